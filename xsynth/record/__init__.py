@@ -1,0 +1,1 @@
+"""Labelled observations in, a plain (year, period, series) array out."""

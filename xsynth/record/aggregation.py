@@ -1,0 +1,166 @@
+"""Screen one variable and average it over periods, block by block if it is lazy."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xsynth.messages import counted, listing
+from xsynth.record import screening
+from xsynth.record.layout import Series
+from xsynth.record.timeline import Bins, Timeline
+from xsynth.record.variables import is_temperature
+
+Floats = NDArray[np.float64]
+Codes = Sequence[float] | None  # None: the user has declared nothing
+
+_BLOCK_VALUES = 4_000_000
+_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
+
+
+def period_means(
+    variable: xr.Variable,
+    timeline: Timeline,
+    bins: Bins,
+    series: Sequence[Series],
+    codes: Sequence[Codes],
+) -> tuple[Floats, Floats]:
+    """The mean and the number of valid steps of every (period, series) in `bins`."""
+    if _PACKING & set(variable.attrs):
+        variable = xr.decode_cf(xr.Dataset({"v": variable}), decode_timedelta=False)["v"].variable
+    packed = "add_offset" in variable.encoding
+    packing_step = abs(float(variable.encoding.get("scale_factor", 0))) if packed else 0.0
+    if variable.chunks is None and variable.size > 8 * _BLOCK_VALUES:
+        variable = variable.chunk({timeline.dim: max(1, _BLOCK_VALUES // len(series))})
+    blocks = _Blocks.of(variable.transpose(timeline.dim, ...).data, timeline, bins, series, codes)
+
+    tallies = [screening.Tally.merge(parts) for parts in zip(*blocks.map(_tally), strict=True)]
+    _refuse_codes(tallies, series, codes)
+    noise = np.array([screening.noise_level(tally, packing_step) for tally in tallies])
+
+    means = np.full((len(bins.expected), len(series)), np.nan)
+    counts = np.zeros_like(means)
+    for periods, block_means, block_counts in blocks.map(_average, noise):
+        means[periods], counts[periods] = block_means.T, block_counts.T
+    return means, counts
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """What one block needs to know of its rows and columns."""
+
+    timeline: Timeline
+    periods: NDArray[np.int64]
+    labels: list[str]
+    codes: Sequence[Codes]
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    """A variable in time order, cut between periods so that chunking cannot alter a sum."""
+
+    pieces: list[tuple[Any, _Rows]]
+    lazy: bool
+
+    @classmethod
+    def of(
+        cls,
+        data: Any,
+        timeline: Timeline,
+        bins: Bins,
+        series: Sequence[Series],
+        codes: Sequence[Codes],
+    ) -> "_Blocks":
+        stamps, periods = timeline.stamps, bins.index
+        if (np.diff(stamps) < 0).any():
+            order = np.argsort(stamps, kind="stable")
+            data, stamps, periods = data[order], stamps[order], periods[order]
+        wanted = np.arange(0, len(stamps), max(1, _BLOCK_VALUES // len(series)))
+        cuts = np.append(np.unique(np.searchsorted(periods, periods[wanted])), len(stamps))
+        labels = [one.label for one in series]
+        pieces = []
+        for start, stop in pairwise(cuts):
+            part = replace(timeline, stamps=stamps[start:stop])
+            pieces.append((data[start:stop], _Rows(part, periods[start:stop], labels, codes)))
+        return cls(pieces, dask.is_dask_collection(data))
+
+    def map(self, function: Callable[..., Any], *args: Any) -> Sequence[Any]:
+        if not self.lazy:
+            return [function(block, rows, *args) for block, rows in self.pieces]
+        task = dask.delayed(function)
+        return dask.compute(
+            *(task(block, dask.delayed(rows, traverse=False), *args) for block, rows in self.pieces)
+        )
+
+
+def _clean(block: NDArray[Any], rows: _Rows) -> tuple[Floats, NDArray[np.int64]]:
+    """(series, step) values with declared codes masked and repeated stamps merged."""
+    values = np.array(block.reshape(len(block), -1).T, np.float64, order="C")
+    for column, codes in zip(values, rows.codes, strict=True):
+        for code in codes or ():
+            # A code stored as float32 is no longer equal to the one that the user types.
+            column[np.isclose(column, code, rtol=2e-7, atol=0)] = np.nan
+    if np.isinf(values).any():
+        column, row = np.argwhere(np.isinf(values))[0]
+        raise ValueError(
+            f"{rows.labels[column]} is infinite on {rows.timeline.describe(row)}; "
+            "correct the value, or make it NaN if it is unknown"
+        )
+    firsts = _run_starts(rows.timeline.stamps)
+    if len(firsts) == values.shape[1]:
+        return values, rows.periods
+    low, high = (pick.reduceat(values, firsts, axis=1) for pick in (np.fmin, np.fmax))
+    if (low < high).any():
+        column, group = np.argwhere(low < high)[0]
+        raise ValueError(
+            f"{rows.labels[column]} has duplicate time stamps that disagree: "
+            f"{rows.timeline.describe(firsts[group])} is both {low[column, group]:g} and "
+            f"{high[column, group]:g}. Keep one value for each step of the "
+            f"{rows.timeline.step} record"
+        )
+    return low, rows.periods[firsts]
+
+
+def _run_starts(ordered: NDArray[np.int64]) -> NDArray[np.intp]:
+    return np.flatnonzero(np.diff(ordered, prepend=ordered[0] - 1))
+
+
+def _tally(block: NDArray[Any], rows: _Rows) -> list[screening.Tally]:
+    return [screening.Tally.of(column) for column in _clean(block, rows)[0]]
+
+
+def _average(block: NDArray[Any], rows: _Rows, noise: Floats) -> tuple[Any, Floats, Floats]:
+    values, periods = _clean(block, rows)
+    valid = ~np.isnan(values)
+    values[~valid | (np.abs(values) <= noise[:, None])] = 0
+    starts = _run_starts(periods)
+    counts = np.add.reduceat(valid, starts, axis=1, dtype=np.float64)
+    sums = np.add.reduceat(values, starts, axis=1)
+    return periods[starts], sums / np.where(counts > 0, counts, np.nan), counts
+
+
+def _refuse_codes(
+    tallies: Sequence[screening.Tally], series: Sequence[Series], codes: Sequence[Codes]
+) -> None:
+    found: dict[str, int] = {}
+    where = []
+    for tally, one, declared in zip(tallies, series, codes, strict=True):
+        if declared is not None and not declared:
+            continue
+        temperature = is_temperature(one.variable, one.attrs)
+        suspects = screening.undeclared_codes(tally, temperature=temperature)
+        where += [one.label] if suspects else []
+        for code, count in suspects.items():
+            found[f"{code:.7g}"] = found.get(f"{code:.7g}", 0) + count
+    if found:
+        held = listing(f"{code} ({counted(n, 'time')})" for code, n in found.items())
+        raise ValueError(
+            f"{listing(where, 4)} holds {held}, which looks like a code for missing data. "
+            "If it is, pass "
+            f"missing_values=[{', '.join(found)}]; if the values are real, pass missing_values=[]"
+        )

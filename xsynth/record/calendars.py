@@ -1,0 +1,93 @@
+"""CF calendars as integer day numbers, and the periods that divide a year."""
+
+from typing import Any
+
+import cftime
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+GREGORIAN = "proleptic_gregorian"
+PERIODS = {"monthly": 12, "weekly": 52}
+DAY = 86_400
+
+_MONTH_DAYS = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+_DAYS_BEFORE = np.cumsum(_MONTH_DAYS) - _MONTH_DAYS
+_ALIASES = {
+    "standard": GREGORIAN,
+    "gregorian": GREGORIAN,
+    "365_day": "noleap",
+    "366_day": "all_leap",
+}
+_NANOSECOND_DAYS = 106_751  # datetime64[ns] reaches this far either side of 1970
+
+
+def canonical(calendar: str) -> str:
+    return _ALIASES.get(calendar, calendar)
+
+
+def day_number(
+    calendar: str, year: ArrayLike, month: ArrayLike = 1, day: ArrayLike = 1
+) -> NDArray[np.int64]:
+    """Days since 1970-01-01 in `calendar`. Months past 12 run on into later years."""
+    months = (np.asarray(year, np.int64) - 1970) * 12 + np.asarray(month, np.int64) - 1
+    years, month_index = np.divmod(months, 12)
+    if calendar == GREGORIAN:
+        first = months.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+    elif calendar == "360_day":
+        first = months * 30
+    else:
+        februaries = years + (month_index >= 2)
+        leap_days = {"noleap": 0, "all_leap": februaries, "julian": (februaries + 1) // 4}
+        first = years * 365 + _DAYS_BEFORE[month_index] + leap_days[calendar]
+    return np.asarray(first + np.asarray(day, np.int64) - 1)
+
+
+def to_cftime(calendar: str, days: ArrayLike) -> Any:
+    return cftime.num2date(days, "days since 1970-01-01", calendar, has_year_zero=True)
+
+
+def to_dates(calendar: str, days: NDArray[np.int64]) -> NDArray[Any]:
+    """datetime64 where it can hold every day, and cftime elsewhere."""
+    if calendar == GREGORIAN and np.abs(days).max() < _NANOSECOND_DAYS:
+        return days.astype("datetime64[D]").astype("datetime64[ns]")
+    return np.asarray(cftime.num2date(days, "days since 1970-01-01", calendar))
+
+
+def describe(calendar: str, seconds: int) -> str:
+    """A stamp as ISO text, without the time of day when that is midnight."""
+    day, second = divmod(int(seconds), DAY)
+    date = to_cftime(calendar, day)
+    clock = f" {second // 3600:02d}:{second // 60 % 60:02d}" if second else ""
+    return f"{date.year:04d}-{date.month:02d}-{date.day:02d}{clock}"
+
+
+def year_of(calendar: str, day: int, start_month: int) -> int:
+    """The calendar year in which the (water) year that holds `day` begins."""
+    date = to_cftime(calendar, int(day))
+    return int(date.year - (date.month < start_month))
+
+
+def year_name(year: int, start_month: int) -> str:
+    return str(year) if start_month == 1 else f"{year}/{(year + 1) % 100:02d}"
+
+
+def period_starts(freq: str, start_month: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Each period's first month (counted on past December) and day of that month."""
+    if freq == "monthly":
+        return start_month + np.arange(12), np.ones(12, np.int64)
+    lengths = np.roll(_MONTH_DAYS, 1 - start_month)
+    before = np.cumsum(lengths) - lengths
+    offsets = 7 * np.arange(52)
+    month = np.searchsorted(before, offsets, side="right") - 1
+    return start_month + month, offsets - before[month] + 1
+
+
+def period_edges(
+    calendar: str, freq: str, first_year: int, n_years: int, start_month: int
+) -> NDArray[np.int64]:
+    """The day on which each period of `n_years` years begins, then the day after the last."""
+    end = day_number(calendar, first_year + n_years, start_month)
+    if freq == "daily":
+        return np.arange(day_number(calendar, first_year, start_month), end + 1)
+    years = first_year + np.arange(n_years)[:, None]
+    return np.append(day_number(calendar, years, *period_starts(freq, start_month)), end)

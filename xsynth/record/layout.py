@@ -1,0 +1,182 @@
+"""The labels of a record: where each series sits in the variables it came from."""
+
+import json
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xsynth import checks
+from xsynth.messages import listing
+from xsynth.record.variables import VARIABLE_DIM
+
+# These describe the input's packing, range or time span, none of which an ensemble shares.
+_STALE_ATTRS = {
+    "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "_ChunkSizes",
+    "valid_range", "valid_min", "valid_max", "actual_range", "ancillary_variables", "coordinates",
+    "time_coverage_start", "time_coverage_end", "time_coverage_duration",
+    "time_coverage_resolution", "conventions", "featureType", "cdm_data_type",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Series:
+    """One position along the non-time dimensions of one variable."""
+
+    name: Hashable  # of the data variable
+    variable: str  # the same, or its label along a dimension called "variable"
+    site: str
+    attrs: Mapping[Any, Any]
+
+    @property
+    def label(self) -> str:
+        return f"{self.variable} at {self.site}" if self.site else self.variable
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`template` is the input without time. Its values number the series; -1 is left out."""
+
+    template: xr.Dataset
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, names: Sequence[Hashable], drop_dims: Sequence[str]) -> "Layout":
+        shapes = {
+            name: {dim: size for dim, size in ds[name].sizes.items() if dim not in drop_dims}
+            for name in names
+        }
+        n_series = sum(math.prod(shape.values()) for shape in shapes.values())
+        if not 0 < n_series <= checks.MAX_SERIES:
+            raise ValueError(
+                f"{listing(names)} hold {n_series:,} series, but there must be from 1 to the limit "
+                f"of {checks.MAX_SERIES:,}; select the sites to model"
+            )
+        static = ds.drop_dims([dim for dim in drop_dims if dim in ds.dims])
+        template = _portable(static.set_coords(list(static.data_vars)))
+        start = 0
+        for name, shape in shapes.items():
+            numbers = np.arange(start, start + math.prod(shape.values()), dtype=np.int32)
+            attrs = portable_attrs(ds[name].attrs)
+            template[name] = (tuple(shape), numbers.reshape(tuple(shape.values())), attrs)
+            start += numbers.size
+        return cls(template)
+
+    def keep(self, kept: NDArray[np.bool_]) -> "Layout":
+        """Leave out the series that `kept` does not mark, and number the rest afresh."""
+        numbers = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1).astype(np.int32)
+        data = {name: np.asarray(numbers[self.numbers(name)]) for name in self.names}
+        return Layout(self.template.copy(deep=True, data=data))
+
+    @property
+    def names(self) -> list[Hashable]:
+        return list(self.template.data_vars)
+
+    def numbers(self, name: Hashable) -> NDArray[np.int32]:
+        return self.template.variables[name].to_numpy()
+
+    @cached_property
+    def series(self) -> list[Series]:
+        return [series for name in self.names for series in self._series_of(name)]
+
+    @property
+    def labels(self) -> list[str]:
+        return [series.label for series in self.series]
+
+    def per_series(
+        self, option: str, value: Any, default: Any, check: Callable[[str, Any], Any]
+    ) -> list[Any]:
+        """Spread an option that may be a mapping by variable name over the series."""
+        if not isinstance(value, Mapping):
+            return [check(option, value)] * len(self.series)
+        known = dict.fromkeys([*self.names, *(series.variable for series in self.series)])
+        if unknown := [key for key in value if key not in known]:
+            raise ValueError(
+                f"{option} names {listing(map(repr, unknown))}, but the variables in use are "
+                f"{listing(known)}"
+            )
+        checked = {key: check(f"{option}[{key!r}]", item) for key, item in value.items()}
+        return [checked.get(s.variable, checked.get(s.name, default)) for s in self.series]
+
+    def _series_of(self, name: Hashable) -> list[Series]:
+        array = self.template[name]
+        axes = [self._axis_labels(dim) for dim in array.dims]
+        site_dims = [dim for dim in array.dims if dim != VARIABLE_DIM]
+        # Variables stacked along a dimension can only carry these as coordinates.
+        varying = {
+            key: array[key].variable.set_dims(dict(array.sizes)).to_numpy().ravel()
+            for key in ("units", "cell_methods")
+            if key in array.coords
+        }
+        found = []
+        for position, labels in enumerate(product(*axes)):
+            if self.numbers(name).flat[position] >= 0:
+                at = dict(zip(array.dims, labels, strict=True))
+                attrs = array.attrs | {key: str(item[position]) for key, item in varying.items()}
+                site = ", ".join(at[dim] for dim in site_dims)
+                found.append(Series(name, at.get(VARIABLE_DIM, str(name)), site, attrs))
+        return found
+
+    def _axis_labels(self, dim: Hashable) -> list[str]:
+        if dim in self.template.indexes:
+            return [str(label) for label in self.template.indexes[dim]]
+        if (ids := id_coordinate(self.template, dim)) is not None:
+            return [str(label) for label in self.template[ids].to_numpy()]
+        return [f"{dim} {position}" for position in range(self.template.sizes[dim])]
+
+
+def id_coordinate(ds: xr.Dataset, dim: Hashable) -> Hashable | None:
+    """The variable that CF marks as holding the station ids along `dim`."""
+    for name, variable in ds.variables.items():
+        if variable.dims == (dim,) and variable.attrs.get("cf_role") == "timeseries_id":
+            return name
+    return None
+
+
+def with_text_labels(ds: xr.Dataset) -> xr.Dataset:
+    """Decode byte-string labels, which are how older NetCDF files hold station ids."""
+    ds = ds.copy()
+    for name, variable in list(ds.variables.items()):
+        if variable.dtype.kind in "SO" and variable.ndim <= 1 and variable.size:
+            values = variable.to_numpy()
+            if isinstance(values.flat[0], bytes):
+                text = np.array([_decode(item) for item in values.flat]).reshape(values.shape)
+                ds[name] = xr.Variable(variable.dims, text, variable.attrs)
+    return ds
+
+
+def portable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Attributes that still hold for an ensemble, in types that NetCDF and Zarr can store."""
+    return {str(key): _portable_value(v) for key, v in attrs.items() if key not in _STALE_ATTRS}
+
+
+def _decode(label: bytes) -> str:
+    try:
+        return label.decode().strip("\0 ")
+    except UnicodeDecodeError:
+        return label.decode("latin-1").strip("\0 ")
+
+
+def _portable_value(value: Any) -> Any:
+    if isinstance(value, bytes):
+        return _decode(value)
+    if isinstance(value, dict):
+        return json.dumps(value, default=str)
+    try:
+        array = np.asarray(value)
+    except ValueError:  # a ragged list
+        return str(value)
+    return value if array.dtype.kind in "fiuU" and array.ndim <= 1 else str(value)
+
+
+def _portable(static: xr.Dataset) -> xr.Dataset:
+    static = with_text_labels(static.compute()).copy(deep=True).drop_encoding()
+    static.attrs = portable_attrs(static.attrs)
+    for variable in static.variables.values():
+        variable.attrs = portable_attrs(variable.attrs)
+    return static

@@ -1,0 +1,201 @@
+"""Find a dataset's time axis, tell its step, and sort its stamps into periods."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from xsynth.messages import listing
+from xsynth.record import calendars
+from xsynth.record.calendars import DAY
+
+Ints = NDArray[np.int64]
+_MAX_SPAN_YEARS = 200_000
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Whole years of periods, and the period into which each stamp falls."""
+
+    first_year: int
+    n_years: int
+    edges: Ints
+    index: Ints
+    expected: NDArray[Any]  # stamps in each period when none is absent
+    steps: NDArray[Any]  # the length of each period in steps, which turns a mean into a sum
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """A time axis as integers. `stamps` are in the input's order, snapped to the step."""
+
+    dim: str
+    calendar: str
+    step: str  # "sub-daily", "daily", "weekly" or "monthly"
+    step_seconds: int
+    stamps: Ints
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, what: str = "the record") -> "Timeline":
+        time = _find_time(ds, what)
+        calendar, stamps = _seconds(time.to_numpy(), f"{what}'s {time.name!r}")
+        bounds = time.attrs.get("bounds", time.encoding.get("bounds"))
+        if bounds in ds.variables and ds[bounds].ndim == 2 and _holds_dates(ds[bounds]):
+            # Some models stamp an interval at its end, which lies in the next period.
+            ends = ds[bounds].transpose(time.dims[0], ...).to_numpy()
+            lower, upper = _seconds(ends.ravel(), repr(bounds))[1].reshape(-1, 2).T
+            weeks = (upper - lower >= 6 * DAY) & (upper - lower <= 9 * DAY)
+            stamps = np.where(weeks, lower + 3 * DAY, (lower + upper) // 2)
+        step, step_seconds, stamps = _snap(calendar, stamps, what)
+        return cls(str(time.dims[0]), calendar, step, step_seconds, stamps)
+
+    def describe(self, row: int) -> str:
+        text = calendars.describe(self.calendar, self.stamps[row])
+        return text.rpartition("-")[0] if self.step == "monthly" else text
+
+    def bins(self, freq: str, start_month: int) -> Bins:
+        order = ["sub-daily", "daily", "weekly", "monthly"]
+        if order.index(freq) < order.index(self.step):
+            raise ValueError(
+                f"the record is {self.step}, too coarse for {freq} series; "
+                f"give a {freq} or finer record"
+            )
+        shift = self._week_shift(start_month) if self.step == freq == "weekly" else 0
+        first_year, n_years, edges, index = self._place(freq, start_month, shift)
+        if self.step == "monthly" or (self.step == freq and self._fixed_weeks()):
+            ones = np.ones(len(edges) - 1)
+            return Bins(first_year, n_years, edges, index, ones, ones)
+        steps = np.diff(edges) * DAY / self.step_seconds
+        if self._fixed_weeks():
+            expected = np.floor(steps)
+        else:
+            expected = np.diff(-((self.stamps[0] - edges * DAY) // self.step_seconds))
+        return Bins(first_year, n_years, edges, index, np.maximum(expected, 1), steps)
+
+    def _place(self, freq: str, start_month: int, shift: int) -> tuple[int, int, Ints, Ints]:
+        days = self.stamps // DAY + shift
+        first, last = (
+            calendars.year_of(self.calendar, day, start_month) for day in (days.min(), days.max())
+        )
+        edges = calendars.period_edges(self.calendar, freq, first, last - first + 1, start_month)
+        return first, last - first + 1, edges, np.searchsorted(edges, days, side="right") - 1
+
+    def _fixed_weeks(self) -> bool:
+        """Whether the record has 52 weeks a year rather than a stamp every seventh day."""
+        return self.step == "weekly" and bool(np.any((self.stamps - self.stamps[0]) % (7 * DAY)))
+
+    def _week_shift(self, start_month: int) -> int:
+        """The days to add so that a 52-week record has one stamp in each of our weeks."""
+        if not self._fixed_weeks():
+            return 0
+        n_stamps = len(np.unique(self.stamps))
+        crowding = {
+            shift: n_stamps - len(np.unique(self._place("weekly", start_month, shift)[3]))
+            for shift in (0, 1, -1, 2, -2, 3, -3)
+        }
+        return min(crowding, key=crowding.__getitem__)
+
+
+def _holds_dates(variable: xr.DataArray) -> bool:
+    if variable.dtype.kind == "M" or isinstance(variable.dtype, pd.PeriodDtype):
+        return True
+    if variable.dtype != object or variable.size == 0:
+        return False
+    first = variable[(0,) * variable.ndim].to_numpy().item()
+    return isinstance(first, cftime.datetime | pd.Period) or hasattr(first, "toordinal")
+
+
+def _find_time(ds: xr.Dataset, what: str) -> xr.DataArray:
+    dated = [ds[name] for name in ds.variables if ds[name].ndim == 1 and _holds_dates(ds[name])]
+    for preferred in (
+        [v for v in dated if v.name == "time"],
+        [v for v in dated if v.name in ds.dims],
+        [v for v in dated if v.attrs.get("standard_name") == "time" or v.attrs.get("axis") == "T"],
+        dated,
+    ):
+        if len(preferred) == 1:
+            return preferred[0]
+    if dated:
+        raise ValueError(
+            f"{what} has several time axes ({listing(v.name for v in dated)}); "
+            "rename the one to use to 'time'"
+        )
+    for name, variable in ds.variables.items():
+        units = str(variable.attrs.get("units", ""))
+        if variable.ndim == 1 and variable.size == 0:
+            raise ValueError(f"{what} is empty: its {name!r} axis has length 0")
+        if variable.ndim == 1 and (" since " in units or re.fullmatch("(?i)time|date", str(name))):
+            raise ValueError(
+                f"the time axis {name!r} of {what} is not decoded: it holds {variable.dtype} "
+                f"values{f' in {units!r}' if units else ''}, not dates. Decode it with "
+                "xarray.decode_cf, or assign dates to it"
+            )
+    raise ValueError(
+        f"{what} has no time axis: none of its dimensions ({listing(ds.dims)}) has dates as its "
+        "coordinate. Assign dates to one with assign_coords"
+    )
+
+
+def _seconds(dates: NDArray[Any], what: str) -> tuple[str, Ints]:
+    """The calendar, and each date as seconds since 1970 in it."""
+    if len(dates) < 2:
+        raise ValueError(f"{what} has fewer than two dates; several years are needed")
+    if (absent := pd.isna(dates)).any():
+        raise ValueError(f"{what} has no date at position {absent.argmax()}; drop or mend that row")
+    if not isinstance(dates[0], cftime.datetime):
+        if isinstance(dates[0], pd.Period):
+            dates = pd.PeriodIndex(dates).to_timestamp().to_numpy()
+        elif dates.dtype == object:
+            dates = np.array([_local_clock(date) for date in dates], "datetime64[s]")
+        milliseconds = dates.astype("datetime64[ms]").astype(np.int64)
+        return calendars.GREGORIAN, (milliseconds + 500) // 1000
+    calendar = calendars.canonical(dates[0].calendar)
+    year, month, day, second = np.array(
+        [(d.year, d.month, d.day, d.hour * 3600 + d.minute * 60 + d.second) for d in dates]
+    ).T
+    return calendar, calendars.day_number(calendar, year, month, day) * DAY + second
+
+
+def _local_clock(date: Any) -> Any:
+    return date.replace(tzinfo=None) if getattr(date, "tzinfo", None) else date
+
+
+def _snap(calendar: str, stamps: Ints, what: str) -> tuple[str, int, Ints]:
+    """Name the step, and move stamps onto it so that those of one step are equal."""
+    distinct = np.unique(stamps)
+    if len(distinct) < 2:
+        raise ValueError(f"{what} has one date only; several years are needed")
+    if distinct[-1] - distinct[0] > _MAX_SPAN_YEARS * 366 * DAY:
+        raise ValueError(f"{what} spans over {_MAX_SPAN_YEARS:,} years; check its dates")
+    typical = float(np.median(np.diff(distinct))) / DAY
+    if 27.5 <= typical <= 31.5:
+        first, last = (calendars.year_of(calendar, s // DAY, 1) for s in distinct[[0, -1]])
+        edges = calendars.period_edges(calendar, "monthly", first, last - first + 1, 1) * DAY
+        return "monthly", 0, edges[np.searchsorted(edges, stamps, side="right") - 1]
+    if 6.5 <= typical <= 7.5:
+        return "weekly", 7 * DAY, stamps // DAY * DAY
+    if 0.95 <= typical <= 1.05:
+        return "daily", DAY, stamps // DAY * DAY
+    if typical > 1:
+        raise ValueError(
+            f"{what} has a step of about {typical:.3g} days; "
+            "it must be monthly, weekly, daily or finer"
+        )
+    # Stamps stored as float32 days jitter by minutes, so the step is the nearest that fits a day.
+    divisors = np.array([n for n in range(1, DAY // 2 + 1) if DAY % n == 0 and n % 60 == 0])
+    step = int(divisors[np.abs(np.log(divisors / (typical * DAY))).argmin()])
+    angle = np.angle(np.exp(2j * np.pi * (distinct % step) / step).mean())
+    phase = round(angle / (2 * np.pi) * step / 60) * 60
+    snapped = (stamps - phase + step // 2) // step * step + phase
+    if (off := np.abs(stamps - snapped) > step / 4).any():
+        raise ValueError(
+            f"{what} has an irregular step: most stamps are {step / 60:g} minutes apart, but "
+            f"{calendars.describe(calendar, stamps[off.argmax()])} is off that grid; "
+            "resample it to daily steps first"
+        )
+    return "sub-daily", step, snapped
