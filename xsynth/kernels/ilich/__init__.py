@@ -1,0 +1,1 @@
+"""The three steps of Marković et al. (2019)."""

@@ -1,0 +1,1 @@
+"""The bootstrap of Kirsch, Characklis and Zeff (2013)."""

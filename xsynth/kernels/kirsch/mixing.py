@@ -1,0 +1,68 @@
+"""The scores that the bootstrap draws, and the weights that mix them into a correlated series."""
+
+import numpy as np
+
+from xsynth.kernels import correlation
+from xsynth.kernels.runtime import Array, Floats
+
+_FULL_FACTOR_YEARS = 30
+_BAND = 6
+
+
+def residuals(values: Floats, logs: Array, ranked: Array) -> Floats:
+    """The (year, period, series) record, standardised period by period.
+
+    Series that are `ranked` become normal scores, which are the same with or without `logs`.
+    """
+    # A zero has no log, so it stands at half the period's smallest wet value.
+    smallest = np.where(values > 0, values, 1).min(axis=0)
+    plain = np.where(logs, np.log(np.maximum(values, smallest / 2)), values)
+    return correlation.standardise(np.where(ranked, correlation.normal_scores(values), plain))
+
+
+def band_width(n_years: int, n_periods: int) -> int:
+    """How many earlier periods each period is regressed on."""
+    if n_periods == 12 and n_years >= _FULL_FACTOR_YEARS:
+        return n_periods - 1
+    return min(_BAND, n_years // 5)
+
+
+def mixing_weights(scores: Floats, years: Array, repair_method: str) -> Floats:
+    """(period, series, lag): the weight in each period's score of the draw `lag` periods before.
+
+    This is the published pair of Cholesky factors, laid out by lag: the first half of the year
+    comes from the factor of the record shifted by half a year, the second half from the plain one.
+    """
+    n_years, n_periods, n_series = scores.shape
+    half = n_periods // 2
+    joined = np.diff(years) == 1
+    shifted = np.concatenate([scores[:-1, half:], scores[1:, :half]], axis=1)[joined]
+    band = band_width(min(n_years, len(shifted) + 1), n_periods)
+    weights = np.zeros((n_periods, n_series, n_periods))
+    for series in range(n_series):
+        for start, table in ((0, shifted), (half, scores)):
+            matrix = correlation.correlation(table[..., series])
+            factor = banded_cholesky(correlation.repair(matrix, repair_method), band)
+            for row in range(half, n_periods):
+                weights[start + row - half, series, : row + 1] = factor[row, row::-1]
+    return weights
+
+
+def banded_cholesky(matrix: Floats, band: int) -> Floats:
+    """The lower factor in which each variable is regressed on the `band` before it only."""
+    n = len(matrix)
+    if band >= n - 1:
+        return np.linalg.cholesky(matrix)
+    factor = np.zeros((n, n))
+    for row in range(n):
+        before = slice(max(0, row - band), row)
+        slopes = np.linalg.solve(matrix[before, before], matrix[before, row])
+        factor[row] = slopes @ factor[before]
+        factor[row, row] = np.sqrt(max(1 - slopes @ matrix[before, row], 0))
+    return factor
+
+
+def drought_order(values: Floats) -> Array:
+    """(period, year): each period's years from driest to wettest, by mean score over all series."""
+    wetness = correlation.normal_scores(values).mean(axis=2)
+    return np.argsort(wetness.round(9), axis=0, kind="stable").T.astype(np.int32)

@@ -1,0 +1,82 @@
+"""How kernels run: compiled on first use, without the GIL, on one BLAS thread."""
+
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
+
+P = ParamSpec("P")
+R = TypeVar("R")
+Floats = NDArray[np.float64]
+Array = NDArray[Any]
+
+_lock = threading.Lock()
+_unregistered: list[tuple[Callable[..., Any], dict[str, Any]]] = []
+_blas_users = 0
+_blas_limit: Any = None
+
+
+def inlined(**options: Any) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Mark a plain function that compiled kernels may call."""
+
+    def mark(function: Callable[P, R]) -> Callable[P, R]:
+        _unregistered.append((function, {"error_model": "numpy", **options}))
+        return function
+
+    return mark
+
+
+def compiled(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile with numba at the first call, so that importing xsynth does not import numba."""
+
+    @functools.cache
+    def dispatcher() -> Callable[P, R]:
+        import numba
+        from numba.extending import register_jitable
+
+        while _unregistered:
+            helper, options = _unregistered.pop()
+            register_jitable(**options)(helper)
+        build = functools.partial(numba.njit, function, nogil=True, error_model="numpy")
+        try:
+            return build(cache=True)
+        except RuntimeError:  # a read-only install with no cache folder (numba#5566)
+            return build()
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        with _lock:
+            kernel = dispatcher()
+        return kernel(*args, **kwargs)
+
+    return call
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS rounds differently on more threads, and oversubscribes the cores under dask.
+
+    The limit is global to the process, so it is lifted only when its last user leaves.
+    """
+    global _blas_users, _blas_limit
+    with _lock:
+        if not _blas_users:
+            _blas_limit = _controller().limit(limits=1, user_api="blas")
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _blas_users -= 1
+            if not _blas_users:
+                _blas_limit.restore_original_limits()
