@@ -1,0 +1,9 @@
+"""Synthetic streamflow and precipitation for xarray. Importing it adds ``ds.synth``."""
+
+from xsynth import accessor as _accessor  # noqa: F401
+from xsynth.data import example
+from xsynth.models.kirsch import Kirsch
+from xsynth.models.opening import open_model
+from xsynth.version import __version__
+
+__all__ = ["Kirsch", "__version__", "example", "open_model"]

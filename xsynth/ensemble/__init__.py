@@ -1,0 +1,1 @@
+"""Array blocks in, a lazy labelled ensemble out; and what is done to ensembles."""

@@ -1,0 +1,82 @@
+"""Put the time axis and the record's labels on a lazy (realization, time, series) array."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xsynth.record import calendars
+from xsynth.record.layout import Layout
+
+
+def time_axis(calendar: str, edges: NDArray[np.int64]) -> dict[str, xr.Variable]:
+    """`time` stamps each step at its start; `edges` are day numbers, one more than the steps."""
+    dates = calendars.to_dates(calendar, edges)
+    encoding = {
+        "units": f"days since {calendars.describe(calendar, edges[0] * calendars.DAY)}",
+        "calendar": calendar,
+        "dtype": "float64",
+        "_FillValue": None,
+    }
+    attrs = {"standard_name": "time", "long_name": "time", "axis": "T", "bounds": "time_bnds"}
+    bounds = np.column_stack([dates[:-1], dates[1:]])
+    return {
+        "time": xr.Variable("time", dates[:-1], attrs, encoding),
+        "time_bnds": xr.Variable(("time", "bnds"), bounds, encoding=encoding),
+    }
+
+
+def realization_axis(first: int, count: int) -> xr.Variable:
+    attrs = {"standard_name": "realization", "long_name": "realization", "units": "1"}
+    return xr.Variable("realization", np.arange(first, first + count, dtype=np.int32), attrs)
+
+
+def label(
+    values: da.Array,
+    dims: tuple[Hashable, ...],
+    layout: Layout,
+    coords: Mapping[Any, Any],
+    dtype: Any,
+) -> xr.Dataset:
+    """Deal the series, on the last axis of `values` and after `dims`, into their variables."""
+    variables = {}
+    for name, template in layout.template.data_vars.items():
+        numbers = layout.numbers(name)
+        data = da.map_blocks(
+            _variable_block,
+            values,
+            numbers=numbers,
+            as_type=np.dtype(dtype),
+            drop_axis=len(dims) if numbers.ndim == 0 else None,
+            new_axis=list(range(values.ndim, len(dims) + numbers.ndim)) or None,
+            chunks=(*values.chunks[:-1], *((size,) for size in numbers.shape)),
+            meta=np.empty((0,) * (len(dims) + numbers.ndim), dtype),
+        )
+        variables[name] = xr.Variable((*dims, *template.dims), data, dict(template.attrs))
+    static = layout.template.drop_vars(layout.names).copy(deep=True)
+    ensemble = static.assign_coords(coords).assign(variables)
+    for name in static.coords:
+        ensemble.variables[name].encoding["_FillValue"] = None
+    return ensemble
+
+
+def as_array(ensemble: xr.Dataset, name: Hashable | None, attrs: Mapping[Any, Any]) -> xr.DataArray:
+    """The only variable of `ensemble`, with `attrs` added. A DataArray cannot hold time bounds."""
+    (array,) = ensemble.data_vars.values()
+    array = array.copy().assign_attrs(attrs)
+    array.name = name
+    array["time"].attrs.pop("bounds", None)
+    return array
+
+
+def _variable_block(block: NDArray[Any], numbers: NDArray[Any], as_type: Any) -> NDArray[Any]:
+    flat = numbers.ravel()
+    if flat.min() >= 0 and (np.diff(flat) == 1).all():
+        part = block[..., flat[0] : flat[-1] + 1]
+    else:
+        part = np.where(flat >= 0, block[..., flat], np.nan)
+    # A strided view would keep the other variables' values alive.
+    return np.ascontiguousarray(part, as_type).reshape(*block.shape[:-1], *numbers.shape)

@@ -1,0 +1,47 @@
+"""Seeds, and the attributes that say how an ensemble was made."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from xsynth import checks
+from xsynth.version import __version__
+
+CONVENTIONS = "CF-1.11"
+
+
+def resolve_seed(seed: int | str | None) -> int:
+    """A fresh seed for None. Digits are accepted, since that is how attributes hold a seed."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**63))
+    if isinstance(seed, str) and seed.isdecimal():
+        return int(seed)
+    return checks.whole_number("seed", seed, 0)
+
+
+def to_json(options: Mapping[str, Any]) -> str:
+    return json.dumps(_plain(options), sort_keys=True)
+
+
+def stated_options(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """The options with which one of our ensembles was fitted; nothing for another tool's."""
+    return dict(json.loads(attrs.get("xsynth_options", "{}")))
+
+
+def with_history(attrs: Mapping[Any, Any], event: str, **added: str) -> dict[Any, Any]:
+    """`attrs` with a line of history. It has no date, so that equal runs give equal files."""
+    lines = [str(attrs["history"])] if attrs.get("history") else []
+    history = "\n".join([*lines, f"xsynth {__version__}: {event}"])
+    return {**attrs, "history": history, **{f"xsynth_{key}": v for key, v in added.items()}}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return [_plain(item) for item in value]

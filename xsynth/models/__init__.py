@@ -1,0 +1,1 @@
+"""Fitted generators: fit, generate, save and open."""

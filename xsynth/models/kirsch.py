@@ -1,0 +1,219 @@
+"""The Kirsch model."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
+
+from xsynth import checks
+from xsynth.docstrings import documented
+from xsynth.ensemble import blocks
+from xsynth.kernels import streams
+from xsynth.kernels.kirsch import mixing, sampling
+from xsynth.kernels.kirsch.inverse import fit_inverse
+from xsynth.kernels.marginals import fit_marginals, normalise
+from xsynth.kernels.runtime import Array, Floats, one_blas_thread
+from xsynth.messages import listing
+from xsynth.models.base import Model
+from xsynth.models.state import CELL, fitted_state
+from xsynth.record.reading import MissingValues, RecordOptions
+from xsynth.record.years import Record, read_record
+
+
+class Kirsch(Model):
+    """The bootstrap and Cholesky generator of Kirsch, Characklis and Zeff (2013).
+
+    It keeps each period's distribution, each series' autocorrelation within a year, and the
+    correlation between series in the same period. It keeps neither lagged cross-correlation nor
+    persistence from year to year: `Ilich` does.
+
+    References
+    ----------
+    Kirsch, Characklis and Zeff (2013), J. Water Resour. Plann. Manage. 139(4), 396-406.
+
+    Examples
+    --------
+    >>> import xsynth
+    >>> model = xsynth.Kirsch.fit(xsynth.example())
+    >>> model
+    <xsynth.Kirsch: monthly, 4 series of streamflow, fitted to 80 years>
+    >>> model.generate(n_realizations=10, n_years=30, seed=1).streamflow.shape
+    (10, 360, 4)
+    """
+
+    _method = "kirsch"
+    _reference = "Kirsch, Characklis and Zeff (2013), doi:10.1061/(ASCE)WR.1943-5452.0000287"
+
+    @classmethod
+    @documented
+    def fit(
+        cls,
+        obs: xr.Dataset | xr.DataArray,
+        *,
+        freq: str | None = None,
+        variables: str | Sequence[str] | None = None,
+        aggregate: str | Mapping[str, str] = "auto",
+        year_start_month: int = 1,
+        zero_threshold: float | Mapping[str, float] = 0,
+        missing_values: MissingValues = None,
+        min_coverage: float = 0.9,
+        log_transform: bool | str | Mapping[str, bool | str] = "auto",
+        normal_scores: bool | Mapping[str, bool] = True,
+        matrix_repair_method: str = "spectral",
+        drought_quantile: float = 0.2,
+        drought_weight: float = 1,
+    ) -> Self:
+        """Fit the model to a record.
+
+        Parameters
+        ----------
+        {obs}
+        {reading}
+        {kirsch}
+        """
+        checks.choice("matrix_repair_method", matrix_repair_method, ("spectral", "nearest"))
+        checks.number("drought_quantile", drought_quantile, 0, 0.5, above=True)
+        checks.number("drought_weight", drought_weight, 0, 1000, above=True)
+        reading = RecordOptions(
+            freq, variables, aggregate, year_start_month, zero_threshold, missing_values,
+            min_coverage,
+        )  # fmt: skip
+        record = read_record(obs, reading)
+        logs = _logs(record, log_transform)
+        yes_or_no = partial(checks.choice, allowed=(True, False))
+        ranked = np.array(record.layout.per_series("normal_scores", normal_scores, True, yes_or_no))
+
+        values, threshold, scale = normalise(record.values, record.zero_threshold)
+        with one_blas_thread():
+            marginals = fit_marginals(values, logs, threshold)
+            scores = mixing.residuals(values, logs, ranked)
+            weights = mixing.mixing_weights(scores, record.years, matrix_repair_method)
+            inverse = fit_inverse(scores, weights, marginals)
+        arrays = {
+            "zero_probability": (CELL, marginals.zero_probability),
+            "log_transform": (("series",), logs),
+            "scores": (("year", *CELL), scores),
+            "mixing_weights": ((*CELL, "lag"), weights),
+            "table": ((*CELL, "node"), inverse.table * scale[..., None]),
+            "table_span": ((*CELL, "end"), inverse.table_span),
+            "zero_span": ((*CELL, "end"), inverse.zero_span),
+            "years_driest_first": (("period", "rank"), mixing.drought_order(values)),
+        }
+        options = {
+            "log_transform": log_transform,
+            "normal_scores": normal_scores,
+            "matrix_repair_method": matrix_repair_method,
+            "drought_quantile": drought_quantile,
+            "drought_weight": drought_weight,
+        }
+        return cls._from_state(fitted_state(cls._method, obs, record, reading, options, arrays))
+
+    @documented
+    def generate_from_indices(
+        self,
+        indices: ArrayLike,
+        *,
+        chunks: int | str = "auto",
+        start_year: int | None = None,
+        dtype: DTypeLike = "float64",
+    ) -> Any:
+        """Run the method on your own draws.
+
+        Parameters
+        ----------
+        indices : array of shape (realization, n_years + 1, period)
+            Which fitted year to draw for each period, counted from 0 along
+            ``model.parameters.year``. The first year of draws only warms up the second.
+        chunks, start_year, dtype
+            As for `generate`.
+
+        Returns
+        -------
+        {ensemble}
+        """
+        draws = self._check_indices(np.asarray(indices))
+        n_years = self._check_years(draws.shape[1] - 1)
+        per_realization = n_years * self._n_cells
+        size = blocks.chunk_size(chunks, len(draws), per_realization)
+        lazy = da.from_array(draws, chunks=(size or blocks.auto_chunk(per_realization), -1, -1))
+        values = da.map_blocks(
+            _from_indices,
+            lazy,
+            blocks.shared(self._tables(), "model"),
+            chunks=(lazy.chunks[0], *((n,) for n in self._block_shape(n_years))),
+            meta=np.empty((0, 0, 0)),
+        )
+        return self._ensemble(values, 0, start_year, dtype, draws="given by the caller")
+
+    def _realizations(self, which: range, n_years: int, seed: int, chunk: int | None) -> da.Array:
+        order, options = self._array("years_driest_first"), self._options
+        n_dry = max(1, round(options["drought_quantile"] * order.shape[1]))
+        if options["drought_weight"] == 1:
+            n_dry = 1  # every year is as likely as any other, whatever counts as dry
+        dry_weight = n_dry * options["drought_weight"]
+        dry_probability = dry_weight / (dry_weight + order.shape[1] - n_dry)
+        key = streams.stream_key(seed, streams.BOOTSTRAP)
+        run = _Run(self._tables(), key, order, n_dry, dry_probability, n_years)
+        size = chunk or blocks.auto_chunk(n_years * self._n_cells)
+        shape = self._block_shape(n_years)
+        return blocks.generate_lazily(_bootstrap, run, which, size, which.start, shape)
+
+    def _tables(self) -> tuple[Floats, ...]:
+        names = "scores", "mixing_weights", "table", "table_span", "zero_span"
+        return tuple(self._array(name, "series", "period") for name in names)
+
+    def _check_indices(self, draws: Array) -> Array:
+        sizes = self._state.parameters.sizes
+        if draws.ndim != 3 or draws.shape[2] != sizes["period"] or draws[:, 1:].size == 0:
+            raise ValueError(
+                f"indices must have shape (realization, n_years + 1, {sizes['period']}), with at "
+                f"least one realization and one year, not {draws.shape}"
+            )
+        if draws.dtype.kind not in "iuf" or (draws != np.round(draws)).any():
+            raise ValueError("indices must be whole numbers; round them first")
+        if draws.min() < 0 or draws.max() >= sizes["year"]:
+            raise ValueError(
+                f"indices must be from 0 to {sizes['year'] - 1}, one for each year fitted, but "
+                f"they run from {draws.min()} to {draws.max()}"
+            )
+        return draws.astype(np.int32)
+
+
+class _Run(NamedTuple):
+    tables: tuple[Floats, ...]
+    key: Array
+    order: Array
+    n_dry: int
+    dry_probability: float
+    n_years: int
+
+
+def _bootstrap(run: _Run, first: int, count: int) -> Floats:
+    indices = np.empty((count, run.n_years + 1, len(run.order)), np.int32)
+    sampling.draw_years(run.key, first, run.order, run.n_dry, run.dry_probability, indices)
+    return _from_indices(indices, run.tables)
+
+
+def _from_indices(indices: Array, tables: tuple[Floats, ...]) -> Floats:
+    count, n_draws, n_periods = indices.shape
+    out = np.empty((count, n_draws - 1, n_periods, len(tables[0])))
+    scores, weights, table, table_span, zero_span = tables
+    indices = np.ascontiguousarray(indices)
+    sampling.generate(indices, scores, weights, table, table_span, zero_span, out)
+    return out.reshape(count, -1, out.shape[-1])
+
+
+def _logs(record: Record, log_transform: Any) -> Array:
+    check = partial(checks.choice, allowed=("auto", True, False))
+    asked = record.layout.per_series("log_transform", log_transform, "auto", check)
+    negative = (record.values < 0).any(axis=(0, 1))
+    if refused := [s for s in np.flatnonzero(negative) if asked[s] is True]:
+        raise ValueError(
+            f"log_transform=True cannot apply to {listing(record.layout.labels[s] for s in refused)}"
+            ": negative values have no logarithm. Use log_transform='auto'"
+        )
+    return np.array([choice is not False for choice in asked]) & ~negative

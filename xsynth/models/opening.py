@@ -1,0 +1,16 @@
+"""Reopen a saved model as the class that wrote it."""
+
+import os
+
+from xsynth.models import storage
+from xsynth.models.kirsch import Kirsch
+
+
+def open_model(path: str | os.PathLike[str]) -> Kirsch:
+    """Open a file written by ``model.to_netcdf``. It generates what the original would."""
+    state = storage.load(path)
+    method = state.parameters.attrs["method"]
+    for model in (Kirsch,):
+        if model._method == method:
+            return model._from_state(state)
+    raise ValueError(f"{path} holds a {method!r} model, a newer method than these; upgrade xsynth")

@@ -1,0 +1,64 @@
+"""What a fitted model consists of."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsynth.ensemble.provenance import to_json
+from xsynth.record.layout import Layout
+from xsynth.record.reading import RecordOptions
+from xsynth.record.years import Record
+from xsynth.version import __version__
+
+CELL = ("period", "series")
+
+
+@dataclass(frozen=True)
+class State:
+    """`parameters` is everything numeric, with the settings as attributes; `layout` the labels."""
+
+    parameters: xr.Dataset
+    layout: Layout
+
+
+def fitted_state(
+    method: str,
+    obs: xr.Dataset | xr.DataArray,
+    record: Record,
+    reading: RecordOptions,
+    options: Mapping[str, Any],
+    arrays: Mapping[str, tuple[tuple[str, ...], Any]],
+) -> State:
+    read_with = {name: getattr(reading, name) for name in asdict(RecordOptions())}
+    attrs = {
+        "method": method,
+        "options": to_json({**read_with, "freq": record.freq, **options}),
+        "calendar": record.calendar,
+        "next_year": record.next_year,
+        "fitted_by": __version__,
+        "input": _kind(obs),
+    }
+    parameters = xr.Dataset(
+        {
+            "observed": (("year", *CELL), record.values),
+            "mean": (CELL, record.values.mean(axis=0)),
+            "std": (CELL, record.values.std(axis=0, ddof=1)),
+            **arrays,
+        },
+        {
+            "year": record.years,
+            "period": np.arange(1, record.values.shape[1] + 1),
+            "series": record.layout.labels,
+        },
+        attrs,
+    )
+    return State(parameters, record.layout)
+
+
+def _kind(obs: xr.Dataset | xr.DataArray) -> str:
+    if isinstance(obs, xr.Dataset):
+        return "Dataset"
+    return "DataArray" if obs.name is not None else "unnamed DataArray"

@@ -1,0 +1,1 @@
+"""Comparing an ensemble with the record."""
