@@ -66,12 +66,12 @@ def _lift_eigenvalues(matrix: Floats) -> Floats:
 def _nearest(matrix: Floats) -> Floats:
     """Higham's (2002) alternating projections, with Dykstra's correction."""
     current, correction = matrix, np.zeros_like(matrix)
-    for _ in range(200):
+    for _ in range(100):
         residual = current - correction
         definite = _lift_eigenvalues(residual)
         correction = definite - residual
         current = definite.copy()
         np.fill_diagonal(current, 1)
-        if np.abs(np.diag(definite) - 1).max() < 1e-10:
+        if np.abs(np.diag(definite) - 1).max() < 1e-6:
             break
     return current

@@ -13,28 +13,23 @@ _SHAPES = np.linspace(-0.9, 6.0, 6900) + 1e-7  # the offset steps over the singu
 _L_SKEWS = 2 * np.expm1(-_SHAPES * np.log(3)) / np.expm1(-_SHAPES * np.log(2)) - 3
 
 
-def fit(ordered: Floats) -> tuple[Floats, Floats, Floats]:
-    """Location, scale and shape for an ascending sample."""
-    return _parameters(_moment_weights(len(ordered)) @ ordered)
-
-
 def quantile_intervals(ordered: Floats, probabilities: Floats) -> Floats:
-    """(probability, 3): each quantile's lower 90% limit, estimate and upper limit.
+    """(sample, probability, 3): each quantile's lower 90% limit, estimate and upper limit.
 
-    The limits are the estimate plus or minus 1.645 jackknife standard errors.
+    Samples are ascending rows. The limits are 1.645 jackknife standard errors from the estimate.
     """
-    n = len(ordered)
+    n = ordered.shape[1]
+    moments = np.zeros((3, len(ordered), n + 1))
+    moments[..., -1] = (_moment_weights(n)[:, None] * ordered).sum(axis=-1)
     # Leaving one value out keeps the weights of those below it and shifts those above down.
-    weights = _moment_weights(n - 1)
-    left_out = np.zeros((3, n))
-    left_out[:, 1:] = np.cumsum(weights * ordered[:-1], axis=1)
-    left_out[:, :-1] += np.cumsum((weights * ordered[1:])[:, ::-1], axis=1)[:, ::-1]
-    moments = np.column_stack([(_moment_weights(n) * ordered).sum(axis=1), left_out])
-    location, scale, shape = _parameters(moments)
+    weights = _moment_weights(n - 1)[:, None]
+    moments[..., 1:n] = np.cumsum(weights * ordered[:, :-1], axis=-1)
+    moments[..., : n - 1] += np.cumsum((weights * ordered[:, 1:])[..., ::-1], axis=-1)[..., ::-1]
+    location, scale, shape = _parameters(moments[:, :, None])
     reduced = np.log(-np.log(probabilities))[:, None]
     quantiles = location - scale * np.expm1(shape * reduced) / shape
-    error = np.sqrt(n - 1) * quantiles[:, 1:].std(axis=1, keepdims=True)
-    return quantiles[:, :1] + _Z_90 * error * np.array([-1, 0, 1])
+    error = np.sqrt(n - 1) * quantiles[..., :n].std(axis=-1, keepdims=True)
+    return quantiles[..., n:] + _Z_90 * error * np.array([-1, 0, 1])
 
 
 def _moment_weights(n: int) -> Floats:

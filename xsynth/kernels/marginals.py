@@ -16,8 +16,9 @@ SIGNED_REACH = 2.0  # times its range, beyond either extreme, where values go ne
 _KNOTS = 65
 _TAIL_PROBABILITIES = np.array([0.001, 0.999])
 _TAIL_DEVIATE = float(ndtri(0.999))
-_TAIL_SLOPES = (0.4, 2.0)  # times the slope from the median to the extreme
+_TAIL_SLOPES = (0.25, 1.25)  # times the slope from the median to the outer decile
 _MIN_GEV_VALUES = 8
+_BATCH = 128
 
 
 class Marginals(NamedTuple):
@@ -68,70 +69,74 @@ def normalise(record: Floats, threshold: Floats) -> tuple[Floats, Floats, Floats
 
 def fit_marginals(values: Floats, logs: Array, threshold: Floats) -> Marginals:
     """Fit normalised values. `logs` is by series; non-zero values stay above `threshold`."""
-    _, n_periods, n_series = values.shape
     negative = (values < 0).any(axis=0)
     # A flow that dips below zero in one winter month should not do so in the June flood.
     signed = negative | np.roll(negative, 1, axis=0) | np.roll(negative, -1, axis=0)
-    cells = [
-        _fit_cell(values[:, p, s], logs[s], signed[p, s], threshold[p, s])
-        for p, s in np.ndindex(n_periods, n_series)
-    ]
-    fields = (np.array(field) for field in zip(*cells, strict=True))
-    return Marginals(*(field.reshape(n_periods, n_series, *field.shape[1:]) for field in fields))
+    count = (values != 0).sum(axis=0)
+    ordered = np.moveaxis(np.sort(np.where(values != 0, values, np.nan), axis=0), 0, -1)
+    ordered[count == 0, 0] = 1  # a stand-in that is never drawn
+    smallest, largest = ordered[..., 0], np.nanmax(ordered, axis=-1)
+    share = count / len(values)
+    # With the zeros mixed back in, these give the record's mean and unbiased variance.
+    mean = np.nanmean(ordered, axis=-1)
+    unbiasing = values.var(axis=0) / (len(values) - 1) / np.where(count, share, 1)
+    std = np.sqrt(np.nanvar(ordered, axis=-1) + unbiasing)
+
+    # With one distinct value there is no shape to estimate, and a straight line stands in.
+    body = np.tile(np.linspace(-1, 1, _KNOTS), (*count.shape, 1))
+    span, slopes = body[..., [0, -1]], np.ones((*count.shape, 2, 3))
+    varied, logs = smallest < largest, np.broadcast_to(logs, count.shape)
+    for n in np.unique(count[varied]):
+        alike = np.argwhere(varied & (count == n))
+        for batch in np.array_split(alike, -(-len(alike) // _BATCH)):
+            cells = tuple(batch.T)
+            sample = ordered[cells][:, :n]
+            np.log(sample, out=sample, where=logs[cells][:, None])
+            body[cells], span[cells] = _kernel_body(sample)
+            slopes[cells] = _tail_slopes(sample, span[cells])
+    extremes = np.stack([smallest, largest], axis=-1)
+    unlogged = varied & ~logs & ~signed
+    body[unlogged] = np.log(body[unlogged])
+    slopes[unlogged] /= extremes[unlogged][..., None]
+
+    reach = SIGNED_REACH * np.maximum(np.maximum(largest - smallest, std), 1e-9)
+    floor = np.minimum(np.maximum(FLOOR * smallest, threshold), smallest * (1 - 1e-9))
+    bounds = np.stack([floor, smallest, largest, CEILING * largest], axis=-1)
+    np.log(bounds, out=bounds, where=~signed[..., None])
+    bounds[signed] = np.stack([smallest - reach, smallest, largest, largest + reach], -1)[signed]
+    return Marginals(1 - share, signed, body, np.ascontiguousarray(span), slopes, mean, std, bounds)
 
 
-def _fit_cell(values: Floats, logs: bool, signed: bool, threshold: float) -> tuple[object, ...]:
-    nonzero = np.sort(values[values != 0])
-    share = len(nonzero) / len(values)
-    if not share:
-        nonzero, mean, std = np.ones(1), 1.0, 0.0
-    else:
-        # With the zeros mixed back in, these give the record's mean and unbiased variance.
-        mean = nonzero.mean()
-        std = np.sqrt(nonzero.var() + values.var() / (len(values) - 1) / share)
-    smallest, largest = nonzero[0], nonzero[-1]
-
-    if smallest == largest:
-        body, span, slopes = np.linspace(-1, 1, _KNOTS), np.array([-1.0, 1.0]), np.ones((2, 3))
-    else:
-        ordered = np.log(nonzero) if logs else nonzero
-        body, span = _kernel_body(ordered)
-        slopes = _tail_slopes(ordered, span)
-        if not logs and not signed:
-            body, slopes = np.log(body), slopes / np.array([[smallest], [largest]])
-
-    if signed:
-        reach = SIGNED_REACH * max(largest - smallest, std, 1e-9)
-        bounds = np.array([smallest - reach, smallest, largest, largest + reach])
-    else:
-        floor = min(max(FLOOR * smallest, threshold), smallest * (1 - 1e-9))
-        bounds = np.log([floor, smallest, largest, CEILING * largest])
-    return 1 - share, signed, body, span, slopes, mean, std, bounds
+def _quantiles(ordered: Floats, probabilities: Floats) -> Floats:
+    positions = probabilities * (ordered.shape[1] - 1)
+    left = np.minimum(positions.astype(int), ordered.shape[1] - 2)
+    return ordered[:, left] + (positions - left) * (ordered[:, left + 1] - ordered[:, left])
 
 
 def _kernel_body(ordered: Floats) -> tuple[Floats, Floats]:
-    """Quantiles of a Gaussian kernel estimate, from the smallest value to the largest."""
-    n = len(ordered)
-    positions = np.linspace(0, n - 1, 41)
-    marks = np.interp(positions, np.arange(n), ordered)
-    spread, quartile_spread = ordered.std(), (marks[30] - marks[10]) / 1.349
+    """For each row, quantiles of a Gaussian kernel estimate from its smallest to its largest."""
+    marks = _quantiles(ordered, np.linspace(0, 1, 33))
+    spread, quartile_spread = ordered.std(axis=1), (marks[:, 24] - marks[:, 8]) / 1.349
+    spread = np.where(quartile_spread > 0, np.minimum(spread, quartile_spread), spread)
     # n**(-1/3) is the rate for a distribution function; a density's n**(-1/5) oversmooths it.
-    bandwidth = (min(spread, quartile_spread) or spread) * n ** (-1 / 3)
-    grid = np.sort(np.append(marks, np.linspace(ordered[0], ordered[-1], 24)))
-    deviates = ndtri(ndtr((grid[:, None] - ordered) / bandwidth).mean(axis=1))
-    body = np.interp(np.linspace(deviates[0], deviates[-1], _KNOTS), deviates, grid)
-    return body, deviates[[0, -1]]
+    bandwidth = spread[:, None, None] * ordered.shape[1] ** (-1 / 3)
+    even = np.linspace(ordered[:, 0], ordered[:, -1], 24, axis=1)[:, 1:-1]
+    grid = np.sort(np.hstack([marks, even]))
+    deviates = ndtri(ndtr((grid[..., None] - ordered[:, None]) / bandwidth).mean(axis=-1))
+    knots = np.linspace(deviates[:, 0], deviates[:, -1], _KNOTS, axis=1)
+    body = [np.interp(*row) for row in zip(knots, deviates, grid, strict=True)]
+    return np.array(body), deviates[:, [0, -1]]
 
 
 def _tail_slopes(ordered: Floats, span: Floats) -> Floats:
     """Slopes of the lines from each extreme to the 90% interval of its 1-in-1,000 GEV quantile."""
-    extremes = ordered[[0, -1]]
-    overall = (extremes[1] - extremes[0]) / (span[1] - span[0])
-    half = np.abs(extremes - ordered[len(ordered) // 2]) / np.abs(span)
-    reference = np.maximum(half, overall / 4)[:, None]
-    if len(ordered) < _MIN_GEV_VALUES:
+    extremes = ordered[:, [0, -1]]
+    # Deciles rather than extremes, so that one great flood does not steepen the tail beyond it.
+    halves = np.diff(_quantiles(ordered, np.array([0.1, 0.5, 0.9]))) / ndtri(0.9)
+    reference = np.maximum(halves, np.diff(extremes) / np.diff(span) / 4)[..., None]
+    if ordered.shape[1] < _MIN_GEV_VALUES:
         return reference * np.array([0.5, 0.75, 1.0])
-    rise = gev.quantile_intervals(ordered, _TAIL_PROBABILITIES) - extremes[:, None]
-    rise[0] = -rise[0, ::-1]
-    run = np.maximum(_TAIL_DEVIATE - np.abs(span), 0.5)[:, None]
+    rise = gev.quantile_intervals(ordered, _TAIL_PROBABILITIES) - extremes[..., None]
+    rise[:, 0] = -rise[:, 0, ::-1]
+    run = np.maximum(_TAIL_DEVIATE - np.abs(span), 0.5)[..., None]
     return np.clip(rise / run, _TAIL_SLOPES[0] * reference, _TAIL_SLOPES[1] * reference)

@@ -3,14 +3,15 @@
 import os
 
 from xsynth.models import storage
+from xsynth.models.ilich import Ilich
 from xsynth.models.kirsch import Kirsch
 
 
-def open_model(path: str | os.PathLike[str]) -> Kirsch:
+def open_model(path: str | os.PathLike[str]) -> Kirsch | Ilich:
     """Open a file written by ``model.to_netcdf``. It generates what the original would."""
     state = storage.load(path)
     method = state.parameters.attrs["method"]
-    for model in (Kirsch,):
+    for model in (Kirsch, Ilich):
         if model._method == method:
             return model._from_state(state)
     raise ValueError(f"{path} holds a {method!r} model, a newer method than these; upgrade xsynth")

@@ -1,0 +1,53 @@
+"""The three steps together, for one pool of years."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xsynth.kernels.ilich import columns, extremes, refinement, values, years
+from xsynth.kernels.marginals import Marginals
+from xsynth.kernels.runtime import Floats, one_blas_thread
+
+MIN_POOL_YEARS = 1000
+
+
+class Recipe(NamedTuple):
+    """All that a pool needs. None of it has units, so a change of units changes no ordering."""
+
+    marginals: Marginals
+    log_targets: Floats | None
+    weights: Floats  # (series, period, 1): each period's scale relative to its series' largest
+    record: Floats  # (series, period, year), on those relative scales
+    factor: Floats
+    refine: int
+    extreme_fractions: Floats  # (series, 2): dry, wet
+    targets: years.Targets
+    tolerance: float
+
+
+def realizations_per_pool(n_years: int) -> int:
+    return -(-MIN_POOL_YEARS // n_years)
+
+
+def sorted_values(recipe: Recipe, n_years: int, rng: np.random.Generator) -> Floats:
+    drawn = values.draw_values(recipe.marginals, n_years, rng, recipe.log_targets)
+    return np.ascontiguousarray(drawn.transpose(1, 0, 2)) * recipe.weights
+
+
+def make_pool(recipe: Recipe, n_years: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """(series, period, year) values, and the shares of extreme years that Step 2.2 reached."""
+    with one_blas_thread():
+        ordered = sorted_values(recipe, n_years, rng)
+        latent = columns.iman_conover(recipe.factor, n_years, rng)
+        if recipe.refine:
+            refinement.refine(latent, ordered, recipe.record, recipe.refine, rng)
+        pool = columns.arrange(ordered, latent)
+        del ordered, latent
+
+        reached = np.zeros_like(recipe.extreme_fractions)
+        for s in np.flatnonzero(recipe.extreme_fractions.any(axis=1)):
+            pool[s], reached[s] = extremes.force_extreme_years(
+                pool[s], recipe.record[s].sum(axis=0), *recipe.extreme_fractions[s]
+            )
+        order, _ = years.order_years(pool, recipe.targets, recipe.tolerance, rng)
+    return pool[..., order], reached

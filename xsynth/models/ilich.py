@@ -1,0 +1,207 @@
+"""The Ilich model."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import NamedTuple, Self
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xsynth import checks
+from xsynth.docstrings import documented
+from xsynth.ensemble import blocks
+from xsynth.kernels import streams
+from xsynth.kernels.ilich import columns, extremes, pool, values, years
+from xsynth.kernels.marginals import Marginals, coarsen, fit_marginals, normalise
+from xsynth.kernels.runtime import Floats, one_blas_thread
+from xsynth.messages import listing, warn
+from xsynth.models.base import Model
+from xsynth.models.state import CELL, fitted_state
+from xsynth.record.reading import MissingValues, RecordOptions
+from xsynth.record.years import read_record
+
+_MARGINAL_DIMS = {
+    "body": ("knot",),
+    "body_span": ("end",),
+    "tail_slopes": ("end", "estimate"),
+    "bounds": ("bound",),
+}
+_FRACTIONS = ("dry_year_fraction", "wet_year_fraction")
+_WORKING_COPIES = 4  # a pool's peak memory, relative to a Kirsch block of as many values
+
+
+class Ilich(Model):
+    """The three-step generator of Ilich, as published by Marković et al. (2019).
+
+    It draws each period's values, orders them to match the correlation between every two periods
+    and series, and then orders the years to match transitions and annual persistence.
+
+    References
+    ----------
+    Marković, Ilić, Pavlović, Plavšić and Ilich (2019), J. Hydroinformatics 21(6), 1102-1117.
+
+    Examples
+    --------
+    >>> import xsynth
+    >>> model = xsynth.Ilich.fit(xsynth.example(), freq="weekly")
+    >>> model.generate(n_realizations=10, n_years=100, seed=1).streamflow.shape
+    (10, 5200, 4)
+    """
+
+    _method = "ilich"
+    _reference = "Markovic, Ilic, Pavlovic, Plavsic and Ilich (2019), doi:10.2166/hydro.2019.071"
+
+    @classmethod
+    @documented
+    def fit(
+        cls,
+        obs: xr.Dataset | xr.DataArray,
+        *,
+        freq: str | None = None,
+        variables: str | Sequence[str] | None = None,
+        aggregate: str | Mapping[str, str] = "auto",
+        year_start_month: int = 1,
+        zero_threshold: float | Mapping[str, float] = 0,
+        missing_values: MissingValues = None,
+        min_coverage: float = 0.9,
+        match: str = "values",
+        refine: int = 32,
+        transition_lags: int = 2,
+        annual_lags: int | None = None,
+        tolerance: float = 0.002,
+        dry_year_fraction: float | Mapping[str, float] = 0,
+        wet_year_fraction: float | Mapping[str, float] = 0,
+        matrix_repair_method: str = "spectral",
+    ) -> Self:
+        """Fit the model to a record.
+
+        Parameters
+        ----------
+        {obs}
+        {reading}
+        {ilich}
+        """
+        options = {
+            "match": checks.choice("match", match, ("values", "logs")),
+            "refine": checks.whole_number("refine", refine, 0, 10_000),
+            "tolerance": checks.number("tolerance", tolerance, 0),
+            "dry_year_fraction": dry_year_fraction,
+            "wet_year_fraction": wet_year_fraction,
+            "matrix_repair_method": checks.choice(
+                "matrix_repair_method", matrix_repair_method, ("spectral", "nearest")
+            ),
+        }
+        reading = RecordOptions(
+            freq, variables, aggregate, year_start_month, zero_threshold, missing_values,
+            min_coverage,
+        )  # fmt: skip
+        record = read_record(obs, reading)
+        n_years, n_periods, _ = record.values.shape
+        most_lags = min(n_years - 2, years.MAX_ANNUAL_LAGS)
+        if annual_lags is None:
+            annual_lags = min(n_years // 4, most_lags)
+        options["annual_lags"] = checks.whole_number("annual_lags", annual_lags, 0, most_lags)
+        options["transition_lags"] = checks.whole_number(
+            "transition_lags", transition_lags, 0, n_periods
+        )
+        share = partial(checks.number, low=0, high=0.5)
+        fractions = [record.layout.per_series(n, options[n], 0.0, share) for n in _FRACTIONS]
+
+        normalised, threshold, scale = normalise(record.values, record.zero_threshold)
+        relative = _relative_record(normalised, scale)[1]
+        with one_blas_thread():
+            marginals = fit_marginals(normalised, (normalised >= 0).all(axis=(0, 1)), threshold)
+            factor = columns.target_factor(relative, refine == 0, matrix_repair_method)
+            targets = years.fit_targets(relative, record.years, transition_lags, annual_lags)
+        arrays = {
+            **{
+                name: ((*CELL, *_MARGINAL_DIMS.get(name, ())), array)
+                for name, array in marginals._asdict().items()
+            },
+            "log_moments": ((*CELL, "moment"), values.log_moments(normalised, marginals.signed)),
+            "factor": (("series", "period", "component"), factor),
+            "extreme_fractions": (("series", "end"), np.transpose(fractions)),
+            "transition_terms": (("term", "field"), targets.terms),
+            "transitions": (("term",), targets.transitions),
+            "annual_autocorrelation": (("annual_lag", "series"), targets.autocorrelation),
+        }
+        model = cls._from_state(fitted_state(cls._method, obs, record, reading, options, arrays))
+        model._warn_if_out_of_reach()
+        return model
+
+    def _realizations(self, which: range, n_years: int, seed: int, chunk: int | None) -> da.Array:
+        per_pool = pool.realizations_per_pool(n_years)
+        checks.task_size(
+            f"the work on a pool of {per_pool * n_years:,} years",
+            _WORKING_COPIES * per_pool * n_years * self._n_cells,
+            "use fewer series or years, or monthly steps",
+        )
+        scale = np.abs(self._array("observed")).max(axis=0)
+        run = _Run(self._recipe(), scale, self._state.layout.labels, seed, n_years)
+        pools = blocks.generate_lazily(_slices, run, which, per_pool, 0, self._block_shape(n_years))
+        return pools if chunk is None else pools.rechunk({0: chunk})
+
+    def _recipe(self) -> pool.Recipe:
+        options, observed = self._options, self._array("observed")
+        normalised, _, scale = normalise(observed, np.zeros(observed.shape[-1]))
+        targets = ("transition_terms", "transitions", "annual_autocorrelation")
+        return pool.Recipe(
+            Marginals(*(self._array(name) for name in Marginals._fields)),
+            self._array("log_moments") if options["match"] == "logs" else None,
+            *_relative_record(normalised, scale),
+            self._array("factor"),
+            options["refine"],
+            self._array("extreme_fractions"),
+            years.Targets(*(self._array(name) for name in targets)),
+            options["tolerance"],
+        )
+
+    def _warn_if_out_of_reach(self) -> None:
+        """Say so now, since a warning from a task on a cluster stays in the worker's log."""
+        if not self._array("extreme_fractions").any():
+            return
+        recipe = self._recipe()
+        ordered = pool.sorted_values(recipe, pool.MIN_POOL_YEARS, streams.pool_generator(0, 0))
+        for wet, option in enumerate(_FRACTIONS):
+            reachable = extremes.within_reach(
+                ordered, recipe.record.sum(axis=1), recipe.extreme_fractions[:, wet], bool(wet)
+            )
+            if not reachable.all():
+                warn(
+                    f"{option} will fall short for "
+                    f"{listing(np.array(self._state.layout.labels)[~reachable])}: there are too "
+                    "few values as extreme as that to go round. Ask for a smaller share"
+                )
+
+
+class _Run(NamedTuple):
+    recipe: pool.Recipe
+    scale: Floats
+    labels: list[str]
+    seed: int
+    n_years: int
+
+
+def _relative_record(normalised: Floats, scale: Floats) -> tuple[Floats, Floats]:
+    """Each period's scale as a share of its series' largest, and the record on those scales."""
+    largest = scale.max(axis=0)
+    weights = coarsen(scale / np.where(largest > 0, largest, 1)).T[..., None]
+    return weights, np.ascontiguousarray(normalised.transpose(2, 1, 0) * weights)
+
+
+def _slices(run: _Run, first: int, count: int) -> Floats:
+    """Consecutive realizations, all from one pool."""
+    per_pool = pool.realizations_per_pool(run.n_years)
+    number, skip = divmod(first, per_pool)
+    rng = streams.pool_generator(run.seed, number)
+    relative, reached = pool.make_pool(run.recipe, per_pool * run.n_years, rng)
+    for option, got, asked in zip(
+        _FRACTIONS, reached.T, run.recipe.extreme_fractions.T, strict=True
+    ):
+        if short := [f"{run.labels[s]} ({got[s]:.3f})" for s in np.flatnonzero(got < asked - 1e-9)]:
+            warn(f"{option} fell short; the shares reached were: {listing(short)}")
+    wanted = relative[..., skip * run.n_years : (skip + count) * run.n_years]
+    normalised = wanted / np.where(run.recipe.weights > 0, run.recipe.weights, 1)
+    scaled = np.multiply(normalised.transpose(2, 1, 0), run.scale, order="C")
+    return scaled.reshape(count, -1, scaled.shape[-1])
