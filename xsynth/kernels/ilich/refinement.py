@@ -14,11 +14,12 @@ from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
 _FIRST_STEP, _LAST_STEP = 0.15, 0.015  # in standard deviations of the latent scores
 _MOMENTUM = 0.85
+_SETTLING_STEPS = 3  # the last steps brake, so as not to stop in mid-swing
 _RANK_WEIGHT = 1.3
 _NEIGHBOUR_WEIGHT = 4.0
 _LARGE_ERROR = 0.045  # an error this large weighs twice as much as a small one
 _MAX_SLOPE = 4.0
-_DAMPED_MODES, _DAMPING_SCALE = 8, 0.1
+_DAMPED_MODES, _DAMPING_SCALE = 8, 0.06
 
 
 def refine(
@@ -59,7 +60,18 @@ def refine(
             for kind, errors in enumerate(_weighted_errors(scores, group)):
                 np.matmul(errors, scores[kind], out=pulls[kind])
             moving = velocity.reshape(flat.shape)
-            _descend(flat, moving, group.columns, pulls[0], pulls[1], slopes[0], slopes[1], size)
+            momentum = _MOMENTUM if step < steps - _SETTLING_STEPS else _MOMENTUM / 2
+            _descend(
+                flat,
+                moving,
+                group.columns,
+                pulls[0],
+                pulls[1],
+                slopes[0],
+                slopes[1],
+                size,
+                momentum,
+            )
 
 
 class _Group(NamedTuple):
@@ -195,6 +207,7 @@ def _descend(
     value_slopes: Array,
     rank_slopes: Array,
     size: float,
+    momentum: float,
 ) -> None:
     """One step with momentum. Steeper columns move more, but at most twice `size`."""
     n = latent.shape[1]
@@ -209,7 +222,7 @@ def _descend(
         rate = np.float32(2 * size / (norms[i] + typical + 1e-12))
         scores, moving, gradient = latent[columns[i]], velocity[columns[i]], value_pulls[i]
         for y in range(n):
-            moving[y] = np.float32(_MOMENTUM) * moving[y] + rate * gradient[y]
+            moving[y] = np.float32(momentum) * moving[y] + rate * gradient[y]
             scores[y] -= moving[y]
 
 

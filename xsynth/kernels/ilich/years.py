@@ -24,9 +24,9 @@ _STALLED = 0.9  # a sweep that leaves more of D than this is the last
 
 
 class Targets(NamedTuple):
-    """The record's statistics. `terms` rows are (ranked, from period, series, to period, series)."""
+    """The record's statistics."""
 
-    terms: Array
+    terms: Array  # rows of (by rank?, period and series before New Year, period and series after)
     transitions: Floats
     autocorrelation: Floats  # (lag, series); NaN where gaps leave no pair of years
 
@@ -85,7 +85,7 @@ def order_years(
         slack = heat * rng.exponential(size=len(tried))
         earlier = distance
         distance = _sweep(
-            order, ends[0], ends[1], totals, known.any(axis=1), *errors, tried, slack, goal
+            order, ends[0], ends[1], totals, known[:, 0].copy(), *errors, tried, slack, goal
         )
         if not heat and distance > _STALLED * earlier:
             break

@@ -1,0 +1,163 @@
+"""Take an ensemble in, ours or another tool's, and go through it a few realizations at a time."""
+
+import sys
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.system import CPU_COUNT
+from numpy.typing import NDArray
+
+from xsynth.ensemble import blocks
+from xsynth.ensemble.provenance import stated_options
+from xsynth.messages import listing
+from xsynth.record import calendars
+from xsynth.record.layout import Layout, with_text_labels
+from xsynth.record.timeline import Bins, Timeline
+from xsynth.record.variables import as_dataset
+
+_BATCH_BYTES = 256_000_000
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """`ds` has the dimensions 'realization' and 'time', and `names` are the variables on both."""
+
+    ds: xr.Dataset
+    names: list[Hashable]
+    timeline: Timeline
+
+    @classmethod
+    def of(cls, obj: xr.Dataset | xr.DataArray) -> "Ensemble":
+        ds = with_text_labels(as_dataset(obj, "the ensemble"))
+        if "realization" not in ds.dims:
+            if "realization" not in ds.coords or ds["realization"].ndim:
+                raise ValueError(
+                    f"the ensemble has no 'realization' dimension, only {listing(ds.dims)}; "
+                    "rename the one that numbers its members. Is this the record?"
+                )
+            ds = ds.expand_dims("realization")
+        timeline = Timeline.of(ds, "the ensemble")
+        if timeline.dim != "time":
+            if "time" in ds.coords:
+                ds = ds.swap_dims({timeline.dim: "time"})
+            else:
+                ds = ds.rename({timeline.dim: "time"})
+        names = [
+            name
+            for name, variable in ds.data_vars.items()
+            if {"realization", "time"} <= set(variable.dims) and variable.dtype.kind in "fiu"
+        ]
+        if not names or not ds.sizes["realization"]:
+            raise ValueError("the ensemble has no numeric values along 'realization' and 'time'")
+        return cls(ds, names, timeline)
+
+    def layout(self, without: Sequence[Hashable] = ()) -> Layout:
+        return Layout.of(self.ds, self.names, ["realization", "time", *without])
+
+    def start_month(self) -> int:
+        """The month in which years begin: as the ensemble says, or else where it starts."""
+        if month := stated_options(self.attrs).get("year_start_month"):
+            return int(month)
+        first = calendars.to_cftime(
+            self.timeline.calendar, self.timeline.stamps[0] // calendars.DAY
+        )
+        whole = first.day <= (7 if self.timeline.step == "weekly" else 1)
+        return int(first.month) if whole else 1
+
+    @property
+    def attrs(self) -> dict[Hashable, object]:
+        """A DataArray holds on its variable what a Dataset holds at the top."""
+        return {**self.ds[self.names[0]].attrs, **self.ds.attrs}
+
+    def bins(self, freq: str) -> Bins:
+        """The ensemble's steps sorted into periods. They must be in order, with none absent."""
+        steps = np.diff(self.timeline.stamps) / calendars.DAY
+        longest = {"monthly": 31, "weekly": 9, "daily": 1}.get(self.timeline.step)
+        if longest is None:
+            raise ValueError("the ensemble has sub-daily steps; resample it to days first")
+        if (broken := (steps <= 0) | (steps > longest)).any():
+            raise ValueError(
+                f"the ensemble's time axis breaks after {self.timeline.describe(broken.argmax())}; "
+                "it must ascend with no step absent or repeated"
+            )
+        return self.timeline.bins(freq, self.start_month())
+
+    def stack(
+        self, layout: Layout, leading: Sequence[Hashable] = (), expansion: int = 1
+    ) -> da.Array:
+        """The lazy (*leading, realization, time, series) values of the series in `layout`.
+
+        Chunks are small enough to grow `expansion` times in the task that takes them.
+        """
+        dims = (*leading, "realization", "time")
+        most = blocks.auto_chunk(self.ds.sizes["time"] * len(layout.series) * expansion)
+        parts: list[da.Array] = []
+        for name in layout.names:
+            variable = self.ds.variables[name]
+            sizes = {dim: self.ds.sizes[dim] for dim in (*dims, *layout.template[name].dims)}
+            lazy = _by_realization(variable, most).set_dims(sizes).transpose(*sizes)
+            lazy = lazy.chunk(dict.fromkeys(leading, 1)).data
+            flat = lazy.reshape(*lazy.shape[: len(dims)], -1).rechunk({len(dims): -1})
+            parts.append(flat.rechunk(dict(enumerate(parts[0].chunks[:-1]))) if parts else flat)
+        kept = np.concatenate([layout.numbers(name).ravel() for name in layout.names]) >= 0
+        return da.map_blocks(
+            _join,
+            *parts,
+            kept=kept,
+            unmatched=[] if kept.all() else list(np.array(self.layout(leading).labels)[~kept]),
+            chunks=(*parts[0].chunks[:-1], (int(kept.sum()),)),
+            meta=np.empty((0,) * parts[0].ndim),
+        )
+
+
+def batches(sizes: Sequence[int], bytes_per_realization: float) -> Iterator[slice]:
+    """Runs of realizations that keep the workers busy and fit in memory together.
+
+    `sizes` are the chunks along 'realization'. A chunk is split only if it is too large alone.
+    """
+    most_chunks = 2 * _n_threads()
+    most = max(1, int(_BATCH_BYTES // max(bytes_per_realization, 1)))
+    start = stop = n_chunks = 0
+    for size in sizes:
+        if n_chunks and (n_chunks == most_chunks or stop + size - start > most):
+            yield slice(start, stop)
+            start, n_chunks = stop, 0
+        stop, n_chunks = stop + size, n_chunks + 1
+        while stop - start > 2 * most:
+            yield slice(start, start + most)
+            start += most
+    yield slice(start, stop)
+
+
+def _by_realization(variable: xr.Variable, most: int) -> xr.Variable:
+    """Whole realizations in each chunk; existing chunks are kept unless they are far too large."""
+    others = {dim: -1 for dim in variable.dims if dim != "realization"}
+    current = max(variable.chunksizes["realization"]) if variable.chunks else 0
+    if not 0 < current <= 2 * most:
+        others["realization"] = most
+    return variable.chunk(others)
+
+
+def _join(
+    *parts: NDArray[np.floating], kept: NDArray[np.bool_], unmatched: list[str]
+) -> NDArray[np.float64]:
+    joined = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+    for label, s in zip(unmatched, np.flatnonzero(~kept), strict=True):
+        if not np.isnan(joined[..., s]).all():
+            raise ValueError(
+                f"{label} has values in the ensemble but none in the record; drop it from both"
+            )
+    return np.ascontiguousarray(joined if kept.all() else joined[..., kept], np.float64)
+
+
+def _n_threads() -> int:
+    if distributed := sys.modules.get("distributed"):
+        try:
+            return max(1, sum(distributed.default_client().nthreads().values()))
+        except ValueError:  # imported, but no client is active
+            pass
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)

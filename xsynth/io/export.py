@@ -1,0 +1,124 @@
+"""One CSV table for each series, with dates down and realizations across."""
+
+import csv
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xsynth.ensemble.reading import Ensemble
+from xsynth.io.atomic import check_target, scratch_folder
+from xsynth.io.writing import check_space, computed
+from xsynth.messages import listing, warn
+from xsynth.record.layout import Series
+
+_ROW_BLOCK_VALUES = 1_000_000
+_MAX_NAME_BYTES = 200
+
+
+def to_csv(
+    obj: xr.Dataset | xr.DataArray,
+    folder: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> list[Path]:
+    ensemble = Ensemble.of(obj)
+    ds, series = ensemble.ds, ensemble.layout().series
+    folder = Path(folder).expanduser()
+    folder.mkdir(parents=True, exist_ok=True)
+    targets = [folder / name for name in _file_names(series)]
+    for target in targets:
+        check_target(target, overwrite=overwrite)
+    header = ["time", *(_as_text(label) for label in ds["realization"].to_numpy())]
+    dates = _dates(ds.indexes["time"])
+
+    # The ensemble comes by realization and a table goes by date, so it is turned round on disk.
+    with scratch_folder(folder) as scratch:
+        check_space(scratch, 2 * ds[ensemble.names].nbytes)
+        widths, dtypes, has_data = [], {}, np.zeros(len(series), bool)
+        for batch, values in computed(ensemble, progress):
+            widths.append(batch.stop - batch.start)
+            columns = (
+                column
+                for variable in values.variables.values()
+                for column in variable.transpose(..., "time", "realization")
+                .to_numpy()
+                .reshape(-1, len(dates), widths[-1])
+            )
+            for s, column in enumerate(columns):
+                dtypes[s] = column.dtype
+                has_data[s] |= not np.isnan(column).all()
+                with (scratch / f"{s}.raw").open("ab") as file:
+                    file.write(column.tobytes())
+        written = np.flatnonzero(has_data).tolist()
+        for s in written:
+            _write_table(scratch / f"{s}.raw", dtypes[s], widths, header, dates)
+        for s in written:
+            (scratch / f"{s}.csv").replace(targets[s])
+    if empty := [series[s].label for s in np.flatnonzero(~has_data)]:
+        warn(f"no table was written for {listing(empty)}: every value is missing")
+    return [targets[s] for s in written]
+
+
+def _write_table(
+    raw: Path, dtype: np.dtype, widths: Sequence[int], header: list[str], dates: Sequence[str]
+) -> None:
+    """`raw` holds one (time, realization) block after another, `widths` realizations wide."""
+    starts = np.cumsum([0, *widths[:-1]]) * len(dates)
+    step = max(1, _ROW_BLOCK_VALUES // sum(widths))
+    with raw.open("rb") as source, raw.with_suffix(".csv").open("w", encoding="utf-8") as table:
+        csv.writer(table, lineterminator="\n").writerow(header)
+        for first in range(0, len(dates), step):
+            rows = dates[first : first + step]
+            parts = []
+            for start, width in zip(starts, widths, strict=True):
+                source.seek((start + first * width) * dtype.itemsize)
+                parts.append(np.fromfile(source, dtype, len(rows) * width).reshape(-1, width))
+            for date, row in zip(rows, np.hstack(parts), strict=True):
+                table.write(f"{date},{_numbers(row)}\n")
+    raw.unlink()
+
+
+def _numbers(row: NDArray[np.floating]) -> str:
+    """The shortest text that reads back to each value exactly."""
+    values = row if row.dtype == np.float32 else row.tolist()
+    return ",".join(map(str, values)).replace("nan", "")
+
+
+def _dates(index: Sequence) -> list[str]:
+    days = [f"{date.year:04d}-{date.month:02d}-{date.day:02d}" for date in index]
+    if len(set(days)) == len(days):
+        return days
+    return [f"{day} {d.hour:02d}:{d.minute:02d}" for day, d in zip(days, index, strict=True)]
+
+
+def _as_text(label: object) -> str:
+    """A spreadsheet runs a cell that starts with one of these signs, unless a quote comes first."""
+    risky = isinstance(label, str) and re.match(r"\s*[=+\-@]|[\t\r]", label)
+    return f"'{label}" if risky else str(label)
+
+
+def _file_names(series: Sequence[Series]) -> list[str]:
+    """Names that stay in the folder and differ even on a file system that ignores case."""
+    names: list[str] = []
+    taken: set[str] = set()
+    for one in series:
+        text = "_".join(filter(None, [one.variable, one.site.replace(", ", "_")]))
+        stem = re.sub(r"^[^\w ]|\.(?=\.)|[^\w.\-]", lambda found: _escape(found[0]), text)
+        stem = stem.encode()[:_MAX_NAME_BYTES].decode(errors="ignore")
+        name, repeat = f"{stem}.csv", 1
+        while name.casefold() in taken:
+            repeat += 1
+            name = f"{stem}~{repeat}.csv"
+        names.append(name)
+        taken.add(name.casefold())
+    return names
+
+
+def _escape(character: str) -> str:
+    return "_" if character == " " else "".join(f"%{byte:02X}" for byte in character.encode())
