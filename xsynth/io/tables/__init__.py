@@ -1,0 +1,1 @@
+"""Text tables as agencies and spreadsheets write them."""
