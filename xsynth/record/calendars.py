@@ -88,6 +88,6 @@ def period_edges(
     """The day on which each period of `n_years` years begins, then the day after the last."""
     end = day_number(calendar, first_year + n_years, start_month)
     if freq == "daily":
-        return np.arange(day_number(calendar, first_year, start_month), end + 1)
+        return np.arange(int(day_number(calendar, first_year, start_month)), int(end) + 1)
     years = first_year + np.arange(n_years)[:, None]
     return np.append(day_number(calendar, years, *period_starts(freq, start_month)), end)

@@ -46,7 +46,9 @@ class Layout:
     template: xr.Dataset
 
     @classmethod
-    def of(cls, ds: xr.Dataset, names: Sequence[Hashable], drop_dims: Sequence[str]) -> "Layout":
+    def of(
+        cls, ds: xr.Dataset, names: Sequence[Hashable], drop_dims: Sequence[Hashable]
+    ) -> "Layout":
         shapes = {
             name: {dim: size for dim, size in ds[name].sizes.items() if dim not in drop_dims}
             for name in names

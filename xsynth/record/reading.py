@@ -80,7 +80,7 @@ def read_periods(obs: xr.Dataset | xr.DataArray, options: RecordOptions) -> Peri
             period_means(ds[name].variable, timeline, bins, layout.series[span], codes[span])
         )
     means, counts = (np.hstack(part) for part in zip(*parts, strict=True))
-    observed = counts.any(axis=0)
+    observed = counts.sum(axis=0) > 0
     if not observed.any():
         raise ValueError(f"every value of {listing(names)} is missing")
 

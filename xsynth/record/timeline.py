@@ -54,7 +54,7 @@ class Timeline:
         step, step_seconds, stamps = _snap(calendar, stamps, what)
         return cls(str(time.dims[0]), calendar, step, step_seconds, stamps)
 
-    def describe(self, row: int) -> str:
+    def describe(self, row: int | np.integer) -> str:
         text = calendars.describe(self.calendar, self.stamps[row])
         return text.rpartition("-")[0] if self.step == "monthly" else text
 

@@ -22,6 +22,7 @@ class Record:
     calendar: str
     start_month: int
     layout: Layout
+    summed: NDArray[np.bool_]
     zero_threshold: NDArray[np.float64]
 
 
@@ -31,7 +32,7 @@ def read_record(obs: xr.Dataset | xr.DataArray, options: RecordOptions) -> Recor
     bins = periods.bins
     values = periods.values.reshape(bins.n_years, calendars.PERIODS[periods.freq], -1)
     years = bins.first_year + np.arange(bins.n_years)
-    broken = np.isnan(values).any(axis=1)
+    broken = np.isnan(values.sum(axis=1))
     complete = ~broken.any(axis=1)
     if complete.sum() < checks.MIN_RECORD_YEARS:
         raise ValueError(_too_few(periods, broken))
@@ -50,6 +51,7 @@ def read_record(obs: xr.Dataset | xr.DataArray, options: RecordOptions) -> Recor
         periods.calendar,
         int(options.year_start_month),
         periods.layout,
+        periods.summed,
         periods.zero_threshold,
     )
 

@@ -1,0 +1,82 @@
+"""Every statistic of the report: its dimensions, its kind and its name in plain words."""
+
+from typing import NamedTuple
+
+
+class Statistic(NamedTuple):
+    group: str
+    title: str
+    dims: tuple[str, ...]
+    kind: str  # errors are "relative" or "absolute"; a "test" holds p-values
+
+
+_BY_PERIOD, _PAIR = ("series", "period"), ("series_a", "series_b")
+
+
+def _group(group: str, **rows: tuple[str, tuple[str, ...], str]) -> dict[str, Statistic]:
+    return {name: Statistic(group, *row) for name, row in rows.items()}
+
+
+def _with_ranks(**rows: tuple[str, tuple[str, ...]]) -> dict[str, Statistic]:
+    return {
+        name + suffix: Statistic("Dependence", title + kind, dims, "absolute")
+        for name, (title, dims) in rows.items()
+        for suffix, kind in (("", ""), ("_rank", ", by rank"))
+    }
+
+
+STATISTICS = {
+    **_group(
+        "By period",
+        mean=("mean of each period", _BY_PERIOD, "relative"),
+        std=("standard deviation of each period", _BY_PERIOD, "relative"),
+        skew=("skew of each period", _BY_PERIOD, "absolute"),
+        zero_share=("share of zeros in each period", _BY_PERIOD, "absolute"),
+        minimum=("smallest value of each period", _BY_PERIOD, "relative"),
+        maximum=("largest value of each period", _BY_PERIOD, "relative"),
+        rank_sum=("rank-sum test of each period's level", _BY_PERIOD, "test"),
+        levene=("Levene test of each period's spread", _BY_PERIOD, "test"),
+    ),
+    **_with_ranks(
+        lag1=("correlation of each period with the next", _BY_PERIOD),
+        autocorrelation=("autocorrelation", ("series", "lag")),
+        cross_correlation=("correlation between series", _PAIR),
+        cross_correlation_lag1=("correlation with other series one period later", _PAIR),
+    ),
+    **_group(
+        "Dependence",
+        new_year=("rank correlation across New Year", ("series",), "absolute"),
+        mid_year=("rank correlation across mid-year", ("series",), "absolute"),
+    ),
+    **_group(
+        "Annual",
+        annual_mean=("annual mean", ("series",), "relative"),
+        annual_std=("standard deviation of annual values", ("series",), "relative"),
+        annual_autocorrelation=("year-to-year persistence", ("series", "annual_lag"), "absolute"),
+        annual_cross_correlation=("correlation between series' annual values", _PAIR, "absolute"),
+        hurst=("Hurst coefficient", ("series",), "absolute"),
+        annual_minima=("lowest period of a year", ("series", "quantile"), "relative"),
+        annual_maxima=("highest period of a year", ("series", "quantile"), "relative"),
+    ),
+    **_group(
+        "Not fitted",
+        duration_curve=("duration curve", ("series", "exceedance"), "relative"),
+        dry_spell=("length of dry spells", ("series", "measure"), "relative"),
+        wet_spell=("length of wet spells", ("series", "measure"), "relative"),
+        drought_duration=("length of droughts", ("series", "measure"), "relative"),
+        drought_deficit=("volume lacking in droughts", ("series", "measure"), "relative"),
+        storage=("reservoir storage needed", ("series", "yield"), "relative"),
+    ),
+    **_group(
+        "Daily",
+        daily_change=("change from one day to the next", ("series",), "relative"),
+        boundary_change=("change onto the first day of a period", ("series",), "relative"),
+        low_flow_7day=("mean annual 7-day low", ("series",), "relative"),
+        annual_peak=("mean annual peak day", ("series",), "relative"),
+        dry_day_share=("share of dry days", ("series",), "absolute"),
+        daily_duration_curve=("daily duration curve", ("series", "exceedance"), "relative"),
+        daily_autocorrelation=("daily autocorrelation", ("series", "daily_lag"), "absolute"),
+        daily_dry_spell=("length of dry spells in days", ("series", "measure"), "relative"),
+        daily_wet_spell=("length of wet spells in days", ("series", "measure"), "relative"),
+    ),
+}

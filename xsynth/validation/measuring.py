@@ -1,0 +1,215 @@
+"""Compute the statistics of the record and, chunk by chunk, of the ensemble."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import dask
+import numpy as np
+import xarray as xr
+
+from xsynth.ensemble import blocks
+from xsynth.ensemble.matching import Pair
+from xsynth.ensemble.provenance import stated_options
+from xsynth.kernels.runtime import Array, Floats, one_blas_thread
+from xsynth.kernels.statistics import daily, periodic
+from xsynth.messages import counted, warn
+from xsynth.record import calendars
+from xsynth.record.reading import read_periods
+from xsynth.record.timeline import Bins
+from xsynth.record.years import Record, describe_years, read_record
+from xsynth.validation.catalogue import STATISTICS
+
+MAX_PAIRED = 40
+N_TRACES = 3
+_MIN_YEARS = 3
+_ENOUGH_WINDOWS = 20
+
+Found = dict[str, Array]
+
+
+class _Plan(NamedTuple):
+    """How to cut windows from a (realization, time, series) block."""
+
+    step_edges: Array  # (year, period + 1): the step at which each period of each year begins
+    mean_to_value: Floats | None  # (period of any year, series), if steps must be aggregated
+    length: int
+    joined: Array
+    reference: periodic.Reference
+    dry_level: Floats | None  # of days, in a daily ensemble
+    labels: list[str]
+
+
+def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.Dataset:
+    ensemble, step = pair.ensemble, pair.ensemble.timeline.step
+    freq = step if step != "daily" else stated_options(ensemble.attrs).get("freq", "monthly")
+    bins = ensemble.bins(freq)
+    # Days are summed without a threshold, so the record's must be too.
+    options = pair.options if step != "daily" else replace(pair.options, zero_threshold=0)
+    record = read_record(pair.obs, replace(options, freq=freq))
+    step_edges, mean_to_value = _whole_years(bins, record)
+    length = min(len(record.years), len(step_edges))
+    count, n_windows = ensemble.ds.sizes["realization"], len(step_edges) // max(length, 1)
+    _check_size(length, count * n_windows)
+
+    observed = np.ascontiguousarray(record.values.transpose(2, 1, 0))
+    n_series, n_periods, n_years = observed.shape
+    days = np.diff(calendars.period_edges(record.calendar, freq, 2001, 4, record.start_month))
+    shares = days.reshape(4, n_periods).sum(axis=0) / days.sum()
+    paired = np.unique(np.linspace(0, n_series - 1, min(n_series, MAX_PAIRED)).round()).astype(int)
+    reference = periodic.make_reference(
+        observed, record.summed, shares, drought_quantile, np.array(yields, float), paired
+    )
+    joined = np.diff(record.years) == 1
+    # A record longer than the realizations is cut to their length, and its windows averaged.
+    starts = np.linspace(0, n_years - length, -(-n_years // length)).round().astype(int)
+    parts = [
+        periodic.periodic_statistics(
+            observed[None, ..., s : s + length], joined[s : s + length - 1], reference
+        )
+        for s in starts
+    ]
+    dry_level = None
+    if step == "daily":
+        record_days, day_edges = _record_days(pair, record)
+        dry_level = daily.dry_level(record_days)
+        for part, s in zip(parts, starts, strict=True):
+            part |= _daily([(record_days, day_edges[s : s + length])], dry_level)
+
+    like_record = joined if length == n_years else np.ones(length - 1, bool)
+    labels = record.layout.labels
+    plan = _Plan(step_edges, mean_to_value, length, like_record, reference, dry_level, labels)
+    values, shared = ensemble.stack(record.layout), blocks.shared(plan, "reference")
+    firsts = np.cumsum([0, *values.chunks[0][:-1]])
+    chunks = zip(values.to_delayed().ravel(), firsts, strict=True)
+    found = dask.compute(*(dask.delayed(_measure_block)(b, int(i), shared) for b, i in chunks))
+
+    statistics = _assemble(found, parts, record, plan, count)
+    if "realization" in ensemble.ds.coords:
+        statistics = statistics.assign_coords(realization=ensemble.ds["realization"].variable)
+    return statistics.assign_attrs(
+        step=step,
+        freq=freq,
+        year_start_month=record.start_month,
+        ensemble_years=len(step_edges),
+        window_years=length,
+        record_years=describe_years(record.years, record.start_month),
+        drought_quantile=drought_quantile,
+        method=str(ensemble.attrs.get("xsynth_method", "")),
+    )
+
+
+def _whole_years(bins: Bins, record: Record) -> tuple[Array, Floats | None]:
+    n_periods = record.values.shape[1]
+    counts = np.bincount(bins.index, minlength=len(bins.expected))
+    whole = np.flatnonzero((counts >= bins.expected).reshape(-1, n_periods).all(axis=1))
+    periods = whole[:, None] * n_periods + np.arange(n_periods + 1)
+    step_edges = np.append(0, np.cumsum(counts))[periods]
+    if (bins.steps == 1).all():
+        return step_edges, None
+    return step_edges, np.where(record.summed, bins.steps[periods[:, :-1].ravel(), None], 1)
+
+
+def _check_size(length: int, n_windows: int) -> None:
+    if length < _MIN_YEARS:
+        raise ValueError(
+            f"the realizations have {counted(length, 'whole year')}, but {_MIN_YEARS} are needed"
+        )
+    problem = f"the ensemble holds only {counted(n_windows, 'window')} of {length} years"
+    remedy = f"generate {_ENOUGH_WINDOWS} realizations or more"
+    if n_windows < 2:
+        raise ValueError(f"{problem}, so it has no spread to compare the record with; {remedy}")
+    if n_windows < _ENOUGH_WINDOWS:
+        warn(f"{problem}, so only gross faults can be found; {remedy}")
+
+
+def _record_days(pair: Pair, record: Record) -> tuple[Floats, Array]:
+    days = read_periods(pair.obs, replace(pair.options, freq="daily", zero_threshold=0))
+    edges = [
+        calendars.period_edges(record.calendar, record.freq, year, 1, record.start_month)
+        for year in record.years
+    ]
+    return np.ascontiguousarray(days.values.T), np.array(edges) - days.bins.edges[0]
+
+
+def _daily(windows: Sequence[tuple[Floats, Array]], dry_level: Floats) -> Found:
+    found = [
+        daily.daily_statistics(days[:, edges[0, 0] : edges[-1, -1]], edges - edges[0, 0], dry_level)
+        for days, edges in windows
+    ]
+    return {name: np.stack([one[name] for one in found]) for name in found[0]}
+
+
+def _measure_block(block: Floats, first: int, plan: _Plan) -> Found:
+    if not np.isfinite(block).all():
+        r, _, s = np.argwhere(~np.isfinite(block))[0]
+        raise ValueError(
+            f"{plan.labels[s]} has a missing or infinite value in the realization at position "
+            f"{first + r}; only a complete ensemble can be validated"
+        )
+    edges = plan.step_edges
+    values = block[:, edges[0, 0] : edges[-1, -1]]
+    if plan.mean_to_value is not None:
+        sums = np.add.reduceat(values, edges[:, :-1].ravel() - edges[0, 0], axis=1)
+        values = sums / np.diff(edges).reshape(-1, 1) * plan.mean_to_value
+    years = values.reshape(len(block), len(edges), -1, block.shape[-1]).transpose(0, 3, 2, 1)
+
+    # Realizations start their windows at different years, so that no year escapes notice.
+    n_windows, spare = divmod(len(edges), plan.length)
+    spans = [
+        (r, slice(start, start + plan.length))
+        for r in range(len(block))
+        for start in (first + r) % (spare + 1) + plan.length * np.arange(n_windows)
+    ]
+    windows = np.empty((len(spans), *years.shape[1:-1], plan.length))
+    for window, (r, span) in zip(windows, spans, strict=True):
+        window[:] = years[r, ..., span]
+    with one_blas_thread():
+        found = periodic.periodic_statistics(windows, plan.joined, plan.reference)
+    if plan.dry_level is not None:
+        days = np.ascontiguousarray(block.transpose(0, 2, 1))
+        found |= _daily([(days[r], edges[span]) for r, span in spans], plan.dry_level)
+    found["trace"] = windows[: max(0, N_TRACES - first * n_windows)]
+    return {name: array.astype(np.float32) for name, array in found.items()}
+
+
+def _assemble(
+    found: Sequence[Found], observed: Sequence[Found], record: Record, plan: _Plan, count: int
+) -> xr.Dataset:
+    variables = {}
+    for name in filter(found[0].__contains__, STATISTICS):
+        statistic = STATISTICS[name]
+        attrs = {"long_name": statistic.title}
+        values = np.concatenate([part.pop(name) for part in found])
+        dims = ("realization", "window", *statistic.dims)
+        variables[name] = xr.Variable(dims, values.reshape(count, -1, *values.shape[1:]), attrs)
+        if statistic.kind != "test":
+            windows = np.concatenate([part[name] for part in observed])
+            known = np.isfinite(windows).sum(axis=0)
+            mean = np.nansum(windows, axis=0) / np.where(known, known, np.nan)
+            variables[f"{name}_record"] = xr.Variable(statistic.dims, mean, attrs)
+    traces = np.concatenate([part["trace"] for part in found])
+    variables["trace"] = xr.Variable(("sample", "series", "period", "window_year"), traces)
+    variables["record"] = xr.Variable(("year", "period", "series"), record.values)
+
+    series, n_periods = record.layout.series, record.values.shape[1]
+    paired = np.array(plan.labels)[plan.reference.paired]
+    coords = {
+        "series": plan.labels,
+        "variable": ("series", [one.variable for one in series]),
+        "site": ("series", [one.site for one in series]),
+        "units": ("series", [str(one.attrs.get("units", "")) for one in series]),
+        "series_a": paired,
+        "series_b": paired,
+        "year": record.years,
+        "period": np.arange(1, n_periods + 1),
+        "lag": np.arange(1, periodic.n_lags(n_periods) + 1),
+        "annual_lag": np.arange(1, periodic.ANNUAL_LAGS + 1),
+        "quantile": periodic.QUANTILES,
+        "exceedance": periodic.EXCEEDANCES,
+        "measure": ["mean", "largest"],
+        "yield": plan.reference.yields,
+    }
+    if plan.dry_level is not None:
+        coords["daily_lag"] = np.arange(1, daily.DAILY_LAGS + 1)
+    return xr.Dataset(variables, coords)

@@ -1,0 +1,182 @@
+"""Plots of a report's statistics. The colours are Okabe and Ito's, safe for colour-blind eyes."""
+
+import calendar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from xsynth.kernels.statistics.verdict import BAND
+from xsynth.messages import import_extra, listing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+ENSEMBLE, RECORD = "#0072B2", "#D55E00"
+_TRACE_COLOURS = (ENSEMBLE, "#56B4E9", "#009E73")
+_TRACE_STEPS = 156
+
+
+class Plots:
+    """Each method draws one `series` (a label, a site or a position) on `ax`, and returns `ax`."""
+
+    def __init__(self, statistics: xr.Dataset) -> None:
+        self._statistics = statistics
+
+    def seasonal(
+        self, series: int | str = 0, *, statistic: str = "mean", ax: "Axes | None" = None
+    ) -> "Axes":
+        """Box plots of a by-period statistic across the ensemble, with the record's as dots."""
+        one = self._select(series)
+        by_period = [str(n) for n in one if "period" in one[n].dims and f"{n}_record" in one]
+        if statistic not in by_period:
+            raise ValueError(
+                f"statistic must be one of {listing(by_period, 20)}, not {statistic!r}"
+            )
+        ax = _axes(ax)
+        periods = one["period"].to_numpy()
+        line = {"color": ENSEMBLE, "linewidth": 0.9}
+        ax.boxplot(
+            [column[np.isfinite(column)] for column in _windows(one[statistic]).T],
+            positions=periods,
+            whis=(100 * BAND[0], 100 * BAND[1]),
+            widths=0.65,
+            showfliers=False,
+            showcaps=False,
+            patch_artist=True,
+            manage_ticks=False,
+            boxprops={"facecolor": "#CCE3F0", "edgecolor": ENSEMBLE, "linewidth": 0.9},
+            whiskerprops=line,
+            medianprops=line,
+            label="ensemble",
+        )
+        record = one[f"{statistic}_record"]
+        ax.plot(periods, record, "o", color=RECORD, markersize=4, zorder=3, label="record")
+        if len(periods) == 12:
+            months = (periods + one.attrs["year_start_month"] - 2) % 12 + 1
+            ax.set_xticks(periods, [calendar.month_abbr[month][0] for month in months])
+        in_units = statistic in ("mean", "std", "minimum", "maximum")
+        y_label = f"{statistic} {_quantity(one)}" if in_units else statistic.replace("_", " ")
+        return _finish(ax, one, _step(one), y_label)
+
+    def duration_curve(self, series: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
+        """The value exceeded each share of the time, with the ensemble's central 90%."""
+        one, ax = self._select(series), _axes(ax)
+        name = "daily_duration_curve" if one.attrs["step"] == "daily" else "duration_curve"
+        low = _band(ax, 100 * one["exceedance"].to_numpy(), one, name)
+        if low > 0 and one[f"{name}_record"].min() > 0:
+            ax.set_yscale("log")
+            ticker = import_extra("matplotlib.ticker", "plotting")
+            ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            ax.yaxis.set_major_formatter("{x:g}")
+            ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+        return _finish(ax, one, "time exceeded (%)", f"{one.attrs['step']} {_quantity(one)}")
+
+    def autocorrelation(self, series: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
+        """Autocorrelation of the values once their seasonal mean and spread are removed."""
+        one, ax = self._select(series), _axes(ax)
+        ax.axhline(0, color="0.7", linewidth=0.8)
+        _band(ax, one["lag"].to_numpy(), one, "autocorrelation")
+        return _finish(ax, one, f"lag ({_step(one)}s)", "autocorrelation")
+
+    def storage_yield(self, series: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
+        """The storage that meets each constant yield without fail, by sequent peak."""
+        one, ax = self._select(series), _axes(ax)
+        _band(ax, 100 * one["yield"].to_numpy(), one, "storage")
+        return _finish(ax, one, "yield (% of mean inflow)", "storage (years of mean inflow)")
+
+    def traces(self, series: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
+        """The first years of the record and of three synthetic series."""
+        one, ax = self._select(series), _axes(ax)
+        samples = one["trace"].transpose("sample", "window_year", "period").to_numpy()
+        n_steps = min(samples[0].size, _TRACE_STEPS)
+        years = np.arange(n_steps) / one.sizes["period"]
+        for sample, colour in zip(samples, _TRACE_COLOURS, strict=False):
+            label = "ensemble samples" if colour == ENSEMBLE else None
+            ax.plot(years, sample.ravel()[:n_steps], color=colour, linewidth=0.7, label=label)
+        record = one["record"].to_numpy().ravel()[:n_steps]
+        ax.plot(years, record, color=RECORD, linewidth=1.6, label="record")
+        return _finish(ax, one, "time (years)", f"{one.attrs['freq']} {_quantity(one)}")
+
+    def correlation(self, *, ax: "Sequence[Axes] | None" = None) -> "tuple[Axes, Axes]":
+        """Correlations between series in the record and the ensemble. `ax` is a pair of axes."""
+        if ax is None:
+            pyplot = import_extra("matplotlib.pyplot", "plotting")
+            ax = pyplot.subplots(1, 2, figsize=(10, 5), layout="constrained")[1]
+        if np.size(np.asarray(ax)) != 2:
+            raise ValueError("ax must be two axes: one for the record and one for the ensemble")
+        left, right = ax
+        statistics = self._statistics
+        paired = statistics[["variable", "site"]].sel(series=statistics["series_a"].to_numpy())
+        by_site = len(set(paired["variable"].to_numpy())) == 1 and paired["site"][0] != ""
+        labels = [_plain(text, 28) for text in paired["site" if by_site else "series"].to_numpy()]
+        matrices = {
+            "record": statistics["cross_correlation_record"],
+            "ensemble mean": statistics["cross_correlation"].mean(["realization", "window"]),
+        }
+        size = 8 if len(labels) <= 16 else 6
+        for axes, (title, matrix) in zip((left, right), matrices.items(), strict=True):
+            image = axes.imshow(matrix, cmap="PuOr", vmin=-1, vmax=1)
+            axes.set_xticks(range(len(labels)), labels, rotation=90, fontsize=size)
+            axes.set_yticks(range(len(labels)), labels if axes is left else [], fontsize=size)
+            axes.set_title(title)
+        right.figure.colorbar(image, ax=[left, right], shrink=0.7, label="correlation")
+        return left, right
+
+    def _select(self, series: int | str) -> xr.Dataset:
+        statistics = self._statistics
+        if not isinstance(series, str):
+            return statistics.isel(series=series)
+        for key in ("series", "site", "variable"):
+            if len(matches := np.flatnonzero(statistics[key] == series)) == 1:
+                return statistics.isel(series=matches[0])
+        raise ValueError(
+            f"{series!r} does not name exactly one series; use one of "
+            f"{listing(map(repr, statistics['series'].to_numpy().tolist()))}"
+        )
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is None:
+        ax = import_extra("matplotlib.pyplot", "plotting").subplots(layout="constrained")[1]
+    return ax
+
+
+def _windows(statistic: xr.DataArray) -> Any:
+    return statistic.to_numpy().reshape(-1, statistic.shape[-1])
+
+
+def _band(ax: "Axes", x: Any, one: xr.Dataset, name: str) -> float:
+    """Draw the ensemble's band and median and the record; return the band's lowest value."""
+    windows = _windows(one[name])
+    defined = np.isfinite(windows).any(axis=0)
+    low, median, high = np.nanquantile(np.where(defined, windows, 0), [BAND[0], 0.5, BAND[1]], 0)
+    style: Any = {"color": ENSEMBLE, "alpha": 0.2, "linewidth": 0}
+    ax.fill_between(x, low, high, where=defined, label="ensemble, central 90%", **style)
+    ax.plot(x[defined], median[defined], color=ENSEMBLE, label="ensemble median")
+    ax.plot(x, one[f"{name}_record"], "o--", color=RECORD, markersize=4, label="record")
+    return float(low.min())
+
+
+def _step(one: xr.Dataset) -> str:
+    return str(one.attrs["freq"]).removesuffix("ly")
+
+
+def _quantity(one: xr.Dataset) -> str:
+    units = one["units"].item()
+    return _plain(one["variable"].item(), 24) + (f" ({_plain(units, 24)})" if units else "")
+
+
+def _plain(text: object, most: int) -> str:
+    """Text from the data, shortened, and kept from being parsed as mathematics."""
+    text = str(text)
+    short = text if len(text) <= most else f"{text[: most // 2 - 1]}\u2026{text[-most // 2 :]}"
+    return short.replace("$", r"\$")
+
+
+def _finish(ax: "Axes", one: xr.Dataset, x_label: str, y_label: str) -> "Axes":
+    ax.set(xlabel=x_label, ylabel=y_label, title=_plain(one["series"].item(), 60))
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, fontsize="small")
+    return ax

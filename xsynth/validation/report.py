@@ -1,0 +1,85 @@
+"""The result of comparing an ensemble with the record."""
+
+import os
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from xsynth import checks
+from xsynth.ensemble.matching import pair_up
+from xsynth.io.atomic import replacing
+from xsynth.messages import counted, listing
+from xsynth.validation import page
+from xsynth.validation.measuring import measure
+from xsynth.validation.plots import Plots
+from xsynth.validation.summary import summarise
+
+
+class Report:
+    """How an ensemble compares with the record. ``ens.synth.validate(obs)`` makes one.
+
+    Attributes
+    ----------
+    statistics : Dataset
+        Each statistic by realization and window, and as ``<name>_record`` for the record.
+    plot : Plots
+        ``report.plot.seasonal()`` and the other plots.
+    """
+
+    def __init__(self, statistics: xr.Dataset) -> None:
+        self.statistics = statistics
+        self.plot = Plots(statistics)
+        self._summary = summarise(statistics)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each statistic and variable.
+
+        ``error`` and ``bias`` are the mean absolute and the mean signed difference between the
+        ensemble's average and the record, ``relative`` or ``absolute`` as ``kind`` says; for a
+        ``test``, ``error`` is the share rejected. ``outside`` is the share of cells in which the
+        record is outside the ensemble's central 90%, and ``worst`` the series furthest off.
+        ``ok`` is False if the record strays more often, or further, than 99.5% of the ensemble's
+        own windows do.
+        """
+        return self._summary.copy()
+
+    def to_html(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
+        """Write one self-contained page. Its figures need the matplotlib extra."""
+        with replacing(path, overwrite=overwrite) as temporary:
+            temporary.write_text(page.render(self.statistics, self._summary), encoding="utf-8")
+
+    def __repr__(self) -> str:
+        sizes, table = self.statistics.sizes, self._summary
+        lines = [
+            f"<xsynth validation report: {table['ok'].sum()} of {len(table)} checks pass; "
+            f"{counted(sizes['realization'], 'realization')}, {sizes['series']:,} series>"
+        ]
+        if failed := [f"{name} ({variable})" for name, variable in table.index[~table["ok"]]]:
+            lines.append(f"failed: {listing(failed, 6)}")
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="white-space: pre-wrap">{escape(repr(self))}</pre>'
+
+
+def validate(
+    obj: xr.Dataset | xr.DataArray,
+    obs: xr.Dataset | xr.DataArray,
+    reading: Mapping[str, Any],
+    drought_quantile: float,
+    yields: Sequence[float],
+) -> Report:
+    checks.number("drought_quantile", drought_quantile, 0, 1, above=True)
+    if isinstance(yields, int | float) or not len(yields):
+        raise ValueError(f"yields must be a list of shares of the mean inflow, not {yields!r}")
+    shares = sorted({checks.number("each of yields", y, 0, 1, above=True) for y in yields})
+    pair = pair_up(obj, obs, reading, whole_record=True)
+    if pair.extra_dims:
+        raise ValueError(
+            f"the ensemble has the dimension {pair.extra_dims[0]!r}, which the record lacks; "
+            "select one position along it, or rename it to match"
+        )
+    return Report(measure(pair, drought_quantile, shares))

@@ -1,0 +1,98 @@
+"""One verdict for each statistic and variable, and the same in plain words."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xsynth.kernels.runtime import Array
+from xsynth.kernels.statistics import verdict
+from xsynth.validation.catalogue import STATISTICS
+
+_MAX_JUDGED_VALUES = 8_000_000
+
+
+def summarise(statistics: xr.Dataset) -> pd.DataFrame:
+    rows = {}
+    for name in filter(statistics.__contains__, STATISTICS):
+        for variable, windows, record, owners in _cells(statistics, name):
+            rows[name, variable] = _row(STATISTICS[name].kind, windows, record, owners)
+    table = pd.DataFrame(list(rows.values()))
+    return table.set_axis(pd.MultiIndex.from_tuples(rows, names=["statistic", "variable"]))
+
+
+def failures_in_words(summary: pd.DataFrame) -> list[str]:
+    return [_in_words(row) for row in summary[~summary["ok"]].itertuples()]
+
+
+def _in_words(row: Any) -> str:
+    name, variable = row.Index
+    statistic = STATISTICS[name]
+    subject = f"{variable}: the {statistic.title}"
+    if statistic.kind == "test":
+        return (
+            f"{subject} finds a difference from the record {row.outside:.0%} of the time, where "
+            f"chance would give {verdict.TEST_LEVEL:.0%}. It is worst for {row.worst}."
+        )
+    size = amount(name, row.error)
+    if abs(row.bias) > 0.7 * row.error:
+        finding = f"is too {'high' if row.bias > 0 else 'low'}, by {size} on average"
+    else:
+        finding = f"is off by {size} on average, in places too high and in others too low"
+    return f"{subject} {finding}. It is worst for {row.worst}."
+
+
+def amount(name: str, error: float, sign: str = "") -> str:
+    if np.isnan(error):
+        return ""
+    return f"{error:{sign}.3f}" if STATISTICS[name].kind == "absolute" else f"{error:{sign}.1%}"
+
+
+def _cells(statistics: xr.Dataset, name: str) -> Iterator[tuple[str, Array, Array, Array]]:
+    """For each variable: (window, cell) values, the record's, and the series of each cell."""
+    dims = STATISTICS[name].dims
+    values = statistics[name].to_numpy()
+    windows = values.reshape(values.shape[0] * values.shape[1], -1)
+    labels = statistics[dims[0]].to_numpy()
+    owners = np.repeat(labels, windows.shape[1] // len(labels))
+    variables = statistics["variable"].sel(series=owners).to_numpy()
+    record = np.zeros(len(owners))
+    if f"{name}_record" in statistics:
+        record = statistics[f"{name}_record"].to_numpy().ravel()
+    usable = np.isfinite(record) & (np.isfinite(windows).sum(axis=0) >= 2)
+    if "series_b" in dims:
+        usable &= ~np.eye(len(labels), dtype=bool).ravel()
+    for variable in dict.fromkeys(variables):
+        if (cells := usable & (variables == variable)).any():
+            # Judging copies its input several times, and a few thousand windows settle a verdict.
+            most = max(2000, _MAX_JUDGED_VALUES // cells.sum() // 4)
+            some = windows[:: -(-len(windows) // most)]
+            cells &= np.isfinite(some).sum(axis=0) >= 2
+            yield str(variable), some[:, cells], record[cells], owners[cells]
+
+
+def _row(kind: str, windows: Array, record: Array, owners: Array) -> dict[str, Any]:
+    if kind == "test":
+        judged = verdict.judge_tests(windows)
+        error, bias = judged.outside, np.nan
+    else:
+        judged = verdict.judge(windows, record)
+        errors = np.nanmean(windows, axis=0, dtype=np.float64) - record
+        cells = pd.DataFrame({"error": np.abs(errors), "bias": errors, "size": np.abs(record)})
+        by_series = cells.groupby(owners).mean()
+        if kind == "relative":
+            # Each series is scaled by its own size; where that is zero, any error is all of it.
+            size = by_series["size"].where(by_series["size"] > 0, by_series["error"])
+            by_series = by_series.div(size.where(size > 0, 1), axis=0)
+        error, bias = by_series["error"].mean(), by_series["bias"].mean()
+    worst = pd.Series(judged.distances).groupby(owners).mean().idxmax()
+    return {
+        "error": error,
+        "bias": bias,
+        "kind": kind,
+        "outside": judged.outside,
+        "worst": worst,
+        "ok": judged.ok,
+    }
