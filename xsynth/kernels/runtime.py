@@ -42,7 +42,7 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
         while _unregistered:
             helper, options = _unregistered.pop()
             register_jitable(**options)(helper)
-        build = functools.partial(numba.njit, function, nogil=True, error_model="numpy")
+        build: Any = functools.partial(numba.njit, function, nogil=True, error_model="numpy")
         try:
             return build(cache=True)
         except RuntimeError:  # a read-only install with no cache folder (numba#5566)

@@ -52,13 +52,13 @@ def banded_cholesky(matrix: Floats, band: int) -> Floats:
     """The lower factor in which each variable is regressed on the `band` before it only."""
     n = len(matrix)
     if band >= n - 1:
-        return np.linalg.cholesky(matrix)
+        return np.asarray(np.linalg.cholesky(matrix), np.float64)
     factor = np.zeros((n, n))
     for row in range(n):
         before = slice(max(0, row - band), row)
         slopes = np.linalg.solve(matrix[before, before], matrix[before, row])
         factor[row] = slopes @ factor[before]
-        factor[row, row] = np.sqrt(max(1 - slopes @ matrix[before, row], 0))
+        factor[row, row] = np.sqrt(np.maximum(1 - slopes @ matrix[before, row], 0))
     return factor
 
 

@@ -1,0 +1,1 @@
+"""Daily disaggregation after Nowak, Prairie, Rajagopalan and Lall (2010)."""

@@ -1,0 +1,204 @@
+"""The compiled disaggregator: choose a window for each period, scale it, and join the periods."""
+
+import math
+
+import numpy as np
+
+from xsynth.kernels.nowak.windows import Library
+from xsynth.kernels.runtime import Array, Floats, compiled, inlined
+from xsynth.kernels.streams import open_stream, uniform
+
+# Weights in the distance, beside 1 for the period's own value. Only smooth series have them.
+_PREVIOUS_DAY_WEIGHT = 0.5
+_NEXT_PERIOD_WEIGHT = 0.1
+_UNFIT_PENALTY = 4.0  # for each series that would have to borrow another window
+_BLEND_DAYS = 8
+_BLEND_PASSES = 2
+_MAX_BLEND = 2.0  # the most by which one pass may raise or lower a day
+
+
+@compiled
+def disaggregate(
+    library: Library,
+    targets: Floats,
+    kinds: Array,
+    edges: Array,
+    key: Array,
+    realizations: Array,
+    rank_limits: Floats,
+    unit: Floats,
+    out: Floats,
+) -> None:
+    """Fill (realization, day, series) `out` so that its period means are `targets` times `unit`.
+
+    `edges` are the periods' first days, as day numbers. `rank_limits` is the cumulative
+    probability of choosing the nearest window, the second nearest, and so on.
+    """
+    n_periods, n_series = targets.shape[1:]
+    distances = np.empty(library.starts.shape[1], np.float32)
+    nearest = np.empty(len(rank_limits), np.int64)
+    nearest_distances = np.empty(len(rank_limits), np.float32)
+    lead_ins = np.empty((n_periods, n_series))
+    for r in range(len(targets)):
+        stream, target, days = open_stream(key, realizations[r]), targets[r], out[r]
+        for t in range(n_periods):
+            kind, first, stop = kinds[t], edges[t] - edges[0], edges[t + 1] - edges[0]
+            some = distances[: library.counts[kind]]
+            _measure(library, kind, target, t, days, first, some)
+            draw, rank = uniform(stream, edges[t]), 0
+            while rank < min(len(rank_limits), len(some)) - 1 and draw > rank_limits[rank]:
+                rank += 1
+            shared = _ranked(some, rank, nearest, nearest_distances)
+            for s in range(n_series):
+                window, wanted = shared, target[t, s]
+                if wanted > library.ceilings[kind, s, shared]:
+                    _measure_alone(library, kind, s, wanted, some)
+                    window = _ranked(some, rank, nearest, nearest_distances)
+                    if wanted > library.ceilings[kind, s, window]:
+                        window = nearest[0]
+                start, mean = library.starts[kind, window], library.means[kind, s, window]
+                source = library.days[s]
+                if wanted > 0 and mean == 0 and not library.signed[s]:
+                    start, mean = _any_wet_window(source, stop - first, wanted)
+                lead_ins[t, s] = _fill(
+                    days[first:stop, s], source, start, mean, wanted, library.signed[s]
+                )
+        for s in range(n_series):
+            if library.smooth[s]:
+                _blend(days[:, s], edges, target[:, s], lead_ins[:, s], library.signed[s])
+            for day in range(len(days)):
+                days[day, s] *= unit[s]
+
+
+@inlined()
+def _feature(library: Library, kind: int, which: int, s: int, value: float) -> np.float32:
+    plain = value if library.signed[s] else math.sqrt(max(value, 0.0))
+    return np.float32(plain * library.feature_scales[kind, which, s])
+
+
+@inlined()
+def _measure(
+    library: Library, kind: int, target: Floats, t: int, days: Floats, first: int, distances: Array
+) -> None:
+    for w in range(len(distances)):
+        distances[w] = 0
+    for s in range(target.shape[1]):
+        own, ceilings = library.features[kind, 0, s], library.ceilings[kind, s]
+        wanted, feature = np.float32(target[t, s]), _feature(library, kind, 0, s, target[t, s])
+        for w in range(len(distances)):
+            penalty = np.float32(_UNFIT_PENALTY) if wanted > ceilings[w] else np.float32(0)
+            distances[w] += (own[w] - feature) * (own[w] - feature) + penalty
+        if library.smooth[s]:
+            following = min(t + 1, len(target) - 1)
+            before, after = library.features[kind, 1, s], library.features[kind, 2, s]
+            previous = _feature(library, kind, 1, s, days[first - 1, s] if t else 0.0)
+            coming = _feature(library, kind, 2, s, target[following, s])
+            back = np.float32(_PREVIOUS_DAY_WEIGHT if t else 0)
+            on = np.float32(_NEXT_PERIOD_WEIGHT if following > t else 0)
+            for w in range(len(distances)):
+                behind, ahead = before[w] - previous, after[w] - coming
+                distances[w] += back * behind * behind + on * ahead * ahead
+
+
+@inlined()
+def _measure_alone(library: Library, kind: int, s: int, wanted: float, distances: Array) -> None:
+    """Distances for one series. Windows that it would overstretch come last, the least so first."""
+    own, ceilings = library.features[kind, 0, s], library.ceilings[kind, s]
+    feature = _feature(library, kind, 0, s, wanted)
+    for w in range(len(distances)):
+        gap = abs(own[w] - feature)
+        unfit = 1e6 * (2 - ceilings[w] / wanted) + (1e7 if ceilings[w] == 0 else 0.0)
+        distances[w] = unfit if wanted > ceilings[w] else min(gap, 1e5)
+
+
+@inlined()
+def _ranked(distances: Array, rank: int, nearest: Array, nearest_distances: Array) -> int:
+    """The window at `rank` in order of distance; `nearest` is left holding those up to it."""
+    for place in range(rank + 1):
+        nearest[place], nearest_distances[place] = 0, np.inf
+    worst = nearest_distances[rank]
+    for w in range(len(distances)):
+        distance = distances[w]
+        if distance < worst:
+            place = rank
+            while place > 0 and nearest_distances[place - 1] > distance:
+                nearest[place] = nearest[place - 1]
+                nearest_distances[place] = nearest_distances[place - 1]
+                place -= 1
+            nearest[place], nearest_distances[place] = w, distance
+            worst = nearest_distances[rank]
+    return nearest[rank]
+
+
+@inlined()
+def _any_wet_window(source: Floats, length: int, wanted: float) -> tuple[int, float]:
+    """The closest wet window of any season, for a period that was never wet in the record."""
+    best, best_mean = 0, 0.0
+    for start in range(0, len(source) - length + 1, 3):
+        mean = 0.0
+        for day in range(start, start + length):
+            mean += source[day] / length
+        if mean > 0 and (best_mean == 0 or abs(mean - wanted) < abs(best_mean - wanted)):
+            best, best_mean = start, mean
+    return best, best_mean
+
+
+@inlined()
+def _fill(
+    days: Floats, source: Floats, start: int, mean: float, wanted: float, signed: bool
+) -> float:
+    """Fit the pattern to the wanted mean. Returns the day before it, fitted likewise."""
+    if wanted == 0:
+        factor, shift = 0.0, 0.0
+    elif signed or wanted < 0:
+        factor, shift = 1.0, wanted - mean
+    elif mean > 0:
+        factor, shift = wanted / mean, 0.0
+    else:  # the record is dry throughout, so there is no pattern to take
+        factor, shift = 0.0, wanted
+    for day in range(len(days)):
+        days[day] = source[start + day] * factor + shift if factor else shift
+    return source[start - 1] * factor + shift if start else math.nan
+
+
+@inlined()
+def _blend(days: Floats, edges: Array, target: Floats, lead_ins: Floats, signed: bool) -> None:
+    """Close the gap at each boundary, keeping the change that the window itself had on that day.
+
+    Half of the gap is taken up on each side and fades out; then each period's mean is restored.
+    """
+    for t in range(1, len(target)):
+        first = days[edges[t] - edges[0]]
+        lead_ins[t] = lead_ins[t] - first if signed else lead_ins[t] / first
+    for _ in range(_BLEND_PASSES):
+        for t in range(1, len(target)):
+            edge = edges[t] - edges[0]
+            left, right = days[edge - 1], days[edge]
+            if target[t - 1] == 0 or target[t] == 0 or not math.isfinite(lead_ins[t]):
+                continue
+            if signed:
+                down = (left - right - lead_ins[t]) / 2
+                up = -down
+            elif min(left, right, lead_ins[t], target[t - 1], target[t]) > 0:
+                ratio = math.sqrt(right * lead_ins[t] / left)
+                ratio = min(max(ratio, 1 / _MAX_BLEND), _MAX_BLEND)
+                up, down = ratio - 1, 1 / ratio - 1
+            else:
+                continue
+            reach = min(
+                _BLEND_DAYS, (min(edges[t] - edges[t - 1], edges[t + 1] - edges[t]) + 1) // 2
+            )
+            for k in range(reach):
+                fade = 1 - k / reach
+                days[edge - 1 - k] += up * fade * (1.0 if signed else days[edge - 1 - k])
+                days[edge + k] += down * fade * (1.0 if signed else days[edge + k])
+        for t in range(len(target)):
+            period = days[edges[t] - edges[0] : edges[t + 1] - edges[0]]
+            mean = 0.0
+            for day in range(len(period)):
+                mean += period[day]
+            mean /= len(period)
+            if signed or target[t] > 0:
+                factor, shift = (1.0, target[t] - mean) if signed else (target[t] / mean, 0.0)
+                for day in range(len(period)):
+                    period[day] = period[day] * factor + shift
