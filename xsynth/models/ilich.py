@@ -111,7 +111,7 @@ class Ilich(Model):
         normalised, threshold, scale = normalise(record.values, record.zero_threshold)
         relative = _relative_record(normalised, scale)[1]
         with one_blas_thread():
-            marginals = fit_marginals(normalised, (normalised >= 0).all(axis=(0, 1)), threshold)
+            marginals = fit_marginals(normalised, normalised.min(axis=(0, 1)) >= 0, threshold)
             factor = columns.target_factor(relative, refine == 0, matrix_repair_method)
             targets = years.fit_targets(relative, record.years, transition_lags, annual_lags)
         arrays = {

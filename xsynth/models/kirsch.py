@@ -211,9 +211,9 @@ def _logs(record: Record, log_transform: Any) -> Array:
     check = partial(checks.choice, allowed=("auto", True, False))
     asked = record.layout.per_series("log_transform", log_transform, "auto", check)
     negative = (record.values < 0).any(axis=(0, 1))
-    if refused := [s for s in np.flatnonzero(negative) if asked[s] is True]:
+    if refused := [record.layout.labels[s] for s in np.flatnonzero(negative) if asked[s] is True]:
         raise ValueError(
-            f"log_transform=True cannot apply to {listing(record.layout.labels[s] for s in refused)}"
-            ": negative values have no logarithm. Use log_transform='auto'"
+            f"log_transform=True cannot apply to {listing(refused)}: negative values have no "
+            "logarithm. Use log_transform='auto'"
         )
     return np.array([choice is not False for choice in asked]) & ~negative

@@ -48,7 +48,7 @@ def load(path: str | os.PathLike[str]) -> State:
     try:
         with xr.open_dataset(path, engine="netcdf4", decode_times=False) as root:
             attrs = dict(root.attrs)
-            ours = np.array_equal(attrs.get(_FORMAT), FORMAT_VERSION)
+            ours = np.array_equal(attrs.get(_FORMAT, 0), FORMAT_VERSION)
             state = _read(root.load(), path) if ours else None
         intact = state is not None and _checksum(state) == attrs.get(_CHECKSUM)
     except PermissionError:
@@ -87,6 +87,6 @@ def _checksum(state: State) -> str:
         values = state.parameters.variables[name].to_numpy()
         if values.dtype.kind in "fiub":
             digest.update(name.encode() + values.astype("<f8").tobytes())
-    for name in state.layout.names:
-        digest.update(state.layout.numbers(name).astype("<f8").tobytes())
+    for variable in state.layout.names:
+        digest.update(state.layout.numbers(variable).astype("<f8").tobytes())
     return digest.hexdigest()

@@ -1,0 +1,160 @@
+"""What each command does."""
+
+from argparse import Namespace
+from collections.abc import Callable, Iterable
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from tqdm.dask import TqdmCallback
+
+from xsynth.accessor import SynthAccessor
+from xsynth.cli.arguments import DAILY_KEYWORDS, TABLE_KEYWORDS, keywords_of
+from xsynth.data import example
+from xsynth.io.atomic import check_target
+from xsynth.io.opening import open_dataset, open_record
+from xsynth.io.summary import describe_record
+from xsynth.messages import counted
+from xsynth.validation.catalogue import STATISTICS
+from xsynth.validation.report import Report
+from xsynth.validation.summary import amount, failures_in_words
+
+_DEMO_ROWS = (
+    "mean",
+    "std",
+    "lag1",
+    "cross_correlation",
+    "annual_std",
+    "drought_duration",
+    "storage",
+)
+
+
+def generate(args: Namespace) -> None:
+    _check_output(args, args.record)
+    daily = _given(args, DAILY_KEYWORDS)
+    if daily and not args.daily:
+        raise ValueError("--neighbors and --smooth apply to daily series; add --daily")
+    if hasattr(args, "first_realization") and not hasattr(args, "seed"):
+        raise ValueError("--first-realization needs --seed, or the parts would not be one ensemble")
+    obs, options = _read(args, getattr(SynthAccessor, args.command))
+    ensemble = getattr(obs.synth, args.command)(**options)
+    seed = ensemble.attrs["xsynth_seed"]
+    if args.daily:
+        ensemble = ensemble.synth.disaggregate(obs, seed=seed, **daily)
+    _write(args, ensemble, args.output)
+
+
+def validate(args: Namespace) -> None:
+    if args.output:
+        _check_output(args, [args.ensemble, *args.record])
+    obs, options = _read(args, SynthAccessor.validate)
+    with open_dataset(args.ensemble) as ensemble, TqdmCallback(disable=args.quiet or None):
+        report = ensemble.synth.validate(obs, **options)
+    _conclude(args, report, args.output)
+
+
+def export(args: Namespace) -> None:
+    with open_dataset(args.ensemble) as ensemble:
+        paths = ensemble.synth.to_csv(
+            args.output, overwrite=args.overwrite, progress=not args.quiet
+        )
+    _print(args, f"Wrote {counted(len(paths), 'table')} to {args.output}")
+
+
+def demo(args: Namespace) -> None:
+    names = (Path("xsynth-demo" + f"-{n}" * (n > 1)) for n in count(1))
+    folder = Path(args.output or next(n for n in names if args.overwrite or not n.exists()))
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = [folder / name for name in ("ensemble.nc", "report.html")]
+    for path in paths:
+        check_target(path, overwrite=args.overwrite)
+    obs = example()
+    _print(args, f"Read the example record (USGS, Delaware River basin): {describe_record(obs)}")
+    _write(args, obs.synth.kirsch(n_realizations=200, seed=42), paths[0])
+    with open_dataset(paths[0]) as ensemble:
+        report = ensemble.synth.validate(obs)
+    summary = report.summary().xs("streamflow", level="variable")
+    _print(args, f"\n{'Compared with the record':44}{'error':>7}")
+    for name in _DEMO_ROWS:
+        error, verdict = summary.loc[name, "error"], "ok" if summary.loc[name, "ok"] else "FAILED"
+        _print(args, f"  {STATISTICS[name].title:42}{amount(name, error):>7}  {verdict}")
+    _print(args, "")
+    _conclude(args, report, paths[1])
+
+
+COMMANDS: dict[str, Callable[[Namespace], None]] = {
+    "kirsch": generate,
+    "ilich": generate,
+    "validate": validate,
+    "export": export,
+    "demo": demo,
+}
+
+
+def _print(args: Namespace, text: str) -> None:
+    if not args.quiet:
+        print(text, flush=True)
+
+
+def _given(args: Namespace, keywords: Iterable[str]) -> dict[str, Any]:
+    return {keyword: getattr(args, keyword) for keyword in keywords if hasattr(args, keyword)}
+
+
+def _check_output(args: Namespace, inputs: Iterable[str]) -> None:
+    if Path(args.output).resolve() in [Path(path).resolve() for path in inputs]:
+        raise ValueError(f"{args.output} is an input; choose another name for the output")
+    check_target(args.output, overwrite=args.overwrite)
+
+
+def _read(args: Namespace, method: Callable[..., Any]) -> tuple[xr.Dataset, dict[str, Any]]:
+    """The record, and the options for `method`."""
+    options = _given(args, keywords_of(method))
+    words: list[str] = []
+    if "missing_values" in options:
+        words, codes = _missing_values(options.pop("missing_values"))
+        options["missing_values"] = codes
+    obs = open_record(args.record, missing_values=words, **_given(args, TABLE_KEYWORDS))
+    if not args.quiet:
+        print(
+            "Read", obs.attrs.get("xsynth_read") or describe_record(obs, options.get("variables"))
+        )
+    return obs, options
+
+
+def _missing_values(texts: list[str]) -> tuple[list[str], Any]:
+    """Words, which are for the table reader, and numeric codes, for all or by variable."""
+    if texts == ["none"]:
+        return [], []
+    words: list[str] = []
+    codes: dict[str, list[float]] = {}
+    for text in texts:
+        name, _, code = text.rpartition("=")
+        try:
+            numbers = [] if name and code == "none" else [float(code)]
+            codes.setdefault(name, []).extend(numbers)
+        except ValueError:
+            words.append(text)
+    if "" in codes and len(codes) > 1:
+        raise ValueError("--missing-values takes codes for all variables or NAME=CODE, not both")
+    return words, codes.get("", codes or None)
+
+
+def _write(args: Namespace, ensemble: xr.Dataset, path: str | Path) -> None:
+    ensemble.synth.write(path, overwrite=args.overwrite, progress=not args.quiet)
+    _print(
+        args,
+        f"Wrote {path}: {counted(ensemble.sizes['realization'], 'realization')} of "
+        f"{ensemble.sizes['time']:,} steps, seed {ensemble.attrs['xsynth_seed']}",
+    )
+
+
+def _conclude(args: Namespace, report: Report, page: str | Path) -> None:
+    summary = report.summary()
+    _print(args, f"{summary['ok'].sum()} of {len(summary)} checks pass")
+    for failure in failures_in_words(summary):
+        _print(args, f"  {failure}")
+    if page:
+        report.to_html(page, overwrite=args.overwrite)
+        _print(args, f"Wrote {page}")
