@@ -72,7 +72,7 @@ def demo(args: Namespace) -> None:
         check_target(path, overwrite=args.overwrite)
     obs = example()
     _print(args, f"Read the example record (USGS, Delaware River basin): {describe_record(obs)}")
-    _write(args, obs.synth.kirsch(n_realizations=200, seed=42), paths[0])
+    _write(args, obs.synth.ilich(n_realizations=100, seed=42), paths[0])
     with open_dataset(paths[0]) as ensemble:
         report = ensemble.synth.validate(obs)
     summary = report.summary().xs("streamflow", level="variable")

@@ -66,7 +66,7 @@ class Ilich(Model):
         missing_values: MissingValues = None,
         min_coverage: float = 0.9,
         match: str = "values",
-        refine: int = 32,
+        refine: int = 36,
         transition_lags: int = 2,
         annual_lags: int | None = None,
         tolerance: float = 0.002,

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 ENSEMBLE, RECORD = "#0072B2", "#D55E00"
 _TRACE_COLOURS = (ENSEMBLE, "#56B4E9", "#009E73")
-_TRACE_STEPS = 156
+_TRACE_STEPS = {"monthly": 72, "weekly": 156}
 
 
 class Plots:
@@ -90,13 +90,14 @@ class Plots:
         """The first years of the record and of three synthetic series."""
         one, ax = self._select(series), _axes(ax)
         samples = one["trace"].transpose("sample", "window_year", "period").to_numpy()
-        n_steps = min(samples[0].size, _TRACE_STEPS)
+        n_steps = min(samples[0].size, _TRACE_STEPS[one.attrs["freq"]])
         years = np.arange(n_steps) / one.sizes["period"]
         for sample, colour in zip(samples, _TRACE_COLOURS, strict=False):
             label = "ensemble samples" if colour == ENSEMBLE else None
             ax.plot(years, sample.ravel()[:n_steps], color=colour, linewidth=0.7, label=label)
         record = one["record"].to_numpy().ravel()[:n_steps]
         ax.plot(years, record, color=RECORD, linewidth=1.6, label="record")
+        ax.set_ylim(top=ax.get_ylim()[1] + np.ptp(ax.get_ylim()) / 5)  # room for the legend
         return _finish(ax, one, "time (years)", f"{one.attrs['freq']} {_quantity(one)}")
 
     def correlation(self, *, ax: "Sequence[Axes] | None" = None) -> "tuple[Axes, Axes]":
@@ -115,9 +116,10 @@ class Plots:
             "record": statistics["cross_correlation_record"],
             "ensemble mean": statistics["cross_correlation"].mean(["realization", "window"]),
         }
+        lowest = float(np.floor(10 * np.nanmin([0.9, *(m.min() for m in matrices.values())])) / 10)
         size = 8 if len(labels) <= 16 else 6
         for axes, (title, matrix) in zip((left, right), matrices.items(), strict=True):
-            image = axes.imshow(matrix, cmap="PuOr", vmin=-1, vmax=1)
+            image = axes.imshow(matrix, cmap="cividis", vmin=lowest, vmax=1)
             axes.set_xticks(range(len(labels)), labels, rotation=90, fontsize=size)
             axes.set_yticks(range(len(labels)), labels if axes is left else [], fontsize=size)
             axes.set_title(title)

@@ -16,7 +16,8 @@ _FIRST_STEP, _LAST_STEP = 0.15, 0.015  # in standard deviations of the latent sc
 _MOMENTUM = 0.85
 _SETTLING_STEPS = 3  # the last steps brake, so as not to stop in mid-swing
 _RANK_WEIGHT = 1.3
-_NEIGHBOUR_WEIGHT = 4.0
+_NEIGHBOUR_WEIGHT = 4.0  # for a series in adjacent periods
+_SAME_PERIOD_WEIGHT = 2.0  # for different series in one period
 _LARGE_ERROR = 0.045  # an error this large weighs twice as much as a small one
 _MAX_SLOPE = 4.0
 _DAMPED_MODES, _DAMPING_SCALE = 8, 0.06
@@ -145,6 +146,8 @@ def _weigh(
         for j in (i - 1, i + 1):
             if j // n_periods == i // n_periods:
                 row[j] *= _NEIGHBOUR_WEIGHT
+        for j in range(i % n_periods, len(row), n_periods):
+            row[j] *= _SAME_PERIOD_WEIGHT
         row[i] = 0
     if not annual:
         return

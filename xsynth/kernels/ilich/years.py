@@ -17,6 +17,7 @@ MAX_ANNUAL_LAGS = 250
 _PARTNERS = 11  # other series with which each one's transition is matched
 _SWEEP = 400  # swaps tried for each year between checks on progress
 _ANNUAL_REACH = 4.0
+_LARGE_TRANSITION_ERROR, _LARGE_ANNUAL_ERROR = 0.35, 0.15
 _OWN_WEIGHT = 3.0  # in D, of a series' transitions to itself; other terms weigh 1
 # Early sweeps also keep swaps that raise D a little, to escape local minima.
 _SCHEDULE = (*np.linspace(1, 0, 12, endpoint=False), *(0.0,) * 6)
@@ -119,6 +120,14 @@ def _sides(earlier: Floats, later: Floats, terms: Array) -> tuple[Floats, Floats
     return side(earlier, terms[:, 1], terms[:, 2]), side(later, terms[:, 3], terms[:, 4])
 
 
+@inlined()
+def _growth(error: np.float32, step: np.float32, large: float) -> np.float32:
+    """What a step adds to a squared error. Errors beyond `large` count extra, lest one stay bad."""
+    moved = error + step
+    emphasis = (error * error + moved * moved) * np.float32(1 / large**2)
+    return step * (error + moved) * (np.float32(1) + emphasis)
+
+
 @inlined(fastmath={"reassoc"})
 def _transition_change(
     before: Array, after: Array, i: int, j: int, errors: Array, change: Array
@@ -129,7 +138,7 @@ def _transition_change(
         step = (before[i - 1, t] - before[j - 1, t]) * (after[j, t] - after[i, t])
         step += (before[j, t] - before[i, t]) * (after[i + 1, t] - after[j + 1, t])
         change[t] = step
-        gain += step * (errors[t] + errors[t] + step)
+        gain += _growth(errors[t], step, _LARGE_TRANSITION_ERROR)
     return gain
 
 
@@ -146,7 +155,7 @@ def _annual_change(
                 around -= totals[j - lag, s] + totals[j + lag, s]
                 step = (totals[j, s] - totals[i, s]) * around
                 change[k, s] = step
-                gain += step * (errors[k, s] + errors[k, s] + step)
+                gain += _growth(errors[k, s], step, _LARGE_ANNUAL_ERROR)
     return gain
 
 

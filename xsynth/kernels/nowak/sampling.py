@@ -8,13 +8,11 @@ from xsynth.kernels.nowak.windows import Library
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 from xsynth.kernels.streams import open_stream, uniform
 
-# Weights in the distance, beside 1 for the period's own value. Only smooth series have them.
-_PREVIOUS_DAY_WEIGHT = 0.5
-_NEXT_PERIOD_WEIGHT = 0.1
+_PREVIOUS_DAY_WEIGHT = 0.2  # in the distance, for smooth series; the period's own value has 1
 _UNFIT_PENALTY = 4.0  # for each series that would have to borrow another window
-_BLEND_DAYS = 8
+_BLEND_DAYS = 4
 _BLEND_PASSES = 2
-_MAX_BLEND = 2.0  # the most by which one pass may raise or lower a day
+_MAX_SHARPENING = 0.25
 
 
 @compiled
@@ -44,7 +42,7 @@ def disaggregate(
         for t in range(n_periods):
             kind, first, stop = kinds[t], edges[t] - edges[0], edges[t + 1] - edges[0]
             some = distances[: library.counts[kind]]
-            _measure(library, kind, target, t, days, first, some)
+            _measure(library, kind, target[t], days, first, some)
             draw, rank = uniform(stream, edges[t]), 0
             while rank < min(len(rank_limits), len(some)) - 1 and draw > rank_limits[rank]:
                 rank += 1
@@ -63,6 +61,9 @@ def disaggregate(
                 lead_ins[t, s] = _fill(
                     days[first:stop, s], source, start, mean, wanted, library.signed[s]
                 )
+                if library.sharpening[s] and wanted > 0 and mean > 0:
+                    power = library.sharpening[s] * math.log(wanted / mean)
+                    _sharpen(days[first:stop, s], library.log_days[s, start:], wanted, power)
         for s in range(n_series):
             if library.smooth[s]:
                 _blend(days[:, s], edges, target[:, s], lead_ins[:, s], library.signed[s])
@@ -78,26 +79,22 @@ def _feature(library: Library, kind: int, which: int, s: int, value: float) -> n
 
 @inlined()
 def _measure(
-    library: Library, kind: int, target: Floats, t: int, days: Floats, first: int, distances: Array
+    library: Library, kind: int, target: Floats, days: Floats, first: int, distances: Array
 ) -> None:
     for w in range(len(distances)):
         distances[w] = 0
-    for s in range(target.shape[1]):
+    for s in range(len(target)):
         own, ceilings = library.features[kind, 0, s], library.ceilings[kind, s]
-        wanted, feature = np.float32(target[t, s]), _feature(library, kind, 0, s, target[t, s])
+        wanted, feature = np.float32(target[s]), _feature(library, kind, 0, s, target[s])
         for w in range(len(distances)):
             penalty = np.float32(_UNFIT_PENALTY) if wanted > ceilings[w] else np.float32(0)
             distances[w] += (own[w] - feature) * (own[w] - feature) + penalty
-        if library.smooth[s]:
-            following = min(t + 1, len(target) - 1)
-            before, after = library.features[kind, 1, s], library.features[kind, 2, s]
-            previous = _feature(library, kind, 1, s, days[first - 1, s] if t else 0.0)
-            coming = _feature(library, kind, 2, s, target[following, s])
-            back = np.float32(_PREVIOUS_DAY_WEIGHT if t else 0)
-            on = np.float32(_NEXT_PERIOD_WEIGHT if following > t else 0)
+        if library.smooth[s] and first:
+            before = library.features[kind, 1, s]
+            previous = _feature(library, kind, 1, s, days[first - 1, s])
             for w in range(len(distances)):
-                behind, ahead = before[w] - previous, after[w] - coming
-                distances[w] += back * behind * behind + on * ahead * ahead
+                gap = before[w] - previous
+                distances[w] += np.float32(_PREVIOUS_DAY_WEIGHT) * gap * gap
 
 
 @inlined()
@@ -162,6 +159,21 @@ def _fill(
 
 
 @inlined()
+def _sharpen(days: Floats, logs: Floats, wanted: float, power: float) -> None:
+    """Raise the pattern to 1 + `power`, to first order, and keep its mean."""
+    power = min(max(power, -_MAX_SHARPENING), _MAX_SHARPENING)
+    centre = total = 0.0
+    for day in range(len(days)):
+        centre += days[day] * logs[day]
+    centre /= wanted * len(days)
+    for day in range(len(days)):
+        days[day] *= max(1 + power * (logs[day] - centre), 0.5)
+        total += days[day]
+    for day in range(len(days)):
+        days[day] *= wanted * len(days) / total
+
+
+@inlined()
 def _blend(days: Floats, edges: Array, target: Floats, lead_ins: Floats, signed: bool) -> None:
     """Close the gap at each boundary, keeping the change that the window itself had on that day.
 
@@ -176,22 +188,20 @@ def _blend(days: Floats, edges: Array, target: Floats, lead_ins: Floats, signed:
             left, right = days[edge - 1], days[edge]
             if target[t - 1] == 0 or target[t] == 0 or not math.isfinite(lead_ins[t]):
                 continue
-            if signed:
-                down = (left - right - lead_ins[t]) / 2
-                up = -down
-            elif min(left, right, lead_ins[t], target[t - 1], target[t]) > 0:
-                ratio = math.sqrt(right * lead_ins[t] / left)
-                ratio = min(max(ratio, 1 / _MAX_BLEND), _MAX_BLEND)
-                up, down = ratio - 1, 1 / ratio - 1
-            else:
-                continue
             reach = min(
                 _BLEND_DAYS, (min(edges[t] - edges[t - 1], edges[t + 1] - edges[t]) + 1) // 2
             )
-            for k in range(reach):
-                fade = 1 - k / reach
-                days[edge - 1 - k] += up * fade * (1.0 if signed else days[edge - 1 - k])
-                days[edge + k] += down * fade * (1.0 if signed else days[edge + k])
+            if signed:
+                gap = (right + lead_ins[t] - left) / (2 * reach)
+                for k in range(reach):
+                    days[edge - 1 - k] += gap * (reach - k)
+                    days[edge + k] -= gap * (reach - k)
+            elif min(left, right, lead_ins[t], target[t - 1], target[t]) > 0:
+                step, factor = (right * lead_ins[t] / left) ** (0.5 / reach), 1.0
+                for k in range(reach - 1, -1, -1):
+                    factor *= step
+                    days[edge - 1 - k] *= factor
+                    days[edge + k] /= factor
         for t in range(len(target)):
             period = days[edges[t] - edges[0] : edges[t + 1] - edges[0]]
             mean = 0.0

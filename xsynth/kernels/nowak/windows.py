@@ -9,7 +9,8 @@ from xsynth.kernels.correlation import ranks
 from xsynth.kernels.runtime import Array, Floats
 
 SHIFT_DAYS = 7
-_PEAK_ALLOWANCE = 1.2  # a scaled day may pass the record's largest by this factor
+_PEAK_ALLOWANCE = 1.5  # a scaled day may pass the record's largest by this factor
+_MAX_STRETCH = 10.0  # beyond this, a pattern may be scaled only up to an average wet day
 _SMOOTH_BELOW = 0.7
 
 
@@ -21,13 +22,15 @@ class Library(NamedTuple):
     """
 
     days: Floats  # (series, day)
+    log_days: Floats
     signed: Array  # (series,)
     smooth: Array  # (series,)
+    sharpening: Floats  # (series,): how much peakier a smooth series is in a wetter window
     starts: Array  # (kind, window)
     counts: Array  # (kind,)
     means: Floats  # (kind, series, window)
-    features: Array  # (kind, 3, series, window): the window, the day before it, the days after it
-    feature_scales: Floats  # (kind, 3, series)
+    features: Array  # (kind, 2, series, window): the window, and the day before it
+    feature_scales: Floats  # (kind, 2, series)
     ceilings: Array  # (kind, series, window): the largest mean to which a window may be scaled
 
 
@@ -49,35 +52,56 @@ def complete_windows(days: Floats, dates: Array, length: int) -> Array:
 
 
 def build_library(days: Floats, smooth: Array, windows: Sequence[Array], lengths: Array) -> Library:
-    n_series, n_days = days.shape
+    n_series = len(days)
     signed = np.nanmin(days, axis=1) < 0
     counts = np.array([len(starts) for starts in windows])
     shape = len(windows), n_series, counts.max()
     all_starts, means = np.zeros(shape[::2], np.int64), np.zeros(shape)
-    features = np.zeros((shape[0], 3, *shape[1:]), np.float32)
-    scales, ceilings = np.zeros((shape[0], 3, n_series)), np.zeros(shape, np.float32)
+    features = np.zeros((shape[0], 2, *shape[1:]), np.float32)
+    scales, ceilings = np.zeros((shape[0], 2, n_series)), np.zeros(shape, np.float32)
+    log_days = np.log(np.where(days > 0, days, 1))
+    regression = np.zeros((2, n_series))
     largest = np.nanmax(days, axis=1, keepdims=True)
+    wet_day = (np.nansum(days, axis=1) / np.maximum((days > 0).sum(axis=1), 1))[:, None]
 
     for kind, (starts, length) in enumerate(zip(windows, lengths, strict=True)):
         n = len(starts)
-        spans = starts[:, None] + np.arange(length)
-        inside = days[:, spans]
+        inside = days[:, starts[:, None] + np.arange(length)]
         mean, peak = inside.mean(axis=-1), inside.max(axis=-1)
         before = days[:, np.maximum(starts - 1, 0)]
-        after = days[:, np.minimum(spans + length, n_days - 1)].mean(axis=-1)
-        # Beside a gap, the window itself is the best guess at what is not known.
-        raw = np.stack(
-            [
-                mean,
-                np.where(np.isnan(before), inside[..., 0], before),
-                np.where(np.isnan(after), mean, after),
-            ]
-        )
+        # After a gap, the window's first day is the best guess at the day before.
+        raw = np.stack([mean, np.where(np.isnan(before), inside[..., 0], before)])
         raw = np.where(signed[:, None], raw, np.sqrt(np.abs(raw)))
         spread = raw.std(axis=-1)
         scales[kind] = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-9)
         features[kind, ..., :n] = raw * scales[kind, ..., None]
-        ceiling = mean * _PEAK_ALLOWANCE * largest / np.where(peak > 0, peak, np.inf)
+        allowed = np.minimum(_PEAK_ALLOWANCE * largest, np.maximum(_MAX_STRETCH * peak, wet_day))
+        ceiling = mean * allowed / np.where(peak > 0, peak, np.inf)
         ceilings[kind, :, :n] = np.where(signed[:, None], np.inf, ceiling)
         all_starts[kind, :n], means[kind, :, :n] = starts, mean
-    return Library(days, signed, smooth, all_starts, counts, means, features, scales, ceilings)
+        regression += _peakiness_sums(mean, peak)
+    sharpening = regression[0] / np.maximum(regression[1], 1e-12) * (smooth & ~signed)
+    return Library(
+        days,
+        log_days,
+        signed,
+        smooth,
+        sharpening,
+        all_starts,
+        counts,
+        means,
+        features,
+        scales,
+        ceilings,
+    )
+
+
+def _peakiness_sums(mean: Floats, peak: Floats) -> Floats:
+    """Sums for the slope of log(peak / mean), relative to its average, on log(mean)."""
+    wet = mean > 0
+    count = np.maximum(wet.sum(axis=1, keepdims=True), 1)
+    size = np.log(np.where(wet, mean, 1))
+    peakiness = np.log(np.where(wet, peak, 1)) - size
+    size = (size - size.sum(axis=1, keepdims=True) / count) * wet
+    typical = peakiness.sum(axis=1, keepdims=True) / count
+    return np.stack([size * peakiness, size * size * typical]).sum(axis=-1)
