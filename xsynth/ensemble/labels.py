@@ -22,6 +22,8 @@ def time_axis(calendar: str, edges: NDArray[np.int64]) -> dict[str, xr.Variable]
         "_FillValue": None,
     }
     attrs = {"standard_name": "time", "long_name": "time", "axis": "T", "bounds": "time_bnds"}
+    if calendar in (calendars.GREGORIAN, "julian"):
+        attrs["units_metadata"] = "leap_seconds: none"
     bounds = np.column_stack([dates[:-1], dates[1:]])
     return {
         "time": xr.Variable("time", dates[:-1], attrs, encoding),
@@ -55,12 +57,18 @@ def label(
             chunks=(*values.chunks[:-1], *((size,) for size in numbers.shape)),
             meta=np.empty((0,) * (len(dims) + numbers.ndim), dtype),
         )
-        variables[name] = xr.Variable((*dims, *template.dims), data, dict(template.attrs))
+        variables[name] = xr.Variable((*dims, *template.dims), data, described(template))
     static = layout.template.drop_vars(layout.names).copy(deep=True)
     ensemble = static.assign_coords(coords).assign(variables)
     for name in static.coords:
         ensemble.variables[name].encoding["_FillValue"] = None
     return ensemble
+
+
+def described(variable: xr.DataArray) -> dict[Any, Any]:
+    """Its attributes, with the name as `long_name` if it lacks the description that CF asks for."""
+    named = {"long_name", "standard_name"} & set(variable.attrs)
+    return dict(variable.attrs) if named else {**variable.attrs, "long_name": str(variable.name)}
 
 
 def as_array(ensemble: xr.Dataset, name: Hashable | None, attrs: Mapping[Any, Any]) -> xr.DataArray:

@@ -19,6 +19,7 @@ import xarray as xr
 from tqdm import tqdm
 
 from xsynth.ensemble import blocks
+from xsynth.ensemble.labels import described
 from xsynth.ensemble.reading import Ensemble, batches
 from xsynth.io.atomic import replacing
 from xsynth.messages import import_extra
@@ -37,7 +38,10 @@ def write(
     progress: bool = False,
 ) -> None:
     ensemble = Ensemble.of(obj)
-    ds, names = ensemble.ds, ensemble.names
+    ds, names = ensemble.ds.copy(), ensemble.names
+    for name in ds.coords:
+        if name != "time_bnds":
+            ds.variables[name].attrs = described(ds[name])
     zarr = Path(path).suffix == ".zarr"
     if zarr:
         import_extra("zarr", "writing a .zarr store")

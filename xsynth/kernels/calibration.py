@@ -6,6 +6,9 @@ import numpy as np
 
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
+_NEWTON_STEPS = 30
+_MAX_LOG_STRETCH = 7.0
+
 
 def calibrate(
     points: Floats, weights: Floats, logs: Array, mean: Floats, std: Floats, bounds: Floats
@@ -40,6 +43,85 @@ def _bend(point: float, floor: float, low: float, high: float, top: float) -> tu
     return edge + room * eased, max(1 - eased * eased, 1e-9)
 
 
+@inlined()
+def _evaluate(
+    offsets: Floats,
+    weights: Floats,
+    logs: bool,
+    bounds: Floats,
+    mean: float,
+    shift: float,
+    stretch: float,
+    values: Floats,
+) -> tuple[float, float, float, float, float, float]:
+    """Fill `values`. Return the error of their mean and their variance, then how the mean and the
+    log of the standard deviation respond to the shift and to the log of the stretch.
+    """
+    error = square = mean_shift = square_shift = mean_stretch = square_stretch = 0.0
+    for i in range(len(offsets)):
+        offset = stretch * offsets[i]
+        value, slope = _bend(shift + offset, bounds[0], bounds[1], bounds[2], bounds[3])
+        if logs:
+            value = math.exp(value)
+            slope *= value
+        values[i] = value
+        miss, slope = value - mean, weights[i] * slope
+        error += weights[i] * miss
+        square += weights[i] * miss * miss
+        mean_shift += slope
+        square_shift += slope * miss
+        mean_stretch += slope * offset
+        square_stretch += slope * offset * miss
+    variance = max(square - error * error, 1e-300)
+    std_shift = (square_shift - error * mean_shift) / variance
+    std_stretch = (square_stretch - error * mean_stretch) / variance
+    return error, variance, mean_shift, mean_stretch, std_shift, std_stretch
+
+
+@inlined()
+def _fit_line(
+    offsets: Floats,
+    weights: Floats,
+    logs: bool,
+    bounds: Floats,
+    mean: float,
+    std: float,
+    values: Floats,
+) -> tuple[float, float]:
+    """The shift and stretch for standardised points. Newton's method, then bisection if need be."""
+    # Start from the log-normal or normal distribution that has these moments.
+    width = math.sqrt(math.log1p((std / mean) ** 2)) if logs else std
+    centre = math.log(mean) - width**2 / 2 if logs else mean
+    shift, stretch = centre, width
+    for _ in range(_NEWTON_STEPS):
+        error, variance, mean_shift, mean_stretch, std_shift, std_stretch = _evaluate(
+            offsets, weights, logs, bounds, mean, shift, stretch, values
+        )
+        std_error = math.log(variance / std**2) / 2
+        if abs(error) < 1e-10 * std and abs(std_error) < 1e-8:
+            return shift, stretch
+        response = max(std_stretch - std_shift * mean_stretch / mean_shift, 0.02)
+        step = min(max((std_shift * error / mean_shift - std_error) / response, -0.5), 0.5)
+        shift -= min(max((error + mean_stretch * step) / mean_shift, -width), width)
+        stretch *= math.exp(step)
+
+    least, most = -_MAX_LOG_STRETCH, _MAX_LOG_STRETCH
+    extent = 0.0
+    for i in range(len(offsets)):
+        extent = max(extent, abs(offsets[i]))
+    for _ in range(32):
+        stretch = width * math.exp((least + most) / 2)
+        reach = (stretch + 10 * width) * (extent + 10) + width**2
+        low, high = centre - reach, centre + reach
+        for _ in range(52):
+            shift = (low + high) / 2
+            found = _evaluate(offsets, weights, logs, bounds, mean, shift, stretch, values)
+            low, high = (shift, high) if found[0] < 0 else (low, shift)
+        middle = (least + most) / 2
+        least, most = (middle, most) if found[1] < std**2 else (least, middle)
+    return shift, stretch
+
+
 @compiled
 def _solve(
     points: Floats,
@@ -50,61 +132,27 @@ def _solve(
     values: Floats,
     lines: Floats,
 ) -> None:
-    """Damped Newton steps on the shift and the log of the stretch."""
     n = points.shape[1]
+    offsets, shares = np.empty(n), np.empty(n)
     for cell in range(len(points)):
-        point, weight, value = points[cell], weights[cell], values[cell]
         mean, std = targets[cell, 0], targets[cell, 1]
-        floor, low, high, top = bounds[cell, 0], bounds[cell, 1], bounds[cell, 2], bounds[cell, 3]
         total = centre = spread = 0.0
         for i in range(n):
-            total += weight[i]
-            centre += weight[i] * point[i]
-        centre = centre / total if total > 0 else 0.0
+            total += weights[cell, i]
         for i in range(n):
-            spread += weight[i] * (point[i] - centre) ** 2
-        if std == 0 or spread <= 1e-24 * total or total == 0:
+            shares[i] = weights[cell, i] / total if total else 0.0
+            centre += shares[i] * points[cell, i]
+        for i in range(n):
+            spread += shares[i] * (points[cell, i] - centre) ** 2
+        spread = math.sqrt(spread)
+        if std == 0 or spread < 1e-12:
             for i in range(n):
-                value[i] = mean
+                values[cell, i] = mean
             lines[cell, 0], lines[cell, 1] = math.log(mean) if logs[cell] else mean, 0.0
             continue
-        spread = math.sqrt(spread / total)
-        # Start from the log-normal or normal distribution that has these moments.
-        width = math.sqrt(math.log1p((std / mean) ** 2)) if logs[cell] else std
-        shift = math.log(mean) - width**2 / 2 if logs[cell] else mean
-        log_stretch = 0.0
-        for attempt in range(120):
-            stretch = width / spread * math.exp(log_stretch)
-            m1 = m2 = m1_shift = m2_shift = m1_stretch = m2_stretch = 0.0
-            for i in range(n):
-                offset = stretch * (point[i] - centre)
-                x, slope = _bend(shift + offset, floor, low, high, top)
-                if logs[cell]:
-                    x = math.exp(x)
-                    slope *= x
-                value[i] = x
-                w, error = weight[i] / total, x - mean
-                m1 += w * error
-                m2 += w * error * error
-                m1_shift += w * slope
-                m2_shift += w * slope * error
-                m1_stretch += w * slope * offset
-                m2_stretch += w * slope * offset * error
-            lines[cell, 0], lines[cell, 1] = shift - stretch * centre, stretch
-            variance = max(m2 - m1 * m1, 1e-300)
-            std_miss = math.log(variance / std**2) / 2
-            mean_only = attempt >= 60
-            if abs(m1) < 1e-10 * std and (mean_only or abs(std_miss) < 1e-8):
-                break
-            std_shift = (m2_shift - m1 * m1_shift) / variance
-            std_stretch = (m2_stretch - m1 * m1_stretch) / variance
-            mean_miss = (m1 + mean) * math.log1p(m1 / mean) if logs[cell] else m1
-            step = 0.0
-            if not mean_only:
-                response = max(std_stretch - std_shift * m1_stretch / m1_shift, 0.02)
-                step = (std_shift * mean_miss / m1_shift - std_miss) / response
-                limit = 0.5 * 0.95**attempt
-                step = min(max(step, -limit), limit)
-            reach = 2 * width * math.exp(max(log_stretch, 0.0))
-            shift -= min(max((mean_miss + m1_stretch * step) / m1_shift, -reach), reach)
-            log_stretch += step
+        for i in range(n):
+            offsets[i] = (points[cell, i] - centre) / spread
+        shift, stretch = _fit_line(
+            offsets, shares, logs[cell], bounds[cell], mean, std, values[cell]
+        )
+        lines[cell, 0], lines[cell, 1] = shift - stretch * centre / spread, stretch / spread

@@ -97,10 +97,11 @@ def fit_marginals(values: Floats, logs: Array, threshold: Floats) -> Marginals:
     extremes = np.stack([smallest, largest], axis=-1)
     unlogged = varied & ~logs & ~signed
     body[unlogged] = np.log(body[unlogged])
-    slopes[unlogged] /= extremes[unlogged][..., None]
+    # A straight lower tail would cross zero, so it decays instead, and no faster than this.
+    slopes[unlogged] = np.minimum(slopes[unlogged] / extremes[unlogged][..., None], 2)
 
     reach = SIGNED_REACH * np.maximum(np.maximum(largest - smallest, std), 1e-9)
-    floor = np.minimum(np.maximum(FLOOR * smallest, threshold), smallest * (1 - 1e-9))
+    floor = np.minimum(np.maximum(FLOOR * smallest, threshold * (1 + 1e-6)), smallest * (1 - 1e-9))
     bounds = np.stack([floor, smallest, largest, CEILING * largest], axis=-1)
     np.log(bounds, out=bounds, where=~signed[..., None])
     bounds[signed] = np.stack([smallest - reach, smallest, largest, largest + reach], -1)[signed]

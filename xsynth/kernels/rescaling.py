@@ -8,6 +8,7 @@ from xsynth.kernels.runtime import Array, Floats
 
 _BINS = 80
 _UNBOUNDED = np.array([-2e300, -1e300, 1e300, 2e300])
+_UNBOUNDED_LOGS = np.array([-340.0, -300.0, 300.0, 340.0])  # short of overflow, even squared
 
 
 def summarise(values: Floats) -> tuple[Floats, Floats, Floats]:
@@ -43,7 +44,8 @@ def fit_maps(
     std = np.sqrt(np.maximum(wanted, 1e-4 * mean_factor**2 * variance))
     logs = np.where(power[..., None], np.log(np.where(points > 0, points, 1)), points)
     target = np.where(varies, mean, 1) * mean_factor
-    values, lines = calibrate(logs, weights, power, target, np.where(varies, std, 1), _UNBOUNDED)
+    bounds = np.where(power[..., None], _UNBOUNDED_LOGS, _UNBOUNDED)
+    values, lines = calibrate(logs, weights, power, target, np.where(varies, std, 0), bounds)
 
     reached = (weights * (values - target[..., None]) ** 2).sum(axis=-1) / np.maximum(count, 1)
     reached = np.where(varies, reached, 0) + mean_factor**2 * from_zeros

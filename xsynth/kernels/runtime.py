@@ -1,8 +1,9 @@
 """How kernels run: compiled on first use, without the GIL, on one BLAS thread."""
 
 import functools
+import itertools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
 
@@ -18,7 +19,7 @@ Array = NDArray[Any]
 _lock = threading.Lock()
 _unregistered: list[tuple[Callable[..., Any], dict[str, Any]]] = []
 _blas_users = 0
-_blas_limit: Any = None
+_blas_threads: list[int] = []
 
 
 def inlined(**options: Any) -> Callable[[Callable[P, R]], Callable[P, R]]:
@@ -58,25 +59,35 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
 
 
 @functools.cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas_libraries() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _set_blas_threads(counts: Iterable[int]) -> None:
+    for library, count in zip(_blas_libraries(), counts, strict=False):
+        # Since threadpoolctl 3.8, OpenBLAS obeys one owning thread and silently ignores the rest.
+        release = getattr(library, "clear_controlling_thread", lambda force: None)
+        release(force=True)
+        library.set_num_threads(count)
+        release(force=True)
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """BLAS rounds differently on more threads, and oversubscribes the cores under dask.
 
-    The limit is global to the process, so it is lifted only when its last user leaves.
+    Most libraries have one limit for the process, so it is lifted only when its last user leaves.
     """
-    global _blas_users, _blas_limit
+    global _blas_users
     with _lock:
         if not _blas_users:
-            _blas_limit = _controller().limit(limits=1, user_api="blas")
+            _blas_threads[:] = [library.get_num_threads() for library in _blas_libraries()]
         _blas_users += 1
+        _set_blas_threads(itertools.repeat(1))
     try:
         yield
     finally:
         with _lock:
             _blas_users -= 1
             if not _blas_users:
-                _blas_limit.restore_original_limits()
+                _set_blas_threads(_blas_threads)

@@ -203,9 +203,7 @@ def _header(
         if len(cells) > max(anchor, 1) and not all(_RDB_FORMAT.fullmatch(c) for c in cells if c)
     ]
     for back, cells in enumerate(reversed(candidates[-4:])):
-        if TIME_NAME.search(cells[anchor]) and not any(
-            map(DATE.fullmatch, cells[anchor + 1 :][:1])
-        ):
+        if TIME_NAME.search(cells[anchor]) and not _has_date(cells):
             if sum(map(bool, cells)) > 1:
                 below = candidates[-back] if back else None
                 return cells, below
@@ -214,6 +212,11 @@ def _header(
                 return [cell or name for cell, name in zip(cells, names, strict=False)], None
     if above and not _is_comment(above[-1]) and candidates[-1:] == above[-1:]:
         last = above[-1]
-        if len(last) >= width and not any(map(DATE.fullmatch, last)):
+        if len(last) >= width and not _has_date(last):
             return last, None
     return None, None
+
+
+def _has_date(cells: list[str]) -> bool:
+    """Digits alone do not count: 201001 in a header is a gauge."""
+    return any(DATE.fullmatch(cell) and not cell.isdigit() for cell in cells)

@@ -7,6 +7,8 @@ from xsynth.kernels.runtime import Array, Floats
 
 _FULL_FACTOR_YEARS = 30
 _BAND = 6
+_TIE_SPREAD = 0.1  # in standard deviations
+_GOLDEN = 0.6180339887498949  # its multiples fill the unit interval evenly
 
 
 def residuals(values: Floats, logs: Array, ranked: Array) -> Floats:
@@ -17,7 +19,13 @@ def residuals(values: Floats, logs: Array, ranked: Array) -> Floats:
     # A zero has no log, so it stands at half the period's smallest wet value.
     smallest = np.where(values > 0, values, 1).min(axis=0)
     plain = np.where(logs, np.log(np.maximum(values, smallest / 2)), values)
-    return correlation.standardise(np.where(ranked, correlation.normal_scores(values), plain))
+    scores = correlation.standardise(np.where(ranked, correlation.normal_scores(values), plain))
+    # Tied zeros are spread a little. Where most neighbouring periods are dry too, their sum would
+    # otherwise be one lump, and no cut through the scores could give the observed share of zeros.
+    n_years, n_periods, _ = values.shape
+    spread = (np.arange(n_years * n_periods) * _GOLDEN % 1 - 0.5).reshape(n_periods, n_years).T
+    tied = (values == 0) & values.any(axis=0)
+    return scores + _TIE_SPREAD * spread[..., None] * tied
 
 
 def band_width(n_years: int, n_periods: int) -> int:

@@ -1,0 +1,116 @@
+"""How time and memory grow with threads, size and the number of series."""
+
+import tempfile
+from pathlib import Path
+
+import dask
+from common import DATA, basin, in_new_process, row, seconds
+
+import xsynth
+
+
+def compilation() -> None:
+    steps = {
+        "Kirsch": "obs.synth.kirsch(n_years=5).compute()",
+        "Ilich": "obs.synth.ilich(n_years=5).compute()",
+        "disaggregation": "obs.synth.kirsch(n_years=5).synth.disaggregate(obs).compute()",
+        "validation": "obs.synth.kirsch(n_realizations=20).synth.validate(obs)",
+    }
+    script = "import xsynth; from common import seconds; obs = xsynth.example()\n" + "\n".join(
+        f"print(seconds(lambda: {code}, 1) - seconds(lambda: {code}, 1))" for code in steps.values()
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        times = in_new_process("-c", script, NUMBA_CACHE_DIR=cache)[0].split()
+    figures = (f"{name} {float(time):.1f} s" for name, time in zip(steps, times, strict=True))
+    row("Compiling, once for each install", "; ".join(figures))
+
+
+def threads() -> None:
+    obs = xsynth.example()
+    kirsch = xsynth.Kirsch.fit(obs)
+    ensembles = {
+        "Kirsch": kirsch.generate(n_realizations=40_000, n_years=100, seed=1),
+        "Ilich": basin().synth.ilich(n_realizations=4, n_years=1000, freq="weekly", seed=1),
+        "daily": kirsch.generate(n_realizations=600, seed=1).synth.disaggregate(obs, seed=1),
+    }
+    for name, ensemble in ensembles.items():
+        # One value from each realization: all the generating, without the assembling.
+        tasks = ensemble.streamflow.data.map_blocks(lambda block: block[:, :1, :1].copy())
+        one, two = (seconds(lambda n=n, t=tasks: t.compute(num_workers=n), 2) for n in (1, 2))
+        row(f"Two threads over one, {name}", f"{one / two:.2f} times", "1.7", one / two >= 1.7)
+
+
+def growth() -> None:
+    for method, series_limit, count in (("kirsch", 12, 100), ("ilich", 25, 1)):
+
+        def run(obs, realizations, years, repeats, method=method):
+            options = {"n_realizations": realizations, "n_years": years, "freq": "weekly"}
+            with dask.config.set(scheduler="synchronous"):
+                return seconds(lambda: getattr(obs.synth, method)(**options).compute(), repeats)
+
+        years = 1000 if method == "ilich" else 100
+        base = run(basin(), count, years, 3)
+        for what, time, limit in (
+            ("realizations", run(basin(), 10 * count, years, 1), 11),
+            ("years", run(basin(), count, 10 * years, 1), 11),
+            ("series", run(basin(10), count, years, 1), series_limit),
+        ):
+            ratio = time / base
+            row(
+                f"Ten times the {what}, {method.title()}",
+                f"{ratio:.1f} times",
+                str(limit),
+                ratio <= limit,
+            )
+        call = f"{method}(n_realizations={count}, n_years={years}, freq='weekly')"
+        script = f"import xsynth; from common import basin; basin(10).synth.{call}.compute()"
+        peak = in_new_process("-c", script)[2]
+        row(f"Memory for 110 weekly series, {method.title()}", f"{peak:.2f} GB", "2 GB", peak <= 2)
+
+
+def graph() -> None:
+    for method in (xsynth.Kirsch, xsynth.Ilich):
+        model = method.fit(basin())
+        time = seconds(lambda m=model: m.generate(n_realizations=1_000_000, n_years=100))
+        row(
+            f"Graph for a million realizations, {method.__name__}", f"{time:.2f} s", "1 s", time < 1
+        )
+
+
+def memory() -> None:
+    record = str(DATA / "susquehanna.nc")
+    with tempfile.TemporaryDirectory() as folder:
+
+        def command(*arguments):
+            output = str(Path(folder) / "out.nc")
+            return in_new_process("-m", "xsynth", *arguments, "-o", output, "--overwrite")[1:]
+
+        small, (time, peak) = (
+            command("kirsch", record, "--years", "100", "--realizations", count)
+            for count in ("2000", "20000")
+        )
+        row(
+            "Writing 20,000 x 100 years x 24 series (4.6 GB)",
+            f"{time:.0f} s; {peak:.2f} GB, {peak / small[1]:.2f} times the peak for 2,000",
+            "1.5 GB, 1.5 times",
+            peak < 1.5 and peak < 1.5 * small[1],
+        )
+        small, (time, peak) = (
+            command("kirsch", record, "--years", "100", "--daily", "--realizations", count)
+            for count in ("40", "400")
+        )
+        row(
+            "Writing 400 x 100 years x 24 series, daily (2.8 GB)",
+            f"{time:.0f} s; {peak:.2f} GB, {peak / small[1]:.2f} times the peak for 40",
+        )
+        for method in ("kirsch", "ilich"):
+            divisions = str(DATA / "wild" / "climate_divisions.nc")
+            time, peak = command(method, divisions, "--years", "1000")
+            row(f"344 series, 1,000 years, {method.title()}", f"{time:.0f} s; {peak:.2f} GB")
+    script = (
+        "import xsynth; from common import susquehanna; obs = susquehanna(); "
+        "obs.synth.kirsch(n_realizations=10_000, n_years=100).synth.validate(obs).summary()"
+    )
+    _, time, peak = in_new_process("-c", script)
+    figure = f"{time:.0f} s; {peak:.2f} GB"
+    row("Validating 10,000 x 100 years x 24 series", figure, "1.5 GB", peak < 1.5)

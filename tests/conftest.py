@@ -1,0 +1,39 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import xsynth
+from tests import helpers
+
+settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("quick")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def basin():
+    return helpers.made_up_basin()
+
+
+@pytest.fixture(scope="session")
+def months(basin):
+    return helpers.monthly(basin)
+
+
+@pytest.fixture(scope="session")
+def delaware():
+    return xsynth.example()
+
+
+@pytest.fixture(params=helpers.METHODS)
+def method(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def real_records():
+    if not (folder := os.environ.get("XSYNTH_TEST_DATA")):
+        pytest.skip("set XSYNTH_TEST_DATA to the folder of real records")
+    return Path(folder)

@@ -1,0 +1,72 @@
+"""Made-up records and plain calculations that the tests share."""
+
+from contextlib import contextmanager
+
+import dask
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.signal import lfilter
+
+METHODS = ("kirsch", "ilich")
+# Ilich's orderings take time, and most of its promises do not depend on them.
+QUICK = {"kirsch": {}, "ilich": {"refine": 3, "tolerance": 0.05}}
+
+
+def generate(obs, method, **options):
+    return getattr(obs.synth, method)(**{"seed": 1, **QUICK[method], **options})
+
+
+def made_up_basin(n_years=40, seed=0):
+    """Daily rain with a dry summer, and the flow that it feeds; the third river dries up."""
+    time = pd.date_range("1961-01-01", f"{1960 + n_years}-12-31")
+    rng = np.random.default_rng(seed)
+    season = 1 + 0.95 * np.cos(2 * np.pi * time.dayofyear.to_numpy() / 365.25)[:, None]
+    weather = rng.random((len(time), 1)) + 0.05 * rng.random((len(time), 3))
+    depth = rng.gamma(0.8, 8, (len(time), 1)) * rng.lognormal(0, 0.4, weather.shape)
+    rain = np.where(weather < 0.03 + 0.2 * season, depth, 0).round(1)
+    flow = lfilter([0.05], [1, -0.9], rain, axis=0) + lfilter([0.004], [1, -0.99], rain, axis=0)
+    flow = np.maximum(flow + np.array([0.1, 0.2, -0.6]), 0) * [1, 50, 2]
+    return xr.Dataset(
+        {
+            "flow": (("time", "site"), flow, {"units": "m3 s-1", "long_name": "river flow"}),
+            "rain": (("time", "site"), rain, {"units": "mm"}),
+        },
+        {"time": time, "site": ["001", "002", "003"], "area": ("site", [10.0, 500.0, 20.0])},
+        {"source": "made up"},
+    )
+
+
+def monthly(basin):
+    by_month = basin.resample(time="MS")
+    return by_month.mean().assign(rain=by_month.sum().rain).assign_attrs(basin.attrs)
+
+
+def from_cube(cube, name="x", **attrs):
+    """A monthly record from (year, 12, series) values."""
+    time = pd.date_range("1950-01-01", periods=12 * len(cube), freq="MS")
+    values = cube.reshape(len(time), -1)
+    return xr.DataArray(values, {"time": time}, ("time", "site"), name, attrs)
+
+
+def cube(data, n_periods=12):
+    """(year, period, series), with realizations end to end."""
+    arrays = data.compute().data_vars.values() if isinstance(data, xr.Dataset) else [data]
+    values = np.concatenate([a.to_numpy() for a in arrays], axis=-1)
+    return values.reshape(-1, n_periods, values.shape[-1])
+
+
+def observed(obs, **options):
+    """The record as a model sees it."""
+    import xsynth
+
+    return xsynth.Kirsch.fit(obs, **options).parameters["observed"].to_numpy()
+
+
+@contextmanager
+def nothing_computed():
+    def refuse(*args, **kwargs):
+        raise AssertionError("something was computed")
+
+    with dask.config.set(scheduler=refuse):
+        yield

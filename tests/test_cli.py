@@ -1,0 +1,159 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+import xarray as xr
+
+from xsynth.cli import main
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs signals, limits and terminals")
+COMMAND = [sys.executable, "-m", "xsynth", "kirsch", "in.nc", "-o", "out.nc"]
+
+
+@pytest.fixture
+def run(basin, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    basin.to_netcdf("in.nc")
+
+    def call(line):
+        try:
+            status = main(line.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return call
+
+
+@pytest.mark.filterwarnings("ignore:left out")
+def test_flags_reach_the_library(run, basin):
+    status, out, _ = run(
+        "kirsch in.nc -o out.nc --realizations 3 --years 4 --seed 5 --freq weekly --dtype float32 "
+        "--variables flow rain --aggregate rain=mean --year-start-month 10 --zero-threshold 0.01 "
+        "--log-transform false --drought-weight 2 --start-year 2030 --missing-values -1e30 -99"
+    )
+    assert status == 0
+    assert "6 series" in out
+    expected = basin.synth.kirsch(
+        n_realizations=3, n_years=4, seed=5, freq="weekly", dtype="float32", start_year=2030,
+        aggregate={"rain": "mean"}, year_start_month=10, zero_threshold=0.01, log_transform=False,
+        drought_weight=2,
+    )  # fmt: skip
+    xr.testing.assert_equal(xr.load_dataset("out.nc"), expected.compute())
+
+
+def test_jobs_split_one_daily_ensemble(run, basin):
+    for first in (0, 2):
+        line = f"ilich in.nc -o {first}.nc --seed 1 --years 3 --realizations 2 --refine 2 --daily"
+        assert run(f"{line} --first-realization {first}")[0] == 0
+    whole = basin.synth.ilich(n_realizations=4, n_years=3, refine=2, seed=1)
+    with xr.open_mfdataset(["0.nc", "2.nc"]) as parts:
+        xr.testing.assert_equal(parts, whole.synth.disaggregate(basin, seed=1))
+
+
+def test_from_a_table_to_a_report_and_tables(run, months, tmp_path):
+    table = months.flow.to_pandas()
+    table.iloc[3, 0] = -999
+    table.to_csv("flows.csv", date_format="%d/%m/%Y")
+    line = "kirsch flows.csv -o out.zarr --realizations 20 --name flow"
+    assert "--dayfirst or --no-dayfirst" in run(line)[2]
+    assert "--missing-values -999;" in run(f"{line} --dayfirst")[2]
+    status, _, err = run(f"{line} --dayfirst --missing-values -999")
+    assert (status, err.count("\n")) == (0, 1)
+    assert "warning: left out 1 of 40 years" in err
+    assert "checks pass" in run("validate out.zarr flows.csv --name flow --dayfirst -o r.html")[1]
+    assert "flow at 003" in (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert run("export out.zarr -o tables")[0] == 0
+    assert len(list((tmp_path / "tables").iterdir())) == 3
+
+
+def test_demo(run, tmp_path):
+    status, out, _ = run("demo")
+    assert status == 0
+    assert "mean of each period" in out
+    assert xr.load_dataset("xsynth-demo/ensemble.nc").sizes["site"] == 4
+    assert (tmp_path / "xsynth-demo" / "report.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("kirsch absent.nc -o out.nc", "no file at absent.nc"),
+        ("kirsch in.nc", "required"),
+        ("kirsch in.nc -o in.nc --overwrite", "is an input"),
+        ("kirsch in.nc -o old.nc", "pass --overwrite to"),
+        ("kirsch in.nc -o no/out.nc", "does not exist"),
+        ("kirsch in.nc -o out.nc --years 0", "--years must be at least 1"),
+        ("kirsch in.nc -o out.nc --years many", "invalid int"),
+        ("kirsch in.nc -o out.nc --variables snow", "'snow'"),
+        ("kirsch in.nc -o out.nc --zero-threshold a b", "NAME=VALUE"),
+        ("kirsch in.nc -o out.nc --first-realization 5", "needs --seed"),
+        ("kirsch in.nc -o out.nc --neighbors 5", "add --daily"),
+        ("ilich in.nc -o out.nc --workers 0", "--workers must be"),
+        ("validate in.nc in.nc", "no 'realization' dimension"),
+        ("export old.nc -o out", "cannot be read"),
+    ],
+)
+def test_errors_take_one_line(run, tmp_path, line, message):
+    (tmp_path / "old.nc").write_text("precious")
+    status, _, err = run(line)
+    assert status != 0
+    assert err.count("\n") == 1
+    assert message in err
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.nc", "old.nc"]
+    assert (tmp_path / "old.nc").read_text() == "precious"
+
+
+@pytest.mark.parametrize(
+    ("extra", "flags"), [("zarr", "-o a.zarr"), ("distributed", "-o a --workers 1")]
+)
+def test_a_missing_extra_is_named(run, monkeypatch, extra, flags):
+    monkeypatch.setitem(sys.modules, extra, None)
+    assert f"the '{extra}' extra" in run(f"kirsch in.nc {flags}")[2]
+
+
+@posix
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupt_leaves_the_old_file(run, tmp_path, stop):
+    (tmp_path / "out.nc").write_text("precious")
+    # A shell starts background jobs with SIGINT ignored, and children inherit that.
+    restore = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    flags = ["--overwrite", "--realizations", "20000", "--chunks", "1"]
+    with subprocess.Popen([*COMMAND, *flags], stderr=subprocess.PIPE, text=True, **restore) as job:
+        while job.poll() is None and not any(
+            p.stat().st_size > 1e6 for p in tmp_path.glob(".x*/*")
+        ):
+            time.sleep(0.05)
+        job.send_signal(stop)
+        assert "interrupted" in job.stderr.read()
+    assert job.returncode == 130
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.nc", "out.nc"]
+    assert (tmp_path / "out.nc").read_text() == "precious"
+
+
+@posix
+def test_a_disk_that_fills_up(run, tmp_path):
+    import resource
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (3_000_000, 3_000_000))
+
+    job = subprocess.run([*COMMAND, "--realizations", "900"], capture_output=True, preexec_fn=limit)
+    assert (job.returncode, job.stderr.count(b"\n")) == (1, 1)
+    assert b"disk has room" in job.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["in.nc"]
+
+
+@posix
+def test_a_terminal_shows_progress(run):
+    import termios
+
+    ours, theirs = os.openpty()
+    termios.tcsetwinsize(theirs, (24, 80))
+    subprocess.run([*COMMAND, "--realizations", "7"], stderr=theirs, check=True)
+    assert b"7/7" in os.read(ours, 10_000)
+    os.close(ours)
+    os.close(theirs)

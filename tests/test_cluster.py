@@ -1,0 +1,74 @@
+"""Real worker processes on loopback."""
+
+import os
+
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+from tests.helpers import generate
+from xsynth.cli import main
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as running:
+        yield running
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as active:
+        active.wait_for_workers(2)
+        yield active
+
+
+def locally(ensemble):
+    return ensemble.compute(scheduler="synchronous")
+
+
+def test_everything_runs_unchanged(client, basin, method, tmp_path):
+    ens = generate(basin.chunk(time=4000), method, n_realizations=30)
+    daily = (
+        ens.isel(realization=slice(3)).synth.rescale(mean=0.9, std=1.1).synth.disaggregate(basin)
+    )
+    xr.testing.assert_identical(daily.compute(), locally(daily))
+    ens.to_netcdf(tmp_path / "plain.nc")
+    ens.chunk(realization=10).to_zarr(tmp_path / "plain.zarr", zarr_format=2)
+    for name in ("plain.nc", "plain.zarr"):
+        xr.testing.assert_equal(xr.load_dataset(tmp_path / name), locally(ens))
+    remote, local = (e.synth.validate(basin).statistics for e in (ens, locally(ens)))
+    xr.testing.assert_allclose(remote, local)
+
+
+@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
+def test_a_worker_dies_mid_run(client, months, tmp_path, name):
+    ens = months.synth.kirsch(n_realizations=40, chunks=2, seed=1)
+    marker, parent = tmp_path / "died", os.getpid()
+
+    def die_once(block, block_id=None):
+        if block_id[0] == 9 and os.getpid() != parent and not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return block
+
+    fragile = ens.assign(flow=ens.flow.copy(data=ens.flow.data.map_blocks(die_once, dtype=float)))
+    fragile.synth.write(tmp_path / name)
+    assert marker.exists()
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / name), locally(ens))
+
+
+@pytest.mark.parametrize("flag", ["--workers", "--scheduler"])
+def test_the_command_line(cluster, months, tmp_path, flag):
+    months.to_netcdf(tmp_path / "in.nc")
+    where = "1" if flag == "--workers" else cluster.scheduler_address
+    before = cluster.scheduler.n_tasks
+    arguments = ["kirsch", tmp_path / "in.nc", "-o", tmp_path / "out.nc", "--seed", 1, flag, where]
+    assert main([str(argument) for argument in arguments]) == 0
+    assert (cluster.scheduler.n_tasks > before) == (flag == "--scheduler")
+    xr.testing.assert_equal(
+        xr.load_dataset(tmp_path / "out.nc"), locally(generate(months, "kirsch"))
+    )

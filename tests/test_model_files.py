@@ -1,0 +1,93 @@
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import xsynth
+from tests.helpers import QUICK, cube
+
+SAVED = Path(__file__).parent / "saved"
+
+
+@pytest.fixture
+def saved(months, tmp_path):
+    xsynth.Kirsch.fit(months).to_netcdf(tmp_path / "model.nc")
+    return tmp_path / "model.nc"
+
+
+@pytest.mark.filterwarnings("ignore:left out")
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda m: m.assign_attrs(checked=True, nothing=None, nested={"a": 1}, sizes=[1, 2]),
+        lambda m: m.flow.isel(site=0).rename(None),
+        lambda m: m.to_dataarray().stack(both=["variable", "site"]),
+        lambda m: m.where(m.site != "002").convert_calendar("noleap"),
+    ],
+)
+def test_a_reopened_model_generates_the_same(months, method, form, tmp_path):
+    kind = getattr(xsynth, method.title())
+    model = kind.fit(form(months), year_start_month=np.int64(10), **QUICK[method])
+    model.to_netcdf(tmp_path / "model.nc")
+    reopened = xsynth.open_model(tmp_path / "model.nc")
+    assert type(reopened) is kind
+    xr.testing.assert_identical(reopened.generate(seed=5), model.generate(seed=5))
+
+
+def test_a_model_without_lags_reopens(months, tmp_path):
+    model = xsynth.Ilich.fit(months, transition_lags=0, annual_lags=0, refine=0)
+    model.to_netcdf(tmp_path / "model.nc")
+    reopened = xsynth.open_model(tmp_path / "model.nc")
+    xr.testing.assert_identical(reopened.generate(seed=5), model.generate(seed=5))
+
+
+def test_files_of_format_1_still_open(method):
+    """The files were saved by the first release. Never write them again: add new ones."""
+    model = xsynth.open_model(SAVED / f"{method}-format-1.nc")
+    ens, parameters = model.generate(n_years=20_000, seed=1), model.parameters
+    assert (ens.flow.units, list(ens.site)) == ("m3 s-1", ["003"])
+    assert (abs(cube(ens).mean(0) - parameters["mean"]) <= 0.04 * parameters["std"]).all()
+    assert_allclose((cube(ens) == 0).mean(0), parameters["zero_probability"], atol=0.02)
+
+
+def test_a_foreign_file(months, tmp_path):
+    months.to_netcdf(tmp_path / "record.nc")
+    (tmp_path / "text.nc").write_text("hello")
+    for name in ("record.nc", "text.nc"):
+        with pytest.raises(ValueError, match="not an xsynth model"):
+            xsynth.open_model(tmp_path / name)
+    with pytest.raises(FileNotFoundError, match=r"absent\.nc"):
+        xsynth.open_model(tmp_path / "absent.nc")
+
+
+def test_a_newer_format(saved):
+    with netCDF4.Dataset(saved, "a") as file:
+        file.xsynth_model_format = 2
+    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+        xsynth.open_model(saved)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda file: file["table"].__setitem__((0, 0, 5), 1.0),
+        lambda file: file["labels/flow"].__setitem__(0, 1),
+        lambda file: file.setncattr("next_year", 1),
+        lambda file: file.renameVariable("scores", "other"),
+        lambda file: file.renameGroup("labels", "other"),
+    ],
+)
+def test_a_changed_file(saved, damage):
+    with netCDF4.Dataset(saved, "a") as file:
+        damage(file)
+    with pytest.raises(ValueError, match="damaged"):
+        xsynth.open_model(saved)
+
+
+def test_a_truncated_file(saved):
+    saved.write_bytes(saved.read_bytes()[:-5000])
+    with pytest.raises(ValueError, match="damaged"):
+        xsynth.open_model(saved)

@@ -1,0 +1,66 @@
+"""Real files, found through XSYNTH_TEST_DATA."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import xsynth
+from tests.helpers import QUICK
+
+pytestmark = pytest.mark.filterwarnings("ignore:left out", "ignore:the ensemble holds only")
+
+# file: (series, years fitted, options)
+RECORDS = {
+    "susquehanna.nc": (24, 54, {}),
+    "arid.nc": (16, 54, {}),
+    "colorado.csv": (29, 115, {"year_start_month": 10}),
+    "wild/salmon_river.nc": (6, 46, {"missing_values": -1.2345}),
+    "wild/ahccd.nc": (6, 41, {}),
+    "wild/quebec_simulated.nc": (2, 146, {}),
+    "wild/climate_divisions.nc": (344, 124, {}),
+    "wild/wildcat_creek.rdb.txt": (1, 64, {}),
+}
+
+
+@pytest.mark.parametrize("name", RECORDS)
+def test_every_record_through_both_methods(real_records, tmp_path, name, method):
+    n_series, n_years, options = RECORDS[name]
+    obs = xsynth.open_record(real_records / name)
+    getattr(xsynth, method.title()).fit(obs, **options, **QUICK[method]).to_netcdf(
+        tmp_path / "m.nc"
+    )
+    model = xsynth.open_model(tmp_path / "m.nc")
+    record = model.parameters["observed"].to_numpy()
+    assert record.shape == (n_years, 12, n_series)
+
+    ens = model.generate(n_realizations=2, n_years=500, seed=1).compute()
+    values = np.concatenate([v.values.reshape(1000, 12, -1) for v in ens.data_vars.values()], -1)
+    assert (abs(values.mean(0) - record.mean(0)) <= 0.16 * record.std(0)).all()
+    assert_allclose((values == 0).mean(0), (record == 0).mean(0), atol=0.06)
+    assert (values.min((0, 1))[record.min((0, 1)) >= 0] >= 0).all()
+    assert ens.synth.validate(obs).summary().loc["mean", "ok"].all()
+    ens.synth.write(tmp_path / "ensemble.nc")
+
+
+def test_the_code_in_salmon_river_is_named(real_records):
+    with pytest.raises(ValueError, match=r"qobs.*-1\.2345"):
+        xsynth.open_record(real_records / "wild/salmon_river.nc").synth.kirsch()
+
+
+def test_tables_keep_their_values(real_records):
+    creek = xsynth.open_record(real_records / "wild/wildcat_creek.rdb.txt")
+    assert round(creek.streamflow.sel(site="03335000").mean().item()) == 822
+    colorado = xsynth.open_record(real_records / "colorado.csv")
+    assert colorado.value.sel(site="09302000").min() == -168_501
+
+
+@pytest.mark.parametrize("name", ["susquehanna.nc", "arid.nc"])
+def test_daily_rain_and_boundaries(real_records, name):
+    obs = xsynth.open_record(real_records / name)
+    days = obs.synth.kirsch(n_realizations=20, seed=1).synth.disaggregate(obs, seed=1)
+    found = days.synth.validate(obs).statistics.mean(["realization", "window"])
+    flow, rain = (
+        found.isel(series=found["variable"] == v) for v in ("streamflow", "precipitation")
+    )
+    assert (flow.boundary_change / flow.boundary_change_record).max() < 1.5
+    assert_allclose(rain.dry_day_share, rain.dry_day_share_record, atol=0.02)

@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tests.helpers import cube, from_cube, nothing_computed
+
+pytestmark = pytest.mark.filterwarnings("ignore:the std factor is out of reach")
+
+
+@pytest.fixture(scope="module")
+def ens(months):
+    return months.synth.kirsch(n_realizations=200, seed=1, chunks=64)
+
+
+def ratios(changed, ens):
+    after, before = cube(changed), cube(ens)
+    return after.mean(0) / before.mean(0), after.std(0) / before.std(0)
+
+
+def test_a_mean_alone_multiplies(ens):
+    changed = ens.synth.rescale(mean={"flow": 0.8})
+    xr.testing.assert_equal(changed, ens.assign(flow=0.8 * ens.flow))
+    assert changed.flow.attrs == ens.flow.attrs
+    assert "rescaled with mean={flow: 0.8}" in changed.history
+
+
+@pytest.mark.parametrize(("mean", "std"), [(0.8, 1), (1, 1.3), (0.6, 1.2), (1.05, 1)])
+def test_factors_are_achieved_and_zeros_and_ranks_kept(ens, mean, std):
+    changed = ens.synth.rescale(mean=mean, std=std)
+    found_mean, found_std = ratios(changed, ens)
+    assert_allclose(found_mean, mean, rtol=0.01)
+    assert_allclose(found_std, std, rtol=0.01)
+    after, before = cube(changed), cube(ens)
+    assert_array_equal(np.sign(after), np.sign(before))
+    assert (np.diff(np.take_along_axis(after, before.argsort(axis=0), axis=0), axis=0) >= 0).all()
+
+
+def test_an_ensemble_larger_than_the_sample(months):
+    large = months.flow.synth.kirsch(n_realizations=1500, n_years=100, seed=1)
+    found_mean, found_std = ratios(large.synth.rescale(mean=0.8, std=1.1), large)
+    assert_allclose(found_mean, 0.8, rtol=0.01)
+    assert_allclose(found_std, 1.1, rtol=0.01)
+
+
+def test_signed_and_constant_series():
+    values = np.random.default_rng(0).normal(1, 2, (40, 12, 2))
+    values[..., 1] = 3
+    ens = from_cube(values).synth.kirsch(n_years=5000, seed=1)
+    after, before = cube(ens.synth.rescale(mean=1.5, std=0.5)), cube(ens)
+    assert_allclose(after, 1.5 * before.mean(0) + 0.5 * (before - before.mean(0)), atol=0.005)
+
+
+def test_a_spread_that_zeros_forbid_is_announced(ens):
+    with pytest.warns(UserWarning, match="out of reach.*flow at 003"):
+        changed = ens.synth.rescale(std=0.31).compute()
+    assert_allclose(ratios(changed, ens)[0], 1, rtol=0.01)
+
+
+def test_factors_by_month_and_site_follow_their_labels(basin, ens):
+    by_month = xr.DataArray(np.linspace(0.5, 1.6, 12), {"month": np.arange(1, 13)})
+    by_site = xr.DataArray([3, 1, 2], {"site": ["003", "001", "002"]})
+    changed = ens.flow.synth.rescale(mean=by_month[::-1] * by_site)
+    assert_allclose(ratios(changed, ens.flow)[0], np.outer(by_month, [1, 2, 3]))
+    weekly = basin.flow.sel(time=slice("1961-10", "2000-09")).synth.kirsch(
+        freq="weekly", year_start_month=10
+    )
+    middles = (weekly.time + np.timedelta64(3, "D")).dt.month
+    assert_allclose(weekly.synth.rescale(mean=by_month), weekly * by_month.sel(month=middles))
+
+
+def test_a_grid_of_climates_is_one_lazy_call(ens):
+    mean = xr.DataArray([0.8, 1.0], {"drier": [20, 0]})
+    std = xr.DataArray([1.0, 1.1, 1.2], dims="wilder")
+    with nothing_computed():
+        grid = ens.synth.rescale(mean={"flow": mean}, std=std)
+    assert grid.rain.dims == ("drier", "wilder", "realization", "time", "site")
+    single = ens.synth.rescale(mean={"flow": 0.8}, std=1.2)
+    xr.testing.assert_equal(grid.sel(drier=20, drop=True).isel(wilder=2), single)
+    xr.testing.assert_equal(
+        ens.chunk(realization=7).synth.rescale(mean={"flow": 0.8}, std=1.2), single
+    )
+
+
+def test_factors_by_name_reach_a_variable_dimension(ens):
+    stacked = ens.to_dataarray()
+    assert_allclose(
+        stacked.synth.rescale(mean={"rain": 2}).transpose(*stacked.dims),
+        stacked * xr.DataArray([1, 2], dims="variable"),
+    )
+
+
+@pytest.mark.parametrize(
+    ("factors", "message"),
+    [
+        ({"mean": 0}, "above 0"),
+        ({"std": float("nan")}, "above 0"),
+        ({"mean": [0.8, 0.9]}, "give a DataArray"),
+        ({"mean": {"snow": 1}}, "'snow'"),
+        ({"mean": xr.DataArray([1, -1], dims="x")}, "above 0"),
+        ({"mean": xr.DataArray([1.0], {"site": ["001"]})}, "no factor for site 002, 003"),
+        ({"mean": xr.DataArray([1.0, 2], dims="month")}, "2 factors along 'month', not 12"),
+        ({"mean": xr.DataArray([1.0], dims="time")}, "not by 'time'"),
+        ({"mean": xr.DataArray([1, 2], dims="x"), "std": xr.DataArray([1], dims="x")}, "disagree"),
+    ],
+)
+def test_senseless_factors(ens, factors, message):
+    with pytest.raises(ValueError, match=message):
+        ens.synth.rescale(**factors)
