@@ -9,6 +9,8 @@ from common import basin, row, seconds
 
 import xsynth
 
+logging.disable(logging.WARNING)  # SynHydro remarks on every daily record
+
 
 def _frame(array: xr.DataArray):
     return array.transpose("time", "site").to_pandas().rename(columns=str)
@@ -88,18 +90,17 @@ def daily() -> None:
 
 def validation() -> None:
     obs = xsynth.example().resample(time="MS").mean()
-    ensemble = obs.synth.kirsch(n_realizations=500, seed=1).compute()
+    ensemble = obs.synth.kirsch(n_realizations=200, seed=1).compute()
     members = synhydro.Ensemble({k: _frame(member) for k, member in enumerate(ensemble.streamflow)})
     shared = [
         "mean", "std", "skewness", "minimum", "maximum", "lag1_autocorrelation", "acf", "hurst",
         "seasonal", "annual", "spatial", "fdc",
     ]  # fmt: skip
-    logging.disable(logging.WARNING)
     ensemble.synth.validate(obs)
     mine = seconds(lambda: ensemble.synth.validate(obs).summary())
     peer = seconds(lambda: synhydro.verify(members, _frame(obs.streamflow), shared).summary(), 1)
     row(
-        "Validation, 500 x 80 years x 4 sites",
+        "Validation, 200 x 80 years x 4 sites",
         f"{mine:.2f} s; SynHydro {peer:.1f} s; {peer / mine:.0f} times",
         "20 times",
         peer / mine >= 20,

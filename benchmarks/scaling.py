@@ -49,11 +49,11 @@ def growth() -> None:
                 return seconds(lambda: getattr(obs.synth, method)(**options).compute(), repeats)
 
         years = 1000 if method == "ilich" else 100
-        base = run(basin(), count, years, 3)
+        base = run(basin(), count, years, 2)
         for what, time, limit in (
-            ("realizations", run(basin(), 10 * count, years, 1), 11),
-            ("years", run(basin(), count, 10 * years, 1), 11),
-            ("series", run(basin(10), count, years, 1), series_limit),
+            ("realizations", run(basin(), 10 * count, years, 2), 11),
+            ("years", run(basin(), count, 10 * years, 2), 11),
+            ("series", run(basin(10), count, years, 2), series_limit),
         ):
             ratio = time / base
             row(

@@ -144,12 +144,13 @@ def test_a_year_of_zeros_ends_and_says_when_it_falls_short():
         ens.compute()
 
 
-def test_short_realizations_vary_as_samples_do(months):
-    got = cube(months.synth.ilich(n_realizations=204, n_years=30, seed=1))
-    means = got.sum(axis=1).reshape(204, 30, 6).mean(axis=1)
-    # The made-up rain is independent from year to year.
-    theory = cube(months).sum(axis=1).std(axis=0, ddof=1) / np.sqrt(30)
-    assert_allclose(means.std(axis=0), theory, rtol=0.3)
+def test_short_realizations_vary_as_samples_do():
+    values = np.random.default_rng(0).lognormal(0, 0.5, (120, 12, 3))
+    got = cube(from_cube(values).synth.ilich(n_realizations=340, n_years=30, seed=1))
+    means = got.sum(axis=1).reshape(340, 30, 3).mean(axis=1)
+    persistence = 1 + 2 * (1 - np.arange(1, 30) / 30) @ annual_autocorrelation(values, 29)
+    theory = values.sum(axis=1).std(axis=0, ddof=1) * np.sqrt(persistence / 30)
+    assert_allclose(means.std(axis=0), theory, rtol=0.15)
 
 
 def test_every_option_changes_the_result(months):

@@ -10,7 +10,7 @@ from xsynth.kernels.runtime import Array, Floats
 
 SHIFT_DAYS = 7
 _PEAK_ALLOWANCE = 1.5  # a scaled day may pass the record's largest by this factor
-_MAX_STRETCH = 10.0  # beyond this, a pattern may be scaled only up to an average wet day
+_MAX_STRETCH = 30.0  # beyond this, a pattern may be scaled only up to an average wet day
 _SMOOTH_BELOW = 0.7
 
 
