@@ -66,7 +66,7 @@ def test_ranks_and_hazen_scores(seed):
 
 
 def test_repairs():
-    # Higham (2002), section 4, gives this matrix and the correlation matrix nearest to it.
+    # The usual small example of an indefinite matrix, whose nearest correlation matrix is known.
     matrix = np.array([[1.0, 1, 0], [1, 1, 1], [0, 1, 1]])
     spectral, nearest = (correlation.repair(matrix, how) for how in ("spectral", "nearest"))
     assert_allclose(nearest[0], [1, 0.7607, 0.1573], atol=1e-4)

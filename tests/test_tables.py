@@ -143,6 +143,12 @@ def test_unlabelled_codes_are_left_out_with_a_warning(read):
     assert read(text, columns=[2, 3]).sizes["site"] == 2
 
 
+def test_flags_under_any_heading_or_of_mixed_kinds_are_not_series(read):
+    assert_holds(read(WIDE.assign(qc=np.resize(["1", "2.5", "1", "E"], 450)).to_csv()))
+    with pytest.warns(UserWarning, match="left out Pruefung"):
+        assert_holds(read(WIDE.assign(Pruefung=np.arange(450) % 3).to_csv()))
+
+
 def test_it_says_what_was_read(read):
     assert read(WIDE.drop(DAYS[1:5]).assign(flag="A").to_csv()).xsynth_read == (
         "2 series of value (no units) at 0123400, 0056700; daily, 1999-12-20 to 2001-03-13; "

@@ -104,7 +104,7 @@ def _edges(ensemble: Ensemble, bins: Bins) -> Array:
         return bins.edges[bins.index[0] : bins.index[-1] + 2]
     # Another tool's true weeks: a stamp starts its week, and Timeline centres one with bounds.
     days = ensemble.timeline.stamps // calendars.DAY
-    days = days - (3 if "bounds" in ensemble.ds["time"].attrs else 0)
+    days = days - (3 if ensemble.ds["time"].attrs.get("bounds") in ensemble.ds.variables else 0)
     return np.append(days, days[-1] + 7)
 
 

@@ -42,6 +42,8 @@ def write(
     for name in ds.coords:
         if name != "time_bnds":
             ds.variables[name].attrs = described(ds[name])
+    if ds["time"].attrs.get("bounds") not in ds.variables:  # a DataArray cannot hold them
+        ds["time"].attrs.pop("bounds", None)
     zarr = Path(path).suffix == ".zarr"
     if zarr:
         import_extra("zarr", "writing a .zarr store")

@@ -75,6 +75,8 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
         dry_level = daily.dry_level(record_days)
         for part, s in zip(parts, starts, strict=True):
             part |= _daily([(record_days, day_edges[s : s + length])], dry_level)
+            for name in daily.NEED_NON_NEGATIVE:
+                part[name][:, np.nanmin(record_days, axis=1) < 0] = np.nan
 
     like_record = joined if length == n_years else np.ones(length - 1, bool)
     labels = record.layout.labels

@@ -69,7 +69,7 @@ class Plots:
             ax.set_yscale("log")
             ticker = import_extra("matplotlib.ticker", "plotting")
             ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-            ax.yaxis.set_major_formatter("{x:g}")
+            ax.yaxis.set_major_formatter("{x:,.10g}")
             ax.yaxis.set_minor_formatter(ticker.NullFormatter())
         return _finish(ax, one, "time exceeded (%)", f"{one.attrs['step']} {_quantity(one)}")
 

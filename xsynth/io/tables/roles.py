@@ -189,12 +189,13 @@ def _find_site(table: Table, stamps: pd.Series, roles: Roles, candidates: list[i
 def _is_not_measured(cells: pd.Series, name: str, stamps: pd.Series) -> bool:
     if names.PLACE_PROPERTY.fullmatch(name) and _is_key(cells, stamps):
         return True
+    # 'Gauge ID 7' with a thousand different values is a series, whatever its heading.
+    if names.FLAG.search(name) and cells.nunique() <= min(10 * _FEW_CODES, len(cells) / 3):
+        return True
     if not _holds_codes(cells):
         return False
     steps = pd.to_numeric(cells).diff().iloc[1:]
-    counting = (steps == 1).all() or (names.ROW_NUMBER.fullmatch(name) and (steps > 0).all())
-    # 'Gauge ID 7' with a thousand different values is a series, whatever its heading.
-    return bool(counting or (names.FLAG.search(name) and cells.nunique() <= 10 * _FEW_CODES))
+    return bool((steps == 1).all() or (names.ROW_NUMBER.fullmatch(name) and (steps > 0).all()))
 
 
 def _may_be_code(table: Table, column: int, roles: Roles) -> bool:
@@ -204,4 +205,4 @@ def _may_be_code(table: Table, column: int, roles: Roles) -> bool:
     if table.header and names.is_quantity(table.header[column]):
         return False
     unlabelled = table.header is None or "site" in roles.keys
-    return bool(cells.nunique() <= (_FEW_CODES if unlabelled else 1))
+    return bool(cells.nunique() <= max(1, min(_FEW_CODES if unlabelled else 5, len(cells) / 3)))

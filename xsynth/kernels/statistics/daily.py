@@ -7,6 +7,7 @@ from xsynth.kernels.statistics.periodic import EXCEEDANCES, autocorrelation
 from xsynth.kernels.statistics.runs import runs
 
 DAILY_LAGS = 7
+NEED_NON_NEGATIVE = ("daily_change", "boundary_change", "dry_day_share")
 
 
 def dry_level(record: Floats) -> Floats:

@@ -1,0 +1,38 @@
+"""Run the examples in the README and docs/: every `python` block, and every `xsynth` command."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from xsynth.cli import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"(?ms)^```(python|sh)\n(.*?)^```")
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_examples_run(page, delaware, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    delaware.to_netcdf("basin.nc")
+    delaware.streamflow.to_pandas().to_csv("flows.csv")
+    names = {"__name__": "__main__"}
+    for language, code in EXAMPLE.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        for line in re.findall(r"(?m)^xsynth (.*)", code.replace("\\\n", " ")):
+            assert main(shlex.split(line, comments=True)) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
