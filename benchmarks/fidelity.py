@@ -13,7 +13,7 @@ def _cube(ds: xr.Dataset, n_periods: int) -> np.ndarray:
     values = np.concatenate([v.to_numpy() for v in ds.data_vars.values()], axis=-1)
     if "realization" not in ds.dims:
         time = ds.indexes["time"]
-        day = pd.to_datetime({"year": 2001, "month": time.month, "day": 1}).dt.dayofyear - 1
+        day = pd.to_datetime({"year": 2001, "month": time.month, "day": 1}).dt.day_of_year - 1
         day += np.where(time.month == 2, np.minimum(time.day, 28), time.day) - 1
         period = time.month if n_periods == 12 else np.minimum(day // 7, 51)
         values = pd.DataFrame(values).groupby([time.year, np.asarray(period)]).mean().to_numpy()

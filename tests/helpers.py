@@ -21,7 +21,7 @@ def made_up_basin(n_years=40, seed=0):
     """Daily rain with a dry summer, and the flow that it feeds; the third river dries up."""
     time = pd.date_range("1961-01-01", f"{1960 + n_years}-12-31")
     rng = np.random.default_rng(seed)
-    season = 1 + 0.95 * np.cos(2 * np.pi * time.dayofyear.to_numpy() / 365.25)[:, None]
+    season = 1 + 0.95 * np.cos(2 * np.pi * time.day_of_year.to_numpy() / 365.25)[:, None]
     weather = rng.random((len(time), 1)) + 0.05 * rng.random((len(time), 3))
     depth = rng.gamma(0.8, 8, (len(time), 1)) * rng.lognormal(0, 0.4, weather.shape)
     rain = np.where(weather < 0.03 + 0.2 * season, depth, 0).round(1)

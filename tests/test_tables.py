@@ -66,7 +66,7 @@ FORMS = {
     "title and footer": f"Flows, 1999\nExported,2020-01-01\n\n{WIDE.to_csv()}Total,1,2\nThe end",
     "flags": WIDE.assign(Quality=1, **{"0123400_cd": "A", "flag 2": np.arange(450) % 3}).to_csv(),
     "parts": with_parts(WIDE),
-    "parts beside dates": WIDE.assign(year=DAYS.year, doy=DAYS.dayofyear).to_csv(),
+    "parts beside dates": WIDE.assign(year=DAYS.year, doy=DAYS.day_of_year).to_csv(),
     "long": LONG.to_csv(index=False),
     "long, upper case": LONG.assign(lat=45.5, qc=1).to_csv(index=False).upper(),
     "long, unknown key": LONG.rename(columns={"site": "Pegel"}).to_csv(),

@@ -47,10 +47,8 @@ def parse_dates(cells: pd.Series, dayfirst: bool | None, fail: Fail) -> pd.Serie
 def from_parts(parts: dict[str, pd.Series]) -> pd.Series:
     """Dates from year, month, day, hour and minute, or from year and doy; NaT if invalid."""
     if "month" in parts:
-        names = parts["month"].str[:3].str.lower()
-        parts["month"] = names.map(dict(zip(MONTHS, range(1, 13), strict=True))).fillna(
-            parts["month"]
-        )
+        numbers = {name: str(number) for number, name in enumerate(MONTHS, 1)}
+        parts = parts | {"month": parts["month"].map(lambda m: numbers.get(m[:3].lower(), m))}
     fields = pd.DataFrame({k: pd.to_numeric(v, errors="coerce") for k, v in parts.items()})
     offset = fields.pop("doy") - 1 if "doy" in fields else pd.Series(0, fields.index)
     filled = fields.assign(**{key: 1 for key in ("month", "day") if key not in fields})

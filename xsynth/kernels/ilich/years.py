@@ -78,7 +78,8 @@ def order_years(
     nearest = max(n_lags, 1) + 1
     offsets = np.arange(nearest, min(n_years - 1 - nearest, nearest + 1000))
     # With very many terms each trial costs more, and no order can satisfy them all anyway.
-    n_tried = round(_SWEEP * min(1, math.sqrt(200 / max(len(roots), 1))))
+    # A long pool outgrows the cache, but has less sampling noise to remove.
+    n_tried = round(_SWEEP * min(1, math.sqrt(200 / max(len(roots), 1))) * (1000 / n_years) ** 0.2)
     for heat in _SCHEDULE:
         if distance <= goal:
             break
