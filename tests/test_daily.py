@@ -44,7 +44,10 @@ def test_rain_keeps_an_observed_pattern_of_the_season_shared_by_all_sites(basin)
     for first, by_site in windows_matching(days.rain[0], basin.rain):
         if first.month in (11, 12, 1, 2, 3):
             assert all(
-                any(min(gap := abs(d.day_of_year - first.day_of_year), 365 - gap) <= 8 for d in found)
+                any(
+                    min(gap := abs(d.day_of_year - first.day_of_year), 365 - gap) <= 8
+                    for d in found
+                )
                 for found in by_site
             )
             shared.append(bool(set.intersection(*by_site)))

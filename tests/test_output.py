@@ -62,10 +62,11 @@ def test_a_failure_leaves_things_as_they_were(ens, tmp_path, name, error):
     assert [path.name for path in tmp_path.iterdir()] == [name]
 
 
-def test_too_little_room_is_refused_at_once(ens, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
+def test_too_little_room_is_refused_at_once(ens, tmp_path, monkeypatch, name):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=100))
     with pytest.raises(OSError, match="make room"):
-        ens.synth.write(tmp_path / "out.nc")
+        ens.synth.write(tmp_path / name)
 
 
 def test_an_ordinary_folder_is_never_replaced(ens, tmp_path):

@@ -48,8 +48,8 @@ def write(
     if zarr:
         import_extra("zarr", "writing a .zarr store")
     with replacing(path, overwrite=overwrite) as temporary:
-        if not zarr:  # Zarr compresses, by an amount that cannot be known yet
-            check_space(temporary.parent, ds.nbytes)
+        # Zarr compresses, by an amount not known yet, so only a hopeless request is refused.
+        check_space(temporary.parent, ds.nbytes // 4 if zarr else ds.nbytes)
         (_write_zarr if zarr else _write_netcdf)(ds, names, temporary, computed(ensemble, progress))
 
 
@@ -57,8 +57,8 @@ def check_space(folder: Path, n_bytes: int) -> None:
     if n_bytes > (free := shutil.disk_usage(folder).free):
         raise OSError(
             errno.ENOSPC,
-            f"the output needs {n_bytes / 1e9:,.2f} GB, but its disk has {free / 1e9:,.2f} GB "
-            "free; make room, or generate less",
+            f"the output needs at least {n_bytes / 1e9:,.2f} GB, but its disk has "
+            f"{free / 1e9:,.2f} GB free; make room, or generate less",
         )
 
 
