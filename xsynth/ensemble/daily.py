@@ -20,7 +20,7 @@ from xsynth.kernels.nowak import sampling, windows
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
 from xsynth.record import calendars
-from xsynth.record.reading import MissingValues, Periods, read_periods
+from xsynth.record.reading import MissingValues, Periods
 from xsynth.record.timeline import Bins
 from xsynth.record.variables import is_precipitation
 
@@ -58,8 +58,7 @@ def disaggregate(
         "the number of years to make daily", bins.n_years, 1, checks.MAX_DAILY_YEARS
     )
     edges = _edges(ensemble, bins)
-    # The threshold is for periods. Applied to days, it would take the drizzle out of the record.
-    record = read_periods(pair.obs, replace(pair.options, freq="daily", zero_threshold=0))
+    record = pair.read_days()
     n_days, n_series = int(edges[-1] - edges[0]), len(record.layout.series)
     checks.task_size("one daily realization", n_days * n_series, "use fewer years or series")
     plan = _plan(record, ensemble, edges, seed, n_neighbors, smooth)
@@ -85,8 +84,9 @@ def disaggregate(
         **{name: c.variable for name, c in ensemble.ds.coords.items() if "time" not in c.dims},
         **labels.time_axis(ensemble.timeline.calendar, np.arange(edges[0], edges[-1] + 1)),
     }
-    dtype = np.result_type(np.float32, *(ensemble.ds[name].dtype for name in ensemble.names))
-    daily = labels.label(values, (*pair.extra_dims, "realization", "time"), layout, coords, dtype)
+    daily = labels.label(
+        values, (*pair.extra_dims, "realization", "time"), layout, coords, ensemble.dtype
+    )
     attrs = provenance.with_history(
         obj.attrs,
         "disaggregated to days after Nowak et al. (2010)",

@@ -12,7 +12,7 @@ from xsynth.ensemble.reading import Ensemble
 from xsynth.messages import listing
 from xsynth.record import variables as kinds
 from xsynth.record.layout import id_coordinate, with_text_labels
-from xsynth.record.reading import RecordOptions
+from xsynth.record.reading import Periods, RecordOptions, read_periods
 from xsynth.record.timeline import Timeline
 
 
@@ -22,6 +22,10 @@ class Pair:
     obs: xr.Dataset  # with the ensemble's variables, sites and order of dimensions
     options: RecordOptions  # how to read it as the ensemble was aggregated
     extra_dims: list[Hashable]  # the ensemble's own, such as a grid of climates
+
+    def read_days(self) -> Periods:
+        # The threshold is for periods. Applied to days, it would take out the record's drizzle.
+        return read_periods(self.obs, replace(self.options, freq="daily", zero_threshold=0))
 
 
 def pair_up(

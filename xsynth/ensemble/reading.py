@@ -73,6 +73,11 @@ class Ensemble:
         """A DataArray holds on its variable what a Dataset holds at the top."""
         return {**self.ds[self.names[0]].attrs, **self.ds.attrs}
 
+    @property
+    def dtype(self) -> np.dtype:
+        """The floating-point type that holds every variable."""
+        return np.result_type(np.float32, *(self.ds[name].dtype for name in self.names))
+
     def bins(self, freq: str) -> Bins:
         """The ensemble's steps sorted into periods. They must be in order, with none absent."""
         steps = np.diff(self.timeline.stamps) / calendars.DAY

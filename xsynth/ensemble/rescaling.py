@@ -54,8 +54,9 @@ def rescale(obj: xr.Dataset | xr.DataArray, *, mean: Factor, std: Factor | None)
     )
 
     coords = {name: c.variable for name, c in {**grid.coords, **ensemble.ds.coords}.items()}
-    dtype = np.result_type(np.float32, *(ensemble.ds[name].dtype for name in ensemble.names))
-    result = labels.label(changed, (*grid.dims, "realization", "time"), layout, coords, dtype)
+    result = labels.label(
+        changed, (*grid.dims, "realization", "time"), layout, coords, ensemble.dtype
+    )
     attrs = provenance.with_history(
         obj.attrs, f"rescaled with mean={_describe(mean)}, std={_describe(std)}"
     )

@@ -1,4 +1,4 @@
-"""Scores, correlation matrices and their repair."""
+"""Ranks, quantiles and scores; correlation matrices and their repair."""
 
 import numpy as np
 from scipy.special import ndtri
@@ -26,6 +26,13 @@ def ranks_of_sorted(ordered: Array) -> Floats:
     lengths = np.diff(first, append=starts.size)
     average = first % ordered.shape[-1] + (lengths + 1) / 2
     return np.repeat(average, lengths).reshape(ordered.shape)
+
+
+def quantiles_of_sorted(ordered: Floats, probabilities: Floats) -> Floats:
+    """As numpy.quantile, for values that already ascend along the last axis."""
+    positions = probabilities * (ordered.shape[-1] - 1)
+    left = np.minimum(positions.astype(int), ordered.shape[-1] - 2)
+    return ordered[..., left] + (positions - left) * (ordered[..., left + 1] - ordered[..., left])
 
 
 def normal_scores(values: Array) -> Floats:

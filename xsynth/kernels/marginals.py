@@ -7,6 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from xsynth.kernels import gev
 from xsynth.kernels.calibration import calibrate
+from xsynth.kernels.correlation import quantiles_of_sorted
 from xsynth.kernels.runtime import Array, Floats
 
 CEILING = 5.0  # times the period's largest observed value
@@ -108,15 +109,9 @@ def fit_marginals(values: Floats, logs: Array, threshold: Floats) -> Marginals:
     return Marginals(1 - share, signed, body, np.ascontiguousarray(span), slopes, mean, std, bounds)
 
 
-def _quantiles(ordered: Floats, probabilities: Floats) -> Floats:
-    positions = probabilities * (ordered.shape[1] - 1)
-    left = np.minimum(positions.astype(int), ordered.shape[1] - 2)
-    return ordered[:, left] + (positions - left) * (ordered[:, left + 1] - ordered[:, left])
-
-
 def _kernel_body(ordered: Floats) -> tuple[Floats, Floats]:
     """For each row, quantiles of a Gaussian kernel estimate from its smallest to its largest."""
-    marks = _quantiles(ordered, np.linspace(0, 1, 33))
+    marks = quantiles_of_sorted(ordered, np.linspace(0, 1, 33))
     spread, quartile_spread = ordered.std(axis=1), (marks[:, 24] - marks[:, 8]) / 1.349
     spread = np.where(quartile_spread > 0, np.minimum(spread, quartile_spread), spread)
     # n**(-1/3) is the rate for a distribution function; a density's n**(-1/5) oversmooths it.
@@ -133,7 +128,7 @@ def _tail_slopes(ordered: Floats, span: Floats) -> Floats:
     """Slopes of the lines from each extreme to the 90% interval of its 1-in-1,000 GEV quantile."""
     extremes = ordered[:, [0, -1]]
     # Deciles rather than extremes, so that one great flood does not steepen the tail beyond it.
-    halves = np.diff(_quantiles(ordered, np.array([0.1, 0.5, 0.9]))) / ndtri(0.9)
+    halves = np.diff(quantiles_of_sorted(ordered, np.array([0.1, 0.5, 0.9]))) / ndtri(0.9)
     reference = np.maximum(halves, np.diff(extremes) / np.diff(span) / 4)[..., None]
     if ordered.shape[1] < _MIN_GEV_VALUES:
         return reference * np.array([0.5, 0.75, 1.0])

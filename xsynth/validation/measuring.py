@@ -15,7 +15,6 @@ from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.kernels.statistics import daily, periodic
 from xsynth.messages import counted, warn
 from xsynth.record import calendars
-from xsynth.record.reading import read_periods
 from xsynth.record.timeline import Bins
 from xsynth.record.years import Record, describe_years, read_record
 from xsynth.validation.catalogue import STATISTICS
@@ -126,7 +125,7 @@ def _check_size(length: int, n_windows: int) -> None:
 
 
 def _record_days(pair: Pair, record: Record) -> tuple[Floats, Array]:
-    days = read_periods(pair.obs, replace(pair.options, freq="daily", zero_threshold=0))
+    days = pair.read_days()
     edges = [
         calendars.period_edges(record.calendar, record.freq, year, 1, record.start_month)
         for year in record.years

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.correlation import ranks, ranks_of_sorted
+from xsynth.kernels.correlation import quantiles_of_sorted, ranks, ranks_of_sorted
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.statistics import two_sample
 from xsynth.kernels.statistics.runs import runs, sequent_peak
@@ -114,9 +114,7 @@ def autocorrelation(anomalies: Floats, lags: int) -> Floats:
 
 def quantiles(values: Floats, probabilities: Floats) -> Floats:
     """As numpy.quantile along the last axis, which is slower than a full sort."""
-    ordered, positions = np.sort(values), probabilities * (values.shape[-1] - 1)
-    low, high = (ordered[..., pick(positions).astype(int)] for pick in (np.floor, np.ceil))
-    return low + (high - low) * (positions % 1)
+    return quantiles_of_sorted(np.sort(values), probabilities)
 
 
 def _dot(a: Floats, b: Floats) -> Floats:
