@@ -1,10 +1,14 @@
 """How kernels run: compiled on first use, without the GIL, on one BLAS thread."""
 
 import functools
+import hashlib
 import itertools
+import pickle
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from types import FunctionType
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -34,32 +38,59 @@ def inlined(**options: Any) -> Callable[[Callable[P, R]], Callable[P, R]]:
 
 def compiled(function: Callable[P, R]) -> Callable[P, R]:
     """Compile with numba at the first call, so that importing xsynth does not import numba."""
+    on_disk = True
 
     @functools.cache
-    def dispatcher() -> Callable[P, R]:
+    def dispatcher(cache: bool) -> Callable[P, R]:
         import numba
         from numba.extending import register_jitable
 
         while _unregistered:
             helper, options = _unregistered.pop()
             register_jitable(**options)(helper)
-        build: Any = functools.partial(numba.njit, function, nogil=True, error_model="numpy")
+        build: Any = functools.partial(numba.njit, nogil=True, error_model="numpy")
         try:
-            return build(cache=True)
+            return build(_named_for_source(function), cache=cache)
         except RuntimeError:  # a read-only install with no cache folder (numba#5566)
-            return build()
+            return build(function)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        nonlocal on_disk
         with _lock:
-            kernel = dispatcher()
-        return kernel(*args, **kwargs)
+            kernel = dispatcher(on_disk)
+        try:
+            return kernel(*args, **kwargs)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            # Kernels touch no file, so this is the cache: full or damaged. Nothing has run yet.
+            with _lock:
+                on_disk = False
+                kernel = dispatcher(on_disk)
+            return kernel(*args, **kwargs)
 
     return call
 
 
+def _named_for_source(function: Any) -> Any:
+    """A copy whose name, and so whose cache file, changes with the source of any kernel.
+
+    numba watches only a function's own file, and would run stale copies of what it inlines.
+    """
+    copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+    copy.__qualname__ = f"{function.__qualname__}_{_source_digest()}"
+    return copy
+
+
+@functools.cache
+def _source_digest() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
+
+
 @functools.cache
 def _blas_libraries() -> list[Any]:
+    import scipy.linalg  # noqa: F401  (numba multiplies matrices with SciPy's own BLAS)
+
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
