@@ -13,10 +13,14 @@ import xarray as xr
 DATA = Path(os.environ.get("XSYNTH_TEST_DATA", "."))
 
 
+def record(name: str) -> xr.Dataset:
+    if not (DATA / name).exists():
+        sys.exit(f"set XSYNTH_TEST_DATA to the folder that holds {name}")
+    return xr.load_dataset(DATA / name)
+
+
 def susquehanna() -> xr.Dataset:
-    if not (DATA / "susquehanna.nc").exists():
-        sys.exit("set XSYNTH_TEST_DATA to the folder that holds susquehanna.nc")
-    return xr.load_dataset(DATA / "susquehanna.nc")
+    return record("susquehanna.nc")
 
 
 def basin(copies: int = 1) -> xr.Dataset:

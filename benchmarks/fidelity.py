@@ -1,9 +1,11 @@
 """How close ensembles come to the record, by calculations that do not use xsynth's own."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import xarray as xr
-from common import DATA, basin, row, susquehanna
+from common import basin, record, row, susquehanna
 
 import xsynth
 
@@ -72,11 +74,11 @@ def daily_statistics() -> None:
     records = {
         "Delaware": xsynth.example(),
         "Susquehanna": susquehanna(),
-        "arid basins": xr.load_dataset(DATA / "arid.nc"),
+        "arid basins": record("arid.nc"),
     }
     for name, obs in records.items():
-        for freq in ("monthly", "weekly"):
-            coarse = obs.synth.kirsch(n_realizations=30, freq=freq, seed=1)
+        for freq, method in product(("monthly", "weekly"), ("ilich", "kirsch")):
+            coarse = getattr(obs.synth, method)(n_realizations=30, freq=freq, seed=1)
             days = coarse.synth.disaggregate(obs, seed=1).compute()
             ratios = _daily_figures(days.streamflow) / _daily_figures(obs.streamflow)
             figures = [f"{k} {r.min():.2f}-{r.max():.2f}" for k, r in ratios.items()]
@@ -84,4 +86,4 @@ def daily_statistics() -> None:
                 dry = (days.precipitation == 0).mean(["realization", "time"])
                 error = abs(dry - (obs.precipitation == 0).mean("time")).max()
                 figures.append(f"dry days within {error:.3f}")
-            row(f"Daily from {freq} Kirsch, {name}", "; ".join(figures))
+            row(f"Daily from {freq} {method.title()}, {name}", "; ".join(figures))

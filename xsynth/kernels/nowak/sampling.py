@@ -4,15 +4,21 @@ import math
 
 import numpy as np
 
-from xsynth.kernels.nowak.windows import Library
+from xsynth.kernels.nowak.windows import BEFORE, LOG_SIZE, SIZE, TRACE, Library, contrast
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 from xsynth.kernels.streams import open_stream, uniform
 
-_PREVIOUS_DAY_WEIGHT = 0.2  # in the distance, for smooth series; the period's own value has 1
+# In the distance, for smooth series, where a period's size weighs 1. More joins the periods more
+# naturally, but stretches their patterns further.
+_CONTEXT_WEIGHTS = 0.4, 0.6  # of the day before and the period after
 _UNFIT_PENALTY = 4.0  # for each series that would have to borrow another window
-_BLEND_DAYS = 4
+_BLEND_DAYS = 3
 _BLEND_PASSES = 2
-_MAX_SHARPENING = 0.25
+_MAX_SHARPENING = 0.4
+# A river whose flow is this many times the shared window's, or as many times less, takes a window
+# of its own. Lower keeps low flows truer, and storms less in step between sites.
+_MAX_MISMATCH = 4.0
+_LOG_SIZE_WEIGHT = 4.0  # against the context, in choosing that window
 
 
 @compiled
@@ -42,15 +48,20 @@ def disaggregate(
         for t in range(n_periods):
             kind, first, stop = kinds[t], edges[t] - edges[0], edges[t + 1] - edges[0]
             some = distances[: library.counts[kind]]
-            _measure(library, kind, target[t], days, first, some)
+            around = days[max(first - 1, 0)], target[min(t + 1, n_periods - 1)]
+            known = t > 0, t + 1 < n_periods
+            _measure(library, kind, target[t], some)
+            for s in range(n_series):
+                _add_context(library, kind, s, target[t, s], around, known, some)
             draw, rank = uniform(stream, edges[t]), 0
             while rank < min(len(rank_limits), len(some)) - 1 and draw > rank_limits[rank]:
                 rank += 1
             shared = _ranked(some, rank, nearest, nearest_distances)
             for s in range(n_series):
                 window, wanted = shared, target[t, s]
-                if wanted > library.ceilings[kind, s, shared]:
+                if not _suits(library, kind, s, shared, wanted):
                     _measure_alone(library, kind, s, wanted, some)
+                    _add_context(library, kind, s, wanted, around, known, some)
                     window = _ranked(some, rank, nearest, nearest_distances)
                     if wanted > library.ceilings[kind, s, window]:
                         window = nearest[0]
@@ -63,7 +74,9 @@ def disaggregate(
                 )
                 if library.sharpening[s] and wanted > 0 and mean > 0:
                     power = library.sharpening[s] * math.log(wanted / mean)
+                    plain = days[first, s]
                     _sharpen(days[first:stop, s], library.log_days[s, start:], wanted, power)
+                    lead_ins[t, s] *= days[first, s] / plain if plain else 1.0
         for s in range(n_series):
             if library.smooth[s]:
                 _blend(days[:, s], edges, target[:, s], lead_ins[:, s], library.signed[s])
@@ -72,40 +85,67 @@ def disaggregate(
 
 
 @inlined()
-def _feature(library: Library, kind: int, which: int, s: int, value: float) -> np.float32:
+def _size(library: Library, kind: int, s: int, value: float) -> np.float32:
     plain = value if library.signed[s] else math.sqrt(max(value, 0.0))
-    return np.float32(plain * library.feature_scales[kind, which, s])
+    return np.float32(plain * library.feature_scales[kind, SIZE, s])
 
 
 @inlined()
-def _measure(
-    library: Library, kind: int, target: Floats, days: Floats, first: int, distances: Array
-) -> None:
+def _measure(library: Library, kind: int, target: Floats, distances: Array) -> None:
     for w in range(len(distances)):
         distances[w] = 0
     for s in range(len(target)):
-        own, ceilings = library.features[kind, 0, s], library.ceilings[kind, s]
-        wanted, feature = np.float32(target[s]), _feature(library, kind, 0, s, target[s])
+        own, ceilings = library.features[kind, SIZE, s], library.ceilings[kind, s]
+        wanted, feature = np.float32(target[s]), _size(library, kind, s, target[s])
         for w in range(len(distances)):
             penalty = np.float32(_UNFIT_PENALTY) if wanted > ceilings[w] else np.float32(0)
             distances[w] += (own[w] - feature) * (own[w] - feature) + penalty
-        if library.smooth[s] and first:
-            before = library.features[kind, 1, s]
-            previous = _feature(library, kind, 1, s, days[first - 1, s])
+
+
+@inlined()
+def _add_context(
+    library: Library,
+    kind: int,
+    s: int,
+    wanted: float,
+    around: tuple[Floats, Floats],
+    known: tuple[bool, bool],
+    distances: Array,
+) -> None:
+    """A window that starts or ends very low belongs beside a dry period, and nowhere else.
+
+    `around` holds each series' day before and period after, where they are `known`.
+    """
+    for side in range(2):
+        if library.smooth[s] and known[side]:
+            other, which = around[side][s], BEFORE + side
+            plain = other - wanted
+            if not library.signed[s]:
+                plain = contrast(max(other, 0.0), max(wanted, 0.0))
+            feature = np.float32(plain * library.feature_scales[kind, which, s])
+            theirs, weight = library.features[kind, which, s], np.float32(_CONTEXT_WEIGHTS[side])
             for w in range(len(distances)):
-                gap = before[w] - previous
-                distances[w] += np.float32(_PREVIOUS_DAY_WEIGHT) * gap * gap
+                distances[w] += weight * (theirs[w] - feature) * (theirs[w] - feature)
+
+
+@inlined()
+def _suits(library: Library, kind: int, s: int, window: int, wanted: float) -> bool:
+    mean = library.means[kind, s, window]
+    river = library.smooth[s] and not library.signed[s] and wanted > 0
+    if river and not mean / _MAX_MISMATCH < wanted < mean * _MAX_MISMATCH:
+        return False
+    return wanted <= library.ceilings[kind, s, window]
 
 
 @inlined()
 def _measure_alone(library: Library, kind: int, s: int, wanted: float, distances: Array) -> None:
     """Distances for one series. Windows that it would overstretch come last, the least so first."""
-    own, ceilings = library.features[kind, 0, s], library.ceilings[kind, s]
-    feature = _feature(library, kind, 0, s, wanted)
+    own, ceilings = library.features[kind, LOG_SIZE, s], library.ceilings[kind, s]
+    feature = math.log(wanted + TRACE)
     for w in range(len(distances)):
-        gap = abs(own[w] - feature)
+        gap = _LOG_SIZE_WEIGHT * (own[w] - feature) ** 2
         unfit = 1e6 * (2 - ceilings[w] / wanted) + (1e7 if ceilings[w] == 0 else 0.0)
-        distances[w] = unfit if wanted > ceilings[w] else min(gap, 1e5)
+        distances[w] = unfit if wanted > ceilings[w] else gap
 
 
 @inlined()

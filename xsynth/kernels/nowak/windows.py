@@ -1,24 +1,30 @@
 """The observed windows from which each kind of synthetic period may take its daily pattern."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xsynth.kernels.correlation import ranks
-from xsynth.kernels.runtime import Array, Floats
+from xsynth.kernels.runtime import Array, Floats, inlined
 
 SHIFT_DAYS = 7
 _PEAK_ALLOWANCE = 1.5  # a scaled day may pass the record's largest by this factor
 _MAX_STRETCH = 30.0  # beyond this, a pattern may be scaled only up to an average wet day
 _SMOOTH_BELOW = 0.7
+_MAX_CONTRAST = 100.0  # a ratio, which keeps that of a dry spell finite
+
+_N_FEATURES = 4
+SIZE, LOG_SIZE, BEFORE, AFTER = range(_N_FEATURES)
+TRACE = 1e-6  # of a series' mean; it stands in for zero in a log
 
 
 class Library(NamedTuple):
     """A kind of period is a start date and a length. Its windows are padded to a common count.
 
-    Values are in units of each series' mean magnitude. Features are square roots of values (or the
-    values, in a signed series), divided by their spread, so that no series outweighs the others.
+    Values are in units of each series' mean magnitude. A window's features are its size and its
+    contrast with the day before and the period after. Each is divided by its spread, so that no
+    series outweighs the others.
     """
 
     days: Floats  # (series, day)
@@ -29,9 +35,15 @@ class Library(NamedTuple):
     starts: Array  # (kind, window)
     counts: Array  # (kind,)
     means: Floats  # (kind, series, window)
-    features: Array  # (kind, 2, series, window): the window, and the day before it
-    feature_scales: Floats  # (kind, 2, series)
+    features: Array  # (kind, feature, series, window)
+    feature_scales: Floats  # (kind, feature, series)
     ceilings: Array  # (kind, series, window): the largest mean to which a window may be scaled
+
+
+@inlined()
+def contrast(other: Any, mean: Any) -> Any:
+    """The log of `other` over `mean`, for values that are not negative."""
+    return np.log((other + mean / _MAX_CONTRAST + 1e-30) / (mean + other / _MAX_CONTRAST + 1e-30))
 
 
 def varies_smoothly(days: Floats) -> Array:
@@ -52,13 +64,13 @@ def complete_windows(days: Floats, dates: Array, length: int) -> Array:
 
 
 def build_library(days: Floats, smooth: Array, windows: Sequence[Array], lengths: Array) -> Library:
-    n_series = len(days)
+    n_series, n_days = days.shape
     signed = np.nanmin(days, axis=1) < 0
     counts = np.array([len(starts) for starts in windows])
     shape = len(windows), n_series, counts.max()
     all_starts, means = np.zeros(shape[::2], np.int64), np.zeros(shape)
-    features = np.zeros((shape[0], 2, *shape[1:]), np.float32)
-    scales, ceilings = np.zeros((shape[0], 2, n_series)), np.zeros(shape, np.float32)
+    features = np.zeros((shape[0], _N_FEATURES, *shape[1:]), np.float32)
+    scales, ceilings = np.zeros((shape[0], _N_FEATURES, n_series)), np.zeros(shape, np.float32)
     log_days = np.log(np.where(days > 0, days, 1))
     regression = np.zeros((2, n_series))
     largest = np.nanmax(days, axis=1, keepdims=True)
@@ -69,17 +81,25 @@ def build_library(days: Floats, smooth: Array, windows: Sequence[Array], lengths
         inside = days[:, starts[:, None] + np.arange(length)]
         mean, peak = inside.mean(axis=-1), inside.max(axis=-1)
         before = days[:, np.maximum(starts - 1, 0)]
-        # After a gap, the window's first day is the best guess at the day before.
-        raw = np.stack([mean, np.where(np.isnan(before), inside[..., 0], before)])
-        raw = np.where(signed[:, None], raw, np.sqrt(np.abs(raw)))
+        after = days[:, np.minimum(starts[:, None] + length + np.arange(length), n_days - 1)]
+        # Beside a gap, the window's own first and last days are the best guess.
+        around = np.stack([before, after.mean(axis=-1)])
+        around = np.where(np.isnan(around), np.moveaxis(inside[..., [0, -1]], -1, 0), around)
+        size = np.abs(mean)
+        raw = np.where(
+            signed[:, None],
+            [mean, mean, *(around - mean)],
+            [np.sqrt(size), np.log(size + TRACE), *contrast(np.abs(around), size)],
+        )
         spread = raw.std(axis=-1)
         scales[kind] = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-9)
+        scales[kind, LOG_SIZE] = 1
         features[kind, ..., :n] = raw * scales[kind, ..., None]
         allowed = np.minimum(_PEAK_ALLOWANCE * largest, np.maximum(_MAX_STRETCH * peak, wet_day))
         ceiling = mean * allowed / np.where(peak > 0, peak, np.inf)
         ceilings[kind, :, :n] = np.where(signed[:, None], np.inf, ceiling)
         all_starts[kind, :n], means[kind, :, :n] = starts, mean
-        regression += _peakiness_sums(mean, peak)
+        regression += _peakiness_sums(inside, log_days[:, starts[:, None] + np.arange(length)])
     sharpening = regression[0] / np.maximum(regression[1], 1e-12) * (smooth & ~signed)
     return Library(
         days,
@@ -96,12 +116,13 @@ def build_library(days: Floats, smooth: Array, windows: Sequence[Array], lengths
     )
 
 
-def _peakiness_sums(mean: Floats, peak: Floats) -> Floats:
-    """Sums for the slope of log(peak / mean), relative to its average, on log(mean)."""
+def _peakiness_sums(windows: Floats, logs: Floats) -> Floats:
+    """Sums for the slope of log(peak / mean) on log(mean), over the effect on it of a power."""
+    mean, peak = windows.mean(axis=-1), windows.max(axis=-1)
     wet = mean > 0
     count = np.maximum(wet.sum(axis=1, keepdims=True), 1)
-    size = np.log(np.where(wet, mean, 1))
-    peakiness = np.log(np.where(wet, peak, 1)) - size
-    size = (size - size.sum(axis=1, keepdims=True) / count) * wet
-    typical = peakiness.sum(axis=1, keepdims=True) / count
-    return np.stack([size * peakiness, size * size * typical]).sum(axis=-1)
+    size, log_peak = np.log(np.where(wet, [mean, peak], 1))
+    centre = (windows * logs).mean(axis=-1) / np.where(wet, mean, 1)
+    effect = ((log_peak - centre) * wet).sum(axis=1, keepdims=True) / count
+    offset = (size - size.sum(axis=1, keepdims=True) / count) * wet
+    return (offset * np.stack([log_peak - size, offset * effect])).sum(axis=-1)
