@@ -39,6 +39,27 @@ def kirsch() -> None:
         )
 
 
+def ilich() -> None:
+    obs = xsynth.example()
+
+    def ours():
+        obs.synth.ilich(n_realizations=1000, n_years=100, seed=1).compute()
+
+    def theirs():
+        generator = synhydro.KirschGenerator()
+        generator.fit(_frame(obs.streamflow))
+        generator.generate(n_realizations=1000, n_years=100, seed=1)
+
+    ours()
+    mine, peer = seconds(ours), seconds(theirs)
+    row(
+        "Ilich, monthly, 1,000 x 100 years x 4 sites",
+        f"{mine:.2f} s; SynHydro's Kirsch {peer:.1f} s; {mine / peer:.2f} times as long",
+        "1.5 times as long",
+        mine <= 1.5 * peer,
+    )
+
+
 def _published_trial(pool: np.ndarray) -> None:
     """The statistics behind D, from scratch, as Algorithm 3 does after every swap."""
     for before, after in ((-1, 0), (-2, 0), (-1, 1)):
@@ -49,7 +70,7 @@ def _published_trial(pool: np.ndarray) -> None:
     [(totals[:-lag] * totals[lag:]).sum(axis=0) for lag in range(1, 14)] / (totals**2).sum(axis=0)
 
 
-def ilich() -> None:
+def printed_algorithm() -> None:
     obs = basin()
 
     def ours():
@@ -58,7 +79,7 @@ def ilich() -> None:
     pool = np.concatenate([v.to_numpy()[0] for v in ours().data_vars.values()], axis=1)
     pool = pool.reshape(1000, 52, 11)
     mine = seconds(ours)
-    sweep = seconds(lambda: [_published_trial(pool) for _ in range(200)]) / 200 * 1e6
+    sweep = seconds(lambda: [_published_trial(pool) for _ in range(200)], 15) / 200 * 1e6
     row(
         "Ilich, weekly, 1,000 years x 11 series",
         f"{mine:.2f} s; one sweep of Algorithm 3 {sweep:,.0f} s; {sweep / mine:.0f} times",

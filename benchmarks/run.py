@@ -7,6 +7,7 @@ import warnings
 
 import fidelity
 import peers
+import rivers
 import scaling
 
 BENCHMARKS = {
@@ -14,6 +15,7 @@ BENCHMARKS = {
     for benchmark in (
         peers.kirsch,
         peers.ilich,
+        peers.printed_algorithm,
         peers.daily,
         peers.validation,
         scaling.compilation,
@@ -21,6 +23,7 @@ BENCHMARKS = {
         scaling.growth,
         scaling.graph,
         scaling.memory,
+        rivers.droughts,
         fidelity.correlations,
         fidelity.daily_statistics,
     )

@@ -49,6 +49,22 @@ def from_cube(cube, name="x", **attrs):
     return xr.DataArray(values, {"time": time}, ("time", "site"), name, attrs)
 
 
+def made_up_rivers(n_years, n_series, seed=0, monthly=0.6, slow=0.0, shared=0.0):
+    """(year, 12, series) log-normal flows. `slow` is the share of the variance of their logs that
+    fades over years rather than months, and `shared` the share that the series have in common.
+    """
+    rng = np.random.default_rng(seed)
+
+    def memory(rate):
+        noise = rng.standard_normal((12 * (n_years + 50), n_series + 1))
+        noise = np.sqrt(shared) * noise[:, :1] + np.sqrt(1 - shared) * noise[:, 1:]
+        return lfilter([np.sqrt(1 - rate**2)], [1, -rate], noise, axis=0)[12 * 50 :]
+
+    scores = np.sqrt(1 - slow) * memory(monthly) + np.sqrt(slow) * memory(0.98)
+    season = np.cos(np.arange(12) * np.pi / 6)[:, None]
+    return np.exp(0.6 * scores.reshape(n_years, 12, n_series) + 0.5 * season)
+
+
 def cube(data, n_periods=12):
     """(year, period, series), with realizations end to end."""
     arrays = data.compute().data_vars.values() if isinstance(data, xr.Dataset) else [data]

@@ -5,7 +5,7 @@ from scipy import stats
 
 import xsynth
 from tests.helpers import cube, from_cube, generate
-from xsynth.kernels.ilich import years
+from xsynth.kernels.ilich import targets, years
 
 
 @pytest.fixture(scope="module")
@@ -29,10 +29,18 @@ def annual_autocorrelation(values, lags):
     return np.array(products) / (totals**2).sum(axis=0)
 
 
+def low_score(values):
+    if (values == 0).mean() >= 0.01:
+        return (values > 0).astype(float)
+    deviates = stats.norm.ppf((stats.rankdata(values) - 0.5) / len(values))
+    return np.minimum(deviates, 1) + np.minimum(deviates, -0.7)
+
+
 def transition(values, term):
-    ranked, before, a, after, b = term
-    measure = stats.spearmanr if ranked else stats.pearsonr
-    return measure(values[:-1, before, a], values[1:, after, b]).statistic
+    kind, before, a, after, b = term
+    score = (np.asarray, stats.rankdata, low_score)[kind]
+    pair = score(values[:-1, before, a]), score(values[1:, after, b])
+    return stats.pearsonr(*pair).statistic if np.ptp(pair, axis=1).all() else 0
 
 
 def test_values_have_the_records_moments_and_new_extremes(months, pool):
@@ -75,21 +83,32 @@ def test_years_follow_one_another_as_in_the_record(months, pool):
     ]
     terms += [(1, 11, a, 0, b) for a in range(6) for b in range(6)]
     assert max(abs(transition(pool, t) - transition(wanted, t)) for t in terms) < 0.05
-    assert_allclose(annual_autocorrelation(pool, 10), annual_autocorrelation(wanted, 10), atol=0.04)
+
+
+def test_sample_persistence_is_the_records_as_it_stands(months):
+    got, wanted = cube(months.synth.ilich(n_years=1000, seed=1, persistence="sample")), cube(months)
+    assert_allclose(annual_autocorrelation(got, 10), annual_autocorrelation(wanted, 10), atol=0.04)
+    assert_allclose(got.sum(1).std(0), wanted.sum(1).std(0, ddof=1), rtol=0.02)
 
 
 def test_the_running_distance_equals_a_full_recomputation(months):
-    wanted, start = cube(months), cube(generate(months, "ilich", n_years=1000, tolerance=9))
-    targets = years.fit_targets(wanted.T, np.arange(40), 2, 10)
+    wanted, start = (
+        cube(months),
+        cube(generate(months, "ilich", n_years=1000, tolerance=9, refine=0)),
+    )
+    goal = targets.fit_targets(wanted.T, np.arange(40), 2, 10, unbiased=False)
+    terms = goal.transition_terms
 
     def distance(values):
-        errors = [transition(values, term) - transition(wanted, term) for term in targets.terms]
+        errors = [transition(values, term) - transition(wanted, term) for term in terms]
         annual = annual_autocorrelation(values, 10) - annual_autocorrelation(wanted, 10)
-        return years.term_weights(targets.terms) @ np.square(errors) + (annual**2).sum()
+        return targets.term_weights(terms) @ np.square(errors) + (annual**2).sum()
 
     distances = []
     for tolerance in (9, 0.05, 0):
-        order, running = years.order_years(start.T, targets, tolerance, np.random.default_rng(0))
+        order, running = years.order_years(
+            start.T, goal, tolerance, False, np.random.default_rng(0)
+        )
         assert_array_equal(np.sort(order), np.arange(1000))
         assert running == pytest.approx(distance(start[order]), rel=2e-3)
         distances.append(running)
@@ -111,7 +130,9 @@ def test_no_target_spans_a_gap():
     values[1:, 0] = values[:-1, 11]
     values[2::3, 5] = np.nan
     parameters = xsynth.Ilich.fit(from_cube(values), transition_lags=1).parameters
-    assert_allclose(parameters["transitions"], 1, atol=1e-6)
+    terms = parameters["transition_terms"].to_numpy()
+    adjacent = (terms[:, 1] == 11) & (terms[:, 3] == 0)
+    assert_allclose(parameters["transitions"][adjacent], [1, 1, 1], atol=1e-6)
     assert (
         parameters["annual_autocorrelation"][:, 0].notnull().values.tolist() == [True] + [False] * 9
     )
@@ -146,7 +167,8 @@ def test_a_year_of_zeros_ends_and_says_when_it_falls_short():
 
 def test_short_realizations_vary_as_samples_do():
     values = np.random.default_rng(0).lognormal(0, 0.5, (120, 12, 3))
-    got = cube(from_cube(values).synth.ilich(n_realizations=340, n_years=30, seed=1))
+    options = {"n_realizations": 340, "n_years": 30, "seed": 1, "persistence": "sample"}
+    got = cube(from_cube(values).synth.ilich(**options))
     means = got.sum(axis=1).reshape(340, 30, 3).mean(axis=1)
     persistence = 1 + 2 * (1 - np.arange(1, 30) / 30) @ annual_autocorrelation(values, 29)
     theory = values.sum(axis=1).std(axis=0, ddof=1) * np.sqrt(persistence / 30)
@@ -161,6 +183,8 @@ def test_every_option_changes_the_result(months):
         {"refine": 4},
         {"transition_lags": 1},
         {"annual_lags": 3},
+        {"persistence": "sample"},
+        {"persistence": "sample", "annual_lags": 3},
         {"tolerance": 0.1},
         {"dry_year_fraction": 0.1},
         {"wet_year_fraction": 0.1},
@@ -175,6 +199,7 @@ def test_every_option_changes_the_result(months):
     [
         {"match": "ranks"},
         {"refine": -1},
+        {"persistence": "long"},
         {"transition_lags": 13},
         {"annual_lags": 39},
         {"tolerance": float("nan")},

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import xsynth
 from tests.helpers import QUICK, cube
+from xsynth.models.migration import FORMAT_VERSION
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -44,13 +45,31 @@ def test_a_model_without_lags_reopens(months, tmp_path):
     xr.testing.assert_identical(reopened.generate(seed=5), model.generate(seed=5))
 
 
-def test_files_of_format_1_still_open(method):
-    """The files were saved by the first release. Never write them again: add new ones."""
-    model = xsynth.open_model(SAVED / f"{method}-format-1.nc")
-    ens, parameters = model.generate(n_years=20_000, seed=1), model.parameters
+@pytest.mark.filterwarnings("ignore:.*is an older fit")
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_files_of_every_format_open_whole(method, version, tmp_path):
+    """Each file was saved by the commit that made its format. Never write them again."""
+    path = SAVED / f"{method}-format-{version}.nc"
+    model = xsynth.open_model(path)
+    ens, parameters = model.generate(n_years=20_000, seed=1).compute(), model.parameters
     assert (ens.flow.units, list(ens.site)) == ("m3 s-1", ["003"])
     assert (abs(cube(ens).mean(0) - parameters["mean"]) <= 0.04 * parameters["std"]).all()
     assert_allclose((cube(ens) == 0).mean(0), parameters["zero_probability"], atol=0.02)
+    for name, stored in xr.load_dataset(path).items():
+        xr.testing.assert_identical(parameters[name], stored)
+    model.to_netcdf(tmp_path / "again.nc")
+    again = xsynth.open_model(tmp_path / "again.nc")
+    xr.testing.assert_identical(again.generate(seed=1), model.generate(seed=1))
+
+
+def test_format_1_generates_as_it_was_fitted_and_says_so():
+    with pytest.warns(UserWarning, match="fit again to get the mended method"):
+        model = xsynth.open_model(SAVED / "ilich-format-1.nc")
+    totals = cube(model.generate(n_years=1000, seed=1)).sum(axis=1)
+    totals -= totals.mean(axis=0)
+    for lag, wanted in enumerate(model.parameters["annual_autocorrelation"].to_numpy(), 1):
+        found = (totals[:-lag] * totals[lag:]).sum(axis=0) / (totals**2).sum(axis=0)
+        assert_allclose(found, wanted, atol=0.06)  # as near as its own release came
 
 
 def test_a_foreign_file(months, tmp_path):
@@ -65,8 +84,8 @@ def test_a_foreign_file(months, tmp_path):
 
 def test_a_newer_format(saved):
     with netCDF4.Dataset(saved, "a") as file:
-        file.xsynth_model_format = 2
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+        file.xsynth_model_format = FORMAT_VERSION + 1
+    with pytest.raises(ValueError, match=rf"version {FORMAT_VERSION + 1}.*upgrade"):
         xsynth.open_model(saved)
 
 

@@ -55,6 +55,8 @@ class SynthAccessor(Generic[Data]):
     ) -> Data:
         """Fit `xsynth.Kirsch` to this record and generate an ensemble.
 
+        Its series need 11-21% less reservoir storage than real rivers do. Use `ilich` for that.
+
         Parameters
         ----------
         {generating}
@@ -96,6 +98,7 @@ class SynthAccessor(Generic[Data]):
         refine: int = 36,
         transition_lags: int = 2,
         annual_lags: int | None = None,
+        persistence: str = "unbiased",
         tolerance: float = 0.002,
         dry_year_fraction: float | Mapping[str, float] = 0,
         wet_year_fraction: float | Mapping[str, float] = 0,

@@ -61,11 +61,14 @@ match : "values" or "logs"
     Match the mean and standard deviation of the values or, as published, the mean, standard
     deviation and skew of their logs.
 refine : int
-    Steps that bring Pearson and rank correlations to the record's. 0 is plain Iman-Conover.
+    The most steps to spend on matching correlations and droughts. 0 is plain Iman-Conover.
 transition_lags : int
     Match correlations across New Year up to this many periods apart.
 annual_lags : int, optional
     Match the autocorrelation of annual totals up to this lag. By default, a quarter of the record.
+persistence : "unbiased" or "sample"
+    Aim at the annual variance and autocorrelation that would give samples like the record or, as
+    published, at the record's own, which understate them.
 tolerance : float
     Stop reordering years once the root mean square error of those correlations is this small.
 dry_year_fraction, wet_year_fraction : float, or a mapping by variable

@@ -76,6 +76,7 @@ _SHAPES: dict[str, dict[str, Any]] = {
     "dtype": {"choices": ("float64", "float32")},
     "freq": {"choices": ("monthly", "weekly")},
     "match": {"choices": ("values", "logs")},
+    "persistence": {"choices": ("unbiased", "sample")},
     "matrix_repair_method": {"choices": ("spectral", "nearest")},
     "missing_values": {"nargs": "+", "metavar": "[NAME=]CODE"},
     "yields": {"nargs": "+", **_NUMBER},

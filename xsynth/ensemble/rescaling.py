@@ -19,7 +19,7 @@ from xsynth.messages import listing, warn
 from xsynth.record import calendars
 from xsynth.record.layout import Layout
 
-SAMPLE_YEARS = 50_000
+SAMPLE_YEARS = 100_000
 _GROUP_VALUES = 8_000_000
 _REMEMBERED = 4
 

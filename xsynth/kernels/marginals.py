@@ -1,9 +1,9 @@
-"""One distribution for each (period, series): zeros, a kernel body and bounded tails."""
+"""One distribution for each (period, series): zeros, the observed body and bounded tails."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from xsynth.kernels import gev
 from xsynth.kernels.calibration import calibrate
@@ -17,9 +17,14 @@ SIGNED_REACH = 2.0  # times its range, beyond either extreme, where values go ne
 _KNOTS = 65
 _TAIL_PROBABILITIES = np.array([0.001, 0.999])
 _TAIL_DEVIATE = float(ndtri(0.999))
-_TAIL_SLOPES = (0.25, 1.25)  # times the slope from the median to the outer decile
+# The gentlest and the steepest (lower, upper) tail, relative to the slope from the median to the
+# outer decile. A gentler lower tail is undercut too often by years that were left out of the fit.
+_GENTLEST, _STEEPEST = np.array([[0.75], [0.25]]), 1.25
 _MIN_GEV_VALUES = 8
 _BATCH = 128
+# Floods set the mean and the spread, so only the quantiles above these are moved to meet them.
+# The further apart they are, the less either slope has to change.
+_HINGES = np.array([0.5, 0.85])
 
 
 class Marginals(NamedTuple):
@@ -36,6 +41,7 @@ class Marginals(NamedTuple):
     nonzero_mean: Floats
     nonzero_std: Floats
     bounds: Floats  # floor, smallest observed, largest observed, ceiling
+    hinges: Floats  # the points above which calibration may change the slope; NaN for everywhere
 
     def points(self, probabilities: Floats, slopes: Floats) -> Floats:
         """Uncalibrated quantiles of the non-zero values, with the (lower, upper) tail `slopes`."""
@@ -52,7 +58,7 @@ class Marginals(NamedTuple):
     def calibrated(self, points: Floats, weights: Floats) -> Floats:
         """`points` as values whose weighted mean and spread are the record's."""
         moments = self.nonzero_mean, self.nonzero_std
-        return calibrate(points, weights, ~self.signed, *moments, self.bounds)[0]
+        return calibrate(points, weights, ~self.signed, *moments, self.bounds, self.hinges)[0]
 
 
 def coarsen(values: Floats) -> Floats:
@@ -93,7 +99,7 @@ def fit_marginals(values: Floats, logs: Array, threshold: Floats) -> Marginals:
             cells = tuple(batch.T)
             sample = ordered[cells][:, :n]
             np.log(sample, out=sample, where=logs[cells][:, None])
-            body[cells], span[cells] = _kernel_body(sample)
+            body[cells], span[cells] = _observed_body(sample)
             slopes[cells] = _tail_slopes(sample, span[cells])
     extremes = np.stack([smallest, largest], axis=-1)
     unlogged = varied & ~logs & ~signed
@@ -106,22 +112,21 @@ def fit_marginals(values: Floats, logs: Array, threshold: Floats) -> Marginals:
     bounds = np.stack([floor, smallest, largest, CEILING * largest], axis=-1)
     np.log(bounds, out=bounds, where=~signed[..., None])
     bounds[signed] = np.stack([smallest - reach, smallest, largest, largest + reach], -1)[signed]
-    return Marginals(1 - share, signed, body, np.ascontiguousarray(span), slopes, mean, std, bounds)
+    span = np.ascontiguousarray(span)
+    shape = Marginals(1 - share, signed, body, span, slopes, mean, std, bounds, np.empty(0))
+    hinges = shape.points(np.broadcast_to(_HINGES, span.shape), slopes[..., 1])
+    return shape._replace(hinges=np.where(varied[..., None], hinges, np.nan))
 
 
-def _kernel_body(ordered: Floats) -> tuple[Floats, Floats]:
-    """For each row, quantiles of a Gaussian kernel estimate from its smallest to its largest."""
-    marks = quantiles_of_sorted(ordered, np.linspace(0, 1, 33))
-    spread, quartile_spread = ordered.std(axis=1), (marks[:, 24] - marks[:, 8]) / 1.349
-    spread = np.where(quartile_spread > 0, np.minimum(spread, quartile_spread), spread)
-    # n**(-1/3) is the rate for a distribution function; a density's n**(-1/5) oversmooths it.
-    bandwidth = spread[:, None, None] * ordered.shape[1] ** (-1 / 3)
-    even = np.linspace(ordered[:, 0], ordered[:, -1], 24, axis=1)[:, 1:-1]
-    grid = np.sort(np.hstack([marks, even]))
-    deviates = ndtri(ndtr((grid[..., None] - ordered[:, None]) / bandwidth).mean(axis=-1))
-    knots = np.linspace(deviates[:, 0], deviates[:, -1], _KNOTS, axis=1)
-    body = [np.interp(*row) for row in zip(knots, deviates, grid, strict=True)]
-    return np.array(body), deviates[:, [0, -1]]
+def _observed_body(ordered: Floats) -> tuple[Floats, Floats]:
+    """For each row, its values joined by straight lines on normal probability paper."""
+    n = ordered.shape[1]
+    # Each value is the median of its order statistic, so a sample as long as the record has an
+    # even chance of passing the record's extreme.
+    deviates = ndtri((np.arange(1, n + 1) - 0.32) / (n + 0.36))
+    knots = np.linspace(deviates[0], deviates[-1], _KNOTS)
+    body = quantiles_of_sorted(ordered, np.interp(knots, deviates, np.linspace(0, 1, n)))
+    return body, np.tile(deviates[[0, -1]], (len(ordered), 1))
 
 
 def _tail_slopes(ordered: Floats, span: Floats) -> Floats:
@@ -135,4 +140,4 @@ def _tail_slopes(ordered: Floats, span: Floats) -> Floats:
     rise = gev.quantile_intervals(ordered, _TAIL_PROBABILITIES) - extremes[..., None]
     rise[:, 0] = -rise[:, 0, ::-1]
     run = np.maximum(_TAIL_DEVIATE - np.abs(span), 0.5)[..., None]
-    return np.clip(rise / run, _TAIL_SLOPES[0] * reference, _TAIL_SLOPES[1] * reference)
+    return np.clip(rise / run, _GENTLEST * reference, _STEEPEST * reference)

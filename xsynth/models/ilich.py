@@ -12,7 +12,7 @@ from xsynth import checks
 from xsynth.docstrings import documented
 from xsynth.ensemble import blocks
 from xsynth.kernels import streams
-from xsynth.kernels.ilich import columns, extremes, pool, values, years
+from xsynth.kernels.ilich import columns, extremes, pool, refinement, targets, values
 from xsynth.kernels.marginals import Marginals, coarsen, fit_marginals, normalise
 from xsynth.kernels.runtime import Floats, one_blas_thread
 from xsynth.messages import listing, warn
@@ -21,11 +21,27 @@ from xsynth.models.state import CELL, fitted_state
 from xsynth.record.reading import MissingValues, RecordOptions
 from xsynth.record.years import read_record
 
-_MARGINAL_DIMS = {
-    "body": ("knot",),
-    "body_span": ("end",),
-    "tail_slopes": ("end", "estimate"),
-    "bounds": ("bound",),
+_DIMS = {
+    **dict.fromkeys(Marginals._fields, CELL),
+    "body": (*CELL, "knot"),
+    "body_span": (*CELL, "end"),
+    "tail_slopes": (*CELL, "end", "estimate"),
+    "bounds": (*CELL, "bound"),
+    "hinges": (*CELL, "end"),
+    "log_moments": (*CELL, "moment"),
+    "factor": ("series", "period", "component"),
+    "past_factor": ("series", "summary", "component"),
+    "past_weights": ("series", "summary", "period"),
+    "carry_over": ("series", "summary", "period"),
+    "leader": ("series",),
+    "extreme_fractions": ("series", "end"),
+    "transition_terms": ("term", "field"),
+    "transitions": ("term",),
+    "annual_autocorrelation": ("annual_lag", "series"),
+    "annual_rank_autocorrelation": ("annual_lag", "series"),
+    "annual_variance_ratio": ("series",),
+    "swing_skew": ("span", "series"),
+    "low_flows_matched": (),
 }
 _FRACTIONS = ("dry_year_fraction", "wet_year_fraction")
 _WORKING_COPIES = 4  # a pool's peak memory, relative to a Kirsch block of as many values
@@ -35,7 +51,8 @@ class Ilich(Model):
     """The three-step generator of Ilich, as published by Marković et al. (2019).
 
     It draws each period's values, orders them to match the correlation between every two periods
-    and series, and then orders the years to match transitions and annual persistence.
+    and series, and then orders the years to match transitions and annual persistence. It also
+    keeps low flows together as the record does, so it is the method for droughts and storage.
 
     References
     ----------
@@ -69,6 +86,7 @@ class Ilich(Model):
         refine: int = 36,
         transition_lags: int = 2,
         annual_lags: int | None = None,
+        persistence: str = "unbiased",
         tolerance: float = 0.002,
         dry_year_fraction: float | Mapping[str, float] = 0,
         wet_year_fraction: float | Mapping[str, float] = 0,
@@ -85,6 +103,7 @@ class Ilich(Model):
         options = {
             "match": checks.choice("match", match, ("values", "logs")),
             "refine": checks.whole_number("refine", refine, 0, 10_000),
+            "persistence": checks.choice("persistence", persistence, ("unbiased", "sample")),
             "tolerance": checks.number("tolerance", tolerance, 0),
             "dry_year_fraction": dry_year_fraction,
             "wet_year_fraction": wet_year_fraction,
@@ -98,7 +117,7 @@ class Ilich(Model):
         )  # fmt: skip
         record = read_record(obs, reading)
         n_years, n_periods, _ = record.values.shape
-        most_lags = min(n_years - 2, years.MAX_ANNUAL_LAGS)
+        most_lags = min(n_years - 2, targets.MAX_ANNUAL_LAGS)
         if annual_lags is None:
             annual_lags = min(n_years // 4, most_lags)
         options["annual_lags"] = checks.whole_number("annual_lags", annual_lags, 0, most_lags)
@@ -112,20 +131,22 @@ class Ilich(Model):
         relative = _relative_record(normalised, scale)[1]
         with one_blas_thread():
             marginals = fit_marginals(normalised, normalised.min(axis=(0, 1)) >= 0, threshold)
-            factor = columns.target_factor(relative, refine == 0, matrix_repair_method)
-            targets = years.fit_targets(relative, record.years, transition_lags, annual_lags)
-        arrays = {
-            **{
-                name: ((*CELL, *_MARGINAL_DIMS.get(name, ())), array)
-                for name, array in marginals._asdict().items()
-            },
-            "log_moments": ((*CELL, "moment"), values.log_moments(normalised, marginals.signed)),
-            "factor": (("series", "period", "component"), factor),
-            "extreme_fractions": (("series", "end"), np.transpose(fractions)),
-            "transition_terms": (("term", "field"), targets.terms),
-            "transitions": (("term",), targets.transitions),
-            "annual_autocorrelation": (("annual_lag", "series"), targets.autocorrelation),
+            joined = np.flatnonzero((np.diff(record.years) == 1) & bool(refine and transition_lags))
+            start = columns.fit_start(relative, joined + 1, refine == 0, matrix_repair_method)
+            wanted = targets.fit_targets(
+                relative, record.years, transition_lags, annual_lags, persistence == "unbiased"
+            )
+            leaders = columns.find_leaders(relative)
+        fitted = {
+            **marginals._asdict(),
+            **start._asdict(),
+            **wanted._asdict(),
+            "log_moments": values.log_moments(normalised, marginals.signed),
+            "leader": leaders,
+            "extreme_fractions": np.transpose(fractions),
+            "low_flows_matched": refine > 0,
         }
+        arrays = {name: (_DIMS[name], array) for name, array in fitted.items()}
         model = cls._from_state(fitted_state(cls._method, obs, record, reading, options, arrays))
         model._warn_if_out_of_reach()
         return model
@@ -145,15 +166,19 @@ class Ilich(Model):
     def _recipe(self) -> pool.Recipe:
         options, observed = self._options, self._array("observed")
         normalised, _, scale = normalise(observed, np.zeros(observed.shape[-1]))
-        targets = ("transition_terms", "transitions", "annual_autocorrelation")
+        weights, relative = _relative_record(normalised, scale)
         return pool.Recipe(
-            Marginals(*(self._array(name) for name in Marginals._fields)),
+            Marginals(*map(self._array, Marginals._fields)),
             self._array("log_moments") if options["match"] == "logs" else None,
-            *_relative_record(normalised, scale),
-            self._array("factor"),
+            weights,
+            relative.sum(axis=1),
+            refinement.Observed.of(relative),
+            self._array("leader"),
+            columns.Start(*map(self._array, columns.Start._fields)),
             options["refine"],
+            bool(self._array("low_flows_matched")),
             self._array("extreme_fractions"),
-            years.Targets(*(self._array(name) for name in targets)),
+            targets.Targets(*map(self._array, targets.Targets._fields)),
             options["tolerance"],
         )
 
@@ -165,7 +190,7 @@ class Ilich(Model):
         ordered = pool.sorted_values(recipe, pool.MIN_POOL_YEARS, streams.pool_generator(0, 0))
         for wet, option in enumerate(_FRACTIONS):
             reachable = extremes.within_reach(
-                ordered, recipe.record.sum(axis=1), recipe.extreme_fractions[:, wet], bool(wet)
+                ordered, recipe.totals, recipe.extreme_fractions[:, wet], bool(wet)
             )
             if not reachable.all():
                 warn(

@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from xsynth.io.atomic import replacing
+from xsynth.models.migration import FORMAT_VERSION, migrate
 from xsynth.models.state import State
 from xsynth.record.layout import Layout
 
-FORMAT_VERSION = 1
 _FORMAT, _CHECKSUM = "xsynth_model_format", "xsynth_checksum"
 _LEVELS = "xsynth_multiindex"
 _GROUP = "labels"
@@ -48,7 +48,7 @@ def load(path: str | os.PathLike[str]) -> State:
     try:
         with xr.open_dataset(path, engine="netcdf4", decode_times=False) as root:
             attrs = dict(root.attrs)
-            ours = np.array_equal(attrs.get(_FORMAT, 0), FORMAT_VERSION)
+            ours = any(np.array_equal(attrs.get(_FORMAT, 0), n + 1) for n in range(FORMAT_VERSION))
             state = _read(root.load(), path) if ours else None
         intact = state is not None and _checksum(state) == attrs.get(_CHECKSUM)
     except PermissionError:
@@ -67,7 +67,7 @@ def load(path: str | os.PathLike[str]) -> State:
         )
     if state is None or not intact:
         raise ValueError(f"{damaged} (its contents do not match its checksum)")
-    return state
+    return State(migrate(state.parameters, int(attrs[_FORMAT])), state.layout)
 
 
 def _read(root: xr.Dataset, path: Path) -> State:

@@ -59,7 +59,7 @@ STATISTICS = {
         annual_maxima=("highest period of a year", ("series", "quantile"), "relative"),
     ),
     **_group(
-        "Not fitted",
+        "Spells and droughts",
         duration_curve=("duration curve", ("series", "exceedance"), "relative"),
         dry_spell=("length of dry spells", ("series", "measure"), "relative"),
         wet_spell=("length of wet spells", ("series", "measure"), "relative"),

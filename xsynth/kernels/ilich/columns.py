@@ -4,48 +4,115 @@ Arrays here are (series, period, year), so that each column of the paper's matri
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from xsynth.kernels import correlation
 from xsynth.kernels.correlation import standardise
-from xsynth.kernels.runtime import Array, Floats
+from xsynth.kernels.runtime import Array, Floats, compiled
 
 DENSE_COLUMNS = 1280  # the most columns whose correlation matrix is formed at once
 
+_MAX_SURPRISE = 5.0  # in standard deviations, lest a short record's regression run away
+# Gauges this alike are one gauge twice, but for the rounding of their published values.
+_TWIN_CORRELATION, _TWIN_RANK_CORRELATION = 0.9999, 0.999
 
-def target_factor(record: Floats, pearson: bool, repair_method: str) -> Floats:
-    """(series, period, k): F such that F F' is the correlation to give the latent scores."""
-    columns = record.reshape(-1, record.shape[-1]).T
-    if pearson or columns.shape[1] > DENSE_COLUMNS:
-        # A sample correlation matrix has no negative eigenvalue to repair. Its rank is below the
-        # number of years, and the data give its factor without the matrix being formed.
-        scores = standardise(columns if pearson else correlation.normal_scores(columns))
-        vectors, roots, _ = np.linalg.svd(scores.T / math.sqrt(len(scores)), full_matrices=False)
+
+class Start(NamedTuple):
+    """A Gaussian model of the latent scores. A year's past is summarised by mean scores over the
+    last period, quarter and year before it; there are no summaries if years start independent.
+    """
+
+    factor: Floats  # (series, period, component): F such that F F' is the columns' correlation
+    past_factor: Floats  # (series, summary, component): the same for the summaries
+    past_weights: Floats  # (series, summary, period): the summaries from the scores of a year
+    carry_over: Floats  # (series, summary, period): the regression of a year on its past
+
+
+def fit_start(record: Floats, joined: Array, pearson: bool, repair_method: str) -> Start:
+    """`joined` lists the years that follow another. With none, years start independent."""
+    n_series, n_periods, n_years = record.shape
+    # A sample correlation matrix has no negative eigenvalue to repair. Its rank is below the
+    # number of years, and the data give its factor without the matrix being formed.
+    low_rank = pearson or n_series * n_periods > DENSE_COLUMNS
+    transform = correlation.normal_scores if low_rank else correlation.ranks
+    scores = standardise(record.T if pearson else transform(record.T)).T
+
+    spans = np.array([1, n_periods // 4, n_periods] if len(joined) else [], int)[:, None]
+    weights = (np.arange(n_periods) >= n_periods - spans) / spans
+    spread = (weights @ scores).std(axis=-1, keepdims=True)
+    weights = weights / np.where(spread > 1e-6, spread, np.inf)
+    past = np.zeros((n_series, len(spans), n_years))
+    past[..., joined] = weights @ scores[..., joined - 1]
+    past = standardise(past, -1)
+    ridge = past @ past.swapaxes(1, 2) + np.eye(len(spans))
+    carry_over: Array = np.linalg.solve(ridge, past @ scores.swapaxes(1, 2))
+
+    columns = np.concatenate([scores, past], axis=1).reshape(-1, n_years)
+    if low_rank:
+        vectors, roots, _ = np.linalg.svd(columns / math.sqrt(n_years), full_matrices=False)
     else:
         # Normal scores with this correlation have the record's rank correlation.
-        matrix = 2 * np.sin(np.pi / 6 * correlation.correlation(correlation.ranks(columns)))
+        matrix = 2 * np.sin(np.pi / 6 * correlation.correlation(columns.T))
         eigenvalues, vectors = np.linalg.eigh(correlation.repair(matrix, repair_method))
         vectors, roots = vectors[:, ::-1], np.sqrt(np.maximum(eigenvalues[::-1], 0))
-    return (vectors * roots)[:, roots > 0.02].reshape(*record.shape[:2], -1)
+    factor = (vectors * roots)[:, roots > 0.02].reshape(n_series, n_periods + len(spans), -1)
+    return Start(factor[:, :n_periods], factor[:, n_periods:], weights, carry_over)
 
 
-def iman_conover(factor: Floats, n_years: int, rng: np.random.Generator) -> Array:
+def iman_conover(start: Start, n_years: int, rng: np.random.Generator) -> Array:
     """Latent scores with the target correlation, whose ranks give the order of each column."""
-    noise = rng.standard_normal((factor.shape[-1], n_years))
+    noise = rng.standard_normal((start.factor.shape[-1], n_years))
+    whitening = np.eye(len(noise))
     if 0 < len(noise) < 0.9 * n_years:
         # Take out the correlation that the noise has by chance.
         noise -= noise.mean(axis=1, keepdims=True)
-        noise = np.linalg.solve(np.linalg.cholesky(noise @ noise.T / n_years), noise)
-    n_columns = factor.shape[0] * factor.shape[1]
-    latent = factor.reshape(n_columns, -1).astype(np.float32) @ noise.astype(np.float32)
+        whitening = np.linalg.inv(np.linalg.cholesky(noise @ noise.T / n_years))
+    latent, drawn_past = (
+        (factor @ whitening).astype(np.float32) @ noise.astype(np.float32)
+        for factor in (start.factor, start.past_factor)
+    )
     # A period that is constant in the record has no factor, and still needs some order.
-    latent[~latent.any(axis=1)] = rng.standard_normal(n_years)
-    return latent.reshape(*factor.shape[:2], n_years)
+    latent[~latent.any(axis=-1)] = rng.standard_normal(n_years)
+    if drawn_past.size:
+        _join_years(latent, drawn_past, start.past_weights, start.carry_over)
+    return latent
+
+
+@compiled
+def _join_years(latent: Array, drawn_past: Array, weights: Floats, carry_over: Floats) -> None:
+    """Each year was drawn with a past of its own. Shift it to follow the year that precedes it."""
+    n_series, n_periods, n_years = latent.shape
+    for s in range(n_series):
+        for y in range(1, n_years):
+            for summary in range(weights.shape[1]):
+                surprise = -drawn_past[s, summary, y]
+                for p in range(n_periods):
+                    surprise += weights[s, summary, p] * latent[s, p, y - 1]
+                surprise = min(max(surprise, -_MAX_SURPRISE), _MAX_SURPRISE)
+                for p in range(n_periods):
+                    latent[s, p, y] += carry_over[s, summary, p] * surprise
+
+
+def find_leaders(record: Floats) -> Array:
+    """For each series, the first that is identical or proportional to it; usually itself."""
+    twins = np.ones((len(record),) * 2, bool)
+    ranks = correlation.ranks(record, -1)
+    for kind, least in ((record, _TWIN_CORRELATION), (ranks, _TWIN_RANK_CORRELATION)):
+        flat = standardise(standardise(kind, -1).reshape(len(kind), -1), -1)
+        twins &= flat @ flat.T >= least * flat.shape[1]
+    np.fill_diagonal(twins, True)
+    leaders = twins.argmax(axis=1)
+    while (leaders[leaders] != leaders).any():
+        leaders = leaders[leaders]
+    return leaders
 
 
 def arrange(ordered: Floats, latent: Array) -> Floats:
     """Ascending values placed in the order of the latent scores."""
     arranged = np.empty(ordered.shape)
-    np.put_along_axis(arranged, np.argsort(latent, axis=-1), ordered, axis=-1)
+    order = np.argsort(latent, axis=-1).reshape(-1, latent.shape[-1])
+    order += order.shape[1] * np.arange(len(order))[:, None]
+    arranged.ravel()[order.ravel()] = ordered.ravel()
     return arranged

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xsynth.kernels.ilich import columns, extremes, refinement, values, years
+from xsynth.kernels.ilich.targets import Targets
 from xsynth.kernels.marginals import Marginals
-from xsynth.kernels.runtime import Floats, one_blas_thread
+from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 
 MIN_POOL_YEARS = 1000
 
@@ -17,11 +18,14 @@ class Recipe(NamedTuple):
     marginals: Marginals
     log_targets: Floats | None
     weights: Floats  # (series, period, 1): each period's scale relative to its series' largest
-    record: Floats  # (series, period, year), on those relative scales
-    factor: Floats
+    totals: Floats  # (series, year): the record's, on those relative scales
+    observed: refinement.Observed
+    leaders: Array  # (series,): the series whose order each one takes
+    start: columns.Start
     refine: int
+    joined: bool  # whether refinement also matches low flows and joins the years
     extreme_fractions: Floats  # (series, 2): dry, wet
-    targets: years.Targets
+    targets: Targets
     tolerance: float
 
 
@@ -38,16 +42,18 @@ def make_pool(recipe: Recipe, n_years: int, rng: np.random.Generator) -> tuple[F
     """(series, period, year) values, and the shares of extreme years that Step 2.2 reached."""
     with one_blas_thread():
         ordered = sorted_values(recipe, n_years, rng)
-        latent = columns.iman_conover(recipe.factor, n_years, rng)
+        latent = columns.iman_conover(recipe.start, n_years, rng)
         if recipe.refine:
-            refinement.refine(latent, ordered, recipe.record, recipe.refine, rng)
-        pool = columns.arrange(ordered, latent)
+            refinement.refine(
+                latent, ordered, recipe.observed, recipe.targets, recipe.refine, recipe.joined, rng
+            )
+        pool = columns.arrange(ordered, latent[recipe.leaders])
         del ordered, latent
 
         reached = np.zeros_like(recipe.extreme_fractions)
         for s in np.flatnonzero(recipe.extreme_fractions.any(axis=1)):
             pool[s], reached[s] = extremes.force_extreme_years(
-                pool[s], recipe.record[s].sum(axis=0), *recipe.extreme_fractions[s]
+                pool[s], recipe.totals[s], *recipe.extreme_fractions[s]
             )
-        order, _ = years.order_years(pool, recipe.targets, recipe.tolerance, rng)
+        order, _ = years.order_years(pool, recipe.targets, recipe.tolerance, recipe.joined, rng)
     return pool[..., order], reached

@@ -1,97 +1,141 @@
-"""Step 2, continued: adjust the order until Pearson and rank correlations both match."""
+"""Step 2, continued: adjust the order of each column until all the correlations match."""
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from xsynth.kernels import correlation
-from xsynth.kernels.correlation import standardise
 from xsynth.kernels.ilich.columns import DENSE_COLUMNS
+from xsynth.kernels.ilich.pulls import (
+    Columns,
+    LowFlows,
+    Years,
+    add_extreme_pulls,
+    add_persistence_pulls,
+    add_transition_pulls,
+    dot,
+    set_column_pulls,
+    set_low_flow_pulls,
+)
+from xsynth.kernels.ilich.scores import LOW, N_KINDS, RANK, VALUE, scores_of
+from xsynth.kernels.ilich.targets import Targets
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
-_FIRST_STEP, _LAST_STEP = 0.15, 0.015  # in standard deviations of the latent scores
-_MOMENTUM = 0.85
+_FIRST_STEP, _LAST_STEP = 0.19, 0.022  # in standard deviations of the latent scores
+_MOMENTUM = 0.83
 _SETTLING_STEPS = 3  # the last steps brake, so as not to stop in mid-swing
-_RANK_WEIGHT = 1.3
-_NEIGHBOUR_WEIGHT = 4.0  # for a series in adjacent periods
-_SAME_PERIOD_WEIGHT = 2.0  # for different series in one period
-_LARGE_ERROR = 0.045  # an error this large weighs twice as much as a small one
+# Below this error every other step is skipped. Larger is quicker, and leaves more error.
+_EASY_ERROR = 0.013
+# On a hard record steps stay large, in proportion to the error. Larger ones overshoot.
+_STEP_PER_ERROR, _MAX_LATE_STEP = 3.0, 0.1
+_SLOPE_REACH = 0.3  # a score's slope is taken over this many deviations either side
 _MAX_SLOPE = 4.0
-_DAMPED_MODES, _DAMPING_SCALE = 8, 0.06
+_BUCKETS = 2  # for each year in the counting sort; more rank more exactly, and slower
+
+
+class Observed(NamedTuple):
+    scores: Array  # (kind, series, period, year)
+    shares: Array  # (kind, series, period): each period's weight in a standardised annual total
+    extremes: Floats  # (series, 2): the mean annual minimum and maximum; 0 if any is negative
+
+    @classmethod
+    def of(cls, record: Floats) -> "Observed":
+        scores = scores_of(record)
+        weights = np.stack([record.std(axis=-1), np.ones(record.shape[:2])])
+        annual_std = np.einsum("ksp,kspy->ksy", weights, scores[:LOW]).std(axis=-1, keepdims=True)
+        shares = weights / np.where(annual_std > 1e-6, annual_std, np.inf)
+        # Where periods cancel out, as in a signed series, the totals are not worth chasing.
+        shares /= np.maximum(np.linalg.norm(shares, axis=-1, keepdims=True), 1)
+        extremes = np.stack([record.min(axis=1), record.max(axis=1)], axis=1).mean(axis=-1)
+        extremes[record.min(axis=(1, 2)) < 0] = 0
+        return cls(scores.astype(np.float32), shares.astype(np.float32), extremes)
+
+
+class _Pool(NamedTuple):
+    latent: Array  # (column, year)
+    velocity: Array
+    tables: Array  # (column, rank, kind): the scores
+    slopes: Array  # (column, rank, kind): how fast each rises with the latent score
+    moments: Array  # (column, 2): the mean and the spread of the values
+
+
+class _Group(NamedTuple):
+    columns: Array
+    within_years: Columns
+    low_flows: LowFlows
+    years: Years
+    extremes: Floats
+
+    @classmethod
+    def of(cls, series: Array, observed: Observed, targets: Targets) -> "_Group":
+        scores, shares = (np.ascontiguousarray(array[:, series]) for array in observed[:2])
+        return cls(
+            (series[:, None] * shares.shape[-1] + np.arange(shares.shape[-1])).ravel(),
+            Columns.of(scores, shares[VALUE], targets.annual_variance_ratio[series]),
+            LowFlows.of(scores),
+            Years.of(targets, series, shares),
+            observed.extremes[series],
+        )
 
 
 def refine(
     latent: Array,
     ordered: Floats,
-    record: Floats,
+    observed: Observed,
+    targets: Targets,
     steps: int,
+    droughts: bool,
     rng: np.random.Generator,
 ) -> None:
-    """Move the latent scores, in place, down the gradient of the squared correlation errors.
+    """Move the (series, period, year) latent scores, in place, down the gradient of the errors.
 
-    The errors are those of Pearson and rank correlations between columns, and of the covariance
-    of annual totals. Many series are refined in groups, drawn afresh at each step.
+    Those are the Pearson and rank errors within a year and, with `droughts`, those of low flows,
+    annual extremes and the links between years.
+    Many series are refined in groups, drawn afresh at each step.
     """
     n_series, n_periods, n_years = latent.shape
-    lookup = _lookup(ordered)
-    observed = np.stack([standardise(record, -1), standardise(correlation.ranks(record, -1), -1)])
-    annual_std = record.sum(axis=1).std(axis=-1, keepdims=True)
-    shares = record.std(axis=-1) / np.where(annual_std > 1e-6, annual_std, np.inf)
-    # Where periods cancel out, as they can in a signed series, the totals are not worth chasing.
-    shares /= np.maximum(np.linalg.norm(shares, axis=1, keepdims=True), 1)
     n_groups = -(-n_series // (DENSE_COLUMNS // n_periods))
-    velocity = np.zeros_like(latent)
-    buffers = np.empty((3, 2, -(-n_series // n_groups) * n_periods, n_years), np.float32)
-
-    groups: Iterable[_Group] = []
+    flat = latent.reshape(-1, n_years)
+    moments = np.stack([ordered.mean(axis=-1), ordered.std(axis=-1)], -1).astype(np.float32)
+    pool = _Pool(flat, np.zeros_like(flat), *_tables(ordered), moments.reshape(-1, 2))
+    momentum = np.where(np.arange(steps) < steps - _SETTLING_STEPS, _MOMENTUM, _MOMENTUM / 2)
+    schedule = np.column_stack([np.geomspace(_FIRST_STEP, _LAST_STEP, steps), momentum])
     if n_groups == 1:
-        groups = [_Group.of(np.arange(n_series), observed, shares)]
-    for step, size in enumerate(np.geomspace(_FIRST_STEP, _LAST_STEP, steps)):
-        if n_groups > 1:
-            members = _regroup(observed[1], n_groups, step, rng)
-            groups = (_Group.of(series, observed, shares) for series in members)
-        for group in groups:
-            n_columns = len(group.columns)
-            scores, slopes, pulls = ([b[:n_columns] for b in pair] for pair in buffers)
-            flat = latent.reshape(-1, n_years)
-            _look_up(flat, lookup, group.columns, scores[0], scores[1], slopes[0], slopes[1])
-            for kind, errors in enumerate(_weighted_errors(scores, group)):
-                np.matmul(errors, scores[kind], out=pulls[kind])
-            moving = velocity.reshape(flat.shape)
-            momentum = _MOMENTUM if step < steps - _SETTLING_STEPS else _MOMENTUM / 2
-            _descend(
-                flat,
-                moving,
-                group.columns,
-                pulls[0],
-                pulls[1],
-                slopes[0],
-                slopes[1],
-                size,
-                momentum,
+        _take_steps(pool, _Group.of(np.arange(n_series), observed, targets), schedule, droughts)
+        return
+    for step in range(steps):
+        for series in _regroup(observed.scores[RANK], n_groups, step, rng):
+            group = _Group.of(series, observed, targets)
+            _take_steps(pool, group, schedule[step : step + 1], droughts)
+
+
+@compiled
+def _take_steps(pool: _Pool, group: _Group, schedule: Floats, droughts: bool) -> None:
+    """Each row of `schedule` is a step's size and momentum."""
+    n_series, n_periods = group.within_years.shares.shape
+    shape = N_KINDS, n_series, n_periods, pool.latent.shape[1]
+    flat = shape[0], n_series * n_periods, shape[3]
+    scores, pulls = np.empty(flat, np.float32), np.zeros(flat, np.float32)
+    places = np.empty(flat[1:], np.uint32)
+    by_series, pulls_by_series = scores.reshape(shape), pulls.reshape(shape)
+    moments = pool.moments[group.columns].reshape(n_series, n_periods, 2)
+    step = 0
+    while step < len(schedule):
+        _look_up(pool, group.columns, places, scores)
+        error = 0.0
+        for kind in range(LOW):
+            error = max(
+                error, set_column_pulls(group.within_years, kind, scores[kind], pulls[kind])
             )
-
-
-class _Group(NamedTuple):
-    columns: Array
-    targets: Array  # the record's Pearson and rank correlation matrices
-    shares: Array  # (series, period): each period's weight in its standardised annual total
-    modes: Array  # leading eigenvectors of the rank correlation, scaled by how much to damp each
-
-    @classmethod
-    def of(cls, series: Array, observed: Floats, shares: Floats) -> "_Group":
-        n_periods, n_years = observed.shape[2:]
-        scores = observed[:, series].reshape(2, -1, n_years).astype(np.float32)
-        columns = (series[:, None] * n_periods + np.arange(n_periods)).ravel()
-        targets = np.stack([kind @ kind.T / n_years for kind in scores])
-        # Errors along the leading modes react so strongly to a step that they would oscillate.
-        eigenvalues, vectors = np.linalg.eigh(scores[1].T @ scores[1] / n_years)
-        damping = n_years * (eigenvalues[-_DAMPED_MODES:] + _DAMPING_SCALE * len(columns))
-        modes = scores[1] @ vectors[:, -_DAMPED_MODES:] / np.sqrt(damping)
-        return cls(columns, targets, shares[series].astype(np.float32), modes)
+        if droughts:
+            set_low_flow_pulls(group.low_flows, by_series[LOW], pulls_by_series[LOW])
+            add_extreme_pulls(group.extremes, moments, by_series[VALUE], pulls_by_series[RANK])
+            add_transition_pulls(group.years, by_series, pulls_by_series)
+            add_persistence_pulls(group.years, by_series, pulls_by_series)
+        size = max(schedule[step, 0], min(_STEP_PER_ERROR * error, _MAX_LATE_STEP))
+        _descend(pool, group.columns, places, pulls, size, schedule[step, 1])
+        step += 2 if error < _EASY_ERROR and step < len(schedule) - _SETTLING_STEPS - 1 else 1
 
 
 def _regroup(scores: Floats, n_groups: int, step: int, rng: np.random.Generator) -> list[Array]:
@@ -103,135 +147,87 @@ def _regroup(scores: Floats, n_groups: int, step: int, rng: np.random.Generator)
     return np.array_split(np.roll(np.argsort(angles), rng.integers(len(flat))), n_groups)
 
 
-def _lookup(ordered: Floats) -> Array:
-    """(column, rank, 4): the standardised value and rank, and how fast each rises with a score."""
+def _tables(ordered: Floats) -> tuple[Array, Array]:
     n = ordered.shape[-1]
     deviates = ndtri((np.arange(n) + 0.5) / n)
-    below = np.searchsorted(deviates, deviates - 0.3).clip(0, n - 2)
-    above = np.searchsorted(deviates, deviates + 0.3).clip(1, n - 1)
-    lookup = np.empty((*ordered.shape, 4), np.float32)
-    for values, table in zip(ordered, lookup, strict=True):
-        for kind, scale in enumerate((values, correlation.ranks_of_sorted(values))):
-            table[..., kind] = scores = standardise(scale, -1)
-            slopes = (scores[:, above] - scores[:, below]) / (deviates[above] - deviates[below])
-            table[..., 2 + kind] = np.minimum(slopes, _MAX_SLOPE)
-    return lookup.reshape(-1, n, 4)
-
-
-def _weighted_errors(scores: list[Array], group: _Group) -> list[Array]:
-    n_years = scores[0].shape[1]
-    products = [kind @ kind.T for kind in scores]
-    for product, target, weight in zip(products, group.targets, (1.0, _RANK_WEIGHT), strict=True):
-        _weigh(product, target, n_years, weight, group.shares, product is products[0])
-        product -= (product @ group.modes) @ group.modes.T
-    return products
+    below = np.searchsorted(deviates, deviates - _SLOPE_REACH).clip(0, n - 2)
+    above = np.searchsorted(deviates, deviates + _SLOPE_REACH).clip(1, n - 1)
+    per_deviate = 1 / (deviates[above] - deviates[below])
+    tables, slopes = np.empty((2, *ordered.shape, N_KINDS), np.float32)
+    for s, values in enumerate(ordered):
+        scores = scores_of(values, ascending=True)
+        _tabulate(scores, below, above, per_deviate, tables[s], slopes[s])
+    return tables.reshape(-1, n, N_KINDS), slopes.reshape(-1, n, N_KINDS)
 
 
 @compiled
-def _weigh(
-    errors: Array, target: Array, n_years: int, weight: float, shares: Array, annual: bool
+def _tabulate(
+    scores: Floats, below: Array, above: Array, per_deviate: Floats, tables: Array, slopes: Array
 ) -> None:
-    """Turn sums of products into weighted correlation errors, in place."""
-    n_series, n_periods = shares.shape
-    flat_shares = shares.ravel()
-    totals = np.zeros((n_series, len(errors)), np.float32)
-    per_year, large = np.float32(1 / n_years), np.float32(1 / _LARGE_ERROR**2)
-    factor = np.float32(weight)
-    for i in range(len(errors)):
-        row, wanted, total = errors[i], target[i], totals[i // n_periods]
-        for j in range(len(row)):
-            error = row[j] * per_year - wanted[j]
-            total[j] += flat_shares[i] * error
-            row[j] = factor * error * (np.float32(1) + large * error * error)
-        for j in (i - 1, i + 1):
-            if j // n_periods == i // n_periods:
-                row[j] *= _NEIGHBOUR_WEIGHT
-        for j in range(i % n_periods, len(row), n_periods):
-            row[j] *= _SAME_PERIOD_WEIGHT
-        row[i] = 0
-    if not annual:
-        return
-    for total in totals:
-        for start in range(0, len(total), n_periods):
-            annual_error = 0.0
-            for j in range(start, start + n_periods):
-                annual_error += total[j] * flat_shares[j]
-            for j in range(start, start + n_periods):
-                total[j] = n_periods * annual_error * flat_shares[j]
-    for i in range(len(errors)):
-        row, total = errors[i], totals[i // n_periods]
-        for j in range(len(row)):
-            row[j] += flat_shares[i] * total[j]
+    for kind in range(len(scores)):
+        for p in range(scores.shape[1]):
+            row = scores[kind, p]
+            for rank in range(len(row)):
+                slope = (row[above[rank]] - row[below[rank]]) * per_deviate[rank]
+                tables[p, rank, kind], slopes[p, rank, kind] = row[rank], min(slope, _MAX_SLOPE)
 
 
-@compiled
-def _look_up(
-    latent: Array,
-    lookup: Array,
-    columns: Array,
-    values: Array,
-    ranks: Array,
-    value_slopes: Array,
-    rank_slopes: Array,
-) -> None:
-    """Rank each column by a counting sort on a fine grid, and fetch what goes with each rank."""
-    n = latent.shape[1]
+@inlined(fastmath={"nnan", "nsz"})
+def _extremes(values: Array) -> tuple[np.float32, np.float32]:
+    low = high = values[0]
+    for i in range(len(values)):
+        low = values[i] if values[i] < low else low
+        high = values[i] if values[i] > high else high
+    return low, high
+
+
+@inlined()
+def _look_up(pool: _Pool, columns: Array, ranks: Array, scores: Array) -> None:
+    """Rank each column by a counting sort on a fine grid, and fetch the scores of each rank."""
+    n = pool.latent.shape[1]
     buckets = np.empty(n, np.uint32)
-    starts = np.empty(4 * n + 1, np.uint32)
+    starts = np.empty(_BUCKETS * n + 1, np.uint32)
     for i in range(len(columns)):
-        scores, table = latent[columns[i]], lookup[columns[i]]
-        low = high = scores[0]
-        for y in range(n):
-            low, high = min(low, scores[y]), max(high, scores[y])
-        rate = np.float32((4 * n - 1) / (high - low + 1e-6))
+        latent, table, places = pool.latent[columns[i]], pool.tables[columns[i]], ranks[i]
+        low, high = _extremes(latent)
+        rate = np.float32((_BUCKETS * n - 1) / (high - low + 1e-6))
         for b in range(len(starts)):
             starts[b] = 0
         for y in range(n):
-            buckets[y] = min(np.uint32((scores[y] - low) * rate), np.uint32(4 * n))
+            buckets[y] = min(np.uint32((latent[y] - low) * rate), np.uint32(_BUCKETS * n))
         for y in range(n):
+            places[y] = starts[buckets[y]]
             starts[buckets[y]] += np.uint32(1)
         passed = np.uint32(0)
         for b in range(len(starts)):
             passed, starts[b] = np.uint32(passed + starts[b]), passed
+        of_values, of_ranks, lows = scores[VALUE, i], scores[RANK, i], scores[LOW, i]
         for y in range(n):
-            rank = starts[buckets[y]]
-            starts[buckets[y]] += np.uint32(1)
-            values[i, y], ranks[i, y] = table[rank, 0], table[rank, 1]
-            value_slopes[i, y], rank_slopes[i, y] = table[rank, 2], table[rank, 3]
+            place = places[y] = np.uint32(places[y] + starts[buckets[y]])
+            of_values[y], of_ranks[y] = table[place, VALUE], table[place, RANK]
+            lows[y] = table[place, LOW]
 
 
-@compiled
+@inlined()
 def _descend(
-    latent: Array,
-    velocity: Array,
-    columns: Array,
-    value_pulls: Array,
-    rank_pulls: Array,
-    value_slopes: Array,
-    rank_slopes: Array,
-    size: float,
-    momentum: float,
+    pool: _Pool, columns: Array, ranks: Array, pulls: Array, size: float, momentum: float
 ) -> None:
     """One step with momentum. Steeper columns move more, but at most twice `size`."""
-    n = latent.shape[1]
+    n = pool.latent.shape[1]
     norms, typical = np.empty(len(columns)), 0.0
     for i in range(len(columns)):
-        gradient = value_pulls[i]
+        slopes, places = pool.slopes[columns[i]], ranks[i]
+        gradient, by_rank, by_low = pulls[VALUE, i], pulls[RANK, i], pulls[LOW, i]
         for y in range(n):
-            gradient[y] = gradient[y] * value_slopes[i, y] + rank_pulls[i, y] * rank_slopes[i, y]
-        norms[i] = math.sqrt(_sum_of_squares(gradient) / n)
+            place = places[y]
+            others = by_rank[y] * slopes[place, RANK] + by_low[y] * slopes[place, LOW]
+            gradient[y] = gradient[y] * slopes[place, VALUE] + others
+        norms[i] = math.sqrt(dot(gradient, gradient) / n)
         typical += norms[i] / len(columns)
     for i in range(len(columns)):
         rate = np.float32(2 * size / (norms[i] + typical + 1e-12))
-        scores, moving, gradient = latent[columns[i]], velocity[columns[i]], value_pulls[i]
+        latent, moving = pool.latent[columns[i]], pool.velocity[columns[i]]
+        gradient = pulls[VALUE, i]
         for y in range(n):
             moving[y] = np.float32(momentum) * moving[y] + rate * gradient[y]
-            scores[y] -= moving[y]
-
-
-@inlined(fastmath={"reassoc"})
-def _sum_of_squares(values: Array) -> np.float32:
-    total = np.float32(0)
-    for i in range(len(values)):
-        total += values[i] * values[i]
-    return total
+            latent[y] -= moving[y]

@@ -5,70 +5,47 @@ annual totals. Each of those is a sum over neighbouring years, of which a swap c
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.correlation import ranks, standardise
+from xsynth.kernels.correlation import standardise
+from xsynth.kernels.ilich.targets import Targets, sides, term_weights
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
-MAX_ANNUAL_LAGS = 250
-
-_PARTNERS = 11  # other series with which each one's transition is matched
 _SWEEP = 400  # swaps tried for each year between checks on progress
 _ANNUAL_REACH = 4.0
 _LARGE_TRANSITION_ERROR, _LARGE_ANNUAL_ERROR = 0.35, 0.15
-_OWN_WEIGHT = 3.0  # in D, of a series' transitions to itself; other terms weigh 1
-# Early sweeps also keep swaps that raise D a little, to escape local minima.
-_SCHEDULE = (*np.linspace(1, 0, 12, endpoint=False), *(0.0,) * 6)
+# From a random order, early sweeps also keep swaps that raise D a little, to escape local minima.
+_ANNEALING = (*np.linspace(1, 0, 12, endpoint=False), *(0.0,) * 6)
+# Years that already follow one another get short, greedy sweeps. Longer ones would polish far
+# below the record's sampling error, and loosen the links that D does not see.
+_POLISHING, _POLISHING_SWEEP = (0.0,) * 20, 8
 _STALLED = 0.9  # a sweep that leaves more of D than this is the last
 
 
-class Targets(NamedTuple):
-    """The record's statistics."""
-
-    terms: Array  # rows of (by rank?, period and series before New Year, period and series after)
-    transitions: Floats
-    autocorrelation: Floats  # (lag, series); NaN where gaps leave no pair of years
-
-
-def fit_targets(record: Floats, years: Array, transition_lags: int, annual_lags: int) -> Targets:
-    """`record` is (series, period, year). No pair of years spans a gap."""
-    joined = np.flatnonzero(np.diff(years) == 1)
-    terms = _terms(record, transition_lags)
-    before, after = _sides(record[..., joined], record[..., joined + 1], terms)
-
-    totals = standardise(record.sum(axis=1).T)
-    run = np.cumsum(np.append(0, np.diff(years) > 1))
-    autocorrelation = np.full((annual_lags, len(record)), np.nan)
-    for lag in range(1, annual_lags + 1):
-        if (unbroken := run[:-lag] == run[lag:]).any():
-            products = (totals[:-lag] * totals[lag:])[unbroken]
-            # Equal to the usual estimator without gaps; with them, few pairs count for little.
-            autocorrelation[lag - 1] = products.sum(axis=0) / (len(products) + lag)
-    return Targets(terms, (before * after).mean(axis=0), autocorrelation)
-
-
 def order_years(
-    pool: Floats, targets: Targets, tolerance: float, rng: np.random.Generator
+    pool: Floats, targets: Targets, tolerance: float, joined: bool, rng: np.random.Generator
 ) -> tuple[Array, float]:
-    """An order for the years of a (series, period, year) pool, and the D that it achieves."""
-    n_years, n_lags = pool.shape[-1], len(targets.autocorrelation)
+    """An order for the years of a (series, period, year) pool, and the D that it achieves.
+
+    `joined` says that Step 2 has already made each year follow the one before.
+    """
+    n_years, n_lags = pool.shape[-1], len(targets.annual_autocorrelation)
     # The first and last years stay put, so that the means and spreads of the two sides hold.
-    before, after = _sides(pool[..., :-1], pool[..., 1:], targets.terms)
-    ends = np.zeros((2, n_years, len(targets.terms)), np.float32)
-    roots = np.sqrt(term_weights(targets.terms))
+    before, after = sides(pool[..., :-1], pool[..., 1:], targets.transition_terms)
+    ends = np.zeros((2, n_years, len(targets.transition_terms)), np.float32)
+    roots = np.sqrt(term_weights(targets.transition_terms))
     ends[0, :-1], ends[1, 1:] = before * roots / (n_years - 1), after
     totals = np.zeros((n_years + 2 * n_lags, len(pool)), np.float32)
     years = totals[n_lags : n_lags + n_years]
     years[:] = standardise(pool.sum(axis=1).T) / np.sqrt(n_years)
 
-    known = np.isfinite(targets.autocorrelation)
+    known = np.isfinite(targets.annual_autocorrelation)
     transition_errors = roots * ((before * after).mean(axis=0) - targets.transitions)
     annual_errors = np.zeros(known.shape)
     for lag in range(1, n_lags + 1):
         annual_errors[lag - 1] = (years[:-lag] * years[lag:]).sum(axis=0, dtype=np.float64)
-    annual_errors = np.where(known, annual_errors - targets.autocorrelation, 0)
+    annual_errors = np.where(known, annual_errors - targets.annual_autocorrelation, 0)
     errors = transition_errors.astype(np.float32), annual_errors.astype(np.float32)
     goal = tolerance**2 * ((roots**2).sum() + known.sum())
 
@@ -80,10 +57,10 @@ def order_years(
     # With very many terms each trial costs more, and no order can satisfy them all anyway.
     # A long pool outgrows the cache, but has less sampling noise to remove.
     n_tried = round(_SWEEP * min(1, math.sqrt(200 / max(len(roots), 1))) * (1000 / n_years) ** 0.2)
-    for heat in _SCHEDULE:
+    for heat in _POLISHING if joined else _ANNEALING:
         if distance <= goal:
             break
-        tried = rng.permutation(offsets)[:n_tried]
+        tried = rng.permutation(offsets)[: _POLISHING_SWEEP if joined else n_tried]
         slack = heat * rng.exponential(size=len(tried))
         earlier = distance
         distance = _sweep(
@@ -92,33 +69,6 @@ def order_years(
         if not heat and distance > _STALLED * earlier:
             break
     return order, distance
-
-
-def term_weights(terms: Array) -> Floats:
-    return np.where(terms[:, 2] == terms[:, 4], _OWN_WEIGHT, 1.0)
-
-
-def _terms(record: Floats, lags: int) -> Array:
-    n_series, n_periods, _ = record.shape
-    pairs = [(n_periods - back, on) for back in range(1, lags + 1) for on in range(lags + 1 - back)]
-    terms = [(kind, a, s, b, s) for kind in (0, 1) for a, b in pairs for s in range(n_series)]
-    if lags:
-        edge = standardise(ranks(record[:, [-1, 0]], -1), -1).reshape(n_series, -1)
-        for s in range(n_series):
-            alike = np.argsort(-np.abs(edge @ edge[s]).round(6), kind="stable")
-            terms += [(1, n_periods - 1, s, 0, other) for other in alike[alike != s][:_PARTNERS]]
-    return np.array(terms, np.int32).reshape(-1, 5)
-
-
-def _sides(earlier: Floats, later: Floats, terms: Array) -> tuple[Floats, Floats]:
-    """(year, term) standardised values on either side of New Year."""
-
-    def side(values: Floats, periods: Array, series: Array) -> Floats:
-        used, where = np.unique(periods, return_inverse=True)
-        kinds = standardise(np.stack([values[:, used], ranks(values[:, used], -1)]), -1)
-        return kinds[terms[:, 0], series, where].T
-
-    return side(earlier, terms[:, 1], terms[:, 2]), side(later, terms[:, 3], terms[:, 4])
 
 
 @inlined()

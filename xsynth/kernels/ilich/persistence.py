@@ -1,0 +1,126 @@
+"""How annual totals swing from year to year: as sampled, or as the river must really do.
+
+A sample is measured about its own mean, so it understates both the variance and the
+autocorrelation. The remedy here is to fit the climacogram, the variance of means over 1, 2, 3...
+years (Koutsoyiannis, 2003, doi:10.1623/hysj.48.1.3.43481), as a sample of this length shows it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+from xsynth.kernels.correlation import standardise
+from xsynth.kernels.runtime import Array, Floats
+
+SWING_YEARS = (2, 4, 8)  # the spans of the means whose skew is matched
+
+_N_MEMORIES = 7  # more would follow the record's noise more closely
+_SHORT_SCALE_WEIGHTS = (100, 10)  # the record knows its variance and its lag 1 best
+# Each period's spread is fixed, so more annual variance costs correlation within the year.
+_MAX_VARIANCE_RATIO = 1.18
+
+
+class Persistence(NamedTuple):
+    autocorrelation: Floats  # (lag, series); NaN where gaps leave no pair of years
+    variance_ratio: Floats  # (series,): the annual variance over the record's (n - 1) estimate
+
+
+def sample_persistence(totals: Floats, years: Array, n_lags: int) -> Persistence:
+    """`totals` is (year, series). No pair of years spans a gap."""
+    places = _places(years, n_lags)
+    sums, pairs = (_lag_sums(x, places, n_lags)[1:] for x in (standardise(totals), np.ones((1, 1))))
+    # Equal to the usual estimator without gaps; with them, few pairs count for little.
+    divisor = np.where(pairs > 0, pairs + np.arange(1, n_lags + 1)[:, None], np.nan)
+    return Persistence(sums / divisor, np.ones(totals.shape[1]))
+
+
+def unbiased_persistence(totals: Floats, years: Array, n_lags: int) -> Persistence:
+    """The mix of short and long memories whose samples typically swing as the record does."""
+    n, places = len(years), _places(years, n_lags)
+    found = sample_persistence(totals, years, n_lags)
+    reach = int(np.isfinite(found.autocorrelation[:, 0]).sum())
+    if not reach:
+        return found
+    scales, memories = np.arange(1, reach + 2), _memories(reach)
+    to_climacogram = np.maximum(scales[:, None] - np.arange(reach + 1), 0) / scales[:, None] ** 2
+    to_climacogram[:, 1:] *= 2
+    observed = to_climacogram @ _lag_sums(standardise(totals), places, reach)
+    expected = to_climacogram @ np.transpose([_expected_lag_sums(m, places) for m in memories])
+    # Overlapping means have half as many degrees of freedom again as disjoint ones.
+    freedom = 1.5 * np.maximum(n / scales - 1, 1)
+    expected *= _median_over_mean(freedom)[:, None]
+    trust = 1 / scales
+    trust[:2] *= _SHORT_SCALE_WEIGHTS
+
+    found.autocorrelation[:reach] = 0
+    for s in np.flatnonzero(observed[0]):
+        wanted = observed[:, s]
+        weights = trust / np.maximum(wanted, expected[:, 0])
+        mix = nnls(expected * weights[:, None], wanted * weights, maxiter=1000)[0]
+        covariance = mix @ memories
+        found.autocorrelation[:reach, s] = covariance[1:] / covariance[0]
+        found.variance_ratio[s] = min(covariance[0] * (n - 1) / n, _MAX_VARIANCE_RATIO)
+    return found
+
+
+def swing_skews(totals: Floats, years: Array, n_lags: int) -> Floats:
+    """(span, series): the skew of means over each of SWING_YEARS; NaN beyond `n_lags`.
+
+    It tells a river whose long swings are droughts from one whose long swings are floods.
+    """
+    places = _places(years, max(SWING_YEARS))
+    spread = np.zeros((places[-1] + 1, totals.shape[1]))
+    spread[places] = standardise(totals)
+    skews = np.full((len(SWING_YEARS), totals.shape[1]), np.nan)
+    for row, span in enumerate(SWING_YEARS):
+        # Spans may overhang the ends, or a drought in the last years would hardly count.
+        running = np.cumsum(np.pad(spread, ((span, span - 1), (0, 0))), axis=0)
+        sums = running[span:] - running[:-span]
+        squares, cubes = ((sums**power).sum(axis=0) / len(years) for power in (2, 3))
+        np.divide(cubes, squares**1.5, out=skews[row], where=(squares > 0) & (span <= n_lags + 1))
+    return skews
+
+
+def _places(years: Array, n_lags: int) -> Array:
+    """Positions for the years, with each gap too wide for any lag to span."""
+    return np.append(0, np.cumsum(np.where(np.diff(years) > 1, n_lags + 1, 1)))
+
+
+def _lag_sums(values: Floats, places: Array, n_lags: int) -> Floats:
+    """(lag, series): sums of products of values that many years apart, from lag 0."""
+    spread = np.zeros((places[-1] + 1, values.shape[1]))
+    spread[places] = values
+    n = len(spread)
+    return np.array([(spread[: n - lag] * spread[lag:]).sum(axis=0) for lag in range(n_lags + 1)])
+
+
+def _memories(reach: int) -> Floats:
+    """(memory, lag): autocorrelations of moving averages, from white noise up, and of alternation.
+
+    Any mix of them with no negative weight is the autocorrelation of a real process.
+    """
+    lags = np.arange(reach + 1)
+    lengths = np.unique(np.geomspace(1, reach + 1, _N_MEMORIES).round())
+    return np.vstack([np.maximum(1 - lags / lengths[:, None], 0), (lags == 0) - (lags == 1) / 2])
+
+
+def _expected_lag_sums(autocorrelation: Floats, places: Array) -> Floats:
+    """What `_lag_sums` gives on average, once each sample's own mean has been taken out."""
+    reach = len(autocorrelation) - 1
+    present = np.bincount(places).astype(np.float64)
+    both_ways = np.append(autocorrelation[:0:-1], autocorrelation)
+    with_mean = np.convolve(present, both_ways)[reach:-reach] / len(places)
+    of_mean, n = with_mean[places].mean(), len(present)
+    return np.array(
+        [
+            (present[: n - lag] * present[lag:])
+            @ (autocorrelation[lag] - with_mean[: n - lag] - with_mean[lag:] + of_mean)
+            for lag in range(reach + 1)
+        ]
+    )
+
+
+def _median_over_mean(degrees_of_freedom: Floats) -> Floats:
+    """Of a chi-square (Wilson and Hilferty). The record should be a median sample, not a mean."""
+    return (1 - 2 / (9 * degrees_of_freedom)) ** 3

@@ -1,0 +1,85 @@
+"""What links one year to the next in the record: transitions and annual persistence."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xsynth.kernels.correlation import ranks, standardise
+from xsynth.kernels.ilich import persistence
+from xsynth.kernels.ilich.scores import LOW, RANK, VALUE, scores_of
+from xsynth.kernels.runtime import Array, Floats
+
+MAX_ANNUAL_LAGS = 250
+
+_PARTNERS = 11  # other series with which each one's transition is matched
+_OWN_WEIGHT = 3.0  # of a series' transitions to itself; other terms weigh 1
+
+
+class Targets(NamedTuple):
+    # Rows of (kind of score, period and series before New Year, period and series after).
+    transition_terms: Array
+    transitions: Floats
+    annual_autocorrelation: Floats  # (lag, series); NaN where gaps leave no pair of years
+    # Floods dominate the totals of values, so droughts need those of ranks to persist too.
+    annual_rank_autocorrelation: Floats
+    annual_variance_ratio: Floats  # (series,): over the record's
+    swing_skew: Floats  # (span, series); NaN where it is not matched
+
+
+def fit_targets(
+    record: Floats, years: Array, transition_lags: int, annual_lags: int, unbiased: bool
+) -> Targets:
+    """`record` is (series, period, year). No pair of years spans a gap."""
+    joined = np.flatnonzero(np.diff(years) == 1)
+    terms = _terms(record, transition_lags)
+    before, after = sides(record[..., joined], record[..., joined + 1], terms)
+    estimate = persistence.unbiased_persistence if unbiased else persistence.sample_persistence
+    of_values, of_ranks = (
+        estimate(periods.sum(axis=1).T, years, annual_lags)
+        for periods in (record, scores_of(record)[RANK].round(9))
+    )
+    return Targets(
+        terms,
+        (before * after).mean(axis=0),
+        of_values.autocorrelation,
+        of_ranks.autocorrelation,
+        of_values.variance_ratio,
+        persistence.swing_skews(record.sum(axis=1).T, years, annual_lags if unbiased else 0),
+    )
+
+
+def term_weights(terms: Array) -> Floats:
+    own = (terms[:, 2] == terms[:, 4]) & (terms[:, 0] != LOW)
+    return np.where(own, _OWN_WEIGHT, 1.0)
+
+
+def sides(earlier: Floats, later: Floats, terms: Array) -> tuple[Floats, Floats]:
+    """(year, term) scores on either side of New Year."""
+
+    def side(values: Floats, periods: Array, series: Array) -> Floats:
+        used, where = np.unique(periods, return_inverse=True)
+        return scores_of(values[:, used])[terms[:, 0], series, where].T
+
+    return side(earlier, terms[:, 1], terms[:, 2]), side(later, terms[:, 3], terms[:, 4])
+
+
+def _terms(record: Floats, lags: int) -> Array:
+    n_series, n_periods, _ = record.shape
+    if not lags:
+        return np.empty((0, 5), np.int32)
+
+    def own(kind: int, reach: int, stride: int) -> list[tuple[int, ...]]:
+        return [
+            (kind, n_periods - back, s, on, s)
+            for back in range(1, reach + 1, stride)
+            for on in range(0, reach + 1 - back, stride)
+            for s in range(n_series)
+        ]
+
+    # Low flows remember for longer, so they are matched for half a year, about a month apart.
+    terms = own(VALUE, lags, 1) + own(RANK, lags, 1) + own(LOW, n_periods // 2, n_periods // 12)
+    edge = standardise(ranks(record[:, [-1, 0]], -1), -1).reshape(n_series, -1)
+    for s in range(n_series):
+        alike = np.argsort(-np.abs(edge @ edge[s]).round(6), kind="stable")
+        terms += [(RANK, n_periods - 1, s, 0, other) for other in alike[alike != s][:_PARTNERS]]
+    return np.array(terms, np.int32)

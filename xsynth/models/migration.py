@@ -1,0 +1,42 @@
+"""Bring the parameters of an older model file up to date, so that it generates as it was fitted."""
+
+import json
+
+import numpy as np
+import xarray as xr
+
+from xsynth.kernels.ilich.persistence import SWING_YEARS
+
+
+def _from_format_1(old: xr.Dataset) -> xr.Dataset:
+    """Its lower tails are thinner, and its Ilich matches neither low flows nor unbiased swings."""
+    old = old.assign_attrs(fitted_in_format="1")
+    if old.attrs["method"] != "ilich":
+        return old
+    sizes = {**old.sizes, "summary": 0, "span": len(SWING_YEARS)}
+
+    def full(value: float, *dims: str) -> xr.Variable:
+        return xr.Variable(dims, np.full([sizes[dim] for dim in dims], value, np.float64))
+
+    options = {**json.loads(old.attrs["options"]), "persistence": "sample"}
+    return old.assign(
+        hinges=full(np.nan, "period", "series", "end"),
+        past_factor=full(0, "series", "summary", "component"),
+        past_weights=full(0, "series", "summary", "period"),
+        carry_over=full(0, "series", "summary", "period"),
+        leader=("series", np.arange(sizes["series"])),
+        annual_rank_autocorrelation=full(np.nan, "annual_lag", "series"),
+        annual_variance_ratio=full(1, "series"),
+        swing_skew=full(np.nan, "span", "series"),
+        low_flows_matched=False,
+    ).assign_attrs(options=json.dumps(options, sort_keys=True))
+
+
+_STEPS = (_from_format_1,)
+FORMAT_VERSION = len(_STEPS) + 1
+
+
+def migrate(parameters: xr.Dataset, version: int) -> xr.Dataset:
+    for step in _STEPS[version - 1 :]:
+        parameters = step(parameters)
+    return parameters
