@@ -118,7 +118,7 @@ def test_no_transition_is_learnt_across_a_gap():
 @pytest.mark.parametrize(("quantile", "weight"), [(0.2, 3), (0.1, 0.5), (0.5, 10)])
 def test_dry_years_are_drawn_as_often_as_asked(months, monkeypatch, quantile, weight):
     drawn = []
-    monkeypatch.setattr("xsynth.kernels.kirsch.sampling.generate", lambda i, *_: drawn.append(i))
+    monkeypatch.setattr("xsynth.kernels.kirsch.bootstrap.generate", lambda i, *_: drawn.append(i))
     options = {"drought_quantile": quantile, "drought_weight": weight}
     months.synth.kirsch(n_years=40_000, seed=1, **options).compute()
     wetness = stats.norm.ppf((stats.rankdata(cube(months).round(9), axis=0) - 0.5) / 40).mean(

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from xsynth.kernels import correlation, gev, streams
-from xsynth.kernels.kirsch.sampling import draw_years
+from xsynth.kernels.kirsch.bootstrap import draw_years
 from xsynth.kernels.marginals import CEILING, fit_marginals, normalise
 
 seeds = st.integers(0, 2**32 - 1)

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from xsynth.ensemble.reading import batches
+from xsynth.ensemble.intake import batches
 
 
 @pytest.fixture
@@ -91,7 +91,7 @@ def test_batches_cover_every_realization_once(sizes, each):
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_tables_hold_the_exact_values(ens, tmp_path, monkeypatch, dtype):
-    monkeypatch.setattr("xsynth.io.export._ROW_BLOCK_VALUES", 120)
+    monkeypatch.setattr("xsynth.writers.csv_tables._ROW_BLOCK_VALUES", 120)
     ens = ens.astype(dtype)
     paths = ens.synth.to_csv(tmp_path / "tables")
     assert paths == [tmp_path / "tables" / f"{v}_{s}.csv" for v in ens for s in ens.site.values]

@@ -8,6 +8,8 @@ import numba
 import xsynth
 from xsynth.kernels.runtime import compiled
 
+PACKAGE = Path(xsynth.__file__).parent
+
 
 def test_importing_leaves_the_heavy_and_optional_packages_alone():
     script = "import sys, xsynth; print({'numba', 'matplotlib', 'zarr'} & set(sys.modules))"
@@ -16,7 +18,7 @@ def test_importing_leaves_the_heavy_and_optional_packages_alone():
 
 def test_kernels_know_nothing_of_labels_or_dask():
     imported = set()
-    for path in (Path(xsynth.__file__).parent / "kernels").rglob("*.py"):
+    for path in (PACKAGE / "kernels").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 imported |= {getattr(node, "module", alias.name) for alias in node.names}
@@ -37,3 +39,8 @@ def test_the_example(delaware):
     assert delaware.streamflow.units == "m3 s-1"
     assert delaware.streamflow.notnull().all()
     assert "US Geological Survey" in delaware.source
+
+
+def test_no_two_modules_share_a_name():
+    names = [path.name for path in PACKAGE.rglob("[!_]*.py")]
+    assert len(set(names)) == len(names)

@@ -2,10 +2,10 @@
 
 from xsynth import accessor as _accessor  # noqa: F401
 from xsynth.data import example
-from xsynth.io.opening import open_record
 from xsynth.models.ilich import Ilich
 from xsynth.models.kirsch import Kirsch
-from xsynth.models.opening import open_model
+from xsynth.models.reopening import open_model
+from xsynth.readers.opening import open_record
 from xsynth.version import __version__
 
 __all__ = ["Ilich", "Kirsch", "__version__", "example", "open_model", "open_record"]

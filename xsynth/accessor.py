@@ -9,14 +9,14 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from xsynth.docstrings import documented
-from xsynth.ensemble import daily, rescaling
-from xsynth.ensemble.factors import Factor
-from xsynth.io import export, writing
 from xsynth.models.base import Model
 from xsynth.models.ilich import Ilich
 from xsynth.models.kirsch import Kirsch
-from xsynth.record.reading import MissingValues
+from xsynth.operations import disaggregation, rescaling
+from xsynth.operations.factors import Factor
+from xsynth.record.periods import MissingValues
 from xsynth.validation import report
+from xsynth.writers import csv_tables, streaming
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
@@ -210,7 +210,7 @@ class SynthAccessor(Generic[Data]):
         >>> obs.synth.kirsch(n_years=4, seed=1).synth.disaggregate(obs, seed=1).sizes["time"]
         1461
         """
-        return daily.disaggregate(
+        return disaggregation.disaggregate(
             self._obj,
             obs,
             seed=seed,
@@ -250,7 +250,7 @@ class SynthAccessor(Generic[Data]):
         Unlike ``to_netcdf``, it never leaves a partial file under `path`, and replaces an existing
         one only with `overwrite`. With `progress`, a terminal shows a progress bar.
         """
-        writing.write(self._obj, path, overwrite=overwrite, progress=progress)
+        streaming.write(self._obj, path, overwrite=overwrite, progress=progress)
 
     def to_csv(
         self, folder: str | os.PathLike[str], *, overwrite: bool = False, progress: bool = False
@@ -259,7 +259,7 @@ class SynthAccessor(Generic[Data]):
 
         The files are called ``<variable>_<site>.csv``, and replace others only with `overwrite`.
         """
-        return export.to_csv(self._obj, folder, overwrite=overwrite, progress=progress)
+        return csv_tables.to_csv(self._obj, folder, overwrite=overwrite, progress=progress)
 
 
 def _fit_and_generate(method: Any, self: SynthAccessor[Data], **options: Any) -> Data:

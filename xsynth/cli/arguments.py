@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from xsynth.accessor import SynthAccessor
-from xsynth.io.opening import open_record
+from xsynth.readers.opening import open_record
 from xsynth.version import __version__
 
 RENAMED = {

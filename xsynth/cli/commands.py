@@ -12,13 +12,13 @@ from tqdm.dask import TqdmCallback
 from xsynth.accessor import SynthAccessor
 from xsynth.cli.arguments import DAILY_KEYWORDS, TABLE_KEYWORDS, keywords_of
 from xsynth.data import example
-from xsynth.io.atomic import check_target
-from xsynth.io.opening import open_dataset, open_record
-from xsynth.io.summary import describe_record
 from xsynth.messages import counted
+from xsynth.readers.opening import open_dataset, open_record
+from xsynth.readers.overview import describe_record
 from xsynth.validation.catalogue import STATISTICS
 from xsynth.validation.report import Report
 from xsynth.validation.summary import amount, failures_in_words
+from xsynth.writers.atomic import check_target
 
 _DEMO_ROWS = (
     "mean",

@@ -1,1 +1,1 @@
-"""Array blocks in, a lazy labelled ensemble out; and what is done to ensembles."""
+"""The one way in and out of a lazy ensemble: blocks, labels and provenance."""

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.provenance import stated_options
-from xsynth.ensemble.reading import Ensemble
 from xsynth.messages import listing
 from xsynth.record import variables as kinds
 from xsynth.record.layout import id_coordinate, with_text_labels
-from xsynth.record.reading import Periods, RecordOptions, read_periods
+from xsynth.record.periods import Periods, RecordOptions, read_periods
 from xsynth.record.timeline import Timeline
 
 

@@ -14,7 +14,7 @@ from xsynth import checks
 from xsynth.docstrings import documented
 from xsynth.ensemble import blocks, labels, provenance
 from xsynth.messages import counted, listing
-from xsynth.models import storage
+from xsynth.models import files
 from xsynth.models.state import State
 from xsynth.record import calendars
 from xsynth.record.years import describe_years
@@ -53,7 +53,7 @@ class Model(ABC):
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Save the model, replacing any file at `path`. `xsynth.open_model` reopens it."""
-        storage.save(self._state, path)
+        files.save(self._state, path)
 
     @documented
     def generate(

@@ -18,7 +18,7 @@ from xsynth.kernels.runtime import Floats, one_blas_thread
 from xsynth.messages import listing, warn
 from xsynth.models.base import Model
 from xsynth.models.state import CELL, fitted_state
-from xsynth.record.reading import MissingValues, RecordOptions
+from xsynth.record.periods import MissingValues, RecordOptions
 from xsynth.record.years import read_record
 
 _DIMS = {

@@ -13,14 +13,14 @@ from xsynth import checks
 from xsynth.docstrings import documented
 from xsynth.ensemble import blocks
 from xsynth.kernels import streams
-from xsynth.kernels.kirsch import mixing, sampling
+from xsynth.kernels.kirsch import bootstrap, mixing
 from xsynth.kernels.kirsch.inverse import fit_inverse
 from xsynth.kernels.marginals import fit_marginals, normalise
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.messages import listing
 from xsynth.models.base import Model
 from xsynth.models.state import CELL, fitted_state
-from xsynth.record.reading import MissingValues, RecordOptions
+from xsynth.record.periods import MissingValues, RecordOptions
 from xsynth.record.years import Record, read_record
 
 
@@ -195,7 +195,7 @@ class _Run(NamedTuple):
 
 def _bootstrap(run: _Run, first: int, count: int) -> Floats:
     indices = np.empty((count, run.n_years + 1, len(run.order)), np.int32)
-    sampling.draw_years(run.key, first, run.order, run.n_dry, run.dry_probability, indices)
+    bootstrap.draw_years(run.key, first, run.order, run.n_dry, run.dry_probability, indices)
     return _from_indices(indices, run.tables)
 
 
@@ -204,7 +204,7 @@ def _from_indices(indices: Array, tables: tuple[Floats, ...]) -> Floats:
     out = np.empty((count, n_draws - 1, n_periods, len(tables[0])))
     scores, weights, table, table_span, zero_span = tables
     indices = np.ascontiguousarray(indices)
-    sampling.generate(indices, scores, weights, table, table_span, zero_span, out)
+    bootstrap.generate(indices, scores, weights, table, table_span, zero_span, out)
     return out.reshape(count, -1, out.shape[-1])
 
 

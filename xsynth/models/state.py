@@ -9,7 +9,7 @@ import xarray as xr
 
 from xsynth.ensemble.provenance import to_json
 from xsynth.record.layout import Layout
-from xsynth.record.reading import RecordOptions
+from xsynth.record.periods import RecordOptions
 from xsynth.record.years import Record
 from xsynth.version import __version__
 

@@ -10,7 +10,7 @@ from xsynth import checks
 from xsynth.messages import counted, listing, warn
 from xsynth.record import calendars
 from xsynth.record.layout import Layout
-from xsynth.record.reading import Periods, RecordOptions, read_periods
+from xsynth.record.periods import Periods, RecordOptions, read_periods
 
 
 @dataclass(frozen=True)

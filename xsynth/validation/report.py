@@ -10,12 +10,12 @@ import xarray as xr
 
 from xsynth import checks
 from xsynth.ensemble.matching import pair_up
-from xsynth.io.atomic import replacing
 from xsynth.messages import counted, listing
 from xsynth.validation import page
 from xsynth.validation.measuring import measure
 from xsynth.validation.plots import Plots
 from xsynth.validation.summary import summarise
+from xsynth.writers.atomic import replacing
 
 
 class Report:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.ilich import columns, extremes, refinement, values, years
+from xsynth.kernels.ilich import columns, extremes, refinement, swaps, values
 from xsynth.kernels.ilich.targets import Targets
 from xsynth.kernels.marginals import Marginals
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
@@ -55,5 +55,5 @@ def make_pool(recipe: Recipe, n_years: int, rng: np.random.Generator) -> tuple[F
             pool[s], reached[s] = extremes.force_extreme_years(
                 pool[s], recipe.totals[s], *recipe.extreme_fractions[s]
             )
-        order, _ = years.order_years(pool, recipe.targets, recipe.tolerance, recipe.joined, rng)
+        order, _ = swaps.order_years(pool, recipe.targets, recipe.tolerance, recipe.joined, rng)
     return pool[..., order], reached

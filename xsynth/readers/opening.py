@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from xsynth import checks
-from xsynth.io.summary import describe_record
-from xsynth.io.tables.combining import combine
-from xsynth.io.tables.rows import read_tables
-from xsynth.io.tables.series import TableOptions, read_series
 from xsynth.messages import import_extra, listing
+from xsynth.readers.overview import describe_record
+from xsynth.readers.tables.combining import combine
+from xsynth.readers.tables.rows import read_tables
+from xsynth.readers.tables.series import TableOptions, read_series
 
 PathLike = str | os.PathLike[str]
 _NETCDF_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsynth.io.tables import names
-from xsynth.io.tables.series import Piece
 from xsynth.messages import listing
+from xsynth.readers.tables import names
+from xsynth.readers.tables.series import Piece
 from xsynth.record.variables import UNNAMED, plain_units
 
 

@@ -19,11 +19,11 @@ import xarray as xr
 from tqdm import tqdm
 
 from xsynth.ensemble import blocks
+from xsynth.ensemble.intake import Ensemble, batches
 from xsynth.ensemble.labels import described
-from xsynth.ensemble.reading import Ensemble, batches
-from xsynth.io.atomic import replacing
 from xsynth.messages import import_extra
 from xsynth.record.layout import portable_attrs
+from xsynth.writers.atomic import replacing
 
 _SMALLEST_CHUNK, _LARGEST_CHUNK = 32_000, 16_000_000  # bytes on disk
 

@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xsynth.ensemble.reading import Ensemble
-from xsynth.io.atomic import check_target, scratch_folder
-from xsynth.io.writing import check_space, computed
+from xsynth.ensemble.intake import Ensemble
 from xsynth.messages import listing, warn
 from xsynth.record.layout import Series
+from xsynth.writers.atomic import check_target, scratch_folder
+from xsynth.writers.streaming import check_space, computed
 
 _ROW_BLOCK_VALUES = 1_000_000
 _MAX_NAME_BYTES = 200

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from xsynth.io.tables import dates, names, numbers
-from xsynth.io.tables.rows import Table
 from xsynth.messages import listing, warn
+from xsynth.readers.tables import dates, names, numbers
+from xsynth.readers.tables.rows import Table
 
 _FEW_CODES = 10
 

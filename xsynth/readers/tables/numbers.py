@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from xsynth.io.tables.dates import Fail
+from xsynth.readers.tables.dates import Fail
 
 MISSING = {
     "", "na", "n/a", "n.a.", "#n/a", "#na", "nan", "<na>", "null", "none", "nd", "n.d.", "m",

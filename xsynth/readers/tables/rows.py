@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from xsynth.io.tables.dates import DATE, TIME_NAME
 from xsynth.messages import warn
+from xsynth.readers.tables.dates import DATE, TIME_NAME
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _YEAR = re.compile(r"[12]\d{3}(\.0+)?")

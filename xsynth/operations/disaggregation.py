@@ -12,15 +12,15 @@ import xarray as xr
 
 from xsynth import checks
 from xsynth.ensemble import blocks, labels, provenance
+from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.matching import pair_up
-from xsynth.ensemble.reading import Ensemble
 from xsynth.kernels import streams
 from xsynth.kernels.marginals import coarsen
-from xsynth.kernels.nowak import sampling, windows
+from xsynth.kernels.nowak import patterns, windows
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
 from xsynth.record import calendars
-from xsynth.record.reading import MissingValues, Periods
+from xsynth.record.periods import MissingValues, Periods
 from xsynth.record.timeline import Bins
 from xsynth.record.variables import is_precipitation
 
@@ -178,7 +178,7 @@ def _block(coarse: Floats, numbers: Array, plan: _Plan) -> Floats:
     days = np.empty((*coarse.shape[:-2], lengths.sum(), coarse.shape[-1]))
     realizations = np.array(numbers.ravel())
     for climate in np.ndindex(coarse.shape[:-3]):
-        sampling.disaggregate(
+        patterns.disaggregate(
             plan.library, targets[climate], plan.kinds, plan.edges, plan.key, realizations,
             plan.rank_limits, plan.unit, days[climate],
         )  # fmt: skip

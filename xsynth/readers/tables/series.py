@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from xsynth.io.tables import names, numbers, roles
-from xsynth.io.tables.dates import MONTHS
-from xsynth.io.tables.rows import Table
+from xsynth.readers.tables import names, numbers, roles
+from xsynth.readers.tables.dates import MONTHS
+from xsynth.readers.tables.rows import Table
 
 _ID_IN_PREAMBLE = re.compile(
     r"(?i)^\W*(?:(?:station|site|gau?ge)[ _]*(?:id|no|number|code)|grdc-no)[.:= ]+([\w.-]+)\s*$"

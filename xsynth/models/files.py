@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsynth.io.atomic import replacing
 from xsynth.models.migration import FORMAT_VERSION, migrate
 from xsynth.models.state import State
 from xsynth.record.layout import Layout
+from xsynth.writers.atomic import replacing
 
 _FORMAT, _CHECKSUM = "xsynth_model_format", "xsynth_checksum"
 _LEVELS = "xsynth_multiindex"

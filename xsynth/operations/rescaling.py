@@ -11,11 +11,11 @@ import xarray as xr
 from dask.base import tokenize
 
 from xsynth.ensemble import blocks, labels, provenance
-from xsynth.ensemble.factors import Factor, by_variable
-from xsynth.ensemble.reading import Ensemble
-from xsynth.kernels import rescaling
+from xsynth.ensemble.intake import Ensemble
+from xsynth.kernels import change_factors
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
+from xsynth.operations.factors import Factor, by_variable
 from xsynth.record import calendars
 from xsynth.record.layout import Layout
 
@@ -97,12 +97,12 @@ def _fit(sample: da.Array, periods: Array, mean: Floats, std: Floats, names: lis
     for first in range(0, len(sample), step):
         group = sample[first : first + step].compute(scheduler="synchronous")
         cells = (group[:, periods == p].reshape(-1, len(names)).T for p in range(mean.shape[-2]))
-        parts.append([np.stack(x) for x in zip(*map(rescaling.summarise, cells), strict=True)])
+        parts.append([np.stack(x) for x in zip(*map(change_factors.summarise, cells), strict=True)])
     points, weights, zeros = zip(*parts, strict=True)
     summary = np.concatenate(points, axis=-1), np.concatenate(weights, axis=-1), np.sum(zeros, 0)
     maps, missed = np.empty((*mean.shape, 3)), np.zeros(mean.shape[-2:], bool)
     for climate in np.ndindex(mean.shape[:-2]):
-        maps[climate], short = rescaling.fit_maps(*summary, mean[climate], std[climate])
+        maps[climate], short = change_factors.fit_maps(*summary, mean[climate], std[climate])
         missed |= short
     if missed.any():
         warn(
@@ -117,7 +117,7 @@ def _block(values: Floats, state: tuple[Any, Array], block_id: tuple[int, ...] =
     maps, periods = state
     climate = block_id[:-3]
     if isinstance(maps, _Maps):
-        changed = rescaling.apply_maps(values, maps.get()[climate][periods])
+        changed = change_factors.apply_maps(values, maps.get()[climate][periods])
     else:
         changed = values * maps[climate][periods]
     return changed.reshape((1,) * len(climate) + changed.shape[-3:])

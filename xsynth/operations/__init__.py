@@ -1,0 +1,1 @@
+"""An ensemble in, another ensemble or an answer out."""
