@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 import xarray as xr
@@ -84,6 +85,9 @@ def test_demo(run, tmp_path):
         ("kirsch absent.nc -o out.nc", "no file at absent.nc"),
         ("kirsch in.nc", "required"),
         ("kirsch in.nc -o in.nc --overwrite", "is an input"),
+        ("kirsch i*.nc -o in.nc --overwrite", "is an input"),
+        ("kirsch in.nc -o out.csv", "would hold NetCDF"),
+        ("kirsch in.nc -o s3://bucket/out.zarr", "to_zarr"),
         ("kirsch in.nc -o old.nc", "pass --overwrite to"),
         ("kirsch in.nc -o no/out.nc", "does not exist"),
         ("kirsch in.nc -o out.nc --years 0", "--years must be at least 1"),
@@ -116,35 +120,81 @@ def test_a_missing_extra_is_named(run, monkeypatch, extra, flags):
 
 
 @posix
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupt_leaves_the_old_file(run, tmp_path, stop):
-    (tmp_path / "out.nc").write_text("precious")
-    # A shell starts background jobs with SIGINT ignored, and children inherit that.
-    restore = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
-    flags = ["--overwrite", "--realizations", "20000", "--chunks", "1"]
-    with subprocess.Popen([*COMMAND, *flags], stderr=subprocess.PIPE, text=True, **restore) as job:
+@pytest.mark.parametrize(
+    ("stop", "flags"),
+    [
+        ("SIGINT", "-o out.nc"),
+        ("SIGTERM", "-o out.zarr"),
+        ("SIGHUP", "-o out.nc"),
+        ("SIGINT", "-o out.nc --workers 2"),
+    ],
+)
+def test_an_interrupt_leaves_the_old_output(run, tmp_path, stop, flags):
+    output = tmp_path / flags.split()[1]
+    assert run(f"kirsch in.nc -o {output.name}")[0] == 0
+
+    def in_a_terminal():
+        os.setsid()
+        # A shell starts background jobs with these ignored, and children inherit that.
+        for name in (signal.SIGINT, signal.SIGHUP):
+            signal.signal(name, signal.SIG_DFL)
+
+    command = [*COMMAND, *flags.split(), "--overwrite", "--realizations", "40000", "--chunks", "9"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, preexec_fn=in_a_terminal) as job:
         while job.poll() is None and not any(
-            p.stat().st_size > 1e6 for p in tmp_path.glob(".x*/*")
+            p.stat().st_size > 1e6 or p.name.startswith("30.") for p in tmp_path.glob(".x*/**/*")
         ):
             time.sleep(0.05)
-        job.send_signal(stop)
-        assert "interrupted" in job.stderr.read()
+        os.killpg(job.pid, getattr(signal, stop))
+        assert job.stderr.read() == b"xsynth: interrupted; no partial output was left\n"
     assert job.returncode == 130
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.nc", "out.nc"]
-    assert (tmp_path / "out.nc").read_text() == "precious"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.nc", output.name]
+    assert xr.load_dataset(output).sizes["realization"] == 1
+
+
+def test_an_interrupt_while_the_store_is_replaced_says_that_it_was(run, tmp_path, monkeypatch):
+    assert run("kirsch in.nc -o out.zarr")[0] == 0
+    rename = Path.rename
+
+    def interrupted(self, target):
+        signal.raise_signal(signal.SIGTERM)
+        return rename(self, target)
+
+    monkeypatch.setattr(Path, "rename", interrupted)
+    status, _, err = run("kirsch in.nc -o out.zarr --overwrite --realizations 2")
+    assert (status, "already been written whole" in err) == (130, True)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.nc", "out.zarr"]
+    assert xr.load_dataset("out.zarr").sizes["realization"] == 2
 
 
 @posix
-def test_a_disk_that_fills_up(run, tmp_path):
+@pytest.mark.parametrize(
+    ("output", "room", "message"),
+    [("out.nc", 3_000_000, b"disk has room"), ("out.zarr", 15_000, b"too large")],
+)
+def test_a_disk_that_fills_up(run, tmp_path, output, room, message):
     import resource
 
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (3_000_000, 3_000_000))
+    assert run("kirsch in.nc -o warm.nc")[0] == 0  # the limit would stop the kernels' cache too
+    (tmp_path / "warm.nc").unlink()
 
-    job = subprocess.run([*COMMAND, "--realizations", "900"], capture_output=True, preexec_fn=limit)
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
+
+    command = [*COMMAND, "-o", output, "--realizations", "900"]
+    job = subprocess.run(command, capture_output=True, preexec_fn=limit)
     assert (job.returncode, job.stderr.count(b"\n")) == (1, 1)
-    assert b"disk has room" in job.stderr
+    assert message in job.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["in.nc"]
+
+
+def test_a_name_that_the_console_cannot_show(run, months):
+    months.assign_coords(site=["Wisła", "b", "c"]).to_netcdf("in.nc")
+    job = subprocess.run(
+        COMMAND, capture_output=True, env={**os.environ, "PYTHONIOENCODING": "cp1252"}, check=True
+    )
+    assert rb"Wis\u0142a" in job.stdout
+    assert xr.load_dataset("out.nc").site[0] == "Wisła"
 
 
 @posix

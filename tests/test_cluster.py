@@ -44,6 +44,12 @@ def test_everything_runs_unchanged(client, basin, method, tmp_path):
     xr.testing.assert_allclose(remote, local)
 
 
+def test_a_persisted_ensemble_rescales(client, months):
+    ens = generate(months, "kirsch", n_realizations=30, chunks=7)
+    remote, local = (e.synth.rescale(mean=0.8, std=1.1) for e in (ens.persist(), ens))
+    xr.testing.assert_identical(remote.compute(), locally(local))
+
+
 @pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
 def test_a_worker_dies_mid_run(client, months, tmp_path, name):
     ens = months.synth.kirsch(n_realizations=40, chunks=2, seed=1)

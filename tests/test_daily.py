@@ -142,6 +142,29 @@ def test_lazy_and_the_same_however_it_is_cut(basin):
         assert not coarse.synth.disaggregate(basin, **options).flow.equals(whole.flow)
 
 
+@pytest.mark.filterwarnings("ignore:left out")
+@pytest.mark.parametrize("freq", ["monthly", "weekly"])
+def test_a_slice_of_time_keeps_its_days_but_for_three_periods_at_each_end(basin, freq):
+    coarse = basin.synth.kirsch(n_years=6, freq=freq, year_start_month=10, seed=1).flow.compute()
+    part = coarse.isel(time=slice(19, 31))
+    for smooth, edge in ((False, 0), ("auto", 3)):
+        whole, days = (e.synth.disaggregate(basin, seed=1, smooth=smooth) for e in (coarse, part))
+        same = slice(part.time[edge], coarse.time[31 - edge] - np.timedelta64(1, "D"))
+        xr.testing.assert_equal(days.sel(time=same), whole.sel(time=same))
+        assert days.sel(time=same).sizes["time"] > 40
+
+
+@pytest.mark.parametrize("labels", [[0.0, 1.0, 2.0], [0.5, 1.5, 2.5], ["a", "b", "c"]])
+def test_any_labels_keep_their_days(basin, labels):
+    coarse = basin.synth.kirsch(n_realizations=3, n_years=2, seed=1)
+    named = coarse.assign_coords(realization=labels)
+    whole = named.synth.disaggregate(basin, seed=1)
+    part = named.isel(realization=[2]).synth.disaggregate(basin, seed=1)
+    xr.testing.assert_equal(part, whole.isel(realization=[2]))
+    plain = coarse.synth.disaggregate(basin, seed=1)
+    assert np.array_equal(whole.flow, plain.flow) == (labels[1] == 1)
+
+
 def test_the_size_of_a_river_does_not_decide(basin):
     larger = basin.assign(flow=basin.flow * xr.DataArray([1e4, 1, 1], dims="site"))
     one, other = (

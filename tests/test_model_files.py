@@ -110,3 +110,9 @@ def test_a_truncated_file(saved):
     saved.write_bytes(saved.read_bytes()[:-5000])
     with pytest.raises(ValueError, match="damaged"):
         xsynth.open_model(saved)
+
+
+def test_a_path_may_start_at_home(saved, monkeypatch):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(saved.parent))
+    assert isinstance(xsynth.open_model("~/model.nc"), xsynth.Kirsch)

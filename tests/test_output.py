@@ -1,6 +1,8 @@
 """Streaming to NetCDF, Zarr and CSV."""
 
 import shutil
+from contextlib import suppress
+from pathlib import Path
 from types import SimpleNamespace
 
 import netCDF4
@@ -8,11 +10,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from xsynth.ensemble.intake import batches
+from xsynth.writers.atomic import scratch_folder
+from xsynth.writers.streaming import batches
 
 
 @pytest.fixture
@@ -67,6 +70,95 @@ def test_too_little_room_is_refused_at_once(ens, tmp_path, monkeypatch, name):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=100))
     with pytest.raises(OSError, match="make room"):
         ens.synth.write(tmp_path / name)
+
+
+def reopened(ens, folder, name):
+    path = folder / f"{len(list(folder.iterdir()))}-{name}"
+    ens.to_zarr(path, consolidated=False) if name == "plain.zarr" else ens.synth.write(path)
+    return xr.open_dataset(path, chunks={})
+
+
+CHANGES = {
+    "chunk": lambda e, _: e.chunk({"realization": 3, "time": 7}),
+    "load": lambda e, _: e.compute(),
+    "transpose": lambda e, _: e.transpose(*reversed(list(e.dims))),
+    "one realization": lambda e, _: e.isel(realization=-1),
+    "one step": lambda e, _: e.isel(time=-1),
+    "one site": lambda e, _: e.isel(site=-1),
+    "backwards": lambda e, _: e.isel({dim: slice(None, None, -1) for dim in e.dims}),
+    "mean in time": lambda e, _: e.mean("time"),
+    "by month": lambda e, _: e.groupby("time.month").mean(),
+    "whole numbers": lambda e, _: e.round().astype("int32"),
+    "true or false": lambda e, _: e.assign(wet=e.rain > 1),
+    "mask": lambda e, _: e.where(e.flow > 1),
+    "side variable": lambda e, _: e.assign(top=e.flow.max("realization")),
+    "lazy coordinate": lambda e, _: e.assign_coords(total=e.flow.sum("time")),
+    "text labels": lambda e, _: e.assign_coords(realization=e.realization.astype(str)),
+    "noleap": lambda e, _: e.convert_calendar("noleap"),
+    "at noon": lambda e, _: e.assign_coords(time=e.time + np.timedelta64(12, "h")),
+    "later": lambda e, _: e.assign_coords(time=e.time.copy(data=e.time + np.timedelta64(999, "D"))),
+    "rename": lambda e, _: e.rename(time="date", flow="river flow"),
+    "attributes": lambda e, _: e.assign_attrs(checked=True, nothing=None),
+    "via NetCDF": lambda e, folder: reopened(e, folder, "a.nc"),
+    "via Zarr": lambda e, folder: reopened(e, folder, "a.zarr"),
+    "via to_zarr": lambda e, folder: reopened(e.compute(), folder, "plain.zarr"),
+}
+
+
+@pytest.mark.filterwarnings("ignore")
+@settings(max_examples=60)
+@given(st.lists(st.sampled_from(list(CHANGES)), max_size=4), st.sampled_from(["b.nc", "b.zarr"]))
+def test_whatever_xarray_does_is_written_and_comes_back(months, tmp_path_factory, changes, name):
+    folder = tmp_path_factory.mktemp("changes")
+    ens = months.synth.kirsch(n_realizations=4, n_years=2, chunks=2, seed=1)
+    for change in changes:
+        # One change may remove what the next needs; our own writer gets no such pardon.
+        with suppress(() if change in ("via NetCDF", "via Zarr") else Exception):
+            ens = CHANGES[change](ens, folder)
+    with reopened(ens, folder, name) as found:
+        xr.testing.assert_equal(found.compute(), ens.compute())
+
+
+@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
+def test_the_parts_of_a_job_array_merge(months, ens, tmp_path, name):
+    for first in (0, 10):
+        ens.isel(realization=slice(first, first + 10)).synth.write(tmp_path / f"part-{first}.nc")
+    with xr.open_mfdataset(str(tmp_path / "part-*.nc")) as parts:
+        parts.synth.write(tmp_path / name)
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / name), ens.isel(realization=slice(20)))
+
+
+@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda e: e.rename(flow="flow m3/s"), "'flow m3/s'.*no slash"),
+        (lambda e: e.rename(flow=7), "the name 7"),
+        (lambda e: e.stack(both=["site", "time"]), "MultiIndex.*reset_index"),
+        (lambda e: e.mean("realization"), "no 'realization' dimension"),
+    ],
+)
+def test_what_no_file_can_hold_is_refused_with_the_cause(ens, tmp_path, name, change, message):
+    with pytest.raises(ValueError, match=message):
+        change(ens).synth.write(tmp_path / name)
+    assert not list(tmp_path.iterdir())
+
+
+def test_output_is_kept_when_another_program_holds_the_target(ens, tmp_path, monkeypatch):
+    def held(self, target):
+        raise PermissionError("Access is denied")
+
+    (tmp_path / "out.nc").write_text("open elsewhere")
+    monkeypatch.setattr(Path, "replace", held)
+    with pytest.raises(PermissionError, match=r"kept as .*out-2\.nc"):
+        ens.synth.write(tmp_path / "out.nc", overwrite=True)
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "out-2.nc"), ens)
+
+
+def test_the_scratch_folder_has_ordinary_rights(tmp_path):
+    (tmp_path / "ordinary").mkdir()
+    with scratch_folder(tmp_path) as scratch:
+        assert scratch.stat().st_mode == (tmp_path / "ordinary").stat().st_mode
 
 
 def test_an_ordinary_folder_is_never_replaced(ens, tmp_path):

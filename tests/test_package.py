@@ -1,4 +1,6 @@
 import ast
+import errno
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +14,9 @@ PACKAGE = Path(xsynth.__file__).parent
 
 
 def test_importing_leaves_the_heavy_and_optional_packages_alone():
-    script = "import sys, xsynth; print({'numba', 'matplotlib', 'zarr'} & set(sys.modules))"
+    script = (
+        "import sys, xsynth; print({'numba', 'matplotlib', 'zarr', 'cf_units'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 
@@ -32,6 +36,30 @@ def test_kernels_run_where_nothing_can_be_cached(monkeypatch):
 
     monkeypatch.setattr(numba.core.dispatcher.Dispatcher, "enable_caching", refuse)
     assert compiled(lambda x: x + 1)(1) == 2
+
+
+def test_kernels_run_when_the_cache_is_full(monkeypatch):
+    def refuse(*args):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(numba.core.caching.Cache, "save_overload", refuse)
+    assert compiled(lambda x: x + 2)(1) == 3
+
+
+def test_a_changed_helper_in_another_file_is_compiled_afresh(tmp_path):
+    kernels = tmp_path / "kernels"
+    kernels.mkdir()
+    shutil.copy(PACKAGE / "kernels" / "runtime.py", kernels)
+    (kernels / "outer.py").write_text(
+        "from inner import step; from runtime import compiled\nprint(compiled(lambda: step())())"
+    )
+    for answer in ("1", "22"):
+        helper = f"from runtime import inlined\n@inlined()\ndef step(): return {answer}"
+        (kernels / "inner.py").write_text(helper)
+        assert (
+            subprocess.check_output([sys.executable, kernels / "outer.py"]).strip().decode()
+            == answer
+        )
 
 
 def test_the_example(delaware):

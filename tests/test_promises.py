@@ -1,6 +1,5 @@
 """What holds for an ensemble whichever method made it."""
 
-import inspect
 import pickle
 
 import dask
@@ -204,13 +203,6 @@ def test_signed_series_keep_their_negatives_and_their_zeros(method):
 def test_senseless_options(months, method, options, message):
     with pytest.raises(ValueError, match=message):
         generate(months, method, **options)
-
-
-def test_the_accessor_shows_every_keyword(months, method):
-    model, accessor = getattr(xsynth, method.title()), getattr(months.synth, method)
-    keywords = model.generate.__kwdefaults__ | model.fit.__kwdefaults__
-    assert accessor.__kwdefaults__ == keywords
-    assert not [name for name in keywords if name not in inspect.getdoc(accessor)]
 
 
 def test_models_are_immutable_and_made_only_by_fit(months, method):

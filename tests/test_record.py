@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import xsynth
 from tests.helpers import cube, observed
 from xsynth.record import calendars
-from xsynth.record.variables import natural_aggregation
 
 CALENDARS = ("proleptic_gregorian", "noleap", "all_leap", "360_day", "julian")
 pytestmark = pytest.mark.filterwarnings("ignore:left out")
@@ -36,34 +35,6 @@ def test_rates_are_averaged_and_amounts_summed(basin, months):
     assert (ens.flow.cell_methods, ens.rain.cell_methods) == ("time: mean", "time: sum")
     overridden = observed(basin, aggregate={"rain": "mean"})
     assert_allclose(overridden, cube(basin.resample(time="MS").mean()))
-
-
-@pytest.mark.parametrize(
-    ("name", "attrs", "expected"),
-    [
-        ("q", {}, "mean"),
-        ("q", {"units": "m**3 s**-1"}, "mean"),
-        ("pr", {"units": "kg m-2 s-1"}, "mean"),
-        ("pr", {"units": "mm/day", "cell_methods": "time: sum"}, "mean"),
-        ("pr", {"units": "kg m-2"}, "sum"),
-        ("x", {"units": "inches"}, "sum"),
-        ("x", {"units": "acre-feet"}, "sum"),
-        ("x", {"units": "m^3"}, "sum"),
-        ("x", {"cell_methods": "area: mean time: sum"}, "sum"),
-        ("tp", {"units": "m"}, "sum"),
-        ("depth", {"units": "m"}, "mean"),
-        ("reservoir_storage", {"units": "m3"}, "mean"),
-        ("x", {"units": "mm", "cell_methods": "time: point"}, "mean"),
-        ("t", {"units": "K"}, "mean"),
-    ],
-)
-def test_aggregation_keeps_units_true(name, attrs, expected):
-    assert natural_aggregation(name, attrs, "time") == expected
-
-
-def test_other_cell_methods_survive(months):
-    obs = months.flow.assign_attrs(cell_methods="area: mean where land time: point")
-    assert obs.synth.kirsch().cell_methods == "area: mean where land time: mean"
 
 
 @pytest.mark.parametrize("start", range(1, 13))
@@ -135,6 +106,28 @@ def test_bounds_decide_the_month_of_a_stamp_at_its_end(months):
     obs = months.assign_coords(time=("time", ends, {"bounds": "tb"}))
     obs["tb"] = (("time", "nv"), np.column_stack([starts, ends]))
     assert_allclose(observed(obs), cube(months))
+
+
+def test_bounds_follow_a_change_of_calendar_and_are_dropped_when_stale(months):
+    starts = months.indexes["time"]
+    ends = starts + pd.offsets.MonthBegin()
+    obs = months.assign_coords(time=("time", ends, {"bounds": "tb"}))
+    obs.coords["tb"] = (("time", "nv"), np.column_stack([starts, ends]))
+    assert_allclose(observed(obs.convert_calendar("noleap")), cube(months))
+    moved = obs.assign_coords(time=obs.time.copy(data=starts + pd.DateOffset(years=100, months=3)))
+    with pytest.warns(UserWarning, match="bounds do not enclose"):
+        assert_allclose(observed(moved, year_start_month=4), cube(months))
+
+
+def test_an_ensembles_stale_bounds_move_no_season(basin):
+    ens = basin.flow.to_dataset().synth.kirsch(n_years=60, seed=1)
+    converted = ens.convert_calendar("noleap")
+    july = xr.DataArray(np.where(np.arange(1, 13) == 7, 0.5, 1), dims="month")
+    ratio = converted.synth.rescale(mean=july).flow / converted.flow
+    assert_allclose(ratio[0, :, 0], np.tile(july, 60))
+    later = ens.time.copy(data=pd.date_range("2050", periods=720, freq="MS"))
+    days = ens.assign_coords(time=later).synth.disaggregate(basin)
+    assert days.indexes["time"][0] == pd.Timestamp("2050-01-01")
 
 
 @pytest.mark.parametrize("weekday", ["MON", "THU", "SUN"])

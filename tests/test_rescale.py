@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.helpers import cube, from_cube, nothing_computed
+from tests.helpers import cube, from_cube, generate, nothing_computed
 
 pytestmark = pytest.mark.filterwarnings("ignore:the std factor is out of reach")
 
@@ -11,6 +11,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:the std factor is out of reach")
 @pytest.fixture(scope="module")
 def ens(months):
     return months.synth.kirsch(n_realizations=200, seed=1, chunks=64)
+
+
+def foreign(ens):
+    """As another tool would have made it, with nothing said of its population."""
+    return ens.assign_coords(realization=ens.realization.to_numpy())
 
 
 def ratios(changed, ens):
@@ -27,7 +32,7 @@ def test_a_mean_alone_multiplies(ens):
 
 @pytest.mark.parametrize(("mean", "std"), [(0.8, 1), (1, 1.3), (0.6, 1.2), (1.05, 1)])
 def test_factors_are_achieved_and_zeros_and_ranks_kept(ens, mean, std):
-    changed = ens.synth.rescale(mean=mean, std=std)
+    changed = foreign(ens).synth.rescale(mean=mean, std=std)
     found_mean, found_std = ratios(changed, ens)
     assert_allclose(found_mean, mean, rtol=0.01)
     assert_allclose(found_std, std, rtol=0.01)
@@ -43,17 +48,61 @@ def test_an_ensemble_larger_than_the_sample(months):
     assert_allclose(found_std, 1.1, rtol=0.01)
 
 
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [("ilich", {}), ("ilich", {"match": "logs"}), ("kirsch", {"drought_weight": 3})],
+)
+def test_the_population_is_the_one_that_is_generated(delaware, method, options):
+    count = 1000 if method == "kirsch" else 50
+    ens = generate(delaware, method, n_realizations=count, n_years=100, **options).compute()
+    found_mean, found_std = ratios(ens.synth.rescale(mean=0.9, std=1.0), ens)
+    assert_allclose(found_mean, 0.9, rtol=0.01)
+    assert_allclose(found_std, 1.0, rtol=0.01)
+
+
+@pytest.mark.filterwarnings("error:the values of")
+@pytest.mark.parametrize("freq", ["monthly", "weekly"])
+def test_any_part_rescales_as_the_whole(basin, method, freq, tmp_path):
+    obs = basin.sel(time=slice("1961-10", "2000-09"))
+    ens = generate(obs, method, n_realizations=6, freq=freq, year_start_month=10).compute()
+    ens.synth.write(tmp_path / "whole.nc")
+
+    def change(part):
+        return part.synth.rescale(mean=0.9).synth.rescale(mean=0.8, std=1.1).compute()
+
+    whole = change(ens)
+    for select in (
+        lambda e: e.isel(realization=[4]),
+        lambda e: e.isel(time=slice(17, 90)),
+        lambda e: e.rain.isel(time=slice(5, None), site=[2, 0]),
+        lambda e: e.flow.sel(site="003"),
+    ):
+        for source in (ens, xr.load_dataset(tmp_path / "whole.nc")):
+            xr.testing.assert_allclose(change(select(source)), select(whole), rtol=1e-6)
+
+
+def test_an_overwritten_store_and_changed_values_get_their_own_maps(ens, tmp_path):
+    ens.synth.write(tmp_path / "a.zarr")
+    xr.open_dataset(tmp_path / "a.zarr").synth.rescale(mean=0.8, std=1).compute()
+    july = xr.where(ens.time.dt.month == 7, 0.5, 1)
+    for other in (3 * ens.flow, ens.flow * july):
+        other.rename("flow").synth.write(tmp_path / "a.zarr", overwrite=True)
+        with pytest.warns(UserWarning, match="flow at 001.*no longer as they were generated"):
+            changed = xr.open_dataset(tmp_path / "a.zarr").synth.rescale(mean=0.8, std=1).compute()
+        assert_allclose(ratios(changed, other)[0][:, :2], 0.8, rtol=0.01)
+
+
 def test_signed_and_constant_series():
     values = np.random.default_rng(0).normal(1, 2, (40, 12, 2))
     values[..., 1] = 3
     ens = from_cube(values).synth.kirsch(n_years=5000, seed=1)
-    after, before = cube(ens.synth.rescale(mean=1.5, std=0.5)), cube(ens)
+    after, before = cube(foreign(ens).synth.rescale(mean=1.5, std=0.5)), cube(ens)
     assert_allclose(after, 1.5 * before.mean(0) + 0.5 * (before - before.mean(0)), atol=0.005)
 
 
 def test_a_spread_that_zeros_forbid_is_announced(ens):
     with pytest.warns(UserWarning, match="out of reach.*flow at 003"):
-        changed = ens.synth.rescale(std=0.31).compute()
+        changed = foreign(ens).synth.rescale(std=0.31).compute()
     assert_allclose(ratios(changed, ens)[0], 1, rtol=0.01)
 
 

@@ -3,9 +3,9 @@
 import logging
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
-from xsynth import checks
+from xsynth import checks, signals
 from xsynth.messages import import_extra
 
 _MAX_WORKERS = 1024
@@ -18,15 +18,19 @@ def cluster(args: Namespace) -> Iterator[None]:
         yield
         return
     distributed = import_extra("distributed", "--workers and --scheduler")
-    if address is not None:
-        client = distributed.Client(address)
-    else:
-        client = distributed.Client(
-            n_workers=checks.whole_number("--workers", workers, 1, _MAX_WORKERS),
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            silence_logs=logging.CRITICAL,
-        )
-    with client:
+    with ExitStack() as stack:
+        # After an interrupt, it would report each result that was still awaited.
+        logger = logging.getLogger("asyncio")
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL)
+        if address is not None:
+            stack.enter_context(distributed.Client(address))
+        else:
+            count = checks.whole_number("--workers", workers, 1, _MAX_WORKERS)
+            local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+            # Ctrl-C reaches every process of the terminal. Workers inherit a blind eye to it, and
+            # are stopped from here instead of each printing a traceback.
+            with signals.hidden_from_children():
+                client = distributed.Client(n_workers=count, silence_logs=logging.CRITICAL, **local)
+                stack.enter_context(client)
         yield

@@ -1,7 +1,7 @@
 """What each command does."""
 
 from argparse import Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -9,16 +9,18 @@ from typing import Any
 import xarray as xr
 from tqdm.dask import TqdmCallback
 
-from xsynth.accessor import SynthAccessor
-from xsynth.cli.arguments import DAILY_KEYWORDS, TABLE_KEYWORDS, keywords_of
+from xsynth.cli.arguments import METHODS
 from xsynth.data import example
 from xsynth.messages import counted
-from xsynth.readers.opening import open_dataset, open_record
+from xsynth.options import declared
+from xsynth.options.signatures import picked
+from xsynth.readers.opening import expand, open_dataset, open_record
 from xsynth.readers.overview import describe_record
 from xsynth.validation.catalogue import STATISTICS
 from xsynth.validation.report import Report
 from xsynth.validation.summary import amount, failures_in_words
-from xsynth.writers.atomic import check_target
+from xsynth.writers.atomic import check_target, local_path
+from xsynth.writers.whole import check_format
 
 _DEMO_ROWS = (
     "mean",
@@ -33,12 +35,14 @@ _DEMO_ROWS = (
 
 def generate(args: Namespace) -> None:
     _check_output(args, args.record)
-    daily = _given(args, DAILY_KEYWORDS)
+    check_format(args.output)
+    daily = picked(declared.Patterning, vars(args))
     if daily and not args.daily:
         raise ValueError("--neighbors and --smooth apply to daily series; add --daily")
     if hasattr(args, "first_realization") and not hasattr(args, "seed"):
         raise ValueError("--first-realization needs --seed, or the parts would not be one ensemble")
-    obs, options = _read(args, getattr(SynthAccessor, args.command))
+    obs, options = _read(args, METHODS[args.command])
+    options |= picked(declared.Generating, vars(args))
     ensemble = getattr(obs.synth, args.command)(**options)
     seed = ensemble.attrs["xsynth_seed"]
     if args.daily:
@@ -49,7 +53,7 @@ def generate(args: Namespace) -> None:
 def validate(args: Namespace) -> None:
     if args.output:
         _check_output(args, [args.ensemble, *args.record])
-    obs, options = _read(args, SynthAccessor.validate)
+    obs, options = _read(args, declared.Validating)
     with open_dataset(args.ensemble) as ensemble, TqdmCallback(disable=args.quiet or None):
         report = ensemble.synth.validate(obs, **options)
     _conclude(args, report, args.output)
@@ -98,24 +102,24 @@ def _print(args: Namespace, text: str) -> None:
         print(text, flush=True)
 
 
-def _given(args: Namespace, keywords: Iterable[str]) -> dict[str, Any]:
-    return {keyword: getattr(args, keyword) for keyword in keywords if hasattr(args, keyword)}
+def _check_output(args: Namespace, inputs: Sequence[str]) -> None:
+    output = local_path(args.output).resolve()
+    for path in map(Path.resolve, expand(inputs)):
+        # A Zarr store is a folder, so either may lie inside the other.
+        nested = output.is_relative_to(path) or path.is_relative_to(output)
+        if nested or (output.exists() and output.samefile(path)):
+            raise ValueError(f"{args.output} is an input; choose another name for the output")
+    check_target(output, overwrite=args.overwrite)
 
 
-def _check_output(args: Namespace, inputs: Iterable[str]) -> None:
-    if Path(args.output).resolve() in [Path(path).resolve() for path in inputs]:
-        raise ValueError(f"{args.output} is an input; choose another name for the output")
-    check_target(args.output, overwrite=args.overwrite)
-
-
-def _read(args: Namespace, method: Callable[..., Any]) -> tuple[xr.Dataset, dict[str, Any]]:
-    """The record, and the options for `method`."""
-    options = _given(args, keywords_of(method))
+def _read(args: Namespace, group: Any) -> tuple[xr.Dataset, dict[str, Any]]:
+    """The record, and the options of `group`."""
+    options = picked(group, vars(args))
     words: list[str] = []
     if "missing_values" in options:
         words, codes = _missing_values(options.pop("missing_values"))
         options["missing_values"] = codes
-    obs = open_record(args.record, missing_values=words, **_given(args, TABLE_KEYWORDS))
+    obs = open_record(args.record, missing_values=words, **picked(declared.Parsing, vars(args)))
     if not args.quiet:
         print(
             "Read", obs.attrs.get("xsynth_read") or describe_record(obs, options.get("variables"))

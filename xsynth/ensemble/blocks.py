@@ -24,9 +24,8 @@ def auto_chunk(values_per_realization: int) -> int:
 def chunk_size(chunks: int | str, n_realizations: int, values_per_realization: int) -> int | None:
     """Realizations per chunk, or None to leave that to the method."""
     if isinstance(chunks, str):
-        checks.choice("chunks, unless it is a number of realizations,", chunks, ("auto",))
         return None
-    size = min(checks.whole_number("chunks", chunks, 1), n_realizations)
+    size = min(chunks, n_realizations)
     checks.task_size(
         f"a chunk of {size:,} realizations", size * values_per_realization, "lower chunks"
     )

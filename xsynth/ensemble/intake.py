@@ -1,14 +1,11 @@
 """Take an ensemble in, ours or another tool's, and go through it a few realizations at a time."""
 
-import sys
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.system import CPU_COUNT
 from numpy.typing import NDArray
 
 from xsynth.ensemble import blocks
@@ -18,8 +15,6 @@ from xsynth.record import calendars
 from xsynth.record.layout import Layout, with_text_labels
 from xsynth.record.timeline import Bins, Timeline
 from xsynth.record.variables import as_dataset
-
-_BATCH_BYTES = 256_000_000
 
 
 @dataclass(frozen=True)
@@ -33,12 +28,8 @@ class Ensemble:
     @classmethod
     def of(cls, obj: xr.Dataset | xr.DataArray) -> "Ensemble":
         ds = with_text_labels(as_dataset(obj, "the ensemble"))
+        check_realizations(ds)
         if "realization" not in ds.dims:
-            if "realization" not in ds.coords or ds["realization"].ndim:
-                raise ValueError(
-                    f"the ensemble has no 'realization' dimension, only {listing(ds.dims)}; "
-                    "rename the one that numbers its members. Is this the record?"
-                )
             ds = ds.expand_dims("realization")
         timeline = Timeline.of(ds, "the ensemble")
         if timeline.dim != "time":
@@ -60,13 +51,26 @@ class Ensemble:
 
     def start_month(self) -> int:
         """The month in which years begin: as the ensemble says, or else where it starts."""
-        if month := stated_options(self.attrs).get("year_start_month"):
-            return int(month)
+        stated = stated_options(self.attrs).get("year_start_month")
+        if stated:
+            return int(stated)
         first = calendars.to_cftime(
             self.timeline.calendar, self.timeline.stamps[0] // calendars.DAY
         )
-        whole = first.day <= (7 if self.timeline.step == "weekly" else 1)
-        return int(first.month) if whole else 1
+        month = int(first.month) if first.day <= (7 if self.timeline.step == "weekly" else 1) else 1
+        # Part of a weekly ensemble starts anywhere, but its weeks show where its years begin.
+        return next((m for m in (month, *range(1, 13)) if self.has_fixed_weeks(m)), month)
+
+    def has_fixed_weeks(self, start_month: int) -> bool:
+        """Whether each step is one of the 52 weeks of a year that begins in `start_month`."""
+        if self.timeline.step != "weekly":
+            return False
+        edges = self.timeline.bins("weekly", start_month).edges
+        return bool(np.isin(self.week_starts(), edges).all())
+
+    def week_starts(self) -> NDArray[np.int64]:
+        """A stamp starts its week, unless bounds have had Timeline move it to the middle."""
+        return self.timeline.stamps // calendars.DAY - 3 * (self.timeline.bounds == "used")
 
     @property
     def attrs(self) -> dict[Hashable, object]:
@@ -119,23 +123,12 @@ class Ensemble:
         )
 
 
-def batches(sizes: Sequence[int], bytes_per_realization: float) -> Iterator[slice]:
-    """Runs of realizations that keep the workers busy and fit in memory together.
-
-    `sizes` are the chunks along 'realization'. A chunk is split only if it is too large alone.
-    """
-    most_chunks = 2 * _n_threads()
-    most = max(1, int(_BATCH_BYTES // max(bytes_per_realization, 1)))
-    start = stop = n_chunks = 0
-    for size in sizes:
-        if n_chunks and (n_chunks == most_chunks or stop + size - start > most):
-            yield slice(start, stop)
-            start, n_chunks = stop, 0
-        stop, n_chunks = stop + size, n_chunks + 1
-        while stop - start > 2 * most:
-            yield slice(start, start + most)
-            start += most
-    yield slice(start, stop)
+def check_realizations(ds: xr.Dataset) -> None:
+    if "realization" not in ds.dims and ("realization" not in ds.coords or ds["realization"].ndim):
+        raise ValueError(
+            f"the ensemble has no 'realization' dimension, only {listing(ds.dims)}; "
+            "rename the one that numbers its members. Is this the record?"
+        )
 
 
 def _by_realization(variable: xr.Variable, most: int) -> xr.Variable:
@@ -157,12 +150,3 @@ def _join(
                 f"{label} has values in the ensemble but none in the record; drop it from both"
             )
     return np.ascontiguousarray(joined if kept.all() else joined[..., kept], np.float64)
-
-
-def _n_threads() -> int:
-    if distributed := sys.modules.get("distributed"):
-        try:
-            return max(1, sum(distributed.default_client().nthreads().values()))
-        except ValueError:  # imported, but no client is active
-            pass
-    return int(dask.config.get("num_workers", None) or CPU_COUNT)

@@ -10,9 +10,12 @@ import xarray as xr
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.provenance import stated_options
 from xsynth.messages import listing
+from xsynth.options.declared import Cleaning, Reading
+from xsynth.options.signatures import completed, picked
+from xsynth.record import cell_methods, units
 from xsynth.record import variables as kinds
 from xsynth.record.layout import id_coordinate, with_text_labels
-from xsynth.record.periods import Periods, RecordOptions, read_periods
+from xsynth.record.periods import Periods, read_periods
 from xsynth.record.timeline import Timeline
 
 
@@ -20,12 +23,12 @@ from xsynth.record.timeline import Timeline
 class Pair:
     ensemble: Ensemble
     obs: xr.Dataset  # with the ensemble's variables, sites and order of dimensions
-    options: RecordOptions  # how to read it as the ensemble was aggregated
+    options: Mapping[str, Any]  # how to read it as the ensemble was aggregated
     extra_dims: list[Hashable]  # the ensemble's own, such as a grid of climates
 
     def read_days(self) -> Periods:
         # The threshold is for periods. Applied to days, it would take out the record's drizzle.
-        return read_periods(self.obs, replace(self.options, freq="daily", zero_threshold=0))
+        return read_periods(self.obs, {**self.options, "freq": "daily", "zero_threshold": 0})
 
 
 def pair_up(
@@ -74,19 +77,12 @@ def pair_up(
         record[name] = theirs.transpose(time_dim, *sites)
         _check_units(name, ours.attrs.get("units"), theirs.attrs.get("units"))
 
-    options: dict[str, Any] = {
-        key: _restrict(stated[key], ensemble) if given.get(key) is None else given[key]
-        for key in ("aggregate", "zero_threshold", "missing_values", "min_coverage")
-        if key in stated or given.get(key) is not None
-    }
-    if "aggregate" not in options:
-        options["aggregate"] = _stated_aggregation(ensemble)
+    options = {key: _restrict(value, ensemble) for key, value in picked(Cleaning, stated).items()}
+    options |= {key: value for key, value in picked(Cleaning, given).items() if value is not None}
+    options.setdefault("aggregate", _stated_aggregation(ensemble))
     ordered = record.drop_vars(ensemble.names).assign({n: record[n] for n in ensemble.names})
-    reading = RecordOptions(
-        variables=list(ensemble.names),  # type: ignore[arg-type]
-        year_start_month=ensemble.start_month(),
-        **options,
-    )
+    options |= {"variables": ensemble.names, "year_start_month": ensemble.start_month()}
+    reading = completed(Reading, options)
     return Pair(ensemble, ordered, reading, list(extra_dims))
 
 
@@ -145,7 +141,7 @@ def _align(ours: xr.Dataset, record: xr.Dataset, dim: Hashable, strict: bool) ->
 
 
 def _check_units(name: Hashable, ours: object, theirs: object) -> None:
-    if ours and theirs and kinds.plain_units(ours) != kinds.plain_units(theirs):
+    if ours and theirs and not units.same(ours, theirs):
         raise ValueError(
             f"the units of {name!r} differ: {ours!r} in the ensemble and {theirs!r} in the "
             "record. Convert one of them"
@@ -161,5 +157,5 @@ def _restrict(option: Any, ensemble: Ensemble) -> Any:
 
 
 def _stated_aggregation(ensemble: Ensemble) -> dict[Hashable, str]:
-    methods = {name: kinds.stated_aggregation(ensemble.ds[name].attrs) for name in ensemble.names}
+    methods = {name: cell_methods.for_time(ensemble.ds[name].attrs) for name in ensemble.names}
     return {name: how for name, how in methods.items() if how in ("sum", "mean") and how}

@@ -6,19 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from xsynth import checks
 from xsynth.version import __version__
 
 CONVENTIONS = "CF-1.11"
 
 
-def resolve_seed(seed: int | str | None) -> int:
-    """A fresh seed for None. Digits are accepted, since that is how attributes hold a seed."""
-    if seed is None:
-        return int(np.random.default_rng().integers(2**63))
-    if isinstance(seed, str) and seed.isdecimal():
-        return int(seed)
-    return checks.whole_number("seed", seed, 0)
+def resolve_seed(seed: int | None) -> int:
+    return int(np.random.default_rng().integers(2**63)) if seed is None else seed
 
 
 def to_json(options: Mapping[str, Any]) -> str:

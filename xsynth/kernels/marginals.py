@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from xsynth.kernels import gev
 from xsynth.kernels.calibration import calibrate
@@ -13,6 +13,9 @@ from xsynth.kernels.runtime import Array, Floats
 CEILING = 5.0  # times the period's largest observed value
 FLOOR = 0.1  # times its smallest non-zero one
 SIGNED_REACH = 2.0  # times its range, beyond either extreme, where values go negative
+
+TABLE_DEVIATES = np.linspace(-4.8, 4.8, 161)
+TABLE_MASSES = np.diff(ndtr(np.hstack([-np.inf, TABLE_DEVIATES[:-1] + 0.03, np.inf])))
 
 _KNOTS = 65
 _TAIL_PROBABILITIES = np.array([0.001, 0.999])
@@ -59,6 +62,13 @@ class Marginals(NamedTuple):
         """`points` as values whose weighted mean and spread are the record's."""
         moments = self.nonzero_mean, self.nonzero_std
         return calibrate(points, weights, ~self.signed, *moments, self.bounds, self.hinges)[0]
+
+    def tabulated(self) -> Floats:
+        """(period, series, node): the calibrated non-zero values at each of TABLE_DEVIATES."""
+        probabilities = np.broadcast_to(
+            ndtr(TABLE_DEVIATES), (*self.signed.shape, len(TABLE_MASSES))
+        )
+        return self.calibrated(self.points(probabilities, self.tail_slopes[..., 1]), TABLE_MASSES)
 
 
 def coarsen(values: Floats) -> Floats:

@@ -3,26 +3,33 @@
 import json
 import os
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NoReturn, Self
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, ClassVar, NoReturn, Self, Unpack
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from xsynth import checks
-from xsynth.docstrings import documented
 from xsynth.ensemble import blocks, labels, provenance
+from xsynth.ensemble.population import MAX_CELLS, Population
+from xsynth.kernels.change_factors import Summary, condense
+from xsynth.kernels.marginals import TABLE_MASSES
+from xsynth.kernels.runtime import one_blas_thread
 from xsynth.messages import counted, listing
 from xsynth.models import files
-from xsynth.models.state import State
+from xsynth.models.state import Arrays, State, fitted_state
+from xsynth.options.declared import Generating
+from xsynth.options.signatures import keywords, picked
 from xsynth.record import calendars
-from xsynth.record.years import describe_years
+from xsynth.record.years import Record, describe_years, read_record
 from xsynth.version import __version__
 
 
 class Model(ABC):
-    """A fitted generator. A subclass adds `fit` and `_realizations`."""
+    """A fitted generator. A subclass adds `fit`, `_parameters` and `_realizations`."""
 
     _method: ClassVar[str]
     _reference: ClassVar[str]
@@ -55,37 +62,54 @@ class Model(ABC):
         """Save the model, replacing any file at `path`. `xsynth.open_model` reopens it."""
         files.save(self._state, path)
 
-    @documented
-    def generate(
-        self,
-        *,
-        n_realizations: int = 1,
-        n_years: int | None = None,
-        seed: int | str | None = None,
-        chunks: int | str = "auto",
-        start_year: int | None = None,
-        dtype: DTypeLike = "float64",
-        first_realization: int = 0,
-    ) -> Any:
+    @keywords()
+    def generate(self, **options: Unpack[Generating]) -> Any:
         """Generate an ensemble, lazily.
 
         Parameters
         ----------
-        {generating}
+        {keywords}
 
         Returns
         -------
         {ensemble}
         """
-        count = checks.whole_number("n_realizations", n_realizations, 1, checks.MAX_REALIZATIONS)
-        first = checks.whole_number("first_realization", first_realization, 0, 2**31 - 1 - count)
-        if n_years is None:
-            n_years = self._state.parameters.sizes["year"]
-        n_years = self._check_years(n_years)
-        size = blocks.chunk_size(chunks, count, n_years * self._n_cells)
-        seed = provenance.resolve_seed(seed)
+        asked: Mapping[str, Any] = options
+        count, first = asked["n_realizations"], asked["first_realization"]
+        checks.whole_number("first_realization", first, 0, 2**31 - 1 - count)
+        n_years = asked["n_years"] or self._state.parameters.sizes["year"]
+        self._check_size(n_years, self._n_cells)
+        size = blocks.chunk_size(asked["chunks"], count, n_years * self._n_cells)
+        seed = provenance.resolve_seed(asked["seed"])
         values = self._realizations(range(first, first + count), n_years, seed, size)
-        return self._ensemble(values, first, start_year, dtype, seed=str(seed))
+        ensemble = self._ensemble(values, first, asked, seed=str(seed))
+        if self._population:
+            ensemble["realization"].attrs |= self._population.as_attrs(self._state.layout)
+        return ensemble
+
+    @classmethod
+    def _fit(
+        cls, obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any], n_years: int | None = 1
+    ) -> Self:
+        """`n_years` is the length that will be asked for, so as to refuse it before fitting."""
+        record = read_record(obs, options)
+        cls._check_size(n_years or len(record.years), record.values[0].size)
+        with one_blas_thread():
+            settled, arrays = cls._parameters(record, options)
+        return cls._from_state(fitted_state(cls._method, obs, record, settled, arrays))
+
+    @classmethod
+    def _fit_and_generate(cls, obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> Any:
+        generating = picked(Generating, options)
+        fitting = {name: value for name, value in options.items() if name not in generating}
+        return cls._fit(obs, fitting, generating["n_years"]).generate(**generating)
+
+    @classmethod
+    @abstractmethod
+    def _parameters(
+        cls, record: Record, options: Mapping[str, Any]
+    ) -> tuple[Mapping[str, Any], Arrays]:
+        """The options, with the defaults that depend on the record, and the fitted arrays."""
 
     @abstractmethod
     def _realizations(self, which: range, n_years: int, seed: int, chunk: int | None) -> da.Array:
@@ -105,6 +129,26 @@ class Model(ABC):
     def _n_cells(self) -> int:
         return self._state.parameters["mean"].size
 
+    @abstractmethod
+    def _quantiles(self) -> NDArray[np.float64]:
+        """(period, series, node): the non-zero values at TABLE_DEVIATES, divided by `_scale`."""
+
+    @property
+    def _scale(self) -> NDArray[np.float64]:
+        return np.abs(self._array("observed")).max(axis=0)
+
+    def _distributions(self) -> Summary:
+        """Of the values that the model generates, by period and series."""
+        zeros = self._array("zero_probability")
+        weights = (1 - zeros[..., None]) * TABLE_MASSES
+        return Summary(self._quantiles() * self._scale[..., None], weights, zeros)
+
+    @cached_property
+    def _population(self) -> Population | None:
+        if self._n_cells > MAX_CELLS:
+            return None
+        return Population(condense(self._distributions()), self._options["year_start_month"], 0.0)
+
     def _array(self, name: str, *leading_dims: str) -> NDArray[Any]:
         variable = self._state.parameters.variables[name].transpose(*leading_dims, ...)
         return np.array(variable.to_numpy(), order="C")
@@ -113,19 +157,16 @@ class Model(ABC):
         sizes = self._state.parameters.sizes
         return n_years * sizes["period"], sizes["series"]
 
-    def _check_years(self, n_years: int) -> int:
-        n_years = checks.whole_number("n_years", n_years, 1, checks.MAX_YEARS)
+    @classmethod
+    def _check_size(cls, n_years: int, n_cells: int) -> None:
         remedy = "ask for more realizations of fewer years"
-        checks.task_size(f"one realization of {n_years:,} years", n_years * self._n_cells, remedy)
-        return n_years
+        checks.task_size(f"one realization of {n_years:,} years", n_years * n_cells, remedy)
 
     def _ensemble(
-        self, values: da.Array, first: int, start_year: int | None, dtype: DTypeLike, **attrs: str
+        self, values: da.Array, first: int, asked: Mapping[str, Any], **attrs: str
     ) -> xr.Dataset | xr.DataArray:
         parameters, layout, options = self._state.parameters, self._state.layout, self._options
-        if start_year is None:
-            start_year = int(parameters.attrs["next_year"])
-        start_year = checks.whole_number("start_year", start_year, 1, 9999)
+        start_year = asked["start_year"] or int(parameters.attrs["next_year"])
         calendar, start_month = parameters.attrs["calendar"], options["year_start_month"]
         n_years = values.shape[1] // parameters.sizes["period"]
         edges = calendars.period_edges(calendar, options["freq"], start_year, n_years, start_month)
@@ -133,7 +174,7 @@ class Model(ABC):
             "realization": labels.realization_axis(first, values.shape[0]),
             **labels.time_axis(calendar, edges),
         }
-        ensemble = labels.label(values, ("realization", "time"), layout, coords, _float(dtype))
+        ensemble = labels.label(values, ("realization", "time"), layout, coords, asked["dtype"])
         inherited = {k: v for k, v in ensemble.attrs.items() if not k.startswith("xsynth_")}
         made = provenance.with_history(
             inherited,
@@ -150,11 +191,3 @@ class Model(ABC):
         title = f"Synthetic {listing(layout.names)} ensemble"
         ensemble.attrs = {"title": title, **made, "Conventions": provenance.CONVENTIONS}
         return ensemble
-
-
-def _float(dtype: DTypeLike) -> str:
-    try:
-        name: object = np.dtype(dtype).name
-    except TypeError:
-        name = dtype
-    return str(checks.choice("dtype", name, ("float64", "float32")))

@@ -41,7 +41,7 @@ def save(state: State, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> State:
-    path = Path(path)
+    path = Path(path).expanduser()
     if not path.exists():
         raise FileNotFoundError(f"there is no model file at {path}")
     damaged = f"{path} is damaged, or is not an xsynth model file; save or copy the model again"

@@ -1,25 +1,24 @@
 """The Ilich model."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self, Unpack
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from xsynth import checks
-from xsynth.docstrings import documented
 from xsynth.ensemble import blocks
 from xsynth.kernels import streams
 from xsynth.kernels.ilich import columns, extremes, pool, refinement, targets, values
 from xsynth.kernels.marginals import Marginals, coarsen, fit_marginals, normalise
-from xsynth.kernels.runtime import Floats, one_blas_thread
+from xsynth.kernels.runtime import Floats
 from xsynth.messages import listing, warn
 from xsynth.models.base import Model
-from xsynth.models.state import CELL, fitted_state
-from xsynth.record.periods import MissingValues, RecordOptions
-from xsynth.record.years import read_record
+from xsynth.models.state import CELL, Arrays
+from xsynth.options.declared import FittingIlich
+from xsynth.options.signatures import keywords
+from xsynth.record.years import Record
 
 _DIMS = {
     **dict.fromkeys(Marginals._fields, CELL),
@@ -70,106 +69,86 @@ class Ilich(Model):
     _reference = "Markovic, Ilic, Pavlovic, Plavsic and Ilich (2019), doi:10.2166/hydro.2019.071"
 
     @classmethod
-    @documented
-    def fit(
-        cls,
-        obs: xr.Dataset | xr.DataArray,
-        *,
-        freq: str | None = None,
-        variables: str | Sequence[str] | None = None,
-        aggregate: str | Mapping[str, str] = "auto",
-        year_start_month: int = 1,
-        zero_threshold: float | Mapping[str, float] = 0,
-        missing_values: MissingValues = None,
-        min_coverage: float = 0.9,
-        match: str = "values",
-        refine: int = 36,
-        transition_lags: int = 2,
-        annual_lags: int | None = None,
-        persistence: str = "unbiased",
-        tolerance: float = 0.002,
-        dry_year_fraction: float | Mapping[str, float] = 0,
-        wet_year_fraction: float | Mapping[str, float] = 0,
-        matrix_repair_method: str = "spectral",
-    ) -> Self:
+    @keywords()
+    def fit(cls, obs: xr.Dataset | xr.DataArray, **options: Unpack[FittingIlich]) -> Self:
         """Fit the model to a record.
 
         Parameters
         ----------
         {obs}
-        {reading}
-        {ilich}
+        {keywords}
         """
-        options = {
-            "match": checks.choice("match", match, ("values", "logs")),
-            "refine": checks.whole_number("refine", refine, 0, 10_000),
-            "persistence": checks.choice("persistence", persistence, ("unbiased", "sample")),
-            "tolerance": checks.number("tolerance", tolerance, 0),
-            "dry_year_fraction": dry_year_fraction,
-            "wet_year_fraction": wet_year_fraction,
-            "matrix_repair_method": checks.choice(
-                "matrix_repair_method", matrix_repair_method, ("spectral", "nearest")
-            ),
-        }
-        reading = RecordOptions(
-            freq, variables, aggregate, year_start_month, zero_threshold, missing_values,
-            min_coverage,
-        )  # fmt: skip
-        record = read_record(obs, reading)
+        return cls._fit(obs, options)
+
+    @classmethod
+    def _fit(
+        cls, obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any], n_years: int | None = 1
+    ) -> Self:
+        model = super()._fit(obs, options, n_years)
+        model._warn_if_out_of_reach()
+        return model
+
+    @classmethod
+    def _parameters(
+        cls, record: Record, options: Mapping[str, Any]
+    ) -> tuple[Mapping[str, Any], Arrays]:
         n_years, n_periods, _ = record.values.shape
+        refine, annual_lags = options["refine"], options["annual_lags"]
         most_lags = min(n_years - 2, targets.MAX_ANNUAL_LAGS)
         if annual_lags is None:
             annual_lags = min(n_years // 4, most_lags)
-        options["annual_lags"] = checks.whole_number("annual_lags", annual_lags, 0, most_lags)
-        options["transition_lags"] = checks.whole_number(
-            "transition_lags", transition_lags, 0, n_periods
-        )
-        share = partial(checks.number, low=0, high=0.5)
-        fractions = [record.layout.per_series(n, options[n], 0.0, share) for n in _FRACTIONS]
+        checks.whole_number("annual_lags", annual_lags, 0, most_lags)
+        lags = checks.whole_number("transition_lags", options["transition_lags"], 0, n_periods)
+        fractions = [record.layout.per_series(name, options[name]) for name in _FRACTIONS]
 
         normalised, threshold, scale = normalise(record.values, record.zero_threshold)
         relative = _relative_record(normalised, scale)[1]
-        with one_blas_thread():
-            marginals = fit_marginals(normalised, normalised.min(axis=(0, 1)) >= 0, threshold)
-            joined = np.flatnonzero((np.diff(record.years) == 1) & bool(refine and transition_lags))
-            start = columns.fit_start(relative, joined + 1, refine == 0, matrix_repair_method)
-            wanted = targets.fit_targets(
-                relative, record.years, transition_lags, annual_lags, persistence == "unbiased"
-            )
-            leaders = columns.find_leaders(relative)
+        marginals = fit_marginals(normalised, normalised.min(axis=(0, 1)) >= 0, threshold)
+        joined = np.flatnonzero((np.diff(record.years) == 1) & bool(refine and lags)) + 1
+        start = columns.fit_start(relative, joined, refine == 0, options["matrix_repair_method"])
+        unbiased = options["persistence"] == "unbiased"
+        wanted = targets.fit_targets(relative, record.years, lags, annual_lags, unbiased)
         fitted = {
             **marginals._asdict(),
             **start._asdict(),
             **wanted._asdict(),
             "log_moments": values.log_moments(normalised, marginals.signed),
-            "leader": leaders,
-            "extreme_fractions": np.transpose(fractions),
+            "leader": columns.find_leaders(relative),
+            "extreme_fractions": np.array(fractions, float).T,
             "low_flows_matched": refine > 0,
         }
         arrays = {name: (_DIMS[name], array) for name, array in fitted.items()}
-        model = cls._from_state(fitted_state(cls._method, obs, record, reading, options, arrays))
-        model._warn_if_out_of_reach()
-        return model
+        return {**options, "annual_lags": annual_lags}, arrays
+
+    @classmethod
+    def _check_size(cls, n_years: int, n_cells: int) -> None:
+        super()._check_size(n_years, n_cells)
+        pool_years = pool.realizations_per_pool(n_years) * n_years
+        checks.task_size(
+            f"the work on a pool of {pool_years:,} years",
+            _WORKING_COPIES * pool_years * n_cells,
+            "use fewer series or years, or monthly steps",
+        )
 
     def _realizations(self, which: range, n_years: int, seed: int, chunk: int | None) -> da.Array:
         per_pool = pool.realizations_per_pool(n_years)
-        checks.task_size(
-            f"the work on a pool of {per_pool * n_years:,} years",
-            _WORKING_COPIES * per_pool * n_years * self._n_cells,
-            "use fewer series or years, or monthly steps",
-        )
-        scale = np.abs(self._array("observed")).max(axis=0)
-        run = _Run(self._recipe(), scale, self._state.layout.labels, seed, n_years)
+        run = _Run(self._recipe(), self._scale, self._state.layout.labels, seed, n_years)
         pools = blocks.generate_lazily(_slices, run, which, per_pool, 0, self._block_shape(n_years))
         return pools if chunk is None else pools.rechunk({0: chunk})
+
+    def _step_1(self) -> tuple[Marginals, Floats | None]:
+        log_targets = self._array("log_moments") if self._options["match"] == "logs" else None
+        return Marginals(*map(self._array, Marginals._fields)), log_targets
+
+    def _quantiles(self) -> Floats:
+        return values.typical_values(*self._step_1())
 
     def _recipe(self) -> pool.Recipe:
         options, observed = self._options, self._array("observed")
         normalised, _, scale = normalise(observed, np.zeros(observed.shape[-1]))
         weights, relative = _relative_record(normalised, scale)
         return pool.Recipe(
-            Marginals(*map(self._array, Marginals._fields)),
-            self._array("log_moments") if options["match"] == "logs" else None,
+            *self._step_1(),
             weights,
             relative.sum(axis=1),
             refinement.Observed.of(relative),

@@ -1,27 +1,29 @@
 """The Kirsch model."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self, Unpack
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from xsynth import checks
-from xsynth.docstrings import documented
 from xsynth.ensemble import blocks
 from xsynth.kernels import streams
+from xsynth.kernels.change_factors import Summary, summarise
 from xsynth.kernels.kirsch import bootstrap, mixing
 from xsynth.kernels.kirsch.inverse import fit_inverse
 from xsynth.kernels.marginals import fit_marginals, normalise
-from xsynth.kernels.runtime import Array, Floats, one_blas_thread
+from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
 from xsynth.models.base import Model
-from xsynth.models.state import CELL, fitted_state
-from xsynth.record.periods import MissingValues, RecordOptions
-from xsynth.record.years import Record, read_record
+from xsynth.models.state import CELL, Arrays
+from xsynth.options.declared import FittingKirsch, Labelling
+from xsynth.options.signatures import keywords
+from xsynth.record.years import Record
+
+_SAMPLE_YEARS, _SAMPLE_VALUES = 50_000, 20_000_000
 
 
 class Kirsch(Model):
@@ -50,50 +52,28 @@ class Kirsch(Model):
     _reference = "Kirsch, Characklis and Zeff (2013), doi:10.1061/(ASCE)WR.1943-5452.0000287"
 
     @classmethod
-    @documented
-    def fit(
-        cls,
-        obs: xr.Dataset | xr.DataArray,
-        *,
-        freq: str | None = None,
-        variables: str | Sequence[str] | None = None,
-        aggregate: str | Mapping[str, str] = "auto",
-        year_start_month: int = 1,
-        zero_threshold: float | Mapping[str, float] = 0,
-        missing_values: MissingValues = None,
-        min_coverage: float = 0.9,
-        log_transform: bool | str | Mapping[str, bool | str] = "auto",
-        normal_scores: bool | Mapping[str, bool] = True,
-        matrix_repair_method: str = "spectral",
-        drought_quantile: float = 0.2,
-        drought_weight: float = 1,
-    ) -> Self:
+    @keywords()
+    def fit(cls, obs: xr.Dataset | xr.DataArray, **options: Unpack[FittingKirsch]) -> Self:
         """Fit the model to a record.
 
         Parameters
         ----------
         {obs}
-        {reading}
-        {kirsch}
+        {keywords}
         """
-        checks.choice("matrix_repair_method", matrix_repair_method, ("spectral", "nearest"))
-        checks.number("drought_quantile", drought_quantile, 0, 0.5, above=True)
-        checks.number("drought_weight", drought_weight, 0, 1000, above=True)
-        reading = RecordOptions(
-            freq, variables, aggregate, year_start_month, zero_threshold, missing_values,
-            min_coverage,
-        )  # fmt: skip
-        record = read_record(obs, reading)
-        logs = _logs(record, log_transform)
-        yes_or_no = partial(checks.choice, allowed=(True, False))
-        ranked = np.array(record.layout.per_series("normal_scores", normal_scores, True, yes_or_no))
+        return cls._fit(obs, options)
 
+    @classmethod
+    def _parameters(
+        cls, record: Record, options: Mapping[str, Any]
+    ) -> tuple[Mapping[str, Any], Arrays]:
+        logs = _logs(record, options["log_transform"])
+        ranked = np.array(record.layout.per_series("normal_scores", options["normal_scores"]))
         values, threshold, scale = normalise(record.values, record.zero_threshold)
-        with one_blas_thread():
-            marginals = fit_marginals(values, logs, threshold)
-            scores = mixing.residuals(values, logs, ranked)
-            weights = mixing.mixing_weights(scores, record.years, matrix_repair_method)
-            inverse = fit_inverse(scores, weights, marginals)
+        marginals = fit_marginals(values, logs, threshold)
+        scores = mixing.residuals(values, logs, ranked)
+        weights = mixing.mixing_weights(scores, record.years, options["matrix_repair_method"])
+        inverse = fit_inverse(scores, weights, marginals)
         arrays = {
             "zero_probability": (CELL, marginals.zero_probability),
             "log_transform": (("series",), logs),
@@ -104,24 +84,10 @@ class Kirsch(Model):
             "zero_span": ((*CELL, "end"), inverse.zero_span),
             "years_driest_first": (("period", "rank"), mixing.drought_order(values)),
         }
-        options = {
-            "log_transform": log_transform,
-            "normal_scores": normal_scores,
-            "matrix_repair_method": matrix_repair_method,
-            "drought_quantile": drought_quantile,
-            "drought_weight": drought_weight,
-        }
-        return cls._from_state(fitted_state(cls._method, obs, record, reading, options, arrays))
+        return options, arrays
 
-    @documented
-    def generate_from_indices(
-        self,
-        indices: ArrayLike,
-        *,
-        chunks: int | str = "auto",
-        start_year: int | None = None,
-        dtype: DTypeLike = "float64",
-    ) -> Any:
+    @keywords()
+    def generate_from_indices(self, indices: ArrayLike, **options: Unpack[Labelling]) -> Any:
         """Run the method on your own draws.
 
         Parameters
@@ -129,17 +95,17 @@ class Kirsch(Model):
         indices : array of shape (realization, n_years + 1, period)
             Which fitted year to draw for each period, counted from 0 along
             ``model.parameters.year``. The first year of draws only warms up the second.
-        chunks, start_year, dtype
-            As for `generate`.
+        {keywords}
 
         Returns
         -------
         {ensemble}
         """
         draws = self._check_indices(np.asarray(indices))
-        n_years = self._check_years(draws.shape[1] - 1)
+        n_years = checks.whole_number("n_years", draws.shape[1] - 1, 1, checks.MAX_YEARS)
+        self._check_size(n_years, self._n_cells)
         per_realization = n_years * self._n_cells
-        size = blocks.chunk_size(chunks, len(draws), per_realization)
+        size = blocks.chunk_size(options["chunks"], len(draws), per_realization)
         lazy = da.from_array(draws, chunks=(size or blocks.auto_chunk(per_realization), -1, -1))
         values = da.map_blocks(
             _from_indices,
@@ -148,9 +114,14 @@ class Kirsch(Model):
             chunks=(lazy.chunks[0], *((n,) for n in self._block_shape(n_years))),
             meta=np.empty((0, 0, 0)),
         )
-        return self._ensemble(values, 0, start_year, dtype, draws="given by the caller")
+        return self._ensemble(values, 0, options, draws="given by the caller")
 
     def _realizations(self, which: range, n_years: int, seed: int, chunk: int | None) -> da.Array:
+        size = chunk or blocks.auto_chunk(n_years * self._n_cells)
+        run, shape = self._run(n_years, seed), self._block_shape(n_years)
+        return blocks.generate_lazily(_bootstrap, run, which, size, which.start, shape)
+
+    def _run(self, n_years: int, seed: int) -> "_Run":
         order, options = self._array("years_driest_first"), self._options
         n_dry = max(1, round(options["drought_quantile"] * order.shape[1]))
         if options["drought_weight"] == 1:
@@ -158,10 +129,20 @@ class Kirsch(Model):
         dry_weight = n_dry * options["drought_weight"]
         dry_probability = dry_weight / (dry_weight + order.shape[1] - n_dry)
         key = streams.stream_key(seed, streams.BOOTSTRAP)
-        run = _Run(self._tables(), key, order, n_dry, dry_probability, n_years)
-        size = chunk or blocks.auto_chunk(n_years * self._n_cells)
-        shape = self._block_shape(n_years)
-        return blocks.generate_lazily(_bootstrap, run, which, size, which.start, shape)
+        return _Run(self._tables(), key, order, n_dry, dry_probability, n_years)
+
+    def _quantiles(self) -> Floats:
+        observed = self._array("observed")
+        values, threshold, _ = normalise(observed, np.zeros(observed.shape[-1]))
+        return fit_marginals(values, self._array("log_transform"), threshold).tabulated()
+
+    def _distributions(self) -> Summary:
+        if self._options["drought_weight"] == 1:
+            return super()._distributions()
+        # Weighted draws leave the record's distributions, so a fixed sample has to show theirs.
+        n_years = min(_SAMPLE_YEARS, _SAMPLE_VALUES // self._n_cells)
+        sample = _bootstrap(self._run(n_years, 0), 0, 1).reshape(n_years, *self._scale.shape)
+        return summarise(np.moveaxis(sample, 0, -1))
 
     def _tables(self) -> tuple[Floats, ...]:
         names = "scores", "mixing_weights", "table", "table_span", "zero_span"
@@ -209,8 +190,7 @@ def _from_indices(indices: Array, tables: tuple[Floats, ...]) -> Floats:
 
 
 def _logs(record: Record, log_transform: Any) -> Array:
-    check = partial(checks.choice, allowed=("auto", True, False))
-    asked = record.layout.per_series("log_transform", log_transform, "auto", check)
+    asked = record.layout.per_series("log_transform", log_transform)
     negative = (record.values < 0).any(axis=(0, 1))
     if refused := [record.layout.labels[s] for s in np.flatnonzero(negative) if asked[s] is True]:
         raise ValueError(

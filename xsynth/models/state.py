@@ -1,7 +1,7 @@
 """What a fitted model consists of."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,11 @@ import xarray as xr
 
 from xsynth.ensemble.provenance import to_json
 from xsynth.record.layout import Layout
-from xsynth.record.periods import RecordOptions
 from xsynth.record.years import Record
 from xsynth.version import __version__
 
 CELL = ("period", "series")
+Arrays = Mapping[str, tuple[tuple[str, ...], Any]]  # by name: dimensions and values
 
 
 @dataclass(frozen=True)
@@ -28,14 +28,12 @@ def fitted_state(
     method: str,
     obs: xr.Dataset | xr.DataArray,
     record: Record,
-    reading: RecordOptions,
     options: Mapping[str, Any],
-    arrays: Mapping[str, tuple[tuple[str, ...], Any]],
+    arrays: Arrays,
 ) -> State:
-    read_with = {name: getattr(reading, name) for name in asdict(RecordOptions())}
     attrs = {
         "method": method,
-        "options": to_json({**read_with, "freq": record.freq, **options}),
+        "options": to_json({**options, "freq": record.freq}),
         "calendar": record.calendar,
         "next_year": record.next_year,
         "fitted_by": __version__,

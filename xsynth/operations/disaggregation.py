@@ -1,9 +1,9 @@
 """Turn a monthly or weekly ensemble into a daily one."""
 
+import hashlib
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -14,18 +14,18 @@ from xsynth import checks
 from xsynth.ensemble import blocks, labels, provenance
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.matching import pair_up
+from xsynth.ensemble.population import without_population
 from xsynth.kernels import streams
 from xsynth.kernels.marginals import coarsen
 from xsynth.kernels.nowak import patterns, windows
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
 from xsynth.record import calendars
-from xsynth.record.periods import MissingValues, Periods
+from xsynth.record.periods import Periods
+from xsynth.record.quantities import Quantity, quantity_of
 from xsynth.record.timeline import Bins
-from xsynth.record.variables import is_precipitation
 
 _MIN_WINDOWS = 15  # one year's worth
-_MAX_NEIGHBORS = 1000
 
 
 class _Plan(NamedTuple):
@@ -42,14 +42,10 @@ class _Plan(NamedTuple):
 def disaggregate(
     obj: xr.Dataset | xr.DataArray,
     obs: xr.Dataset | xr.DataArray,
-    *,
-    seed: int | str | None,
-    n_neighbors: int | None,
-    smooth: bool | str | Mapping[str, bool | str],
-    missing_values: MissingValues,
+    options: Mapping[str, Any],
 ) -> Any:
-    seed = provenance.resolve_seed(seed)
-    pair = pair_up(obj, obs, {"missing_values": missing_values}, whole_record=False)
+    seed, smooth = provenance.resolve_seed(options["seed"]), options["smooth"]
+    pair = pair_up(obj, obs, options, whole_record=False)
     ensemble, freq = pair.ensemble, pair.ensemble.timeline.step
     if freq not in calendars.PERIODS:
         raise ValueError(f"the ensemble is already {freq}; only months and weeks become days")
@@ -61,7 +57,7 @@ def disaggregate(
     record = pair.read_days()
     n_days, n_series = int(edges[-1] - edges[0]), len(record.layout.series)
     checks.task_size("one daily realization", n_days * n_series, "use fewer years or series")
-    plan = _plan(record, ensemble, edges, seed, n_neighbors, smooth)
+    plan = _plan(record, ensemble, edges, seed, options["n_neighbors"], smooth)
 
     expansion = math.ceil(n_days / ensemble.ds.sizes["time"])
     coarse = ensemble.stack(record.layout, pair.extra_dims, expansion)
@@ -84,6 +80,8 @@ def disaggregate(
         **{name: c.variable for name, c in ensemble.ds.coords.items() if "time" not in c.dims},
         **labels.time_axis(ensemble.timeline.calendar, np.arange(edges[0], edges[-1] + 1)),
     }
+    if "realization" in coords:
+        coords["realization"] = without_population(coords["realization"])
     daily = labels.label(
         values, (*pair.extra_dims, "realization", "time"), layout, coords, ensemble.dtype
     )
@@ -100,23 +98,31 @@ def disaggregate(
 
 def _edges(ensemble: Ensemble, bins: Bins) -> Array:
     """The day on which each of the ensemble's steps begins, and the day after the last."""
-    if (np.diff(bins.index) == 1).all() and not _every_seventh_day(ensemble):
+    starts = ensemble.week_starts()
+    true_weeks = (np.diff(starts) == 7).all() and not ensemble.has_fixed_weeks(
+        ensemble.start_month()
+    )
+    if (np.diff(bins.index) == 1).all() and not true_weeks:
         return bins.edges[bins.index[0] : bins.index[-1] + 2]
-    # Another tool's true weeks: a stamp starts its week, and Timeline centres one with bounds.
-    days = ensemble.timeline.stamps // calendars.DAY
-    days = days - (3 if ensemble.ds["time"].attrs.get("bounds") in ensemble.ds.variables else 0)
-    return np.append(days, days[-1] + 7)
-
-
-def _every_seventh_day(ensemble: Ensemble) -> bool:
-    steps = np.diff(ensemble.timeline.stamps)
-    return len(steps) >= 52 and bool((steps == 7 * calendars.DAY).all())
+    if ensemble.timeline.step == "monthly":
+        raise ValueError("the ensemble's months do not follow one another; check its dates")
+    return np.append(starts, starts[-1] + 7)
 
 
 def _stream_numbers(ensemble: Ensemble) -> Array:
-    """Whole-number labels key the random streams, so that a selection keeps its days."""
-    numbers = ensemble.ds["realization"].to_numpy()
-    return numbers.astype(np.int64) if numbers.dtype.kind in "iu" else np.arange(len(numbers))
+    """Labels key the random streams, so that a selection keeps its days."""
+
+    def number(label: Any) -> int:
+        if isinstance(label, int) or (isinstance(label, float) and label.is_integer()):
+            return int(label) % 2**63
+        return int.from_bytes(hashlib.sha256(str(label).encode()).digest()[:7])
+
+    return np.array([number(label) for label in ensemble.ds["realization"].to_numpy().tolist()])
+
+
+def _shapes(calendar: str, edges: Array) -> Array:
+    """(period, 3): the month, day and length of each."""
+    return np.column_stack([*calendars.fields(calendar, edges[:-1])[1:], np.diff(edges)])
 
 
 def _plan(
@@ -130,27 +136,32 @@ def _plan(
     unit = np.nanmean(np.abs(record.values), axis=0)
     unit[unit == 0] = 1
     days = np.ascontiguousarray(coarsen(record.values / unit).T)
-    dates = calendars.to_cftime(ensemble.timeline.calendar, edges[:-1])
-    shapes = np.column_stack([[d.month for d in dates], [d.day for d in dates], np.diff(edges)])
-    shapes, kinds = np.unique(shapes, axis=0, return_inverse=True)
+    shapes, kinds = np.unique(
+        _shapes(ensemble.timeline.calendar, edges), axis=0, return_inverse=True
+    )
     years = record.bins.first_year + np.arange(record.bins.n_years + 1)
-    starts = []
-    for month, day, length in shapes:
+
+    def find(month: int, day: int, length: int) -> windows.Windows:
         same_date = calendars.day_number(record.calendar, years, month, day) - record.bins.edges[0]
-        starts.append(windows.complete_windows(days, same_date, length))
-        if len(starts[-1]) < _MIN_WINDOWS:
+        return windows.Windows(windows.complete_windows(days, same_date, length), length)
+
+    needed = [find(*shape) for shape in shapes]
+    for (month, day, length), found in zip(shapes, needed, strict=True):
+        if len(found.starts) < _MIN_WINDOWS:
             gappy = np.argsort(-np.isnan(days).sum(axis=1), kind="stable")[:3]
             raise ValueError(
-                f"the record has only {len(starts[-1])} gap-free runs of {length} days that start "
-                f"near {month:02d}-{day:02d}, and {_MIN_WINDOWS} are needed. Give a longer record, "
-                f"or fill its gaps; most are in {listing(record.layout.labels[s] for s in gappy)}"
+                f"the record has only {len(found.starts)} gap-free runs of {length} days that "
+                f"start near {month:02d}-{day:02d}, and {_MIN_WINDOWS} are needed. Give a longer "
+                f"record, or fill its gaps; most are in "
+                f"{listing(record.layout.labels[s] for s in gappy)}"
             )
-    library = windows.build_library(days, _smooth(record, days, smooth), starts, shapes[:, 2])
+    # What all periods share is learnt from one plain year, whatever part of time is asked for.
+    year = calendars.period_edges("noleap", ensemble.timeline.step, 2001, 1, 1)
+    usual = [find(*shape) for shape in _shapes("noleap", year)]
+    library = windows.build_library(days, _smooth(record, days, smooth), needed, usual)
     if n_neighbors is None:
-        n_neighbors = round(math.sqrt(np.median(library.counts)))
-    weights = 1 / np.arange(
-        1, checks.whole_number("n_neighbors", n_neighbors, 1, _MAX_NEIGHBORS) + 1
-    )
+        n_neighbors = max(1, round(math.sqrt(np.median([len(w.starts) for w in usual]))))
+    weights = 1 / np.arange(1, n_neighbors + 1)
     key = streams.stream_key(seed, streams.DAILY)
     limits = np.cumsum(weights) / weights.sum()
     return _Plan(
@@ -159,18 +170,19 @@ def _plan(
 
 
 def _smooth(record: Periods, days: Floats, smooth: Any) -> Array:
-    check = partial(checks.choice, allowed=("auto", True, False))
-    asked = record.layout.per_series("smooth", smooth, "auto", check)
-    rain = np.array([is_precipitation(s.variable, s.attrs) for s in record.layout.series])
+    asked = record.layout.per_series("smooth", smooth)
+    rain = np.array(
+        [quantity_of(s.variable, s.attrs) is Quantity.PRECIPITATION for s in record.layout.series]
+    )
     natural = windows.varies_smoothly(days)
     return ~rain & np.array([n if a == "auto" else a for a, n in zip(asked, natural, strict=True)])
 
 
 def _block(coarse: Floats, numbers: Array, plan: _Plan) -> Floats:
     if not np.isfinite(coarse).all():
-        *_, r, _, s = np.argwhere(~np.isfinite(coarse))[0]
+        *_, s = np.argwhere(~np.isfinite(coarse))[0]
         raise ValueError(
-            f"{plan.labels[s]} has a missing or infinite value in realization {numbers[r, 0, 0]}; "
+            f"{plan.labels[s]} has a missing or infinite value; "
             "only a complete ensemble can be made daily"
         )
     lengths = np.diff(plan.edges)[:, None]

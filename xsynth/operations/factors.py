@@ -81,3 +81,17 @@ def _along(
     if factor.sizes[dim] != size:
         raise ValueError(f"{option} has {factor.sizes[dim]} factors along {dim!r}, not {size}")
     return factor.drop_vars([name for name, c in factor.coords.items() if dim in c.dims])
+
+
+def grid_of(factors: list[xr.DataArray], layout: Layout) -> xr.DataArray:
+    """An array over the dimensions that the factors add, with their coordinates."""
+    known = ["month", *layout.template.dims]
+    new = [f.isel(dict.fromkeys(known, 0), drop=True, missing_dims="ignore") for f in factors]
+    try:
+        grid = sum(xr.align(*new, join="exact"), xr.DataArray(0.0))
+    except ValueError as error:
+        raise ValueError(
+            "the factors disagree about the length or labels of a new dimension; make them the "
+            f"same, or name the dimensions differently to get every combination ({error})"
+        ) from error
+    return grid.drop_vars([name for name, c in grid.coords.items() if not c.ndim])

@@ -2,16 +2,17 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Unpack, cast
 
 import numpy as np
 import xarray as xr
 
-from xsynth import checks
 from xsynth.messages import import_extra, listing
+from xsynth.options.declared import Opening
+from xsynth.options.signatures import keywords
 from xsynth.readers.overview import describe_record
 from xsynth.readers.tables.combining import combine
 from xsynth.readers.tables.rows import read_tables
@@ -21,17 +22,8 @@ PathLike = str | os.PathLike[str]
 _NETCDF_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 
-def open_record(
-    path: PathLike | Sequence[PathLike],
-    *,
-    name: str | None = None,
-    units: str | Mapping[str, str] | None = None,
-    columns: Sequence[str | int] | None = None,
-    dayfirst: bool | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    missing_values: float | str | Sequence[float | str] | None = None,
-) -> xr.Dataset:
+@keywords()
+def open_record(path: PathLike | Sequence[PathLike], **options: Unpack[Opening]) -> xr.Dataset:
     """Read a record from NetCDF, Zarr or text tables (CSV, TSV, USGS RDB, agency downloads).
 
     A table gives variables on (time, site). Its attribute ``xsynth_read`` says what was read:
@@ -41,33 +33,22 @@ def open_record(
     ----------
     path : path, or a list of them
         Several files combine into one record. A name with ``*`` or ``?`` is a pattern.
-    name : str, optional
-        A name for the record's only variable. A table that gives none has ``value``.
-    units : str or a mapping by variable, optional
-        The units, which decide whether steps are summed or averaged.
-    columns : list of str or int, optional
-        The columns that hold series, by heading or by position from 1. By default they are found.
-    dayfirst : bool, optional
-        Whether 01/02/1990 is 1 February. Needed only if the dates themselves do not show it.
-    decimal : "." or ",", optional
-        The decimal mark. Needed only if the numbers themselves do not show it.
-    encoding : str, optional
-        By default a byte-order mark decides, then UTF-8, then Windows-1252 with a warning.
-    missing_values : number, text or a list of them, optional
-        Entries that stand for missing data, besides blanks and the usual words.
+    {keywords}
     """
-    checks.choice("dayfirst", dayfirst, (None, True, False))
-    checks.choice("decimal", decimal, (None, ".", ","))
-    many = isinstance(missing_values, Iterable) and not isinstance(missing_values, str)
-    codes: list[Any] = list(missing_values) if many else [missing_values]  # type: ignore[arg-type]
-    paths = _expand(path)
+    asked: Mapping[str, Any] = options
+    name, units, columns, codes = (
+        asked["name"],
+        asked["units"],
+        asked["columns"],
+        asked["missing_values"] or [],
+    )
+    paths = expand(path)
     datasets = [p for p in paths if _is_dataset(p)]
     ignored: list[str] = []
     if not datasets:
         words = [code.strip().lower() for code in codes if isinstance(code, str)]
-        chosen = [columns] if isinstance(columns, str) else columns
-        options = TableOptions(chosen, dayfirst, decimal, words)
-        read = [read_series(t, options) for p in paths for t in read_tables(p, encoding)]
+        parsing = TableOptions(columns, asked["dayfirst"], asked["decimal"], words)
+        read = [read_series(t, parsing) for p in paths for t in read_tables(p, asked["encoding"])]
         ds = combine([piece for pieces, _ in read for piece in pieces])
         ignored = list(dict.fromkeys(title for _, titles in read for title in titles))
     elif datasets == paths and columns is None:
@@ -102,7 +83,7 @@ def open_dataset(path: PathLike) -> xr.Dataset:
         raise ValueError(f"{path} cannot be read as NetCDF or Zarr ({error})") from error
 
 
-def _expand(path: PathLike | Sequence[PathLike]) -> list[Path]:
+def expand(path: PathLike | Sequence[PathLike]) -> list[Path]:
     paths = []
     for item in [path] if isinstance(path, str | os.PathLike) else path:
         one = Path(item).expanduser()

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from xsynth.messages import counted, listing
 from xsynth.record import screening
 from xsynth.record.layout import Series
+from xsynth.record.quantities import Quantity, quantity_of
 from xsynth.record.timeline import Bins, Timeline
-from xsynth.record.variables import is_temperature
 
 Floats = NDArray[np.float64]
 Codes = Sequence[float] | None  # None: the user has declared nothing
@@ -152,7 +152,7 @@ def _refuse_codes(
     for tally, one, declared in zip(tallies, series, codes, strict=True):
         if declared is not None and not declared:
             continue
-        temperature = is_temperature(one.variable, one.attrs)
+        temperature = quantity_of(one.variable, one.attrs) is Quantity.TEMPERATURE
         suspects = screening.undeclared_codes(tally, temperature=temperature)
         where += [one.label] if suspects else []
         for code, count in suspects.items():

@@ -50,7 +50,16 @@ def to_dates(calendar: str, days: NDArray[np.int64]) -> NDArray[Any]:
     """datetime64 where it can hold every day, and cftime elsewhere."""
     if calendar == GREGORIAN and np.abs(days).max() < _NANOSECOND_DAYS:
         return days.astype("datetime64[D]").astype("datetime64[ns]")
-    return np.asarray(cftime.num2date(days, "days since 1970-01-01", calendar))
+    kind = type(to_cftime(calendar, 0))  # calling it takes half the time of num2date
+    return np.fromiter(map(kind, *(part.tolist() for part in fields(calendar, days))), object)
+
+
+def fields(calendar: str, days: NDArray[np.int64]) -> tuple[NDArray[np.int64], ...]:
+    """The year, month and day of each day number."""
+    first, last = (year_of(calendar, day, 1) for day in (days.min(), days.max()))
+    edges = period_edges(calendar, "monthly", first, last - first + 1, 1)
+    month = np.searchsorted(edges, days, side="right") - 1
+    return first + month // 12, month % 12 + 1, days - edges[month] + 1
 
 
 def describe(calendar: str, seconds: int) -> str:
@@ -91,3 +100,29 @@ def period_edges(
         return np.arange(int(day_number(calendar, first_year, start_month)), int(end) + 1)
     years = first_year + np.arange(n_years)[:, None]
     return np.append(day_number(calendar, years, *period_starts(freq, start_month)), end)
+
+
+def to_seconds(dates: NDArray[Any]) -> tuple[str, NDArray[np.int64]]:
+    """The calendar of datetime64 or cftime dates, and each as seconds since 1970 in it."""
+    if dates.dtype.kind == "M":
+        return GREGORIAN, (dates.astype("datetime64[ms]").astype(np.int64) + 500) // 1000
+    calendar = canonical(dates.flat[0].calendar)
+    # One number for each date, since a tuple for each takes several times as long.
+    packed = (
+        ((d.year * 12 + d.month - 1) * 31 + d.day - 1) * DAY
+        + d.hour * 3600
+        + d.minute * 60
+        + d.second
+        for d in dates.flat
+    )
+    days, seconds = np.divmod(np.fromiter(packed, np.int64, dates.size), DAY)
+    days = day_number(calendar, 0, days // 31 + 1, days % 31 + 1)
+    return calendar, (days * DAY + seconds).reshape(dates.shape)
+
+
+def convert(seconds: NDArray[np.int64], source: str, target: str) -> NDArray[np.int64]:
+    """The moments in `target` that have the same year, month and day as these have in `source`."""
+    if source == target:
+        return seconds
+    days, clock = np.divmod(seconds, DAY)
+    return day_number(target, *fields(source, days)) * DAY + clock

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from xsynth import checks
 from xsynth.messages import listing
+from xsynth.options.kinds import PerVariable
 from xsynth.record.variables import VARIABLE_DIM
 
 # These describe the input's packing, range or time span, none of which an ensemble shares.
@@ -33,6 +34,7 @@ class Series:
     variable: str  # the same, or its label along a dimension called "variable"
     site: str
     attrs: Mapping[Any, Any]
+    place: tuple[tuple[str, str], ...]  # (dimension, label) pairs
 
     @property
     def label(self) -> str:
@@ -90,20 +92,17 @@ class Layout:
     def labels(self) -> list[str]:
         return [series.label for series in self.series]
 
-    def per_series(
-        self, option: str, value: Any, default: Any, check: Callable[[str, Any], Any]
-    ) -> list[Any]:
-        """Spread an option that may be a mapping by variable name over the series."""
-        if not isinstance(value, Mapping):
-            return [check(option, value)] * len(self.series)
+    def per_series(self, option: str, value: Any) -> list[Any]:
+        """Spread a checked option, which may be a mapping by variable name, over the series."""
+        if not isinstance(value, PerVariable):
+            return [value] * len(self.series)
         known = dict.fromkeys([*self.names, *(series.variable for series in self.series)])
         if unknown := [key for key in value if key not in known]:
             raise ValueError(
                 f"{option} names {listing(map(repr, unknown))}, but the variables in use are "
                 f"{listing(known)}"
             )
-        checked = {key: check(f"{option}[{key!r}]", item) for key, item in value.items()}
-        return [checked.get(s.variable, checked.get(s.name, default)) for s in self.series]
+        return [value.get(s.variable, value.get(s.name, value.default)) for s in self.series]
 
     def _series_of(self, name: Hashable) -> list[Series]:
         array = self.template[name]
@@ -121,7 +120,8 @@ class Layout:
                 at = dict(zip(array.dims, labels, strict=True))
                 attrs = array.attrs | {key: str(item[position]) for key, item in varying.items()}
                 site = ", ".join(at[dim] for dim in site_dims)
-                found.append(Series(name, at.get(VARIABLE_DIM, str(name)), site, attrs))
+                place = tuple((str(dim), label) for dim, label in at.items())
+                found.append(Series(name, at.get(VARIABLE_DIM, str(name)), site, attrs, place))
         return found
 
     def _axis_labels(self, dim: Hashable) -> list[str]:
@@ -152,9 +152,10 @@ def with_text_labels(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def portable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+def portable_attrs(attrs: Mapping[Any, Any], *, keep_all: bool = False) -> dict[str, Any]:
     """Attributes that still hold for an ensemble, in types that NetCDF and Zarr can store."""
-    return {str(key): _portable_value(v) for key, v in attrs.items() if key not in _STALE_ATTRS}
+    stale = {"coordinates"} if keep_all else _STALE_ATTRS
+    return {str(key): _portable_value(v) for key, v in attrs.items() if key not in stale}
 
 
 def _decode(label: bytes) -> str:

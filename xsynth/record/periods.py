@@ -1,40 +1,19 @@
 """Turn a labelled dataset into period values and the labels to put back on them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xsynth import checks
-from xsynth.messages import listing
+from xsynth.messages import listing, warn
+from xsynth.record import cell_methods, quantities
 from xsynth.record import variables as kinds
-from xsynth.record.aggregation import Codes, period_means
+from xsynth.record.aggregation import period_means
 from xsynth.record.layout import Layout
 from xsynth.record.timeline import Bins, Timeline
-
-MissingValues = float | Sequence[float] | Mapping[str, float | Sequence[float]] | None
-
-
-@dataclass(frozen=True)
-class RecordOptions:
-    """The keywords that say how to read a record. The API reference describes them."""
-
-    freq: str | None = None
-    variables: str | Sequence[str] | None = None
-    aggregate: str | Mapping[str, str] = "auto"
-    year_start_month: int = 1
-    zero_threshold: float | Mapping[str, float] = 0
-    missing_values: MissingValues = None
-    min_coverage: float = 0.9
-
-    def __post_init__(self) -> None:
-        checks.whole_number("year_start_month", self.year_start_month, 1, 12)
-        checks.number("min_coverage", self.min_coverage, 0, 1, above=True)
 
 
 @dataclass(frozen=True)
@@ -51,26 +30,28 @@ class Periods:
     zero_threshold: NDArray[np.float64]
 
 
-def read_periods(obs: xr.Dataset | xr.DataArray, options: RecordOptions) -> Periods:
+def read_periods(obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> Periods:
+    """`options` are those of `Reading`, checked and complete; `freq` may also be "daily"."""
     ds = kinds.as_dataset(obs)
     timeline = Timeline.of(ds)
-    ds, names = kinds.select(ds, timeline.dim, options.variables)
+    if timeline.bounds == "stale":
+        warn(
+            "the record's time bounds do not enclose its dates, so the dates alone decide each "
+            "value's period. If they mark the ends of their steps, correct the bounds"
+        )
+    ds, names = kinds.select(ds, timeline.dim, options["variables"])
     for name in names:
         if taken := {"realization", "time"} & (set(ds[name].dims) - {timeline.dim}):
             raise ValueError(
                 f"{name!r} has a dimension called {taken.pop()!r}, a name that the ensemble "
                 "needs; select one position along it, or rename it"
             )
-    freq = options.freq or ("weekly" if timeline.step == "weekly" else "monthly")
-    bins = timeline.bins(freq, options.year_start_month)
+    freq = options["freq"] or ("weekly" if timeline.step == "weekly" else "monthly")
+    bins = timeline.bins(freq, options["year_start_month"])
     layout = Layout.of(ds.drop_vars("realization", errors="ignore"), names, [timeline.dim])
-    summed = _summed(layout, options.aggregate, timeline.dim)
-    codes = layout.per_series("missing_values", options.missing_values, None, _codes)
-    threshold = np.array(
-        layout.per_series(
-            "zero_threshold", options.zero_threshold, 0.0, partial(checks.number, low=0)
-        )
-    )
+    summed = summed_series(layout, options["aggregate"], timeline.dim)
+    codes = layout.per_series("missing_values", options["missing_values"])
+    threshold = np.array(layout.per_series("zero_threshold", options["zero_threshold"]), float)
 
     parts = []
     for name in names:
@@ -86,7 +67,7 @@ def read_periods(obs: xr.Dataset | xr.DataArray, options: RecordOptions) -> Peri
 
     coverage = counts / bins.expected[:, None]
     values = np.where(summed, means * bins.steps[:, None], means)
-    values[coverage < options.min_coverage - 1e-12] = np.nan
+    values[coverage < options["min_coverage"] - 1e-12] = np.nan
     # In a series that goes well below zero, such as temperature, zero is no special value.
     threshold[(values < -threshold).any(axis=0)] = 0
     values[np.abs(values) <= threshold] = 0
@@ -102,23 +83,19 @@ def read_periods(obs: xr.Dataset | xr.DataArray, options: RecordOptions) -> Peri
     )
 
 
-def _codes(option: str, value: Any) -> Codes:
-    if value is None:
-        return None
-    many = isinstance(value, Iterable) and not isinstance(value, str)
-    codes = list(value) if many else [value]
-    if not all(isinstance(code, Real) and not isinstance(code, bool) for code in codes):
-        raise ValueError(f"{option} must be a number or a list of numbers, not {value!r}")
-    return [float(code) for code in codes]
-
-
-def _summed(layout: Layout, aggregate: Any, time_dim: str) -> NDArray[np.bool_]:
-    check = partial(checks.choice, allowed=("auto", "mean", "sum"))
-    chosen = layout.per_series("aggregate", aggregate, "auto", check)
-    methods = [
-        kinds.natural_aggregation(series.variable, series.attrs, time_dim) if how == "auto" else how
-        for series, how in zip(layout.series, chosen, strict=True)
-    ]
+def summed_series(layout: Layout, aggregate: Any, time_dim: str) -> NDArray[np.bool_]:
+    methods = layout.per_series("aggregate", aggregate)
+    unknown = {}
+    for s, series in enumerate(layout.series):
+        if methods[s] == "auto":
+            methods[s] = quantities.natural_aggregation(series.variable, series.attrs, time_dim)
+            if quantities.has_unknown_units(series.attrs, time_dim):
+                unknown[series.variable] = f"{series.attrs['units']!r} of {series.variable}"
+    if unknown:
+        warn(
+            f"the units {listing(unknown.values())} are not understood, so the values are "
+            "averaged. Respell the units, or pass aggregate='sum' or aggregate='mean'"
+        )
     return np.array(methods) == "sum"
 
 
@@ -126,13 +103,13 @@ def _with_cell_methods(layout: Layout, summed: NDArray[np.bool_], time_dim: str)
     template = layout.template.copy(deep=True)
     for name in layout.names:
         variable = template.variables[name]
-        methods = np.where(summed[layout.numbers(name)], "time: sum", "time: mean")
+        methods = np.where(summed[layout.numbers(name)], "sum", "mean")
         if len(np.unique(methods)) == 1:
-            variable.attrs["cell_methods"] = kinds.with_time_method(
+            variable.attrs["cell_methods"] = cell_methods.ending_in(
                 variable.attrs, time_dim, str(methods.flat[0])
             )
         else:
-            by_series = xr.Variable(variable.dims, methods)
+            by_series = xr.Variable(variable.dims, np.char.add("time: ", methods))
             alike = [dim for dim in variable.dims if (by_series == by_series[{dim: 0}]).all()]
             template.coords["cell_methods"] = by_series[dict.fromkeys(alike, 0)]
             variable.attrs.pop("cell_methods", None)

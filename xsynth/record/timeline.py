@@ -39,20 +39,24 @@ class Timeline:
     step: str  # "sub-daily", "daily", "weekly" or "monthly"
     step_seconds: int
     stamps: Ints
+    bounds: str  # "used", "stale" or "none"
 
     @classmethod
     def of(cls, ds: xr.Dataset, what: str = "the record") -> "Timeline":
         time = _find_time(ds, what)
         calendar, stamps = _seconds(time.to_numpy(), f"{what}'s {time.name!r}")
-        bounds = time.attrs.get("bounds", time.encoding.get("bounds"))
-        if bounds in ds.variables and ds[bounds].ndim == 2 and _holds_dates(ds[bounds]):
+        ends, bounds = None, bounds_name(time)
+        dated = bounds in ds.variables and ds[bounds].ndim == 2 and _holds_dates(ds[bounds])
+        if dated and time.dims[0] in ds[bounds].dims:
+            ends = _bounds(ds[bounds].transpose(time.dims[0], ...).to_numpy(), calendar, stamps)
+        if ends is not None:
             # Some models stamp an interval at its end, which lies in the next period.
-            ends = ds[bounds].transpose(time.dims[0], ...).to_numpy()
-            lower, upper = _seconds(ends.ravel(), repr(bounds))[1].reshape(-1, 2).T
+            lower, upper = ends.T
             weeks = (upper - lower >= 6 * DAY) & (upper - lower <= 9 * DAY)
             stamps = np.where(weeks, lower + 3 * DAY, (lower + upper) // 2)
         step, step_seconds, stamps = _snap(calendar, stamps, what)
-        return cls(str(time.dims[0]), calendar, step, step_seconds, stamps)
+        state = "used" if ends is not None else "stale" if dated else "none"
+        return cls(str(time.dims[0]), calendar, step, step_seconds, stamps, state)
 
     def describe(self, row: int | np.integer) -> str:
         text = calendars.describe(self.calendar, self.stamps[row])
@@ -101,6 +105,25 @@ class Timeline:
         return min(crowding, key=crowding.__getitem__)
 
 
+def bounds_name(time: xr.DataArray) -> Any:
+    return time.attrs.get("bounds", time.encoding.get("bounds"))
+
+
+def enclosing(ends: Ints, stamps: Ints) -> bool:
+    if ends.shape != (*stamps.shape, 2):
+        return False
+    return bool(((ends.min(axis=-1) <= stamps) & (stamps <= ends.max(axis=-1))).all())
+
+
+def _bounds(dates: NDArray[Any], calendar: str, stamps: Ints) -> Ints | None:
+    """(step, 2), or None if they do not fit: xarray leaves them be when it changes the time."""
+    if pd.isna(dates).any():
+        return None
+    own, ends = _seconds(dates.ravel(), "the time bounds")
+    ends = calendars.convert(ends, own, calendar).reshape(dates.shape)
+    return np.sort(ends) if enclosing(ends, stamps) else None
+
+
 def _holds_dates(variable: xr.DataArray) -> bool:
     if variable.dtype.kind == "M" or isinstance(variable.dtype, pd.PeriodDtype):
         return True
@@ -147,18 +170,11 @@ def _seconds(dates: NDArray[Any], what: str) -> tuple[str, Ints]:
         raise ValueError(f"{what} has fewer than two dates; several years are needed")
     if (absent := pd.isna(dates)).any():
         raise ValueError(f"{what} has no date at position {absent.argmax()}; drop or mend that row")
-    if not isinstance(dates[0], cftime.datetime):
-        if isinstance(dates[0], pd.Period):
-            dates = pd.PeriodIndex(dates).to_timestamp().to_numpy()
-        elif dates.dtype == object:
-            dates = np.array([_local_clock(date) for date in dates], "datetime64[s]")
-        milliseconds = dates.astype("datetime64[ms]").astype(np.int64)
-        return calendars.GREGORIAN, (milliseconds + 500) // 1000
-    calendar = calendars.canonical(dates[0].calendar)
-    year, month, day, second = np.array(
-        [(d.year, d.month, d.day, d.hour * 3600 + d.minute * 60 + d.second) for d in dates]
-    ).T
-    return calendar, calendars.day_number(calendar, year, month, day) * DAY + second
+    if isinstance(dates[0], pd.Period):
+        dates = pd.PeriodIndex(dates).to_timestamp().to_numpy()
+    elif dates.dtype == object and not isinstance(dates[0], cftime.datetime):
+        dates = np.array([_local_clock(date) for date in dates], "datetime64[s]")
+    return calendars.to_seconds(dates)
 
 
 def _local_clock(date: Any) -> Any:

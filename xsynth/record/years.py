@@ -1,6 +1,8 @@
 """The Record that methods are fitted to: complete years only."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,7 +12,7 @@ from xsynth import checks
 from xsynth.messages import counted, listing, warn
 from xsynth.record import calendars
 from xsynth.record.layout import Layout
-from xsynth.record.periods import Periods, RecordOptions, read_periods
+from xsynth.record.periods import Periods, read_periods
 
 
 @dataclass(frozen=True)
@@ -26,8 +28,7 @@ class Record:
     zero_threshold: NDArray[np.float64]
 
 
-def read_record(obs: xr.Dataset | xr.DataArray, options: RecordOptions) -> Record:
-    checks.choice("freq", options.freq, (None, *calendars.PERIODS))
+def read_record(obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> Record:
     periods = read_periods(obs, options)
     bins = periods.bins
     values = periods.values.reshape(bins.n_years, calendars.PERIODS[periods.freq], -1)
@@ -49,7 +50,7 @@ def read_record(obs: xr.Dataset | xr.DataArray, options: RecordOptions) -> Recor
         int(years[-1]) + 1,
         periods.freq,
         periods.calendar,
-        int(options.year_start_month),
+        options["year_start_month"],
         periods.layout,
         periods.summed,
         periods.zero_threshold,
@@ -87,7 +88,10 @@ def _costliest(periods: Periods, broken: NDArray[np.bool_]) -> str:
 
 
 def _left_out(
-    periods: Periods, years: NDArray[np.int64], broken: NDArray[np.bool_], options: RecordOptions
+    periods: Periods,
+    years: NDArray[np.int64],
+    broken: NDArray[np.bool_],
+    options: Mapping[str, Any],
 ) -> str:
     labels = np.array(periods.layout.labels)
     present = np.flatnonzero(periods.coverage.any(axis=1))
@@ -103,10 +107,10 @@ def _left_out(
             reason = f"gaps in {listing(labels[broken[year]], 3)}"
         reasons.setdefault(reason, []).append(years[year])
     causes = "; ".join(
-        f"{describe_years(np.array(which), options.year_start_month)} ({reason})"
+        f"{describe_years(np.array(which), options['year_start_month'])} ({reason})"
         for reason, which in reasons.items()
     )
     return (
         f"left out {broken.any(axis=1).sum()} of {len(years)} years as incomplete: {causes}. "
-        f"Every period of a year needs {options.min_coverage:.0%} of its steps (min_coverage)"
+        f"Every period of a year needs {options['min_coverage']:.0%} of its steps (min_coverage)"
     )

@@ -1,7 +1,6 @@
 """Compute the statistics of the record and, chunk by chunk, of the ensemble."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import dask
@@ -44,8 +43,8 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
     freq = step if step != "daily" else stated_options(ensemble.attrs).get("freq", "monthly")
     bins = ensemble.bins(freq)
     # Days are summed without a threshold, so the record's must be too.
-    options = pair.options if step != "daily" else replace(pair.options, zero_threshold=0)
-    record = read_record(pair.obs, replace(options, freq=freq))
+    options = pair.options if step != "daily" else {**pair.options, "zero_threshold": 0}
+    record = read_record(pair.obs, {**options, "freq": freq})
     step_edges, mean_to_value = _whole_years(bins, record)
     length = min(len(record.years), len(step_edges))
     count, n_windows = ensemble.ds.sizes["realization"], len(step_edges) // max(length, 1)

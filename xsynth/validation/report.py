@@ -1,14 +1,13 @@
 """The result of comparing an ensemble with the record."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from html import escape
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from xsynth import checks
 from xsynth.ensemble.matching import pair_up
 from xsynth.messages import counted, listing
 from xsynth.validation import page
@@ -66,20 +65,12 @@ class Report:
 
 
 def validate(
-    obj: xr.Dataset | xr.DataArray,
-    obs: xr.Dataset | xr.DataArray,
-    reading: Mapping[str, Any],
-    drought_quantile: float,
-    yields: Sequence[float],
+    obj: xr.Dataset | xr.DataArray, obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]
 ) -> Report:
-    checks.number("drought_quantile", drought_quantile, 0, 1, above=True)
-    if isinstance(yields, int | float) or not len(yields):
-        raise ValueError(f"yields must be a list of shares of the mean inflow, not {yields!r}")
-    shares = sorted({checks.number("each of yields", y, 0, 1, above=True) for y in yields})
-    pair = pair_up(obj, obs, reading, whole_record=True)
+    pair = pair_up(obj, obs, options, whole_record=True)
     if pair.extra_dims:
         raise ValueError(
             f"the ensemble has the dimension {pair.extra_dims[0]!r}, which the record lacks; "
             "select one position along it, or rename it to match"
         )
-    return Report(measure(pair, drought_quantile, shares))
+    return Report(measure(pair, options["drought_quantile"], options["yields"]))

@@ -13,8 +13,14 @@ from numpy.typing import NDArray
 from xsynth.ensemble.intake import Ensemble
 from xsynth.messages import listing, warn
 from xsynth.record.layout import Series
-from xsynth.writers.atomic import check_target, scratch_folder
-from xsynth.writers.streaming import check_space, computed
+from xsynth.writers.atomic import (
+    check_space,
+    check_target,
+    local_path,
+    put_in_place,
+    scratch_folder,
+)
+from xsynth.writers.streaming import computed
 
 _ROW_BLOCK_VALUES = 1_000_000
 _MAX_NAME_BYTES = 200
@@ -29,7 +35,7 @@ def to_csv(
 ) -> list[Path]:
     ensemble = Ensemble.of(obj)
     ds, series = ensemble.ds, ensemble.layout().series
-    folder = Path(folder).expanduser()
+    folder = local_path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     targets = [folder / name for name in _file_names(series)]
     for target in targets:
@@ -41,7 +47,7 @@ def to_csv(
     with scratch_folder(folder) as scratch:
         check_space(scratch, 2 * ds[ensemble.names].nbytes)
         widths, dtypes, has_data = [], {}, np.zeros(len(series), bool)
-        for batch, values in computed(ensemble, progress):
+        for batch, values in computed(ds, ensemble.names, progress):
             widths.append(batch.stop - batch.start)
             columns = (
                 column
@@ -58,8 +64,7 @@ def to_csv(
         written = np.flatnonzero(has_data).tolist()
         for s in written:
             _write_table(scratch / f"{s}.raw", dtypes[s], widths, header, dates)
-        for s in written:
-            (scratch / f"{s}.csv").replace(targets[s])
+        put_in_place({scratch / f"{s}.csv": targets[s] for s in written}, overwrite=overwrite)
     if empty := [series[s].label for s in np.flatnonzero(~has_data)]:
         warn(f"no table was written for {listing(empty)}: every value is missing")
     return [targets[s] for s in written]

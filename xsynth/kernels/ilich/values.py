@@ -1,12 +1,14 @@
 """Step 1: the values of each (period, series), in no order yet."""
 
 import numpy as np
+from scipy.special import ndtr
 
 from xsynth.kernels.calibration import calibrate
-from xsynth.kernels.marginals import Marginals
+from xsynth.kernels.marginals import TABLE_DEVIATES, TABLE_MASSES, Marginals
 from xsynth.kernels.runtime import Array, Floats
 
 _MAX_CURVATURE = 3.0
+_POOL_REACH = 3.6  # deviates; a rarer value is scaled back by the calibration of its pool
 
 
 def log_moments(values: Floats, signed: Array) -> Floats:
@@ -38,15 +40,29 @@ def draw_values(
     points = marginals.points(probabilities, slopes)
 
     weights = nonzero.astype(np.float64)
-    if log_targets is None:
-        values = _for_count(marginals, n_nonzero[..., 0] / n_years).calibrated(points, weights)
-    else:
-        values = _match_logs(points, weights, log_targets, marginals.bounds)
-        np.exp(values, out=values, where=~marginals.signed[..., None])
+    counted = _for_count(marginals, n_nonzero[..., 0] / n_years)
+    values = _matched(counted, points, weights, log_targets)
     values[~nonzero] = 0
     if marginals.signed.any():
         values[marginals.signed] = np.sort(values[marginals.signed])
     return values
+
+
+def typical_values(marginals: Marginals, log_targets: Floats | None) -> Floats:
+    """(period, series, node): the non-zero values of a typical pool, at TABLE_DEVIATES."""
+    nodes = ndtr(np.clip(TABLE_DEVIATES, -_POOL_REACH, _POOL_REACH))
+    probabilities = np.broadcast_to(nodes, (*marginals.signed.shape, len(nodes)))
+    points = marginals.points(probabilities, marginals.tail_slopes[..., ::2].mean(axis=-1))
+    return _matched(marginals, points, np.broadcast_to(TABLE_MASSES, points.shape), log_targets)
+
+
+def _matched(
+    marginals: Marginals, points: Floats, weights: Floats, log_targets: Floats | None
+) -> Floats:
+    if log_targets is None:
+        return marginals.calibrated(points, weights)
+    values = _match_logs(points, weights, log_targets, marginals.bounds)
+    return np.exp(values, out=values, where=~marginals.signed[..., None])
 
 
 def _for_count(marginals: Marginals, drawn_share: Floats) -> Marginals:
@@ -77,7 +93,7 @@ def _match_logs(points: Floats, weights: Floats, targets: Floats, bounds: Floats
 
 
 def _moments(points: Floats, weights: Array) -> tuple[Floats, Floats, Floats]:
-    total = np.maximum(weights.sum(axis=-1), 1)
+    total = np.maximum(weights.sum(axis=-1), 1e-9)
     mean = (weights * points).sum(axis=-1) / total
     centred = points - mean[..., None]
     squares = weights * centred * centred

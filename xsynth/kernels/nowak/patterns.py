@@ -10,10 +10,11 @@ from xsynth.kernels.streams import open_stream, uniform
 
 # In the distance, for smooth series, where a period's size weighs 1. More joins the periods more
 # naturally, but stretches their patterns further.
-_CONTEXT_WEIGHTS = 0.4, 0.6  # of the day before and the period after
+_CONTEXT_WEIGHT = 0.8  # in a dry period; a flood's shape owes little to its neighbours
 _UNFIT_PENALTY = 4.0  # for each series that would have to borrow another window
 _BLEND_DAYS = 3
 _BLEND_PASSES = 2
+_FLOOD = 3.0  # times a series' mean; lower spares more peaks in blending, and fewer low flows
 _MAX_SHARPENING = 0.4
 # A river whose flow is this many times the shared window's, or as many times less, takes a window
 # of its own. Lower keeps low flows truer, and storms less in step between sites.
@@ -48,7 +49,7 @@ def disaggregate(
         for t in range(n_periods):
             kind, first, stop = kinds[t], edges[t] - edges[0], edges[t + 1] - edges[0]
             some = distances[: library.counts[kind]]
-            around = days[max(first - 1, 0)], target[min(t + 1, n_periods - 1)]
+            around = target[max(t - 1, 0)], target[min(t + 1, n_periods - 1)]
             known = t > 0, t + 1 < n_periods
             _measure(library, kind, target[t], some)
             for s in range(n_series):
@@ -114,8 +115,9 @@ def _add_context(
 ) -> None:
     """A window that starts or ends very low belongs beside a dry period, and nowhere else.
 
-    `around` holds each series' day before and period after, where they are `known`.
+    `around` holds each series' periods before and after, where they are `known`.
     """
+    weight = np.float32(_CONTEXT_WEIGHT / (1 + (0.0 if library.signed[s] else wanted**2)))
     for side in range(2):
         if library.smooth[s] and known[side]:
             other, which = around[side][s], BEFORE + side
@@ -123,7 +125,7 @@ def _add_context(
             if not library.signed[s]:
                 plain = contrast(max(other, 0.0), max(wanted, 0.0))
             feature = np.float32(plain * library.feature_scales[kind, which, s])
-            theirs, weight = library.features[kind, which, s], np.float32(_CONTEXT_WEIGHTS[side])
+            theirs = library.features[kind, which, s]
             for w in range(len(distances)):
                 distances[w] += weight * (theirs[w] - feature) * (theirs[w] - feature)
 
@@ -214,10 +216,17 @@ def _sharpen(days: Floats, logs: Floats, wanted: float, power: float) -> None:
 
 
 @inlined()
+def _share_of_gap(own: float, other: float) -> float:
+    """The side that is nearer a flood or a low flow moves less, lest its extreme be changed."""
+    stiff, other_stiff = (own / _FLOOD) ** 2 + 1 / own, (other / _FLOOD) ** 2 + 1 / other
+    return other_stiff / (stiff + other_stiff)
+
+
+@inlined()
 def _blend(days: Floats, edges: Array, target: Floats, lead_ins: Floats, signed: bool) -> None:
     """Close the gap at each boundary, keeping the change that the window itself had on that day.
 
-    Half of the gap is taken up on each side and fades out; then each period's mean is restored.
+    Each side takes up part of the gap, which fades out; then each period's mean is restored.
     """
     for t in range(1, len(target)):
         first = days[edges[t] - edges[0]]
@@ -237,11 +246,13 @@ def _blend(days: Floats, edges: Array, target: Floats, lead_ins: Floats, signed:
                     days[edge - 1 - k] += gap * (reach - k)
                     days[edge + k] -= gap * (reach - k)
             elif min(left, right, lead_ins[t], target[t - 1], target[t]) > 0:
-                step, factor = (right * lead_ins[t] / left) ** (0.5 / reach), 1.0
+                ratio, share = right * lead_ins[t] / left, _share_of_gap(left, right)
+                left_step, right_step = ratio ** (share / reach), ratio ** ((share - 1) / reach)
+                left_factor = right_factor = 1.0
                 for k in range(reach - 1, -1, -1):
-                    factor *= step
-                    days[edge - 1 - k] *= factor
-                    days[edge + k] /= factor
+                    left_factor, right_factor = left_factor * left_step, right_factor * right_step
+                    days[edge - 1 - k] *= left_factor
+                    days[edge + k] *= right_factor
         for t in range(len(target)):
             period = days[edges[t] - edges[0] : edges[t + 1] - edges[0]]
             mean = 0.0

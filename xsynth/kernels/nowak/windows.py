@@ -19,11 +19,22 @@ SIZE, LOG_SIZE, BEFORE, AFTER = range(_N_FEATURES)
 TRACE = 1e-6  # of a series' mean; it stands in for zero in a log
 
 
+class Windows(NamedTuple):
+    """Those of one kind of period."""
+
+    starts: Array
+    length: int
+
+    def of(self, days: Floats) -> Floats:
+        """(series, window, day)."""
+        return days[:, self.starts[:, None] + np.arange(self.length)]
+
+
 class Library(NamedTuple):
     """A kind of period is a start date and a length. Its windows are padded to a common count.
 
     Values are in units of each series' mean magnitude. A window's features are its size and its
-    contrast with the day before and the period after. Each is divided by its spread, so that no
+    contrast with the periods before and after. Each is divided by its spread, so that no
     series outweighs the others.
     """
 
@@ -63,27 +74,28 @@ def complete_windows(days: Floats, dates: Array, length: int) -> Array:
     return starts[gaps[starts + length] == gaps[starts]]
 
 
-def build_library(days: Floats, smooth: Array, windows: Sequence[Array], lengths: Array) -> Library:
+def build_library(
+    days: Floats, smooth: Array, windows: Sequence[Windows], usual: Sequence[Windows]
+) -> Library:
+    """A library of `windows`. Sharpening is learnt from the `usual` ones."""
     n_series, n_days = days.shape
     signed = np.nanmin(days, axis=1) < 0
-    counts = np.array([len(starts) for starts in windows])
+    counts = np.array([len(found.starts) for found in windows])
     shape = len(windows), n_series, counts.max()
     all_starts, means = np.zeros(shape[::2], np.int64), np.zeros(shape)
     features = np.zeros((shape[0], _N_FEATURES, *shape[1:]), np.float32)
     scales, ceilings = np.zeros((shape[0], _N_FEATURES, n_series)), np.zeros(shape, np.float32)
     log_days = np.log(np.where(days > 0, days, 1))
-    regression = np.zeros((2, n_series))
     largest = np.nanmax(days, axis=1, keepdims=True)
     wet_day = (np.nansum(days, axis=1) / np.maximum((days > 0).sum(axis=1), 1))[:, None]
 
-    for kind, (starts, length) in enumerate(zip(windows, lengths, strict=True)):
+    for kind, (starts, length) in enumerate(windows):
         n = len(starts)
-        inside = days[:, starts[:, None] + np.arange(length)]
+        inside = windows[kind].of(days)
         mean, peak = inside.mean(axis=-1), inside.max(axis=-1)
-        before = days[:, np.maximum(starts - 1, 0)]
-        after = days[:, np.minimum(starts[:, None] + length + np.arange(length), n_days - 1)]
+        beside = starts[:, None] + np.arange(length) + np.array([-length, length])[:, None, None]
         # Beside a gap, the window's own first and last days are the best guess.
-        around = np.stack([before, after.mean(axis=-1)])
+        around = days[:, beside.clip(0, n_days - 1)].mean(axis=-1).swapaxes(0, 1)
         around = np.where(np.isnan(around), np.moveaxis(inside[..., [0, -1]], -1, 0), around)
         size = np.abs(mean)
         raw = np.where(
@@ -99,7 +111,7 @@ def build_library(days: Floats, smooth: Array, windows: Sequence[Array], lengths
         ceiling = mean * allowed / np.where(peak > 0, peak, np.inf)
         ceilings[kind, :, :n] = np.where(signed[:, None], np.inf, ceiling)
         all_starts[kind, :n], means[kind, :, :n] = starts, mean
-        regression += _peakiness_sums(inside, log_days[:, starts[:, None] + np.arange(length)])
+    regression = np.sum([_peakiness_sums(w.of(days), w.of(log_days)) for w in usual], axis=0)
     sharpening = regression[0] / np.maximum(regression[1], 1e-12) * (smooth & ~signed)
     return Library(
         days,

@@ -11,13 +11,14 @@ import xarray as xr
 from xsynth.messages import listing
 from xsynth.readers.tables import names
 from xsynth.readers.tables.series import Piece
-from xsynth.record.variables import UNNAMED, plain_units
+from xsynth.record.units import spelled
+from xsynth.record.variables import UNNAMED
 
 
 def combine(pieces: Sequence[Piece]) -> xr.Dataset:
     if len({piece.path for piece in pieces}) > 1:
         pieces = _one_gauge_each(_on_one_step(pieces))
-    unnamed_units = {plain_units(p.units) for p in pieces if p.variable is None}
+    unnamed_units = {spelled(p.units) for p in pieces if p.variable is None}
     grouped: dict[str, dict[str, list[Piece]]] = defaultdict(lambda: defaultdict(list))
     for piece in pieces:
         by_units = f"_{names.plain(piece.units)}" if len(unnamed_units) > 1 and piece.units else ""
@@ -55,7 +56,7 @@ def _merge(label: str, parts: Sequence[Piece]) -> pd.DataFrame:
 
 
 def _units(variable: str, parts: Sequence[Piece]) -> str:
-    stated = {plain_units(part.units): part for part in parts if part.units}
+    stated = {spelled(part.units): part for part in parts if part.units}
     if len(stated) > 1:
         found = (f"{part.units!r} at {part.site} in {part.path}" for part in stated.values())
         raise ValueError(f"{variable} has mixed units: {listing(found)}. Convert them to one")

@@ -1,0 +1,63 @@
+"""The distributions that an ensemble was drawn from, so that any part of it knows the whole's.
+
+They travel as an attribute of the realization coordinate, which survives selection and files.
+"""
+
+import base64
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xsynth.kernels.runtime import Floats
+from xsynth.record.layout import Layout
+
+ATTRIBUTE = "xsynth_population"
+MAX_CELLS = 25_000  # periods times series; beyond this the attribute would pass 2 MB
+
+
+class Population(NamedTuple):
+    cells: Floats  # (period, series, 1 + point): the zero probability, then the condensed values
+    start_month: int
+    wander: float  # the variance of a realization's own mean, in annual variances
+
+    def as_attrs(self, layout: Layout) -> dict[str, str]:
+        header = {
+            "dims": sorted({dim for series in layout.series for dim, _ in series.place}),
+            "series": _keys(layout, {}),
+            "shape": self.cells.shape,
+            "start_month": self.start_month,
+            "wander": self.wander,
+            "float32": base64.b64encode(self.cells.astype("<f4").tobytes()).decode(),
+        }
+        return {ATTRIBUTE: json.dumps(header)}
+
+    @classmethod
+    def of(cls, ds: xr.Dataset, layout: Layout) -> "Population | None":
+        """For the series of `layout`, with NaN for any that it does not know."""
+        try:
+            header = json.loads(ds["realization"].attrs[ATTRIBUTE])
+            cells = np.frombuffer(base64.b64decode(header["float32"]), "<f4")
+            cells = cells.reshape(header["shape"]).astype(np.float64)
+        except (KeyError, ValueError):
+            return None
+        selected = {d: str(ds[d].item()) for d in header["dims"] if d in ds and not ds[d].ndim}
+        number = {key: s for s, key in enumerate(header["series"])}
+        found = [number.get(key, -1) for key in _keys(layout, selected)]
+        padded = np.pad(cells, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+        return cls(padded[:, found], header["start_month"], header["wander"])
+
+
+def without_population(realization: xr.Variable) -> xr.Variable:
+    plain = realization.copy(deep=False)
+    plain.attrs = {key: value for key, value in plain.attrs.items() if key != ATTRIBUTE}
+    return plain
+
+
+def _keys(layout: Layout, selected: Mapping[str, Any]) -> list[str]:
+    return [
+        " ".join([str(s.name), *(f"{d}={x}" for d, x in sorted([*s.place, *selected.items()]))])
+        for s in layout.series
+    ]

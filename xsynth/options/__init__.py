@@ -1,0 +1,1 @@
+"""Every keyword, declared once: signatures, docstrings, checks and flags all come from here."""

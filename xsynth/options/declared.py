@@ -1,0 +1,165 @@
+"""The keywords. To add one, add its field here and read it where it applies."""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, TypeAlias, TypedDict, TypeVar
+
+from numpy.typing import DTypeLike
+
+from xsynth import checks
+from xsynth.options import kinds
+from xsynth.options.kinds import Option, choice, number, several, whole
+
+T = TypeVar("T")
+ByVariable: TypeAlias = T | Mapping[str, T]
+Codes: TypeAlias = ByVariable[float | Sequence[float]] | None
+
+# fmt: off
+
+
+class Seeding(TypedDict, total=False):
+    seed: Annotated[int | str | None, Option(None, kinds.SEED,
+        "By default one is drawn. Either way it is kept in the result's attributes.")]
+
+
+class Labelling(TypedDict, total=False):
+    chunks: Annotated[int | str, Option("auto", kinds.CHUNKS,
+        "Realizations per dask chunk. It never changes the values.")]
+    start_year: Annotated[int | None, Option(None, whole(1, 9999),
+        "The calendar year in which the ensemble begins. By default, the year after the record.")]
+    dtype: Annotated[DTypeLike, Option("float64", kinds.FLOAT_TYPE, "The type of the values.")]
+
+
+class Sizing(TypedDict, total=False):
+    n_realizations: Annotated[int, Option(1, whole(1, checks.MAX_REALIZATIONS),
+        "How many series to generate.", flag="--realizations")]
+    n_years: Annotated[int | None, Option(None, whole(1, checks.MAX_YEARS),
+        "The length of each. By default, the number of years fitted.", flag="--years")]
+
+
+class Generating(Sizing, Seeding, Labelling, total=False):
+    first_realization: Annotated[int, Option(0, whole(0),
+        "The number of the first realization, so that separate jobs can split one ensemble.")]
+
+
+class Screening(TypedDict, total=False):
+    missing_values: Annotated[Codes, Option(None, kinds.CODES,
+        "Codes that stand for missing data. An empty list declares that there are none.",
+        by_variable=True)]
+
+
+class Cleaning(Screening, total=False):
+    variables: Annotated[str | Sequence[str] | None, Option(None, several(kinds.NAME),
+        "The variables to use. By default, every numeric measurement along time.")]
+    aggregate: Annotated[ByVariable[str] | None, Option("auto", choice("auto", "mean", "sum"),
+        'How steps become periods. "auto" sums amounts (mm, m3) and averages the rest.',
+        by_variable=True)]
+    zero_threshold: Annotated[ByVariable[float] | None, Option(0, number(0),
+        "A period whose aggregated value is no larger than this counts as zero.",
+        by_variable=True)]
+    min_coverage: Annotated[float | None, Option(0.9, number(0, 1, above=True),
+        "The share of its steps that a period needs, or else it is missing.")]
+
+
+class Reading(Cleaning, total=False):
+    freq: Annotated[str | None, Option(None, choice("monthly", "weekly"),
+        "The step to generate. By default weekly for a weekly record, else monthly.")]
+    year_start_month: Annotated[int, Option(1, whole(1, 12),
+        "The month in which a year begins: 10 for US water years.")]
+
+
+class Fitting(Reading, total=False):
+    matrix_repair_method: Annotated[str, Option("spectral", choice("spectral", "nearest"),
+        """How to mend a correlation matrix that is not positive definite; "nearest" is
+        Higham's.""")]
+
+
+class FittingKirsch(Fitting, total=False):
+    log_transform: Annotated[ByVariable[bool | str], Option("auto", choice("auto", True, False),
+        'Work on logs. "auto" does so for every series without negative values.',
+        by_variable=True)]
+    normal_scores: Annotated[ByVariable[bool], Option(True, kinds.SWITCH,
+        "Mix normal scores, which keeps rank correlation, rather than standardised values.",
+        by_variable=True)]
+    drought_quantile: Annotated[float, Option(0.2, number(0, 0.5, above=True),
+        "The share of years that count as dry in each period, judged over all series together.")]
+    drought_weight: Annotated[float, Option(1, number(0, 1000, above=True),
+        "How many times as often as any other year each dry one is drawn.")]
+
+
+class FittingIlich(Fitting, total=False):
+    match: Annotated[str, Option("values", choice("values", "logs"),
+        """Match the mean and standard deviation of the values or, as published, the mean,
+        standard deviation and skew of their logs.""")]
+    refine: Annotated[int, Option(36, whole(0, 10_000),
+        "The most steps to spend on matching correlations and droughts. 0 is plain Iman-Conover.")]
+    transition_lags: Annotated[int, Option(2, whole(0),
+        "Match correlations across New Year up to this many periods apart.")]
+    annual_lags: Annotated[int | None, Option(None, whole(0),
+        """Match the autocorrelation of annual totals up to this lag. By default, a quarter of the
+        record.""")]
+    persistence: Annotated[str, Option("unbiased", choice("unbiased", "sample"),
+        """Aim at the annual variance and autocorrelation that would give samples like the record
+        or, as published, at the record's own, which understate them.""")]
+    tolerance: Annotated[float, Option(0.002, number(0),
+        "Stop reordering years once the root mean square error between them is this small.")]
+    dry_year_fraction: Annotated[ByVariable[float], Option(0, number(0, 0.5),
+        "Make at least this share of years as dry as each series' driest observed year.",
+        by_variable=True)]
+    wet_year_fraction: Annotated[ByVariable[float], Option(0, number(0, 0.5),
+        "Make at least this share of years as wet as each series' wettest observed year.",
+        by_variable=True)]
+
+
+class RunningKirsch(Generating, FittingKirsch):
+    pass
+
+
+class RunningIlich(Generating, FittingIlich):
+    pass
+
+
+class Validating(Cleaning, total=False):
+    drought_quantile: Annotated[float, Option(0.2, number(0, 1, above=True),
+        "A drought is a run of periods below this quantile of the record for their time of year.")]
+    yields: Annotated[Sequence[float], Option((0.3, 0.5, 0.7, 0.8, 0.9), kinds.SHARES,
+        "The shares of the mean inflow for which reservoir storage is found.")]
+
+
+class Patterning(TypedDict, total=False):
+    n_neighbors: Annotated[int | None, Option(None, whole(1, 1000),
+        "How many of the nearest windows to choose among. By default, the root of their number.",
+        flag="--neighbors")]
+    smooth: Annotated[ByVariable[bool | str], Option("auto", choice("auto", True, False),
+        """Whether to blend across period boundaries. "auto" does so for series that change
+        gradually, as flows do. Precipitation is never blended.""",
+        by_variable=True)]
+
+
+class Disaggregating(Seeding, Patterning, Screening):
+    pass
+
+
+class Writing(TypedDict, total=False):
+    overwrite: Annotated[bool, Option(False, kinds.FLAG, "Replace existing output.")]
+    progress: Annotated[bool, Option(False, kinds.FLAG, "Show a progress bar on a terminal.")]
+
+
+class Parsing(TypedDict, total=False):
+    name: Annotated[str | None, Option(None, kinds.NAME,
+        "A name for the record's only variable. A table that gives none has ``value``.")]
+    units: Annotated[ByVariable[str] | None, Option(None, kinds.TEXT,
+        "The units, which decide whether steps are summed or averaged.", by_variable=True)]
+    columns: Annotated[Sequence[str | int] | None, Option(None, several(kinds.POSITION_OR_NAME),
+        "The columns that hold series, by heading or position from 1. By default they are found.")]
+    dayfirst: Annotated[bool | None, Option(None, kinds.SWITCH,
+        "Whether 01/02/1990 is 1 February. Needed only if the dates themselves do not show it.")]
+    decimal: Annotated[str | None, Option(None, choice(".", ","),
+        "The decimal mark. Needed only if the numbers themselves do not show it.")]
+    encoding: Annotated[str | None, Option(None, kinds.TEXT,
+        "By default a byte-order mark decides, then UTF-8, then Windows-1252 with a warning.")]
+
+
+class Opening(Parsing, total=False):
+    missing_values: Annotated[float | str | Sequence[float | str] | None, Option(
+        None, kinds.CODES_OR_WORDS,
+        "Numbers or words that stand for missing data, besides blanks and the usual words.")]

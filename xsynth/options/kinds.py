@@ -1,0 +1,136 @@
+"""Kinds of option value: how each is checked, described and typed on a command line."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from xsynth import checks
+
+
+@dataclass(frozen=True)
+class Kind:
+    check: Callable[[str, Any], Any]  # (the option's name, a value) -> the value to use
+    described: str
+    metavar: str = "NAME"
+    parse: Callable[[str], Any] = str
+    many: bool = False  # whether a flag takes several words
+    choices: tuple[Any, ...] = ()
+
+
+class PerVariable(dict[Any, Any]):
+    """An option's values for some variables, and its `default` for the rest."""
+
+    default: Any = None
+
+
+@dataclass(frozen=True)
+class Option:
+    default: Any
+    kind: Kind
+    help: str
+    by_variable: bool = False
+    flag: str | None = None  # if it is not the keyword with hyphens
+
+    def check(self, name: str, value: Any) -> Any:
+        if value is None and self.default is None:
+            return None
+        if not (self.by_variable and isinstance(value, Mapping)):
+            return self.kind.check(name, value)
+        checked = PerVariable({k: self.check(f"{name}[{k!r}]", v) for k, v in value.items()})
+        checked.default = self.default
+        return checked
+
+    @property
+    def described(self) -> str:
+        return self.kind.described + ", or a mapping by variable" * self.by_variable
+
+
+def whole(low: int, high: int | None = None) -> Kind:
+    return Kind(partial(checks.whole_number, low=low, high=high), "int", "N", int)
+
+
+def number(low: float, high: float = math.inf, *, above: bool = False) -> Kind:
+    return Kind(partial(checks.number, low=low, high=high, above=above), "float", "X", float)
+
+
+def choice(*allowed: Any) -> Kind:
+    *most, last = (f'"{item}"' if isinstance(item, str) else str(item) for item in allowed)
+    return Kind(
+        partial(checks.choice, allowed=allowed),
+        f"{', '.join(most)} or {last}",
+        "{" + "|".join(str(item).lower() for item in allowed) + "}",
+        _switch,
+        choices=allowed,
+    )
+
+
+def several(kind: Kind) -> Kind:
+    """A list, or one item by itself."""
+
+    def check(name: str, value: Any) -> list[Any]:
+        many = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+        return [kind.check(name, item) for item in (value if many else [value])]
+
+    return Kind(check, f"list of {kind.described}", kind.metavar, kind.parse, many=True)
+
+
+def instance(described: str, metavar: str, *types: Any, parse: Callable[[str], Any] = str) -> Kind:
+    def check(name: str, value: Any) -> Any:
+        if isinstance(value, bool) or not isinstance(value, types):
+            raise ValueError(f"{name} takes {described}, not {value!r}")
+        return value.item() if isinstance(value, np.generic) else value
+
+    return Kind(check, described, metavar, parse)
+
+
+def _switch(text: str) -> bool | str:
+    return {"true": True, "yes": True, "false": False, "no": False}.get(text.lower(), text)
+
+
+def _whole_or_text(text: str) -> int | str:
+    return int(text) if re.fullmatch(r"-?\d+", text) else text
+
+
+def _seed(name: str, value: Any) -> int:
+    """Digits are accepted, since that is how attributes hold a seed."""
+    digits = isinstance(value, str) and value.isdecimal()
+    return checks.whole_number(name, int(value) if digits else value, 0)
+
+
+def _chunks(name: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return checks.choice(f"{name}, unless it is a number of realizations,", value, ("auto",))
+    return checks.whole_number(name, value, 1)
+
+
+def _float_type(name: str, value: Any) -> str:
+    try:
+        spelled: object = np.dtype(value).name
+    except TypeError:
+        spelled = value
+    return str(checks.choice(name, spelled, ("float64", "float32")))
+
+
+def _shares(name: str, value: Any) -> list[float]:
+    if isinstance(value, Real) or not len(value):
+        raise ValueError(f"{name} must be a list of shares of the mean inflow, not {value!r}")
+    return sorted({checks.number(f"each of {name}", share, 0, 1, above=True) for share in value})
+
+
+SWITCH = choice(True, False)
+FLAG = Kind(lambda name, value: bool(value), "bool", choices=SWITCH.choices)
+SHARES = Kind(_shares, "list of float", "X", float, many=True)
+TEXT = instance("str", "TEXT", str)
+NAME = instance("str", "NAME", str, int, tuple)
+POSITION_OR_NAME = instance("str or int", "NAME", str, int, np.integer)
+CODES = several(instance("float", "[NAME=]CODE", Real))
+CODES_OR_WORDS = several(instance("float or str", "[NAME=]CODE", Real, str))
+SEED = Kind(_seed, "int", "N", int)
+CHUNKS = Kind(_chunks, 'int or "auto"', "N", _whole_or_text)
+FLOAT_TYPE = Kind(_float_type, '"float64" or "float32"', "{float64|float32}")

@@ -1,0 +1,67 @@
+"""Stream an ensemble to a NetCDF file."""
+
+import math
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import netCDF4
+import xarray as xr
+
+from xsynth.writers.streaming import Batches, disk_chunks, region
+
+
+def write(ds: xr.Dataset, names: list[Hashable], path: Path, parts: Batches) -> None:
+    # xarray writes the labels; the variables are added empty, and filled as their values come.
+    labels = ds.drop_vars(names).reset_coords()
+    auxiliary = [str(name) for name in ds.coords if name not in ds.dims]
+    attached = {name: [c for c in auxiliary if c in ds[name].coords] for name in names}
+    if loose := [c for c in auxiliary if not any(c in found for found in attached.values())]:
+        labels = labels.assign_attrs(coordinates=" ".join(loose))
+    with _library_errors():
+        labels.to_netcdf(path, engine="netcdf4", unlimited_dims=[])
+        file = netCDF4.Dataset(path, "a")
+    try:
+        with _library_errors():
+            for name in names:
+                _add_variable(file, str(name), ds.variables[name], attached[name])
+        for batch, values in parts:
+            with _library_errors():
+                for name, variable in values.variables.items():
+                    file[str(name)][region(variable, batch)] = variable.to_numpy()
+    except BaseException:
+        with suppress(RuntimeError, OSError):  # the first failure is the one to report
+            file.close()
+        raise
+    with _library_errors():
+        file.close()
+
+
+def _add_variable(
+    file: netCDF4.Dataset, name: str, variable: xr.Variable, coordinates: list[str]
+) -> None:
+    for dim, size in variable.sizes.items():
+        if dim not in file.dimensions:
+            file.createDimension(str(dim), size)
+    stored = file.createVariable(
+        name,
+        variable.dtype,
+        [str(dim) for dim in variable.dims],
+        chunksizes=disk_chunks(variable),
+        fill_value=math.nan if variable.dtype.kind == "f" else None,
+    )
+    stored.set_auto_maskandscale(False)
+    stored.setncatts(variable.attrs)
+    if coordinates:
+        stored.setncattr("coordinates", " ".join(coordinates))
+
+
+@contextmanager
+def _library_errors() -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, AttributeError, TypeError) as error:
+        # This is how the NetCDF library reports any failed write.
+        if isinstance(error, RuntimeError) and "HDF error" in str(error):
+            raise OSError(f"writing failed ({error}); check that the disk has room") from error
+        raise ValueError(f"NetCDF cannot hold this ensemble: {error}") from error

@@ -1,0 +1,107 @@
+"""Whatever xarray has done to an ensemble, make it one that a file gives back equal, or refuse."""
+
+import re
+from collections.abc import Hashable
+from typing import Any
+
+import cftime
+import pandas as pd
+import xarray as xr
+
+from xsynth.ensemble.intake import check_realizations
+from xsynth.ensemble.labels import described
+from xsynth.record import calendars
+from xsynth.record.layout import portable_attrs
+from xsynth.record.timeline import bounds_name, enclosing
+from xsynth.record.variables import as_dataset
+
+_GREGORIAN_REFORM = int(calendars.day_number(calendars.GREGORIAN, 1583)) * calendars.DAY
+
+
+def storable(obj: xr.Dataset | xr.DataArray) -> tuple[xr.Dataset, list[Hashable]]:
+    """The dataset, with everything loaded but the variables to stream, and their names."""
+    ds = as_dataset(obj, "the ensemble")
+    check_realizations(ds)
+    _check_names(ds)
+    names = [
+        name
+        for name, variable in ds.data_vars.items()
+        if "realization" in variable.dims and variable.dtype.kind in "fiu" and variable.size
+    ]
+    rest = xr.Dataset({n: v for n, v in ds.variables.items() if n not in names}, {}).compute()
+    # An earlier file's packing, chunks and codecs suit neither these values nor this format.
+    variables = {
+        name: xr.Variable(v.dims, v._data if name in names else _plain(rest.variables[name]))
+        for name, v in ds.variables.items()
+    }
+    for name, variable in variables.items():
+        labelled = name in ds.coords and ds[name].dims[-1:] != ("bnds",)
+        variable.attrs = portable_attrs(described(ds[name]) if labelled else ds[name].attrs)
+        if name in ds.coords:
+            variable.encoding["_FillValue"] = None
+        if bounds := bounds_name(ds[name]):
+            variable.attrs["bounds"] = bounds
+    _encode_dates(variables)
+    coords = {name: variables.pop(name) for name in ds.coords}
+    return xr.Dataset(variables, coords, portable_attrs(ds.attrs, keep_all=True)), names
+
+
+def _plain(variable: xr.Variable) -> Any:
+    values = variable.to_numpy()
+    return values.astype(object) if values.dtype.kind == "T" else values
+
+
+def _check_names(ds: xr.Dataset) -> None:
+    for dim, index in ds.indexes.items():
+        if isinstance(index, pd.MultiIndex) and dim in ds.dims:
+            raise ValueError(
+                f"{dim!r} is a MultiIndex, which no file can hold; first call "
+                f"unstack({dim!r}) or reset_index({dim!r})"
+            )
+    for name in {**ds.variables, **ds.sizes}:
+        spaced = name in ds.coords and name not in ds.dims and re.search(r"\s", str(name))
+        if not isinstance(name, str) or spaced or not re.fullmatch(r"\w[^/\\\0-\37]*(?<! )", name):
+            raise ValueError(
+                f"a file cannot hold the name {name!r}; rename it to text that starts with a "
+                "letter and has no slash (nor, for a coordinate, a space)"
+            )
+
+
+def _encode_dates(variables: dict[Hashable, xr.Variable]) -> None:
+    """Turn whole days into numbers here, since xarray takes ten times as long over cftime."""
+    seconds = {name: found for name, v in variables.items() if (found := _whole_days(v))}
+    origins = {name: int(stamps.min()) for name, (_, stamps) in seconds.items()}
+    linked = set()
+    for name, variable in variables.items():
+        bounds = variable.attrs.get("bounds")
+        if name in seconds and bounds in seconds:
+            (calendar, stamps), (other, ends) = seconds[name], seconds[bounds]
+            if calendar == other and enclosing(ends, stamps):
+                origins[bounds] = origins[name]
+                linked.add(bounds)
+                continue
+        # Bounds that no longer fit are kept, but not as those of the time axis.
+        if bounds not in variables or name in seconds or bounds in seconds:
+            variable.attrs.pop("bounds", None)
+    for name, (calendar, stamps) in seconds.items():
+        variable, origin = variables[name], origins[name]
+        units = {"units": f"days since {calendars.describe(calendar, origin)}"}
+        stated = getattr(variable.to_numpy().flat[0], "calendar", calendar)
+        attrs = variable.attrs | ({} if name in linked else {**units, "calendar": stated})
+        days = (stamps - origin) / calendars.DAY
+        variables[name] = xr.Variable(variable.dims, days, attrs, {"_FillValue": None})
+
+
+def _whole_days(variable: xr.Variable) -> tuple[str, Any] | None:
+    if not variable.size or variable.dtype.kind not in "MO":
+        return None
+    dates = variable.to_numpy()
+    if dates.dtype.kind == "M" and (dates.astype("datetime64[D]") != dates).any():
+        return None
+    if dates.dtype.kind == "O" and not all(isinstance(d, cftime.datetime) for d in dates.flat):
+        return None
+    calendar, seconds = calendars.to_seconds(dates)
+    reformed = getattr(dates.flat[0], "calendar", "") == "standard"
+    if (seconds % calendars.DAY).any() or (reformed and seconds.min() < _GREGORIAN_REFORM):
+        return None
+    return calendar, seconds
