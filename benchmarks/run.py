@@ -23,6 +23,8 @@ BENCHMARKS = {
         scaling.growth,
         scaling.graph,
         scaling.memory,
+        scaling.long_axis,
+        scaling.tables,
         rivers.droughts,
         fidelity.correlations,
         fidelity.daily_statistics,

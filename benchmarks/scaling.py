@@ -4,6 +4,8 @@ import tempfile
 from pathlib import Path
 
 import dask
+import numpy as np
+import pandas as pd
 from common import DATA, basin, in_new_process, row, seconds
 
 import xsynth
@@ -114,3 +116,33 @@ def memory() -> None:
     _, time, peak = in_new_process("-c", script)
     figure = f"{time:.0f} s; {peak:.2f} GB"
     row("Validating 10,000 x 100 years x 24 series", figure, "1.5 GB", peak < 1.5)
+
+
+def long_axis() -> None:
+    obs = xsynth.example()
+    days = obs.synth.kirsch(n_years=2000, seed=1).synth.disaggregate(obs, seed=1)
+    with tempfile.TemporaryDirectory() as folder:
+        time = seconds(lambda: days.synth.write(Path(folder) / "out.nc", overwrite=True))
+    row("Writing 2,000 daily years, past 2262", f"{time:.1f} s", "5 s", time < 5)
+
+
+def tables() -> None:
+    days, found = pd.date_range("1920", "2019-12-31").strftime("%Y-%m-%d"), []
+    with tempfile.TemporaryDirectory() as folder:
+        for count in (10, 100):
+            path = str(Path(folder) / f"{count}.csv")
+            flows = np.random.default_rng(0).gamma(1, 900, count * len(days)).round(2)
+            sites = np.repeat([f"{site:08d}" for site in range(count)], len(days))
+            table = {"site": sites, "date": np.tile(days, count), "flow": flows, "flag": "A"}
+            pd.DataFrame(table).to_csv(path, index=False)
+            script = "import xsynth; from common import seconds\n"
+            script += f"print(seconds(lambda: xsynth.open_record({path!r}), 2))"
+            time, _, peak = in_new_process("-c", script)
+            found.append((float(time), peak))
+    (time, peak), ratios = found[1], np.divide(found[1], found[0])
+    row(
+        "Reading a long table of 100 gauges x 100 years, daily",
+        f"{time:.0f} s, {peak:.2f} GB; {ratios[0]:.1f} and {ratios[1]:.1f} times those for 10",
+        "11 times",
+        ratios.max() <= 11,
+    )

@@ -37,3 +37,13 @@ def real_records():
     if not (folder := os.environ.get("XSYNTH_TEST_DATA")):
         pytest.skip("set XSYNTH_TEST_DATA to the folder of real records")
     return Path(folder)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def save_and_open(content, **options):
+        name = "gauge.csv"
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return xsynth.open_record(tmp_path / name, **options)
+
+    return save_and_open

@@ -60,15 +60,34 @@ def test_from_a_table_to_a_report_and_tables(run, months, tmp_path):
     table.iloc[3, 0] = -999
     table.to_csv("flows.csv", date_format="%d/%m/%Y")
     line = "kirsch flows.csv -o out.zarr --realizations 20 --name flow"
-    assert "--dayfirst or --no-dayfirst" in run(line)[2]
-    assert "--missing-values -999;" in run(f"{line} --dayfirst")[2]
-    status, _, err = run(f"{line} --dayfirst --missing-values -999")
+    assert "--missing-values -999; if a trace, pass --zero-values -999;" in run(line)[2]
+    status, out, err = run(f"{line} --dayfirst --missing-values -999")
+    assert "0.1% missing" in out
     assert (status, err.count("\n")) == (0, 1)
     assert "warning: left out 1 of 40 years" in err
     assert "checks pass" in run("validate out.zarr flows.csv --name flow --dayfirst -o r.html")[1]
     assert "flow at 003" in (tmp_path / "r.html").read_text(encoding="utf-8")
     assert run("export out.zarr -o tables")[0] == 0
     assert len(list((tmp_path / "tables").iterdir())) == 3
+
+
+def test_inspect(run, basin):
+    obs = basin.assign(flow_qc=basin.flow * 0).copy(deep=True)
+    obs.flow[:730, 0], obs.rain[:, 1] = -999, float("nan")
+    obs.to_netcdf("in.nc")
+    assert "looks like a code" in run("inspect in.nc")[2]
+    status, out, _ = run("inspect in.nc --missing-values flow=-999")
+    rows = {" ".join(line.split()[:3]): line.split()[3:] for line in out.splitlines() if line}
+    flow, rain = basin.flow[730:, 0], basin.rain[:, 2]
+    assert status == 0
+    assert rows["flow at 001"] == [
+        *("m3", "s-1", "averaged", "1963-01-01", "2000-12-31", "5.0%", "0.0%"),
+        *(f"{flow.mean():.4g}", "38"),
+    ]
+    assert rows["rain at 003"][1] == "summed"
+    assert rows["rain at 003"][-3:] == [f"{(rain == 0).mean():.1%}", f"{rain.mean():.4g}", "40"]
+    for note in ("38 years complete in every", "not series: flow_qc", "throughout: rain at 002"):
+        assert note in out
 
 
 def test_demo(run, tmp_path):

@@ -64,3 +64,10 @@ def test_daily_rain_and_boundaries(real_records, name):
     )
     assert (flow.boundary_change / flow.boundary_change_record).max() < 1.5
     assert_allclose(rain.dry_day_share, rain.dry_day_share_record, atol=0.02)
+
+
+def test_the_colorado_workbook_has_the_values_of_its_table(real_records):
+    book = xsynth.open_record(real_records / "wild/colorado.xlsx", sheet="TotalNaturalFlow")
+    table = xsynth.open_record(real_records / "colorado.csv")
+    assert list(book.site) == list(table.site)
+    assert_allclose(book.value, table.value, rtol=1e-12)

@@ -83,6 +83,16 @@ def test_every_spelling_of_a_daily_record_reads_alike(basin):
         assert_allclose(observed(form), observed(basin))
 
 
+@pytest.mark.parametrize("change", ["1962", "1971"])
+def test_a_step_that_changes(basin, change):
+    daily = basin.sel(time=slice("1972"))
+    later = daily.sel(time=slice(change, None))
+    fine = later.reindex(time=pd.date_range(change, "1972-12-31 21:00", freq="3h"), method="pad")
+    fine["rain"] = (fine.rain / 8).assign_attrs(units="mm")
+    mixed = xr.concat([daily.drop_sel(time=later.time), fine], "time")
+    assert_allclose(observed(mixed), observed(daily))
+
+
 def test_a_lazy_record_gives_the_same_bits(basin, tmp_path, monkeypatch):
     expected = observed(basin)
     for year in range(1961, 2001, 10):

@@ -80,3 +80,20 @@ def test_packed_data_keeps_its_zeros_and_loses_its_packing(basin, tmp_path, deco
 def test_integer_data(basin):
     whole = (basin.flow * 10).round()
     assert_array_equal(observed(whole.astype("int16")), observed(whole))
+
+
+def test_a_trace_code_is_zero(basin):
+    coded = basin.rain.where((basin.rain > 0) | (basin.time.dt.day % 3 > 0), -1)
+    assert_array_equal(observed(coded, zero_values=-1), observed(basin.rain))
+    days = coded.synth.kirsch(zero_values=-1, seed=1).synth.disaggregate(coded, seed=1)
+    plain = basin.rain.synth.kirsch(seed=1).synth.disaggregate(basin.rain, seed=1)
+    assert_array_equal(days, plain)
+
+
+@pytest.mark.parametrize("name", ["rain", "RH"])
+def test_a_few_negative_days_leave_rain_scaled(basin, name):
+    obs = planted(basin.rain + 0.2 * (basin.time.dt.day < 4), -0.1, 60).rename(name)
+    days = obs.synth.kirsch(missing_values=[], n_realizations=3, seed=1).synth.disaggregate(obs)
+    days = days.compute()
+    assert days.min() == 0
+    assert (days == 0).mean().item() == pytest.approx((obs <= 0).mean().item(), abs=0.02)

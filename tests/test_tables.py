@@ -19,16 +19,6 @@ LONG = WIDE.rename_axis(columns="site").stack().rename("flow").reset_index()
 ONE = WIDE.iloc[:, 0]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def save_and_open(content, **options):
-        name = "gauge.csv"
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return xsynth.open_record(tmp_path / name, **options)
-
-    return save_and_open
-
-
 def rows(template, series=ONE):
     return "".join(template.format(d=day, v=value) + "\n" for day, value in series.items())
 
@@ -71,6 +61,7 @@ FORMS = {
     "long, upper case": LONG.assign(lat=45.5, qc=1).to_csv(index=False).upper(),
     "long, unknown key": LONG.rename(columns={"site": "Pegel"}).to_csv(),
     "long, parameter": LONG.assign(parameter_code="00060").to_csv(index=False),
+    "long, serial dates": LONG.assign(date=(LONG.date - pd.Timestamp("1899-12-30")).dt.days).to_csv(index=False),
     "long, no header": LONG.to_csv(index=False, header=False),
     "gzip": gzip.compress(WIDE.to_csv().encode()),
     **{name: WIDE.to_csv().encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
@@ -151,8 +142,8 @@ def test_flags_under_any_heading_or_of_mixed_kinds_are_not_series(read):
 
 def test_it_says_what_was_read(read):
     assert read(WIDE.drop(DAYS[1:5]).assign(flag="A").to_csv()).xsynth_read == (
-        "2 series of value (no units) at 0123400, 0056700; daily, 1999-12-20 to 2001-03-13; "
-        "1.0% missing; columns that are not series: flag"
+        "2 series of value (no units, averaged) at 0123400, 0056700; daily, 1999-12-20 to "
+        "2001-03-13; 1.0% missing; columns that are not series: flag"
     )
 
 
@@ -181,10 +172,16 @@ def test_daylight_saving_neither_repeats_nor_skips_an_hour(read):
         assert_array_equal(ds.q[:, 0], series)
 
 
-def test_ambiguous_dates(read):
+@pytest.mark.parametrize("spelling", ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y"])
+def test_monthly_dates_have_one_regular_reading(read, spelling):
     table = WIDE.resample("MS").first()
+    assert_holds(read(table.to_csv(date_format=spelling)), table)
+
+
+def test_ambiguous_dates(read):
+    table = WIDE.resample("MS").first().loc["2000"]
     text = table.to_csv(date_format="%d/%m/%Y")
-    with pytest.raises(ValueError, match=r"line 2: '01/12/1999'.*dayfirst=True"):
+    with pytest.raises(ValueError, match=r"line 3: '01/02/2000'.*dayfirst=True"):
         read(text)
     assert_holds(read(text, dayfirst=True), table)
     with pytest.raises(ValueError, match="dayfirst=False"):
@@ -220,7 +217,7 @@ def test_declared_codes(read):
     ("content", "message"),
     [
         ("", "no column of dates"),
-        (b"PK\x03\x04 a workbook", "save the table as CSV"),
+        (b"PK\x03\x04 a workbook", "cannot be unpacked"),
         (WIDE.to_csv(na_rep="12 e"), "line 9: '12 e' in column '0056700'"),
         (WIDE.to_csv(na_rep="inf"), "line 9: 'inf'"),
         (WIDE.to_csv().replace("2000-02-28", "2000-02-31"), "line 72: '2000-02-31'"),

@@ -13,6 +13,8 @@ MAX_DAILY_YEARS = 20_000
 MAX_SERIES = 20_000
 MAX_REALIZATIONS = 10_000_000
 MAX_TASK_VALUES = 250_000_000
+MAX_UNPACKED_BYTES = 500_000_000
+MAX_CELLS = 50_000_000  # of a sheet or a Parquet file
 
 
 def whole_number(name: str, value: object, low: int, high: int | None = None) -> int:

@@ -29,14 +29,14 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def import_extra(module: str, purpose: str) -> ModuleType:
-    """Import an optional dependency; each extra is named after its top-level module."""
-    extra = module.partition(".")[0]
+def import_extra(module: str, purpose: str, extra: str | None = None) -> ModuleType:
+    """Import an optional dependency. Unless `extra` names it, it is called after its package."""
+    package = module.partition(".")[0]
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
-        if (error.name or "").partition(".")[0] != extra:
+        if (error.name or "").partition(".")[0] != package:
             raise
         raise ImportError(
-            f"{purpose} needs the '{extra}' extra: run `pip install {extra}`"
+            f"{purpose} needs the '{extra or package}' extra: run `pip install {package}`"
         ) from error

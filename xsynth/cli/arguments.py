@@ -64,6 +64,11 @@ def build_parser() -> argparse.ArgumentParser:
     _add_flags(sub, "reading tables", declared.Parsing)
     _add_cluster_flags(sub)
 
+    sub = command("inspect", "show what would be read from a record, series by series", None)
+    sub.add_argument("record", nargs="+", help=_RECORD)
+    _add_flags(sub, "reading the record", declared.Reading)
+    _add_flags(sub, "reading tables", declared.Parsing)
+
     sub = command("export", "write one CSV table for each series of an ensemble", "a folder")
     sub.add_argument("ensemble", help=_ENSEMBLE)
     return parser

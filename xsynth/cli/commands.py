@@ -13,9 +13,10 @@ from xsynth.cli.arguments import METHODS
 from xsynth.data import example
 from xsynth.messages import counted
 from xsynth.options import declared
-from xsynth.options.signatures import picked
-from xsynth.readers.opening import expand, open_dataset, open_record
-from xsynth.readers.overview import describe_record
+from xsynth.options.signatures import completed, picked
+from xsynth.readers.datasets import open_dataset
+from xsynth.readers.opening import expand, read_files
+from xsynth.readers.overview import describe_record, inspect_record
 from xsynth.validation.catalogue import STATISTICS
 from xsynth.validation.report import Report
 from xsynth.validation.summary import amount, failures_in_words
@@ -59,6 +60,15 @@ def validate(args: Namespace) -> None:
     _conclude(args, report, args.output)
 
 
+def inspect(args: Namespace) -> None:
+    obs, notes, codes = _open(args, args.record)
+    options = picked(declared.Reading, vars(args)) | codes
+    table, more = inspect_record(obs, options)
+    print(f"Read {describe_record(obs, options)}\n\n{table.to_string(index=False)}\n")
+    for note in [*more, *notes]:
+        print(note[0].upper() + note[1:])
+
+
 def export(args: Namespace) -> None:
     with open_dataset(args.ensemble) as ensemble:
         paths = ensemble.synth.to_csv(
@@ -92,6 +102,7 @@ COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "kirsch": generate,
     "ilich": generate,
     "validate": validate,
+    "inspect": inspect,
     "export": export,
     "demo": demo,
 }
@@ -112,22 +123,25 @@ def _check_output(args: Namespace, inputs: Sequence[str]) -> None:
     check_target(output, overwrite=args.overwrite)
 
 
+def _open(args: Namespace, paths: Sequence[str]) -> tuple[xr.Dataset, list[str], dict[str, Any]]:
+    """A record, the notes on reading it, and the numeric codes, which are for fitting to apply."""
+    parsing, codes = picked(declared.Parsing, vars(args)), {}
+    for name, texts in picked(declared.Screening, vars(args)).items():
+        parsing[name], codes[name] = _words_and_codes(name, texts)
+    obs, notes = read_files(paths, completed(declared.Opening, parsing))
+    return obs, notes or [], codes
+
+
 def _read(args: Namespace, group: Any) -> tuple[xr.Dataset, dict[str, Any]]:
     """The record, and the options of `group`."""
-    options = picked(group, vars(args))
-    words: list[str] = []
-    if "missing_values" in options:
-        words, codes = _missing_values(options.pop("missing_values"))
-        options["missing_values"] = codes
-    obs = open_record(args.record, missing_values=words, **picked(declared.Parsing, vars(args)))
+    obs, notes, codes = _open(args, args.record)
+    options = picked(group, vars(args)) | codes
     if not args.quiet:
-        print(
-            "Read", obs.attrs.get("xsynth_read") or describe_record(obs, options.get("variables"))
-        )
+        print("Read", "; ".join([describe_record(obs, options), *notes]), flush=True)
     return obs, options
 
 
-def _missing_values(texts: list[str]) -> tuple[list[str], Any]:
+def _words_and_codes(option: str, texts: list[str]) -> tuple[list[str], Any]:
     """Words, which are for the table reader, and numeric codes, for all or by variable."""
     if texts == ["none"]:
         return [], []
@@ -141,7 +155,7 @@ def _missing_values(texts: list[str]) -> tuple[list[str], Any]:
         except ValueError:
             words.append(text)
     if "" in codes and len(codes) > 1:
-        raise ValueError("--missing-values takes codes for all variables or NAME=CODE, not both")
+        raise ValueError(f"{option}= takes codes for all variables or NAME=CODE, not both")
     return words, codes.get("", codes or None)
 
 

@@ -26,6 +26,13 @@ from xsynth.record.quantities import Quantity, quantity_of
 from xsynth.record.timeline import Bins
 
 _MIN_WINDOWS = 15  # one year's worth
+# Negative values are stray up to this share of the positive ones' sum.
+_STRAY_NEGATIVES = {
+    Quantity.PRECIPITATION: 1,
+    Quantity.FLOW: 0.1,
+    Quantity.TEMPERATURE: 0,
+    None: 0.05,
+}
 
 
 class _Plan(NamedTuple):
@@ -133,9 +140,10 @@ def _plan(
     n_neighbors: int | None,
     smooth: Any,
 ) -> _Plan:
-    unit = np.nanmean(np.abs(record.values), axis=0)
+    values = _without_stray_negatives(record)
+    unit = np.nanmean(np.abs(values), axis=0)
     unit[unit == 0] = 1
-    days = np.ascontiguousarray(coarsen(record.values / unit).T)
+    days = np.ascontiguousarray(coarsen(values / unit).T)
     shapes, kinds = np.unique(
         _shapes(ensemble.timeline.calendar, edges), axis=0, return_inverse=True
     )
@@ -167,6 +175,16 @@ def _plan(
     return _Plan(
         library, unit, record.summed, kinds.ravel(), edges, key, limits, record.layout.labels
     )
+
+
+def _without_stray_negatives(record: Periods) -> Floats:
+    """A series with negative days is shifted, not scaled, which would ruin its dry days and its
+    low flows. So where those days amount to little, its patterns take them for zeros.
+    """
+    below, above = (np.nansum(np.maximum(sign * record.values, 0), axis=0) for sign in (-1, 1))
+    kinds = (quantity_of(series.variable, series.attrs) for series in record.layout.series)
+    limits = np.array([_STRAY_NEGATIVES.get(kind, _STRAY_NEGATIVES[None]) for kind in kinds])
+    return np.where(below < limits * above, np.maximum(record.values, 0), record.values)
 
 
 def _smooth(record: Periods, days: Floats, smooth: Any) -> Array:

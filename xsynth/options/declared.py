@@ -12,6 +12,8 @@ from xsynth.options.kinds import Option, choice, number, several, whole
 T = TypeVar("T")
 ByVariable: TypeAlias = T | Mapping[str, T]
 Codes: TypeAlias = ByVariable[float | Sequence[float]] | None
+CodesOrWords: TypeAlias = ByVariable[float | str | Sequence[float | str]] | None
+Columns: TypeAlias = Sequence[str | int] | None
 
 # fmt: off
 
@@ -45,6 +47,8 @@ class Screening(TypedDict, total=False):
     missing_values: Annotated[Codes, Option(None, kinds.CODES,
         "Codes that stand for missing data. An empty list declares that there are none.",
         by_variable=True)]
+    zero_values: Annotated[Codes, Option(None, kinds.CODES,
+        "Codes that stand for zero, such as -1 for a trace of rain.", by_variable=True)]
 
 
 class Cleaning(Screening, total=False):
@@ -149,8 +153,22 @@ class Parsing(TypedDict, total=False):
         "A name for the record's only variable. A table that gives none has ``value``.")]
     units: Annotated[ByVariable[str] | None, Option(None, kinds.TEXT,
         "The units, which decide whether steps are summed or averaged.", by_variable=True)]
-    columns: Annotated[Sequence[str | int] | None, Option(None, several(kinds.POSITION_OR_NAME),
+    columns: Annotated[Columns, Option(None, several(kinds.POSITION_OR_NAME),
         "The columns that hold series, by heading or position from 1. By default they are found.")]
+    sheet: Annotated[str | int | None, Option(None, kinds.POSITION_OR_NAME,
+        "The sheet of a workbook, by name or position from 1. Needed if it has several.")]
+    header_line: Annotated[int | None, Option(None, whole(0),
+        "The line that holds the headings, from 1, or 0 if none does. By default it is found.")]
+    date_columns: Annotated[Columns, Option(None, several(kinds.POSITION_OR_NAME),
+        """The columns that hold the date, by heading or position: one, or a date and a time, or
+        year, month and day. By default they are found.""")]
+    date_format: Annotated[str | None, Option(None, kinds.TEXT,
+        "How dates are spelled, as for strptime, with a blank between columns: ``%d.%m.%Y %H``.")]
+    site_column: Annotated[str | int | None, Option(None, kinds.POSITION_OR_NAME,
+        "The column that says whose row it is, by heading or position. By default it is found.")]
+    row_year: Annotated[str | None, Option(None, choice("first", "last"),
+        """Where a row's months run across New Year, whether its year is that of its first month
+        or, as in US water years, its last.""")]
     dayfirst: Annotated[bool | None, Option(None, kinds.SWITCH,
         "Whether 01/02/1990 is 1 February. Needed only if the dates themselves do not show it.")]
     decimal: Annotated[str | None, Option(None, choice(".", ","),
@@ -160,6 +178,9 @@ class Parsing(TypedDict, total=False):
 
 
 class Opening(Parsing, total=False):
-    missing_values: Annotated[float | str | Sequence[float | str] | None, Option(
-        None, kinds.CODES_OR_WORDS,
-        "Numbers or words that stand for missing data, besides blanks and the usual words.")]
+    missing_values: Annotated[CodesOrWords, Option(None, kinds.CODES_OR_WORDS,
+        "Numbers or words that stand for missing data, besides blanks and the usual words.",
+        by_variable=True)]
+    zero_values: Annotated[CodesOrWords, Option(None, kinds.CODES_OR_WORDS,
+        "Numbers or words that stand for zero, besides the usual words for a trace.",
+        by_variable=True)]

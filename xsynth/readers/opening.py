@@ -1,33 +1,34 @@
-"""Open a record from NetCDF, Zarr or text tables."""
+"""Open a record from whatever files hold it."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from pathlib import Path
-from typing import Any, Unpack, cast
+from typing import Any, Unpack
 
-import numpy as np
 import xarray as xr
 
-from xsynth.messages import import_extra, listing
+from xsynth.messages import listing
 from xsynth.options.declared import Opening
 from xsynth.options.signatures import keywords
-from xsynth.readers.overview import describe_record
+from xsynth.readers.datasets import existing, is_dataset, open_datasets
+from xsynth.readers.overview import describe_record, with_codes
+from xsynth.readers.tables import sources
 from xsynth.readers.tables.combining import combine
+from xsynth.readers.tables.numbers import Words
 from xsynth.readers.tables.rows import read_tables
-from xsynth.readers.tables.series import TableOptions, read_series
+from xsynth.readers.tables.series import read_series
 
 PathLike = str | os.PathLike[str]
-_NETCDF_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_CODES = "missing_values", "zero_values"
+_FOR_TABLES = "columns", "sheet", "header_line", "date_columns", "date_format", "site_column"
 
 
 @keywords()
 def open_record(path: PathLike | Sequence[PathLike], **options: Unpack[Opening]) -> xr.Dataset:
-    """Read a record from NetCDF, Zarr or text tables (CSV, TSV, USGS RDB, agency downloads).
+    """Read a record from NetCDF, Zarr or tables: text, workbooks, Parquet, or a zip of one.
 
     A table gives variables on (time, site). Its attribute ``xsynth_read`` says what was read:
-    series, span, step, share missing, and the columns that were not taken for series.
+    series, whether they are summed or averaged, span, step, share missing, and what was left out.
 
     Parameters
     ----------
@@ -35,52 +36,40 @@ def open_record(path: PathLike | Sequence[PathLike], **options: Unpack[Opening])
         Several files combine into one record. A name with ``*`` or ``?`` is a pattern.
     {keywords}
     """
-    asked: Mapping[str, Any] = options
-    name, units, columns, codes = (
-        asked["name"],
-        asked["units"],
-        asked["columns"],
-        asked["missing_values"] or [],
-    )
-    paths = expand(path)
-    datasets = [p for p in paths if _is_dataset(p)]
-    ignored: list[str] = []
-    if not datasets:
-        words = [code.strip().lower() for code in codes if isinstance(code, str)]
-        parsing = TableOptions(columns, asked["dayfirst"], asked["decimal"], words)
-        read = [read_series(t, parsing) for p in paths for t in read_tables(p, asked["encoding"])]
-        ds = combine([piece for pieces, _ in read for piece in pieces])
-        ignored = list(dict.fromkeys(title for _, titles in read for title in titles))
-    elif datasets == paths and columns is None:
-        ds = _open_datasets(paths)
-    else:
-        raise ValueError(
-            f"{datasets[0]} is not a text table, so it cannot be combined with one or have "
-            "columns chosen; variables= chooses among a dataset's variables"
-        )
-    ds = _relabel(_mask(ds, [code for code in codes if isinstance(code, Real)]), name, units)
-    if not datasets:
-        left_out = f"; columns that are not series: {listing(ignored, 20)}" if ignored else ""
-        ds.attrs["xsynth_read"] = describe_record(ds) + left_out
+    ds, notes = read_files(path, options)
+    if notes is not None:
+        ds.attrs["xsynth_read"] = "; ".join([describe_record(ds), *notes])
     return ds
 
 
-def open_dataset(path: PathLike) -> xr.Dataset:
-    """One NetCDF file or Zarr store, with no values read yet."""
-    path = _existing(Path(path).expanduser())
-    if path.is_dir():
-        import_extra("zarr", "reading a Zarr store")
-    options: Any = {"engine": "zarr" if path.is_dir() else "netcdf4", "decode_timedelta": False}
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Unable to decode time axis")  # it goes on in cftime
-            try:
-                return xr.open_dataset(path, **options)
-            except ValueError:
-                # Left undecoded, the time axis gets a message of its own when it is used.
-                return xr.open_dataset(path, decode_times=False, **options)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"{path} cannot be read as NetCDF or Zarr ({error})") from error
+def read_files(
+    path: PathLike | Sequence[PathLike], options: Mapping[str, Any]
+) -> tuple[xr.Dataset, list[str] | None]:
+    """The record and, if it came from tables, notes on how they were read."""
+    paths, notes = expand(path), None
+    datasets = list(filter(is_dataset, paths))
+    if not datasets:
+        words = Words(*(_words(options[name]) for name in _CODES))
+        pieces, notes = [], []
+        for one in paths:
+            source = sources.load(one, options["encoding"], options["sheet"])
+            for table in read_tables(source, options):
+                pieces += read_series(table, options, words)
+            notes += source.notes
+        ds, notes = combine(pieces), list(dict.fromkeys(notes))
+    elif datasets == paths and all(options[name] is None for name in _FOR_TABLES):
+        ds = open_datasets(paths)
+    else:
+        raise ValueError(
+            f"{datasets[0]} is not a table, so it cannot be combined with one or take a table's "
+            "options; variables= chooses among a dataset's variables"
+        )
+    return with_codes(_relabel(ds, options["name"], options["units"]), options), notes
+
+
+def _words(codes: Any) -> list[str]:
+    listed = [c for some in codes.values() for c in some] if isinstance(codes, Mapping) else codes
+    return [code.strip().lower() for code in listed or () if isinstance(code, str)]
 
 
 def expand(path: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -88,55 +77,10 @@ def expand(path: PathLike | Sequence[PathLike]) -> list[Path]:
     for item in [path] if isinstance(path, str | os.PathLike) else path:
         one = Path(item).expanduser()
         matches = [] if one.exists() else sorted(one.parent.glob(one.name))
-        paths += matches or [_existing(one)]
+        paths += matches or [existing(one)]
     if not paths:
         raise ValueError("no file was given")
     return paths
-
-
-def _existing(path: Path) -> Path:
-    if not path.exists():
-        raise FileNotFoundError(f"there is no file at {path}")
-    return path
-
-
-def _is_dataset(path: Path) -> bool:
-    if path.is_dir():
-        return True
-    with path.open("rb") as file:
-        return file.read(4) in _NETCDF_MAGIC
-
-
-def _open_datasets(paths: list[Path]) -> xr.Dataset:
-    if len(paths) == 1:
-        return open_dataset(paths[0])
-    parts = [open_dataset(path).chunk() for path in paths]
-    first = parts[0]
-    # A file of one gauge holds its id as a scalar, which becomes a dimension of the whole.
-    ids = [
-        name
-        for name, scalar in first.coords.items()
-        if not scalar.ndim and any(name in p.coords and not scalar.equals(p[name]) for p in parts)
-    ]
-    how: Any = {"join": "outer", "compat": "no_conflicts", "combine_attrs": "drop_conflicts"}
-    for name, variable in first.data_vars.items():
-        if len(units := {str(p[name].attrs.get("units")) for p in parts if name in p}) > 1:
-            raise ValueError(f"{variable.name} has mixed units: {listing(units)}. Convert them")
-    try:
-        if ids:
-            dim = min(ids, key=lambda name: first[name].dtype.kind == "f")
-            return xr.concat(parts, dim, data_vars="all", coords=ids, **how)
-        return cast(xr.Dataset, xr.combine_by_coords(parts, data_vars="minimal", **how))
-    except ValueError as error:
-        raise ValueError(f"{listing(paths, 3)} do not combine into one record: {error}") from error
-
-
-def _mask(ds: xr.Dataset, codes: list[Any]) -> xr.Dataset:
-    for name, variable in ds.data_vars.items():
-        if codes and variable.dtype.kind in "fiu":
-            stored = np.array(codes, variable.dtype if variable.dtype.kind == "f" else float)
-            ds[name] = variable.where(~variable.isin(stored)).assign_attrs(variable.attrs)
-    return ds
 
 
 def _relabel(ds: xr.Dataset, name: str | None, units: str | Mapping[str, str] | None) -> xr.Dataset:

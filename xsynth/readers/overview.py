@@ -1,45 +1,135 @@
-"""One line that says what a record holds."""
+"""What a record holds, before anything is fitted to it: in one line, or series by series."""
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xsynth.messages import listing
+from xsynth.messages import counted, listing
+from xsynth.options.declared import Reading
+from xsynth.options.signatures import completed
+from xsynth.record import calendars
 from xsynth.record import variables as kinds
 from xsynth.record.layout import Layout
+from xsynth.record.periods import read_periods, summed_series
 from xsynth.record.timeline import Timeline
 
 
-def describe_record(ds: xr.Dataset, variables: Sequence[str] | None = None) -> str:
-    """Series, span, step and share missing, which counts absent rows as well as NaN."""
-    timeline = Timeline.of(ds)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # fitting says the same
-        ds, names = kinds.select(ds, timeline.dim, variables)
-    layout = Layout.of(ds, names, [timeline.dim])
-    # Chunks keep a large file out of memory.
-    arrays = (ds[name].chunk("auto") if ds[name].size > 2**25 else ds[name] for name in names)
-    counts = np.concatenate([a.count(timeline.dim).to_numpy().ravel() for a in arrays])
-    if not counts.any():
-        raise ValueError(f"every value of {listing(names)} is missing")
+def with_codes(ds: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
+    """Numeric `missing_values` as NaN and `zero_values` as 0, lazily."""
+    ds = ds.copy()
+    for option, meaning in (("missing_values", np.nan), ("zero_values", 0)):
+        for name, variable in ds.data_vars.items():
+            codes = options[option]
+            codes = codes.get(name) if isinstance(codes, Mapping) else codes
+            numbers = [code for code in codes or () if not isinstance(code, str)]
+            if numbers and variable.dtype.kind in "fiu":
+                stored = np.array(numbers, variable.dtype if variable.dtype.kind == "f" else float)
+                variable = _in_chunks(variable)
+                ds[name] = variable.where(~variable.isin(stored), meaning).assign_attrs(
+                    variable.attrs
+                )
+    return ds
 
-    stamps = timeline.stamps
-    if timeline.step == "monthly":
-        n_steps = int(np.ptp(timeline.bins("monthly", 1).index)) + 1
-    else:
-        n_steps = math.floor(np.ptp(stamps) / timeline.step_seconds) + 1
-    if timeline.step == "weekly" and np.diff(np.sort(stamps)).max() < 2 * timeline.step_seconds:
-        n_steps = len(stamps)
-    missing = max(0.0, 1 - counts[counts > 0].mean() / n_steps)
-    held = [series for series, count in zip(layout.series, counts, strict=True) if count]
-    units = {s.variable: s.attrs.get("units", "no units") for s in held}
-    sites = list(dict.fromkeys(s.site for s in held if s.site))
+
+def _in_chunks(array: xr.DataArray) -> xr.DataArray:
+    return array.chunk("auto") if array.size > 2**25 else array
+
+
+class _Survey:
+    def __init__(self, ds: xr.Dataset, given: Mapping[str, Any]) -> None:
+        self.options, self.timeline = completed(Reading, given), Timeline.of(ds)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # fitting says the same
+            ds, self.names = kinds.select(ds, self.timeline.dim, self.options["variables"])
+            self.layout = Layout.of(ds, self.names, [self.timeline.dim])
+            summed = summed_series(self.layout, self.options["aggregate"], self.timeline.dim)
+        self.ds, self.how = with_codes(ds, self.options), np.where(summed, "summed", "averaged")
+        self.counts = self.by_series(lambda values, dim: values.count(dim))
+        if not self.counts.any():
+            raise ValueError(f"every value of {listing(self.names)} is missing")
+
+    def by_series(self, reduce: Any) -> Any:
+        parts = (reduce(_in_chunks(self.ds[name]), self.timeline.dim) for name in self.names)
+        return np.concatenate([part.to_numpy().ravel() for part in parts])
+
+    def missing(self) -> Any:
+        """By series: the share of the record's span, which counts absent rows as well as NaN."""
+        timeline, stamps = self.timeline, self.timeline.stamps
+        counts, n_steps = self.counts, len(stamps)
+        if timeline.step == "monthly":
+            n_steps = int(np.ptp(timeline.bins("monthly", 1).index)) + 1
+        elif (
+            timeline.step != "weekly" or np.diff(np.sort(stamps)).max() >= 2 * timeline.step_seconds
+        ):
+            n_steps = math.floor(np.ptp(stamps) / timeline.step_seconds) + 1
+        if timeline.step == "sub-daily":
+            order = np.argsort(stamps)
+            present = (self.ds[n].notnull().transpose(..., timeline.dim) for n in self.names)
+            rows = (row for a in present for row in a.to_numpy().reshape(-1, len(stamps)))
+            counts = np.array([timeline.spans(stamps[order][row[order]]).sum() for row in rows])
+        return np.maximum(0, 1 - counts / n_steps)
+
+
+def describe_record(ds: xr.Dataset, options: Mapping[str, Any] | None = None) -> str:
+    survey = _Survey(ds, options or {})
+    timeline, held = survey.timeline, np.flatnonzero(survey.counts)
+    series = [survey.layout.series[s] for s in held]
+    variables = {
+        one.variable: f"{one.variable} ({one.attrs.get('units', 'no units')}, {how})"
+        for one, how in zip(series, survey.how[held], strict=True)
+    }
+    sites = list(dict.fromkeys(one.site for one in series if one.site))
+    missing = survey.missing()[held].mean()
     return (
-        f"{len(held):,} series of {listing(f'{name} ({text})' for name, text in units.items())}"
+        f"{len(held):,} series of {listing(variables.values())}"
         f"{f' at {listing(sites, 4)}' if sites else ''}; "
-        f"{timeline.step}, {timeline.describe(stamps.argmin())} to "
-        f"{timeline.describe(stamps.argmax())}; {missing:.1%} missing"
+        f"{timeline.step}, {timeline.describe(timeline.stamps.argmin())} to "
+        f"{timeline.describe(timeline.stamps.argmax())}; {missing:.1%} missing"
     )
+
+
+def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> tuple[pd.DataFrame, list[str]]:
+    """A row of text for each series, and notes on the whole."""
+    survey = _Survey(ds, options)
+    timeline, held = survey.timeline, survey.counts > 0
+    periods = read_periods(ds, survey.options, refuse_codes=False)
+    by_year = periods.values.reshape(periods.bins.n_years, calendars.PERIODS[periods.freq], -1)
+    complete: Any = ~np.isnan(by_year).any(axis=1)
+    order = np.argsort(timeline.stamps, kind="stable")
+
+    def end(order: Any) -> list[str]:
+        rows = survey.by_series(lambda a, dim: a.notnull().isel({dim: order}).argmax(dim))
+        return [timeline.describe(row) for row in order[rows[held]]]
+
+    counts = survey.counts[held]
+    zeros = survey.by_series(lambda values, dim: (values == 0).sum(dim))[held] / counts
+    means = survey.by_series(lambda values, dim: values.astype(float).sum(dim))[held] / counts
+    table = pd.DataFrame(
+        {
+            "series": periods.layout.labels,
+            "units": [one.attrs.get("units", "none") for one in periods.layout.series],
+            "periods are": survey.how[held],
+            "from": end(order),
+            "to": end(order[::-1]),
+            "missing": [f"{share:.1%}" for share in survey.missing()[held]],
+            "zeros": [f"{share:.1%}" for share in zeros],
+            "mean": [f"{mean:,.0f}" if abs(mean) >= 1000 else f"{mean:.4g}" for mean in means],
+            "complete years": complete.sum(axis=0),
+        }
+    )
+    notes = [f"{counted(int(complete.all(axis=1).sum()), 'year')} complete in every series"]
+    unused: list[Hashable] = [
+        name
+        for name, v in ds.data_vars.items()
+        if timeline.dim in v.dims and name not in survey.names
+    ]
+    if unused:
+        notes.append(f"variables that are not series: {listing(unused, 20)}")
+    if empty := [survey.layout.labels[s] for s in np.flatnonzero(~held)]:
+        notes.append(f"left out as missing throughout: {listing(empty, 20)}")
+    return table, notes

@@ -3,21 +3,30 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xsynth.messages import counted, listing
+from xsynth.messages import counted, listing, warn
 from xsynth.record import screening
 from xsynth.record.layout import Series
 from xsynth.record.quantities import Quantity, quantity_of
 from xsynth.record.timeline import Bins, Timeline
 
 Floats = NDArray[np.float64]
-Codes = Sequence[float] | None  # None: the user has declared nothing
+
+
+class Treatment(NamedTuple):
+    """How to read one series."""
+
+    series: Series
+    missing: Sequence[float] | None  # None: the user has declared nothing
+    zero: Sequence[float] | None
+    summed: bool
+
 
 _BLOCK_VALUES = 4_000_000
 _PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
@@ -27,8 +36,8 @@ def period_means(
     variable: xr.Variable,
     timeline: Timeline,
     bins: Bins,
-    series: Sequence[Series],
-    codes: Sequence[Codes],
+    series: Sequence[Treatment],
+    refuse_codes: bool,
 ) -> tuple[Floats, Floats]:
     """The mean and the number of valid steps of every (period, series) in `bins`."""
     if _PACKING & set(variable.attrs):
@@ -37,10 +46,13 @@ def period_means(
     packing_step = abs(float(variable.encoding.get("scale_factor", 0))) if packed else 0.0
     if variable.chunks is None and variable.size > 8 * _BLOCK_VALUES:
         variable = variable.chunk({timeline.dim: max(1, _BLOCK_VALUES // len(series))})
-    blocks = _Blocks.of(variable.transpose(timeline.dim, ...).data, timeline, bins, series, codes)
+    blocks = _Blocks.of(variable.transpose(timeline.dim, ...).data, timeline, bins, series)
 
     tallies = [screening.Tally.merge(parts) for parts in zip(*blocks.map(_tally), strict=True)]
-    _refuse_codes(tallies, series, codes)
+    if problem := _suspect_codes(tallies, series):
+        if refuse_codes:
+            raise ValueError(problem)
+        warn(problem)
     noise = np.array([screening.noise_level(tally, packing_step) for tally in tallies])
 
     means = np.full((len(bins.expected), len(series)), np.nan)
@@ -56,8 +68,7 @@ class _Rows:
 
     timeline: Timeline
     periods: NDArray[np.int64]
-    labels: list[str]
-    codes: Sequence[Codes]
+    series: Sequence[Treatment]
 
 
 @dataclass(frozen=True)
@@ -73,8 +84,7 @@ class _Blocks:
         data: Any,
         timeline: Timeline,
         bins: Bins,
-        series: Sequence[Series],
-        codes: Sequence[Codes],
+        series: Sequence[Treatment],
     ) -> "_Blocks":
         stamps, periods = timeline.stamps, bins.index
         if (np.diff(stamps) < 0).any():
@@ -82,11 +92,10 @@ class _Blocks:
             data, stamps, periods = data[order], stamps[order], periods[order]
         wanted = np.arange(0, len(stamps), max(1, _BLOCK_VALUES // len(series)))
         cuts = np.append(np.unique(np.searchsorted(periods, periods[wanted])), len(stamps))
-        labels = [one.label for one in series]
         pieces = []
         for start, stop in pairwise(cuts):
             part = replace(timeline, stamps=stamps[start:stop])
-            pieces.append((data[start:stop], _Rows(part, periods[start:stop], labels, codes)))
+            pieces.append((data[start:stop], _Rows(part, periods[start:stop], series)))
         return cls(pieces, dask.is_dask_collection(data))
 
     def map(self, function: Callable[..., Any], *args: Any) -> Sequence[Any]:
@@ -101,14 +110,15 @@ class _Blocks:
 def _clean(block: NDArray[Any], rows: _Rows) -> tuple[Floats, NDArray[np.int64]]:
     """(series, step) values with declared codes masked and repeated stamps merged."""
     values = np.array(block.reshape(len(block), -1).T, np.float64, order="C")
-    for column, codes in zip(values, rows.codes, strict=True):
-        for code in codes or ():
-            # A code stored as float32 is no longer equal to the one that the user types.
-            column[np.isclose(column, code, rtol=2e-7, atol=0)] = np.nan
+    for column, how in zip(values, rows.series, strict=True):
+        for codes, meaning in ((how.missing, np.nan), (how.zero, 0)):
+            for code in codes or ():
+                # A code stored as float32 is no longer equal to the one that the user types.
+                column[np.isclose(column, code, rtol=2e-7, atol=0)] = meaning
     if np.isinf(values).any():
         column, row = np.argwhere(np.isinf(values))[0]
         raise ValueError(
-            f"{rows.labels[column]} is infinite on {rows.timeline.describe(row)}; "
+            f"{rows.series[column].series.label} is infinite on {rows.timeline.describe(row)}; "
             "correct the value, or make it NaN if it is unknown"
         )
     firsts = _run_starts(rows.timeline.stamps)
@@ -118,7 +128,7 @@ def _clean(block: NDArray[Any], rows: _Rows) -> tuple[Floats, NDArray[np.int64]]
     if (low < high).any():
         column, group = np.argwhere(low < high)[0]
         raise ValueError(
-            f"{rows.labels[column]} has duplicate time stamps that disagree: "
+            f"{rows.series[column].series.label} has duplicate time stamps that disagree: "
             f"{rows.timeline.describe(firsts[group])} is both {low[column, group]:g} and "
             f"{high[column, group]:g}. Keep one value for each step of the "
             f"{rows.timeline.step} record"
@@ -139,17 +149,21 @@ def _average(block: NDArray[Any], rows: _Rows, noise: Floats) -> tuple[Any, Floa
     valid = ~np.isnan(values)
     values[~valid | (np.abs(values) <= noise[:, None])] = 0
     starts = _run_starts(periods)
-    counts = np.add.reduceat(valid, starts, axis=1, dtype=np.float64)
+    spans = valid.astype(np.float64)
+    if rows.timeline.step == "sub-daily":
+        stamps = np.unique(rows.timeline.stamps)
+        for s, how in enumerate(rows.series):
+            spans[s, valid[s]] = rows.timeline.spans(stamps[valid[s]])
+            values[s] *= 1 if how.summed else spans[s]
+    counts = np.add.reduceat(spans, starts, axis=1)
     sums = np.add.reduceat(values, starts, axis=1)
     return periods[starts], sums / np.where(counts > 0, counts, np.nan), counts
 
 
-def _refuse_codes(
-    tallies: Sequence[screening.Tally], series: Sequence[Series], codes: Sequence[Codes]
-) -> None:
+def _suspect_codes(tallies: Sequence[screening.Tally], series: Sequence[Treatment]) -> str:
     found: dict[str, int] = {}
     where = []
-    for tally, one, declared in zip(tallies, series, codes, strict=True):
+    for tally, (one, declared, *_) in zip(tallies, series, strict=True):
         if declared is not None and not declared:
             continue
         temperature = quantity_of(one.variable, one.attrs) is Quantity.TEMPERATURE
@@ -157,10 +171,11 @@ def _refuse_codes(
         where += [one.label] if suspects else []
         for code, count in suspects.items():
             found[f"{code:.7g}"] = found.get(f"{code:.7g}", 0) + count
-    if found:
-        held = listing(f"{code} ({counted(n, 'time')})" for code, n in found.items())
-        raise ValueError(
-            f"{listing(where, 4)} holds {held}, which looks like a code for missing data. "
-            "If it is, pass "
-            f"missing_values=[{', '.join(found)}]; if the values are real, pass missing_values=[]"
-        )
+    if not found:
+        return ""
+    held, codes = listing(f"{c} ({counted(n, 'time')})" for c, n in found.items()), ", ".join(found)
+    return (
+        f"{listing(where, 4)} holds {held}, which looks like a code. If it marks missing data, "
+        f"pass missing_values=[{codes}]; if a trace, pass zero_values=[{codes}]; if the values "
+        "are real, pass missing_values=[]"
+    )

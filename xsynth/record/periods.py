@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from xsynth.messages import listing, warn
 from xsynth.record import cell_methods, quantities
 from xsynth.record import variables as kinds
-from xsynth.record.aggregation import period_means
+from xsynth.record.aggregation import Treatment, period_means
 from xsynth.record.layout import Layout
 from xsynth.record.timeline import Bins, Timeline
 
@@ -30,7 +30,9 @@ class Periods:
     zero_threshold: NDArray[np.float64]
 
 
-def read_periods(obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> Periods:
+def read_periods(
+    obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any], *, refuse_codes: bool = True
+) -> Periods:
     """`options` are those of `Reading`, checked and complete; `freq` may also be "daily"."""
     ds = kinds.as_dataset(obs)
     timeline = Timeline.of(ds)
@@ -50,16 +52,15 @@ def read_periods(obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> 
     bins = timeline.bins(freq, options["year_start_month"])
     layout = Layout.of(ds.drop_vars("realization", errors="ignore"), names, [timeline.dim])
     summed = summed_series(layout, options["aggregate"], timeline.dim)
-    codes = layout.per_series("missing_values", options["missing_values"])
+    codes = (layout.per_series(name, options[name]) for name in ("missing_values", "zero_values"))
+    series = list(map(Treatment, layout.series, *codes, summed))
     threshold = np.array(layout.per_series("zero_threshold", options["zero_threshold"]), float)
 
     parts = []
     for name in names:
         numbers = layout.numbers(name).ravel()
         span = slice(numbers[0], numbers[-1] + 1)
-        parts.append(
-            period_means(ds[name].variable, timeline, bins, layout.series[span], codes[span])
-        )
+        parts.append(period_means(ds[name].variable, timeline, bins, series[span], refuse_codes))
     means, counts = (np.hstack(part) for part in zip(*parts, strict=True))
     observed = counts.sum(axis=0) > 0
     if not observed.any():

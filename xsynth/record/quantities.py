@@ -11,10 +11,10 @@ from xsynth.record import cell_methods, units
 class Quantity(Enum):
     PRECIPITATION = "precipitation"
     FLOW = "flow"
-    OTHER_FLUX = "a flux that may go either way"
-    STORE = "a store or level"
+    OTHER_FLUX = "evaporation or another flux"
+    STORE = "storage or level"
     TEMPERATURE = "temperature"
-    WEATHER = "other weather"
+    WEATHER = "wind or other weather"
 
 
 _FLUXES = (Quantity.PRECIPITATION, Quantity.FLOW, Quantity.OTHER_FLUX)
@@ -33,15 +33,18 @@ _VOCABULARY = {
     Quantity.WEATHER: "wind humidity pressure srad vp dayl sun sunshine frost",
 }
 _MEANINGS = {word: kind for kind, words in _VOCABULARY.items() for word in words.split()}
+_STREAMS = {"creek", "river", "brook", "fork", "run"}
 _EXTENTS = {"depth", "height", "thickness", "equivalent", "amount", "cover", "pack"}
 # Words that may stand beside a quantity's without making a heading the name of a place.
 _QUALIFIERS = _EXTENTS | set(
-    """value values val va result data volume original corrected daily monthly mean total sum avg
-    average obs observed min max minimum maximum water air river potential accumulated of""".split()  # noqa: SIM905
+    """value values val va result data volume original corrected calculated daily monthly mean
+    total sum avg average obs observed min max minimum maximum water air river gage gauge potential
+    accumulated of""".split()  # noqa: SIM905
 )
+_PLACES = {"gage", "gauge", "river", "water", "head", "pool", "of"}  # by themselves
 _FLAGS = {"flag", "flags", "qc", "qa", "qflag", "mflag", "quality", "cd", "code", "bnds", "bounds"}
 _TABLE_FLAGS = _FLAGS | set(
-    """codes qcode sflag qf qual qualifier qualifiers sym symbol symbole grade approval approved
+    """codes qn qcode sflag qf qual qualifier qualifiers sym symbol symbole grade approval approved
     status attributes remark remarks comment comments note notes source interpolation estimated
     provisional valid validity completeness count id nu number type duration""".split()  # noqa: SIM905
 )
@@ -72,6 +75,8 @@ def named_in(text: object) -> Quantity | None:
         for before, word in zip(["", *words], words, strict=False):
             if before in ("snow", "water") and word in _EXTENTS and _is_stored(words):
                 found = Quantity.STORE
+            elif word in _STREAMS and _MEANINGS.get(before) not in (None, Quantity.FLOW):
+                found = None  # part of a name, as in Pool Creek
             elif word == "level" and _MEANINGS.get(before) is Quantity.PRECIPITATION:
                 continue
             elif word in _MEANINGS and (len(word) > 2 or found is None):
@@ -105,7 +110,8 @@ def is_only_a_quantity(heading: str) -> bool:
     """Whether a heading says what was measured, and not where."""
     words = words_of(heading)
     numbered = re.search(r"\d", heading) and not re.search(r"(?i)\d\s?m\b", heading)
-    return bool(words) and not numbered and all(w in _MEANINGS or w in _QUALIFIERS for w in words)
+    plain = all(word in _MEANINGS or word in _QUALIFIERS for word in words)
+    return plain and not numbered and not set(words) <= _PLACES
 
 
 def is_flag(name: object, *, in_table: bool = False) -> bool:
@@ -119,10 +125,6 @@ def is_calendar_part(name: object) -> bool:
     patterns = *CALENDAR_PARTS.values(), "date|datesec"
     text = str(name).lower()
     return len(text) > 2 and any(re.fullmatch(pattern, text) for pattern in patterns)
-
-
-def is_never_negative(name: str, attrs: Mapping[Any, Any]) -> bool:
-    return quantity_of(name, attrs) in (Quantity.PRECIPITATION, Quantity.FLOW)
 
 
 def natural_aggregation(name: str, attrs: Mapping[Any, Any], time_dim: str) -> str:

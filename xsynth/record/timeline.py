@@ -16,6 +16,7 @@ from xsynth.record.calendars import DAY
 
 Ints = NDArray[np.int64]
 _MAX_SPAN_YEARS = 200_000
+_RUN = 5  # equal gaps in a row make a step; fewer could be values that are missing by chance
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,16 @@ class Timeline:
     def describe(self, row: int | np.integer) -> str:
         text = calendars.describe(self.calendar, self.stamps[row])
         return text.rpartition("-")[0] if self.step == "monthly" else text
+
+    def spans(self, stamps: Ints) -> NDArray[np.float64]:
+        """How many steps each of a sub-daily series' ascending stamps stands for.
+
+        That is one, except along a run of equal, longer gaps: there the gauge had another step.
+        """
+        gaps, spans = np.diff(stamps), np.ones(len(stamps))
+        steady = _in_runs(gaps) & (gaps <= DAY)
+        spans[1:][steady] = spans[:-1][steady] = gaps[steady] / self.step_seconds
+        return spans
 
     def bins(self, freq: str, start_month: int) -> Bins:
         order = ["sub-daily", "daily", "weekly", "monthly"]
@@ -181,6 +192,19 @@ def _local_clock(date: Any) -> Any:
     return date.replace(tzinfo=None) if getattr(date, "tzinfo", None) else date
 
 
+def _in_runs(gaps: Ints) -> NDArray[np.bool_]:
+    lengths = np.diff(np.flatnonzero(np.diff(gaps, prepend=-1, append=-1)))
+    return np.repeat(lengths >= _RUN, lengths)
+
+
+def _changing_step(distinct: Ints) -> int:
+    """If the record has several steps of a day or less: the finest grid that holds them all."""
+    gaps = np.diff(distinct)
+    steps, counts = np.unique(gaps[_in_runs(gaps) & (gaps <= DAY)], return_counts=True)
+    grid = int(np.gcd.reduce(np.append(gaps, DAY)))
+    return grid if (steps * counts >= 7 * DAY).sum() > 1 and grid % 60 == 0 else 0
+
+
 def _snap(calendar: str, stamps: Ints, what: str) -> tuple[str, int, Ints]:
     """Name the step, and move stamps onto it so that those of one step are equal."""
     distinct = np.unique(stamps)
@@ -188,6 +212,8 @@ def _snap(calendar: str, stamps: Ints, what: str) -> tuple[str, int, Ints]:
         raise ValueError(f"{what} has one date only; several years are needed")
     if distinct[-1] - distinct[0] > _MAX_SPAN_YEARS * 366 * DAY:
         raise ValueError(f"{what} spans over {_MAX_SPAN_YEARS:,} years; check its dates")
+    if grid := _changing_step(distinct):
+        return "sub-daily", grid, stamps
     typical = float(np.median(np.diff(distinct))) / DAY
     if 27.5 <= typical <= 31.5:
         first, last = (calendars.year_of(calendar, s // DAY, 1) for s in distinct[[0, -1]])

@@ -189,7 +189,7 @@ def _fill(
     """Fit the pattern to the wanted mean. Returns the day before it, fitted likewise."""
     if wanted == 0:
         factor, shift = 0.0, 0.0
-    elif signed or wanted < 0:
+    elif signed:
         factor, shift = 1.0, wanted - mean
     elif mean > 0:
         factor, shift = wanted / mean, 0.0

@@ -1,4 +1,7 @@
-"""Dates in the usual spellings, parsed by pandas with one explicit format for a whole column."""
+"""Dates in the usual spellings, parsed by pandas with one explicit format for a whole column.
+
+Each parser returns the days and, apart from them, the seconds into each: 24:00 is no next day.
+"""
 
 import re
 from collections.abc import Callable
@@ -7,12 +10,25 @@ import numpy as np
 import pandas as pd
 
 from xsynth.messages import warn
+from xsynth.readers.tables.sources import Source
+from xsynth.readers.tables.table import distinct, each_distinct
+from xsynth.record import calendars
 
 Fail = Callable[[int, str], ValueError]  # (line, problem)
+Parsed = tuple[pd.Series, pd.Series]
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+# In English, German, French, Spanish and Portuguese.
+_MONTH_NAMES = (
+    "jan(uary?|v|vier|eiro)?|ene(ro)?", "f[eé][bv](r|ruary?|rier|rero|ereiro)?",
+    "m[aä]r(ch|z|s|zo|ço)?|mrz", "a[pvb]r(il)?", "ma[yi]o?", "jun[eio]?|juin|jun[ih]o",
+    "jul[yi]?|juil(let)?|jul[ih]o", "aug(ust)?|ao[uû]t?|ago(sto)?",
+    "se[pt]t?(ember|embre|iembre|embro)?", "o[cku]t(ober|obre|ubre|ubro)?",
+    "nov(ember|embre|iembre|embro)?", "d[eéi][cz](ember|embre|iembre|embro)?",
+)  # fmt: skip
 _NAME = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
 _CENTURY = r"(?:1[6-9]|2[0-2])\d\d"
+_PACKED = rf"{_CENTURY}(?:0[1-9]|1[0-2])"
 _DAY = "|".join(
     [
         r"\d{4}[-/.]\d\d?[-/.]\d\d?",
@@ -21,42 +37,95 @@ _DAY = "|".join(
         rf"{_NAME}[-/ ]*\d\d?(?:st|nd|rd|th)?[-/, ]+(?:\d{{4}}|\d\d)",
         rf"{_NAME}[-/, ]*(?:\d{{4}}|\d\d)|\d{{4}}[-/ ]{_NAME}(?:[-/ ]\d\d?)?",
         rf"\d{{4}}[-/M]\d\d?|\d\d?[-/]\d{{4}}|(?:0\d|1[0-2])\.{_CENTURY}",
-        rf"{_CENTURY}(?:0[1-9]|1[0-2])(?:[0-3]\d)?",
+        rf"{_PACKED}(?:[0-3]\d)?",
     ]
 )
-_CLOCK = r"(?P<hour>\d\d?):?(?P<minute>\d\d)(?::?(?P<second>\d\d)(?:[.,]\d+)?)? ?(?P<half>[ap]m)?"
+_CLOCK = (
+    r"(?P<hour>[01]\d|2[0-4]|\d(?=:))(?::?(?P<minute>[0-5]\d))?"
+    r"(?::?(?P<second>[0-5]\d)(?:[.,]\d+)?)? ?(?P<half>[ap]m)?"
+)
 _ZONE = r" ?(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?"
 DATE = re.compile(
-    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<day>{_DAY})(?:(?:T|,? +){_CLOCK}{_ZONE})?",
+    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<day>{_DAY})"
+    rf"(?:(?:T|,? +|(?<=\d{{8}})[/:_]?){_CLOCK}{_ZONE}| --:--| )?",
     re.IGNORECASE,
 )
+YEAR = re.compile(r"[12]\d{3}(\.0+|[-/]\d\d|/[12]\d{3})?")  # the last two are water years
+SERIAL = re.compile(r"[1-7]?\d{3,4}([.,]\d+)?")
 TIME_NAME = re.compile(r"(?i)date|time|datum|fecha|^data$|year|^yr|yyyy|jahr|ann[eé]e|^day$|month")
+_SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "s")
+_REMEDY = "mend it, or pass date_format="
 
 
-def parse_dates(cells: pd.Series, dayfirst: bool | None, fail: Fail) -> pd.Series:
-    codes, distinct = pd.factorize(cells)
-    lines = cells.index[np.unique(codes, return_index=True)[1]]
-    original = pd.Series(distinct, lines, dtype=object)
-    parts = original.str.extract(DATE)
+def month_number(text: str) -> int:
+    """0 if it is no month's name."""
+    word = text.lower().strip(". ")
+    return next((n for n, names in enumerate(_MONTH_NAMES, 1) if re.fullmatch(names, word)), 0)
+
+
+def parse_dates(cells: pd.Series, dayfirst: bool | None, source: Source) -> Parsed:
+    original, codes = distinct(cells)
+    parts = original.str.extract(rf"^(?:{DATE.pattern})$", flags=re.IGNORECASE)
     if (bad := parts["day"].isna()).any():
-        raise fail(bad.idxmax(), f"{original[bad.idxmax()]!r} is not a date; mend it")
-    stamps = _days(parts["day"], original, dayfirst, fail) + _clock(parts)
-    return pd.Series(stamps.to_numpy()[codes], cells.index)
+        raise source.error(bad.idxmax(), f"{original[bad].iloc[0]!r} is not a date; {_REMEDY}")
+
+    def parse(text: pd.Series) -> pd.Series:
+        # A workbook has no date cells before 1900, so text dates may stand among real ones.
+        real = text.str.fullmatch(r"\d{4}-\d\d-\d\d") & source.typed
+        kinds = [_days(text[kind], dayfirst, source.error) for kind in (real, ~real) if kind.any()]
+        return pd.concat(kinds)[text.index]
+
+    return _by_row((each_distinct(parts["day"], parse), _seconds(parts)), codes, cells)
+
+
+def parse_with_format(cells: pd.Series, date_format: str, fail: Fail) -> Parsed:
+    original, codes = distinct(cells)
+    at_end = original.str.contains(r"24(?::?00){1,2}$") & ("%H" in date_format)
+    text = original.mask(at_end, original.str.replace(r"24(?=(:?00){1,2}$)", "00", regex=True))
+    try:
+        found = pd.to_datetime(text, format=date_format, errors="coerce").dt.tz_localize(None)
+    except ValueError as error:
+        raise fail(original.index[0], f"date_format={date_format!r} fails: {error}") from error
+    if (bad := found.isna()).any():
+        raise fail(bad.idxmax(), f"{original[bad].iloc[0]!r} does not fit {date_format!r}; mend it")
+    days = found.dt.normalize()
+    seconds = (found - days).dt.total_seconds() + 86_400 * at_end
+    return _by_row(
+        (_with_century(days, fail) if "%y" in date_format else days, seconds), codes, cells
+    )
+
+
+def parse_serials(cells: pd.Series) -> Parsed:
+    original, codes = distinct(cells)
+    minutes = (original.str.replace(",", ".").astype(float) * 1440).round().astype(np.int64)
+    days = _SPREADSHEET_EPOCH + pd.to_timedelta(minutes // 1440, unit="D")
+    return _by_row((days, minutes % 1440 * 60), codes, cells)
+
+
+def parse_clocks(cells: pd.Series) -> pd.Series:
+    return _clock(cells.str.extract(_CLOCK, flags=re.IGNORECASE))
 
 
 def from_parts(parts: dict[str, pd.Series]) -> pd.Series:
-    """Dates from year, month, day, hour and minute, or from year and doy; NaT if invalid."""
-    if "month" in parts:
-        numbers = {name: str(number) for number, name in enumerate(MONTHS, 1)}
-        parts = parts | {"month": parts["month"].map(lambda m: numbers.get(m[:3].lower(), m))}
-    fields = pd.DataFrame({k: pd.to_numeric(v, errors="coerce") for k, v in parts.items()})
-    offset = fields.pop("doy") - 1 if "doy" in fields else pd.Series(0, fields.index)
-    filled = fields.assign(**{key: 1 for key in ("month", "day") if key not in fields})
-    return pd.to_datetime(filled, errors="coerce") + pd.to_timedelta(offset, unit="D")
+    """Days from the numbers year, month and day, or year and doy; NaT where there is none."""
+    year = parts["year"].to_numpy(int)
+    by_month = "month" in parts
+    month = parts["month"].fillna(0).to_numpy(int) if by_month else np.ones_like(year)
+    day = parts.get("day" if by_month else "doy", 0 * parts["year"] + 1).fillna(0).to_numpy(int)
+    days = calendars.day_number(calendars.GREGORIAN, year, month, day)
+    end = calendars.day_number(calendars.GREGORIAN, year, month + (1 if by_month else 12))
+    found = pd.Series((days * calendars.DAY).astype("datetime64[s]"), parts["year"].index)
+    return found.where((month >= 1) & (month <= 12) & (day >= 1) & (days < end))
 
 
-def _days(text: pd.Series, original: pd.Series, dayfirst: bool | None, fail: Fail) -> pd.Series:
-    text = text.str.lower().str.replace(r"(?<=\d)(st|nd|rd|th)|(?<=\d{4})m(?=\d)", " ", regex=True)
+def _by_row(parsed: Parsed, codes: np.ndarray, cells: pd.Series) -> Parsed:
+    days, seconds = (pd.Series(part.to_numpy()[codes], cells.index) for part in parsed)
+    return days, seconds
+
+
+def _days(original: pd.Series, dayfirst: bool | None, fail: Fail) -> pd.Series:
+    text = original.str.lower()
+    text = text.str.replace(r"(?<=\d)(st|nd|rd|th)|(?<=\d{4})m(?=\d)", " ", regex=True)
     text = text.str.replace(r"([a-z]{3})[a-z]*", r" \1 ", regex=True).str.strip()
     text = text.str.replace(r"[-/., ]+", "-", regex=True).str.strip("-")
     day_first, month_first = ["%d-%m-%Y", "%d-%m-%y"], ["%m-%d-%Y", "%m-%d-%y"]
@@ -66,22 +135,32 @@ def _days(text: pd.Series, original: pd.Series, dayfirst: bool | None, fail: Fai
     probe = text.iloc[:: max(1, len(text) // 20)]
     likely = [f for f in formats if pd.to_datetime(probe, format=f, errors="coerce").notna().any()]
     parsed = {f: pd.to_datetime(text, format=f, errors="coerce") for f in likely or formats[:1]}
-    best = min(parsed, key=lambda f: parsed[f].isna().sum())
+    best = min(parsed, key=lambda f: (parsed[f].isna().sum(), -_regularity(parsed[f])))
     if (bad := parsed[best].isna()).any():
         asked = f" with dayfirst={dayfirst}" if dayfirst is not None else ""
         raise fail(
             bad.idxmax(),
             f"{original[bad.idxmax()]!r} is not a valid date{asked} in the format of the others; "
-            "mend it, or write all dates as 1990-01-31",
+            + _REMEDY,
         )
     for other in parsed.values():
-        if other.notna().all() and (differs := other != parsed[best]).any():
+        differs = other != parsed[best]
+        rival = other.notna().all() and _regularity(other) > _regularity(parsed[best]) / 3
+        if rival and differs.any():
             raise fail(
                 differs.idxmax(),
                 f"{original[differs.idxmax()]!r} could have the day or the month first; pass "
                 "dayfirst=True or dayfirst=False",
             )
     return _with_century(parsed[best], fail) if "%y" in best else parsed[best]
+
+
+def _regularity(days: pd.Series) -> float:
+    """The share of their span that the dates fill at their usual step."""
+    gaps = np.diff(np.unique(days.dropna().to_numpy("datetime64[D]"))).astype(float)
+    # A wrong century leaves one vast gap in either reading.
+    gaps = gaps[gaps < 20 * 365]
+    return float(min(1, np.median(gaps) / gaps.mean())) if len(gaps) else 1.0
 
 
 def _with_century(dates: pd.Series, fail: Fail) -> pd.Series:
@@ -101,11 +180,14 @@ def _clock(parts: pd.DataFrame) -> pd.Series:
     )
     half = parts["half"].fillna("").astype(str).str.lower()
     hour = hour.where(half == "", hour % 12 + 12 * (half == "pm"))
-    seconds = hour * 3600 + minute * 60 + second
+    return hour * 3600 + minute * 60 + second
+
+
+def _seconds(parts: pd.DataFrame) -> pd.Series:
+    if parts["day"].duplicated().mean() <= 0.4:
+        return _clock(parts)
+    # Sub-daily stamps go to standard time, or daylight saving would repeat and skip hours.
     zones = parts["zone"].fillna("").astype(str).str.extract(r"([+-])(\d\d):?(\d\d)?")
     offset = pd.to_numeric(zones[1]).fillna(0) * 3600 + pd.to_numeric(zones[2]).fillna(0) * 60
     offset = offset.where(zones[0] != "-", -offset)
-    if parts["day"].duplicated().mean() > 0.4:
-        # Sub-daily stamps go to standard time, or daylight saving would repeat and skip hours.
-        seconds -= offset - offset.min()
-    return pd.to_timedelta(seconds, unit="s")
+    return _clock(parts) - (offset - offset.min())

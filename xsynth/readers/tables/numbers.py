@@ -2,37 +2,52 @@
 
 import re
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from xsynth.readers.tables.dates import Fail
+from xsynth.readers.tables.table import Table, distinct
 
+ERROR_CELLS = {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv", "#wert!"}
 MISSING = {
-    "", "na", "n/a", "n.a.", "#n/a", "#na", "nan", "<na>", "null", "none", "nd", "n.d.", "m",
-    "missing", "-", "--", "---", "\u2013", "\u2014", ".", "?", "*", "***", "\\n",
+    "", "na", "n/a", "n.a.", "#na", "nan", "<na>", "null", "none", "nd", "n.d.", "m", "missing",
+    "-", "--", "---", "----", "\u2013", "\u2014", ".", "?", "*", "***", "\\n", "lücke",
     # USGS codes for why there is no value
     "ice", "eqp", "ssn", "bkw", "dis", "fld", "mnt", "pr", "rat", "tst", "--:--",
-}  # fmt: skip
+} | ERROR_CELLS  # fmt: skip
 ZERO = {"t", "tr", "trace", "dry", "zfl"}  # a trace of rain, and USGS codes for no flow
 
 _GROUPING = r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(?!\d))"
 _AMBIGUOUS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+_MARK = r"(?<=[\d-])(?:[*#$\u2020]+|e)$"  # of an estimate or another instrument
+_VOTERS = 20_000  # different cells of each column are plenty to show the decimal mark
 
 
-def looks_numeric(cells: pd.Series, missing: Collection[str]) -> bool:
+class Words(NamedTuple):
+    """Entries that the user has declared, in lower case."""
+
+    missing: Collection[str]
+    zero: Collection[str]
+
+
+def is_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?", cell))
+
+
+def looks_numeric(cells: pd.Series, words: Words) -> bool:
     """Whether most of a column's entries at least begin as a number does."""
-    counts = cells.value_counts()
-    words = counts.index.str.lower()
-    said = counts[~words.isin([*MISSING, *ZERO, *missing])]
+    counts = cells.iloc[:: max(1, len(cells) // 100_000)].astype(object).value_counts()
+    lower = counts.index.str.lower()
+    said = counts[~lower.isin([*MISSING, *ZERO, *words.missing, *words.zero])]
     if said.empty:
-        return not words.isin(["m", "t", "tr", "pr", "dry", "ice"]).any()
+        return not lower.isin(["m", "t", "tr", "pr", "dry", "ice", "*"]).any()
     return bool(said[said.index.str.match("[<>~+\u2212-]? ?[.,]?\\d")].sum() > said.sum() / 2)
 
 
-def decimal_mark(cells: pd.DataFrame, delimiter: str, fail: Fail) -> str:
+def decimal_mark(table: Table, columns: list[int]) -> str:
     """The mark that the table's own numbers prove; an error where '1,234' is all there is."""
-    text = pd.Series(pd.unique(cells.to_numpy().ravel()), dtype=object)
+    text = pd.concat([distinct(table.cells[i])[0][:_VOTERS] for i in columns]).drop_duplicates()
     text = text.str.replace(_GROUPING, "", regex=True)
     unclear = text.str.fullmatch(_AMBIGUOUS)
     votes = {mark: (text.str.fullmatch(_pattern(mark)) & ~unclear).sum() for mark in ".,"}
@@ -44,34 +59,50 @@ def decimal_mark(cells: pd.DataFrame, delimiter: str, fail: Fail) -> str:
     mark = example[-4]
     # Beside semicolons, a point groups thousands if small numbers go without one.
     small = text.str.fullmatch(r"[+-]?[1-9]\d{0,2}").any()
-    if mark == "." and (delimiter != ";" or not small):
+    if mark == "." and (table.delimiter != ";" or not small):
         return "."
-    line = cells.index[(cells == example).any(axis=1).argmax()]
-    raise fail(
-        line,
+    raise table.error(
+        unclear.idxmax(),
         f"in {example!r} the {mark!r} could mark decimals or thousands; pass decimal='.' or "
         "decimal=',' to say which mark is the decimal one",
     )
 
 
-def parse_numbers(
-    cells: pd.Series, column: str, decimal: str, missing: Collection[str], fail: Fail
-) -> pd.Series:
-    codes, distinct = pd.factorize(cells)
-    text = pd.Series(distinct, dtype=object).str.lower().str.replace("\u2212", "-")
-    absent = text.isin([*MISSING, *missing])
-    zero = text.isin(ZERO) & ~absent
-    text = text.str.replace(_GROUPING, "", regex=True)
+def parse_numbers(table: Table, column: int, decimal: str, words: Words) -> np.ndarray:
+    cells, codes = distinct(table.cells[column])
+    # Most cells are plain, and need none of the passes below.
+    pattern = re.compile(rf"-?\d+({re.escape(decimal)}\d+)?")
+    plain = np.array([bool(pattern.fullmatch(cell)) for cell in cells])
+    plain &= ~cells.isin([*words.missing, *words.zero]).to_numpy()
+    values = np.empty(len(cells))
+    values[plain] = [float(cell.replace(",", ".")) for cell in cells[plain]]
+    values[~plain] = _parse_others(cells[~plain], table, column, decimal, words)
+    return values[codes]
+
+
+def _parse_others(
+    original: pd.Series, table: Table, column: int, decimal: str, words: Words
+) -> np.ndarray:
+    text = original.str.lower()
+    declared = text.isin([*words.missing, *words.zero])
+    if (errors := text.isin(ERROR_CELLS - {"#n/a"})).any():
+        table.source.notes.append(f"error cells such as {original[errors].iloc[0]} are missing")
+    if (marked := text.str.contains(_MARK) & ~declared).any():
+        table.source.notes.append("values with a mark such as * or E are kept")
+        text = text.mask(marked, text.str.replace(_MARK, "", regex=True))
+    absent = text.isin([*MISSING, *words.missing]) & ~text.isin(words.zero)
+    zero = text.isin([*ZERO, *words.zero]) & ~absent
+    text = text.str.replace("\u2212", "-").str.replace(_GROUPING, "", regex=True)
     if (bad := ~(text.str.fullmatch(_pattern(decimal)) | absent | zero)).any():
-        cell = distinct[bad.argmax()]
-        raise fail(
-            cells.index[(codes == bad.argmax()).argmax()],
-            f"{cell!r} in column {column!r} is not a number with {decimal!r} as its decimal mark. "
-            f"Mend it or, if it marks a gap, pass missing_values=[{cell!r}]",
+        cell = original[bad].iloc[0]
+        raise table.error(
+            bad.idxmax(),
+            f"{cell!r} in column {table.titles[column]!r} is not a number with {decimal!r} as its "
+            f"decimal mark. Mend it, or pass missing_values=[{cell!r}] if it marks a gap, or "
+            f"zero_values=[{cell!r}] if it marks a trace",
         )
     plain = text.str.replace("," if decimal == "." else ".", "", regex=False).str.replace(",", ".")
-    values = plain.mask(absent, "nan").mask(zero, "0").to_numpy(object).astype(np.float64)
-    return pd.Series(values[codes], cells.index)
+    return plain.mask(absent, "nan").mask(zero, "0").to_numpy(object).astype(np.float64)
 
 
 def _pattern(decimal: str) -> str:

@@ -1,222 +1,184 @@
-"""Decode a text file and find the table in it, between metadata above and a footer below."""
+"""Find the tables in a file, between metadata above and a footer below."""
 
-import codecs
-import csv
-import gzip
 import re
+from array import array
 from collections import Counter
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterable, Mapping
+from itertools import zip_longest
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from xsynth.messages import warn
-from xsynth.readers.tables.dates import DATE, TIME_NAME
+from xsynth.messages import listing, warn
+from xsynth.readers.tables import header, numbers
+from xsynth.readers.tables.dates import TIME_NAME
+from xsynth.readers.tables.sniffing import Shape, is_comment, sniff, split
+from xsynth.readers.tables.sources import Source
+from xsynth.readers.tables.table import Line, Table
 
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-_YEAR = re.compile(r"[12]\d{3}(\.0+)?")
-_RDB_FORMAT = re.compile(r"\d+[sdn]", re.IGNORECASE)
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-Row = tuple[int, list[str]]  # a line's number and its cells
+_BATCH = 500  # rows; more would outlive Python's quick collections and set off its slow ones
+_MOST_DATED_METADATA = 30  # lines
 
 
-@dataclass(frozen=True)
-class Table:
-    path: Path
-    delimiter: str
-    preamble: list[str]
-    header: list[str] | None
-    units: list[str] | None  # a second header row
-    cells: pd.DataFrame  # text, indexed by line number
-    anchor: int  # the column that holds dates, or else years
+class _Block:
+    """Rows of data under one header. A column keeps each different cell once, and codes."""
 
-    def error(self, line: int, problem: str) -> ValueError:
-        return ValueError(f"{self.path}, line {line}: {problem}")
+    def __init__(self, above: list[Line]) -> None:
+        self.above, self.first_rows = above, list[Line]()
+        self.count = 0
+        self._pending: list[list[str]] = []
+        self._lines, self._lengths = array("q"), array("q")
+        self._columns: list[tuple[dict[str, int], array[int]]] = []
+
+    def add(self, number: int, text: str, cells: list[str]) -> None:
+        self._pending.append(cells)
+        self._lines.append(number)
+        self.count += 1
+        if self.count <= _MOST_DATED_METADATA:
+            self.first_rows.append(Line(number, text, cells))
+        elif len(self._pending) >= _BATCH:
+            self._store()
+
+    def _store(self) -> None:
+        earlier, lengths = len(self._lengths), list(map(len, self._pending))
+        self._lengths.extend(lengths)
+        while len(self._columns) < max(lengths, default=0):
+            self._columns.append(({"": 0}, array("i", [0]) * earlier))
+        columns = zip_longest(*self._pending, fillvalue="")
+        for known, codes in self._columns:
+            cells = next(columns, [""] * len(lengths))
+            codes.extend([known.setdefault(cell, len(known)) for cell in cells])
+        self._pending = []
+
+    def frame(self) -> tuple[pd.DataFrame, pd.Series]:
+        """The cells, and how many each line has."""
+        self._store()
+        columns = {i: _categorical(codes, known) for i, (known, codes) in enumerate(self._columns)}
+        index = np.array(self._lines)
+        return pd.DataFrame(columns, index), pd.Series(np.array(self._lengths), index)
 
 
-def read_tables(path: Path, encoding: str | None) -> list[Table]:
+def _categorical(codes: Any, known: Iterable[str]) -> pd.Categorical:
+    return pd.Categorical.from_codes(np.array(codes), pd.Index(list(known), dtype=object))
+
+
+def read_tables(source: Source, options: Mapping[str, Any]) -> list[Table]:
     """One table, or several where the header comes again, as in a download of many gauges."""
-    text, guessed = _decode(path, encoding)
-    lines = re.split(r"\r*\n|\r", text)
-    delimiter, anchor, pattern = _sniff(path, lines)
-    blocks: list[tuple[list[Row], list[Row]]] = []
-    between: list[Row] = []
-    for number, line in enumerate(lines, 1):
-        cells = _split(line, delimiter)
-        if not any(cells):
+    shape, start = sniff(source, options), options["header_line"] or 0
+    blocks: list[_Block] = []
+    between: list[Line] = []
+    last, remarks = 0, []
+    for number, text in enumerate(source.lines(), 1):
+        cells = split(text, shape.delimiter)
+        if number <= start or not shape.holds_data(cells) or is_comment(cells):
+            between += [Line(number, text, cells)] * any(cells)
             continue
-        if len(cells) <= anchor or not pattern.fullmatch(cells[anchor]) or _is_comment(cells):
-            between.append((number, cells))
-            continue
-        if not blocks or _starts_again(path, between, blocks[-1][0], anchor):
-            blocks.append((between, []))
-        blocks[-1][1].append((number, cells))
-        between = []
-    for row in between:
-        _refuse_if_data(path, row, anchor)
-    tables = [_table(path, delimiter, above, rows, anchor) for above, rows in blocks]
-    if guessed and not all("".join(t.header or ()).isascii() and _ascii(t.cells) for t in tables):
+        if not blocks or (between and _starts_again(between, blocks[-1], shape)):
+            blocks.append(_Block(between))
+        elif between and (others := [line for line in between if not is_comment(line.cells)]):
+            if len(blocks) == 1 and not start and _was_metadata(blocks[0], others):
+                dated = listing((row.number for row in blocks[0].first_rows), 3)
+                source.notes.append(f"dated lines taken for metadata: {dated}")
+                blocks = [_Block(sorted(blocks[0].above + blocks[0].first_rows + between))]
+            else:
+                remarks += [_remark(source, other, shape) for other in others]
+        blocks[-1].add(number, text, cells)
+        between, last = [], number
+    footer = [line for line in between if not is_comment(line.cells)]
+    if footer and footer[0].number == last + 1:
+        _refuse_if_mistyped(source, footer[0], shape)
+    if remarks:
+        source.notes.append(f"left out remarks on lines {listing(remarks, 5)}")
+    if footer:
+        source.notes.append(f"left out the footer, from line {footer[0].number}")
+    tables = [_table(source, shape, block, options) for block in blocks]
+    if source.encoding_guessed and not all(map(_is_ascii, tables)):
         warn(
-            f"{path} is not UTF-8 and was read as Windows-1252; if names look wrong, pass encoding="
+            f"{source.name} is not UTF-8 and was read as Windows-1252; if names look wrong, "
+            "pass encoding="
         )
     return tables
 
 
-def _decode(path: Path, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its encoding is a guess."""
-    raw = path.read_bytes()
-    if raw.startswith(b"\x1f\x8b"):
-        raw = gzip.decompress(raw)
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook or a zip archive; save the table as CSV")
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    odd, even = raw[1:2000:2].count(0), raw[:2000:2].count(0)
-    if not marked and max(odd, even) > len(raw[:2000]) / 4:
-        marked = "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        text, guessed = raw.decode(encoding or marked or "utf-8"), False
-    except LookupError:
-        raise ValueError(f"encoding={encoding!r} is not a known text encoding") from None
-    except UnicodeDecodeError as error:
-        if encoding or marked:
-            raise ValueError(
-                f"{path} is not valid {encoding or marked} ({error.reason}); pass encoding="
-            ) from None
-        text, guessed = raw.decode("cp1252", errors="replace"), True
-    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\0")
-    if "\0" in text:
-        raise ValueError(f"{path} is neither NetCDF, Zarr nor a text table")
-    return text, guessed
+def _is_ascii(table: Table) -> bool:
+    texts = [table.titles, *(table.cells[i].cat.categories for i in table.cells)]
+    return all("".join(text).isascii() for text in texts)
 
 
-def _ascii(cells: pd.DataFrame) -> bool:
-    return all("".join(cells[column]).isascii() for column in cells)
+def _starts_again(between: list[Line], block: _Block, shape: Shape) -> bool:
+    """Whether these lines amid the data repeat a line of the header."""
+    anchor = shape.dated[0]
+
+    def labels(lines: list[Line]) -> set[str]:
+        cells = (line.cells for line in lines if not is_comment(line.cells))
+        return {row[anchor].lower() for row in cells if len(row) > anchor} - {""}
+
+    return bool(labels(between) & labels(block.above))
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        line = line.replace("\t", " ").strip()
-    if '"' in line:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    else:
-        cells = line.split(None if delimiter == " " else delimiter)
-    # Spreadsheets keep leading zeros by writing ="0143" or '0143.
-    return [
-        re.sub(r"""^="(.*)"$|^'(?=\d)""", r"\1", cell) if cell[:1] in "='" else cell
-        for cell in map(str.strip, cells)
-    ]
+def _has_numbers(line: Line) -> bool:
+    return any(map(numbers.is_number, line.cells))
 
 
-def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and not cells[0].upper().startswith("#N/A")
+def _was_metadata(block: _Block, others: list[Line]) -> bool:
+    """A few dated lines, with text above and text below, such as the history of a gauge's datum."""
+    few = block.count <= _MOST_DATED_METADATA
+    heads_more = any(":" in line.text or TIME_NAME.search(line.text) for line in others)
+    return few and bool(block.above) and heads_more and not _has_numbers(others[-1])
 
 
-def _sniff(path: Path, lines: list[str]) -> tuple[str, int, re.Pattern[str]]:
-    """The delimiter, and the column and pattern by which a row of data is known."""
-    filled = [line for line in lines if re.search(r"\d", line) and not line.startswith("#")]
-    sample = filled[:: max(1, len(filled) // 300)]
-    found = []
-    for delimiter in _DELIMITERS:
-        rows = [cells for line in sample if len(cells := _split(line, delimiter)) > 1]
-        for pattern in (DATE, _YEAR):
-            hits = [(i, c) for cells in rows for i, c in enumerate(cells) if pattern.fullmatch(c)]
-            counts, distinct = Counter(i for i, _ in hits), Counter(i for i, _ in set(hits))
-            # A gauge number can look like a date, but unlike a date it does not vary.
-            columns = sorted(counts, key=lambda i: (distinct[i] == 1, i))
-            found += [(counts[i], delimiter, i, pattern) for i in columns]
-    most = max((count for count, *_ in found), default=0)
-    if most < max(2, len(sample) / 5):
-        hint = ""
-        if len(sample) > 2 and re.match(r"\d{5}(\.\d+)?\W", sample[len(sample) // 2]):
-            hint = " Its first column may be spreadsheet serial numbers; format them as dates."
-        raise ValueError(
-            f"{path} has no column of dates with values beside it.{hint} Expected a table with "
-            "dates such as 1990-01-31, or with year, month and day columns"
-        )
-    return next(found[1:] for found in found if found[0] >= 0.8 * most)
+def _remark(source: Source, line: Line, shape: Shape) -> int:
+    if _has_numbers(line):
+        raise _not_a_date(source, line, shape)
+    return line.number
 
 
-def _starts_again(path: Path, between: list[Row], above: list[Row], anchor: int) -> bool:
-    """Whether these lines amid the data are a new header. Anything but comments is an error."""
-    others = [row for row in between if not _is_comment(row[1])]
-    names = {cells[anchor].lower() for _, cells in above if len(cells) > anchor}
-    if any(cells[anchor:][:1] and cells[anchor].lower() in names - {""} for _, cells in others):
-        return True
-    if others:
-        number, cells = others[0]
-        raise _not_a_date(path, number, cells, anchor)
-    return False
-
-
-def _refuse_if_data(path: Path, row: Row, anchor: int) -> None:
+def _refuse_if_mistyped(source: Source, line: Line, shape: Shape) -> None:
     """A row with a mistyped date must not pass for a footer or a header."""
-    number, cells = row
-    mistyped = len(cells) > anchor and re.fullmatch(r"\W*\d[\w\-/.: ]{3,18}", cells[anchor])
-    numbers = any(re.fullmatch(r"-?[\d.,]+", c) for i, c in enumerate(cells) if i != anchor)
-    if mistyped and numbers and not _is_comment(cells):
-        raise _not_a_date(path, number, cells, anchor)
+    anchor, cells = shape.dated[0], line.cells
+    cell = cells[anchor] if len(cells) > anchor else ""
+    span_of_years = re.fullmatch(r"[12]\d{3} ?[-/\u2013] ?[12]\d{3}", cell)
+    values = any(numbers.is_number(other) for i, other in enumerate(cells) if i != anchor)
+    if re.fullmatch(r"[^\w#-]*\d[\w\-/.: ]{3,18}", cell) and values and not span_of_years:
+        raise _not_a_date(source, line, shape)
 
 
-def _not_a_date(path: Path, number: int, cells: list[str], anchor: int) -> ValueError:
-    cell = cells[anchor] if len(cells) > anchor else " ".join(cells)
-    return ValueError(
-        f"{path}, line {number}: expected a date but found {cell[:60]!r}; mend or remove the line"
+def _not_a_date(source: Source, line: Line, shape: Shape) -> ValueError:
+    anchor = shape.dated[0]
+    cell = line.cells[anchor] if len(line.cells) > anchor else " ".join(line.cells)
+    return source.error(
+        line.number, f"expected a date but found {cell[:60]!r}; mend or remove the line"
     )
 
 
-def _table(path: Path, delimiter: str, above: list[Row], rows: list[Row], anchor: int) -> Table:
-    for row in above[-1:]:
-        _refuse_if_data(path, row, anchor)
-    usual = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
-    header, units = _header([cells for _, cells in above], anchor, usual)
-    width = len(header) if header else usual
-    for number, cells in rows:
-        # Trailing empty cells may be left off, except where blanks alone separate the cells.
-        if any(cells[width:]) or (delimiter == " " and len(cells) < usual):
-            raise ValueError(
-                f"{path}, line {number}: found {len(cells)} cells where {width} were expected. "
-                f"Mend the line, or quote any cell that contains {delimiter!r}"
+def _table(source: Source, shape: Shape, block: _Block, options: Mapping[str, Any]) -> Table:
+    cells, lengths = block.frame()
+    usual, above = Counter(lengths[:10_000]).most_common(1)[0][0], block.above
+    if shape.delimiter == " " and lengths.iloc[0] <= 2 < usual / 2:
+        # A line of first and last years opens many climate tables.
+        above, cells, lengths = [*above, block.first_rows[0]], cells[1:], lengths[1:]
+    elif above and above[-1].number + 1 == cells.index[0] and options["header_line"] is None:
+        _refuse_if_mistyped(source, above[-1], shape)
+    columns = header.describe(source, above, shape, usual, options["header_line"])
+    if not any(column.heading for column in columns):
+        usual = max(usual, int(lengths.quantile(0.9)))
+        columns += columns[-1:] * (usual - len(columns))
+    for i in range(len(columns), cells.shape[1]):
+        extra = cells[i][cells[i] != ""]
+        if (numeric := extra.astype(object).map(numbers.is_number)).any():
+            line = numeric.idxmax()
+            raise source.error(
+                line,
+                f"found {lengths[line]} cells where {len(columns)} were expected. Mend the line, "
+                f"quote any cell that contains {shape.delimiter!r}, or name the line of headings "
+                "with header_line= (0 for none)",
             )
-    frame = pd.DataFrame(
-        [cells[:width] + [""] * (width - len(cells)) for _, cells in rows],
-        index=[number for number, _ in rows],
-        dtype=object,
-    )
-    preamble = [" ".join(cells) for _, cells in above]
-    return Table(path, delimiter, preamble, header, units, frame, anchor)
-
-
-def _header(
-    above: list[list[str]], anchor: int, width: int
-) -> tuple[list[str] | None, list[str] | None]:
-    """The row of names and the row of units, if the lines above the data hold them."""
-    candidates = [
-        [cells[0].lstrip("# "), *cells[1:]]
-        for cells in above
-        if len(cells) > max(anchor, 1) and not all(_RDB_FORMAT.fullmatch(c) for c in cells if c)
-    ]
-    for back, cells in enumerate(reversed(candidates[-4:])):
-        if TIME_NAME.search(cells[anchor]) and not _has_date(cells):
-            if sum(map(bool, cells)) > 1:
-                below = candidates[-back] if back else None
-                return cells, below
-            if back + 2 <= len(candidates):  # pandas puts the index's name on a row of its own
-                names = candidates[-back - 2]
-                return [cell or name for cell, name in zip(cells, names, strict=False)], None
-    if above and not _is_comment(above[-1]) and candidates[-1:] == above[-1:]:
-        last = above[-1]
-        if len(last) >= width and not _has_date(last):
-            return last, None
-    return None, None
-
-
-def _has_date(cells: list[str]) -> bool:
-    """Digits alone do not count: 201001 in a header is a gauge."""
-    return any(DATE.fullmatch(cell) and not cell.isdigit() for cell in cells)
+        if len(extra):
+            words = listing(map(repr, extra.unique()), 3)
+            source.notes.append(f"left out flags at the ends of lines: {words}")
+    for i in range(cells.shape[1], len(columns)):
+        cells[i] = _categorical(np.zeros(len(cells), int), [""])
+    cut_short = lengths[(lengths < usual) & (shape.delimiter == " ")]
+    frame = cells.iloc[:, : len(columns)]
+    return Table(source, shape.delimiter, columns, frame, shape.dated[0], cut_short)

@@ -1,27 +1,19 @@
 """Turn one table into dated series, each with a variable, a site and perhaps units."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from xsynth.readers.tables import names, numbers, roles
-from xsynth.readers.tables.dates import MONTHS
-from xsynth.readers.tables.rows import Table
-
-_ID_IN_PREAMBLE = re.compile(
-    r"(?i)^\W*(?:(?:station|site|gau?ge)[ _]*(?:id|no|number|code)|grdc-no)[.:= ]+([\w.-]+)\s*$"
-)
-
-
-@dataclass(frozen=True)
-class TableOptions:
-    columns: Sequence[str | int] | None
-    dayfirst: bool | None
-    decimal: str | None
-    missing: Collection[str]
+from xsynth.messages import listing
+from xsynth.readers.tables import grids, headings, numbers, roles
+from xsynth.readers.tables.sources import Source
+from xsynth.readers.tables.stamps import read_stamps
+from xsynth.readers.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -29,99 +21,116 @@ class Piece:
     variable: str | None  # None where the table does not say
     site: str
     units: str
+    description: str  # any text that may say what was measured
     rows: pd.DataFrame  # time and value, indexed by line number
-    path: Path
+    source: Source
 
 
-def read_series(table: Table, options: TableOptions) -> tuple[list[Piece], list[str]]:
-    """The series in a table, and the headings of the columns that are not series."""
-    table = _months_as_rows(table)
-    stamps, date_columns = roles.read_stamps(table, options.dayfirst)
-    found = roles.assign_roles(table, stamps, date_columns, options.columns, options.missing)
-    titles, cells = roles.headings(table), table.cells
-    decimal = options.decimal or numbers.decimal_mark(
-        cells[found.values], table.delimiter, table.error
-    )
-    values = pd.DataFrame(
-        {
-            i: numbers.parse_numbers(cells[i], titles[i], decimal, options.missing, table.error)
-            for i in found.values
-        }
-    )
-    # Fixed grids hold a 30 February. Without a value it is padding; with one, a mistake.
-    if (impossible := stamps.isna() & values.notna().any(axis=1)).any():
-        raise table.error(impossible.idxmax(), "there is no such date; mend or remove the line")
-    keys = pd.DataFrame({key: cells[i] for key, i in found.keys.items()}, index=cells.index)
-    if "site" in keys and (blank := keys["site"] == "").any():
+def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) -> list[Piece]:
+    if long := grids.as_rows(table, options):
+        (table, stamps), date_columns = long, set[int]()
+    else:
+        stamps, date_columns = read_stamps(table, options)
+    found = roles.assign_roles(table, stamps, date_columns, options, words)
+    titles, cells = table.titles, table.cells
+    if len(short := table.cut_short[table.cut_short <= max(found.values)]):
+        raise table.error(
+            short.index[0],
+            f"found {short.iloc[0]} cells where {max(found.values) + 1} were expected, and blanks "
+            "do not show which are missing. Write NA for each",
+        )
+    decimal = options["decimal"] or numbers.decimal_mark(table, found.values)
+    values = {i: numbers.parse_numbers(table, i, decimal, words) for i in found.values}
+    # Fixed grids hold a 30 February. Blank or coded, it is padding; with a value, a mistake.
+    impossible = stamps.isna().to_numpy() & np.any([v >= 0 for v in values.values()], axis=0)
+    if impossible.any():
+        raise table.error(cells.index[impossible][0], "there is no such date; mend the line")
+    if "site" in found.keys and (blank := cells[found.keys["site"]] == "").any():
         raise table.error(blank.idxmax(), f"{titles[found.keys['site']]!r} is empty; fill it in")
     repeated = [titles[i] for i in found.values]
     if twice := [title for title in repeated if repeated.count(title) > 1]:
-        raise ValueError(f"{table.path} has two columns called {twice[0]!r}; rename one")
+        raise ValueError(
+            f"{table.source.name} has two columns called {twice[0]!r}; rename one, choose among "
+            "them by position with columns=, or name another line of headings with header_line="
+        )
+    if found.ignored:
+        ignored = listing((titles[i] for i in sorted(found.ignored)), 20)
+        table.source.notes.append(f"columns that are not series: {ignored}")
 
-    pieces = []
-    for group, at in _groups(keys, stamps.notna()):
+    quantities = _quantity_columns(table, found)
+    pieces, times = [], stamps.to_numpy()
+    for group, at in _groups(table, found.keys, ~np.isnat(times)):
         for i in found.values:
-            rows = pd.DataFrame({"time": stamps[at], "value": values[i][at]})
-            pieces.append(Piece(*_identify(table, i, group, len(found.values)), rows, table.path))
-    return pieces, [titles[i] or f"column {i + 1}" for i in sorted(found.ignored)]
+            rows = pd.DataFrame({"time": times[at], "value": values[i][at]}, cells.index[at])
+            identity = _identify(table, i, group, quantities, len(found.values))
+            pieces.append(Piece(*identity, rows, table.source))
+    return pieces
 
 
-def _groups(keys: pd.DataFrame, valid: pd.Series) -> Iterator[tuple[dict[str, str], pd.Series]]:
-    if keys.columns.empty:
-        yield {}, valid
+def _groups(
+    table: Table, keys: Mapping[str, int], valid: NDArray[np.bool_]
+) -> Iterator[tuple[dict[str, str], NDArray[np.intp]]]:
+    """The rows of each site and parameter of a long table, in the order of their first rows."""
+    rows = np.flatnonzero(valid)
+    if not keys:
+        yield {}, rows
         return
-    grouping = keys.groupby(list(keys.columns), sort=False).ngroup()
-    for number, labels in enumerate(keys.drop_duplicates().to_dict("records")):
-        yield labels, valid & (grouping == number)
+    labels = table.cells[list(keys.values())].iloc[rows]
+    grouping = labels.groupby(list(labels.columns), sort=False, observed=True).ngroup().to_numpy()
+    order = np.argsort(grouping, kind="stable")
+    for members in np.split(order, np.flatnonzero(np.diff(grouping[order])) + 1):
+        yield dict(zip(keys, labels.iloc[members[0]], strict=True)), rows[members]
+
+
+def _quantity_columns(table: Table, found: roles.Roles) -> set[int]:
+    """Those whose headings say what was measured; any other heading says where."""
+    named = {i: table.columns[i] for i in found.values}
+    columns = {i: c for i, c in named.items() if c.heading and c.heading != c.site}
+    known = {i for i, column in columns.items() if headings.is_quantity(column.heading)}
+    if "site" in found.keys:
+        return set(columns)
+    # In the table of one gauge, an unfamiliar word is one more quantity.
+    units = {headings.split_units(c.heading)[1] or c.units for c in columns.values()}
+    stated = any(column.site or column.description for column in columns.values())
+    numbered = {i for i, column in columns.items() if re.search(r"\d{3}", column.heading)}
+    one_gauge = (stated and len(columns) == 1) or (known and 2 * len(known) >= len(columns))
+    if (
+        one_gauge
+        or (known and len(units) > 1)
+        or (stated and not numbered and _unlike(table, columns))
+    ):
+        return known | (set(columns) - numbered)
+    return known
+
+
+def _unlike(table: Table, columns: Mapping[int, Any]) -> bool:
+    """Whether the lines above name one gauge for them all, or explain them one by one."""
+    descriptions = [table.columns[i].description for i in columns]
+    return any(table.columns[i].site for i in columns) or len(set(descriptions)) == len(columns)
 
 
 def _identify(
-    table: Table, column: int, group: dict[str, str], n_values: int
-) -> tuple[str | None, str, str]:
-    """The variable, site and units of a column, within one group of a long table's rows."""
-    heading, units = names.split_units(roles.headings(table)[column])
-    below = "".join((table.units or [])[column : column + 1])
-    units = group.get("units") or units or (below.strip("()[]") if names.is_unit(below) else "")
-    unnamed = table.header is None or not heading
-    is_variable = not unnamed and ("site" in group or names.is_quantity(heading))
-    variable = names.plain(heading) if is_variable else None
+    table: Table, number: int, group: dict[str, str], quantities: set[int], n_values: int
+) -> tuple[str | None, str, str, str]:
+    """The variable, site, units and description of a column, within one group of rows."""
+    column = table.columns[number]
+    heading, units = headings.split_units(column.heading)
+    units, description = group.get("units") or units or column.units, column.description
+    if len(quantities) <= 1 and "parameter" not in group:
+        units, description = units or column.shared_units, description or column.subject
+    variable = headings.plain(heading) if number in quantities else None
     if "parameter" in group:
-        name, usual = names.from_parameter(group["parameter"], group.get("statistic", ""))
-        variable, units = (
-            f"{name}_{variable}" if variable and n_values > 1 else name,
-            units or usual,
-        )
-    elif is_variable and (usgs := names.from_usgs_heading(heading)):
+        name, usual = headings.from_parameter(group["parameter"], group.get("statistic", ""))
+        variable = f"{name}_{variable}" if variable and n_values > 1 else name
+        units = units or usual
+    elif variable and (usgs := headings.from_usgs_heading(heading)):
         variable, units = usgs
 
     if "site" in group:
-        return variable or (f"value_{column + 1}" if n_values > 1 else None), group["site"], units
-    if not is_variable and not unnamed:
-        return variable, heading, units
-    stated = (found[1] for line in table.preamble if (found := _ID_IN_PREAMBLE.search(line)))
-    site = next(stated, table.path.name.removesuffix(".gz").rsplit(".", 1)[0])
-    return variable, f"{site} column {column + 1}" if unnamed and n_values > 1 else site, units
-
-
-def _months_as_rows(table: Table) -> Table:
-    """A table with a row for each year and a column for each month, with a row for each month."""
-    titles = [names.plain(title) for title in table.header or ()]
-    months = [i for i, title in enumerate(titles) if title.isalpha() and title[:3] in MONTHS]
-    if sorted(titles[i][:3] for i in months) != sorted(MONTHS):
-        return table
-    if not titles[months[0]].startswith("jan"):
-        raise table.error(
-            table.cells.index[0],
-            "the months do not start in January, so a row's year could be that of its first or "
-            "its last month; save the table with one dated row for each month",
-        )
-    keys = [
-        i
-        for i, t in enumerate(titles)
-        if names.SITE_ID.fullmatch(t) or names.PARAMETER.fullmatch(t)
-    ]
-    kept = table.cells[[table.anchor, *keys]]
-    parts = [kept.assign(month=titles[i][:3], value=table.cells[i]) for i in months]
-    cells = pd.concat(parts).sort_index(kind="stable")
-    header = ["year", *(titles[i] for i in keys), "month", "value"]
-    return replace(table, header=header, cells=cells.set_axis(range(len(header)), axis=1), anchor=0)
+        variable = variable or (f"value_{number + 1}" if n_values > 1 else None)
+        return variable, group["site"], units, description
+    if heading and variable is None:
+        return None, heading, units, f"{heading}, {description}"
+    site = column.site or table.source.stem
+    site += f" column {number + 1}" * (not heading and n_values > 1)
+    return variable, site, units, description

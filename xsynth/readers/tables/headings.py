@@ -1,0 +1,113 @@
+"""What column headings mean. What a quantity is, is for `xsynth.record.quantities` to say."""
+
+import re
+
+from xsynth.record import units
+from xsynth.record.quantities import is_only_a_quantity
+
+DERIVED_FROM_DATE = re.compile(r"water_?year|wy|week|weekday|season|dec(imal)?_?(year|date)")
+_PLACE = r"(sites?|stations?|stn|sta|gau?ge|location|basin|catchment|well|estacao|estacion)"
+SITE_ID = re.compile(
+    rf"(\w+_)?{_PLACE}_?(id|no|nr|num|number|code|codigo|ref)|(code|id)_{_PLACE}|{_PLACE}|id|grdc_no"
+)
+SITE_NAME = re.compile(rf"({_PLACE}_?)?(name|nm)|river|region|(sub)?division")
+PARAMETER = re.compile(
+    r"(param|parameter|parm|variable|var|element|quantity)(_?(cd|code|id|name))?"
+    r"|sensor_type|data_?type|pcode"
+)
+STATISTIC = re.compile(r"stat(istic)?(_?(cd|code|id))?")
+UNITS = re.compile(r"units?|unit_of_measure(ment)?|uom")
+PLACE_PROPERTY = re.compile(
+    r"(dec_)?(lat|latitude|lon|long|longitude|elev|elevation|alt|altitude)(_va|_m|_ft)?"
+    r"|x|y|(drainage_)?area(_\w+)?|easting|northing|huc\w*"
+)
+ROW_NUMBER = re.compile(r"|index|row|n|no|x|ordinate|unnamed_\d+")
+
+# Almost any short word is some unit to UDUNITS, so only these dimensions count in a heading.
+_DIMENSIONS = (
+    "m", "m3", "m s-1", "m3 s-1", "kg m-2", "kg m-2 s-1", "K", "Pa", "W m-2", "J m-2", "s",
+    "kg m-3",
+)  # fmt: skip
+_SHORT_CAPITALS = {"C", "F", "K", "AF", "ML", "GL", "MM", "FT", "M3"}  # others are states' codes
+_SUFFIXES = {"mm", "cfs", "cms", "m3s", "af", "taf"}
+
+# From the USGS parameter and statistic code lists.
+_USGS_PARAMETERS = {
+    "00060": ("streamflow", "ft3 s-1"),
+    "30208": ("streamflow", "m3 s-1"),
+    "00054": ("storage", "acre-ft"),
+    "00062": ("elevation", "ft"),
+    "00065": ("gage_height", "ft"),
+    "00045": ("precipitation", "in"),
+    "00010": ("water_temperature", "degC"),
+    "00020": ("air_temperature", "degC"),
+}
+_USGS_STATISTICS = {"00001": "_max", "00002": "_min", "00003": "", "00006": "", "": ""}
+_USGS_INSTANT = {"00000": "", "00011": ""}
+_USGS_HEADING = re.compile(r"(?:x?_?\w*?\d+_|x_)?(\d{5})_(0000\d|00011)|(?:\d+_|x_)(\d{5})")
+
+
+def plain(heading: str) -> str:
+    return re.sub(r"[\W_]+", "_", heading.lower()).strip("_")
+
+
+def as_units(text: str) -> str:
+    """`text` without its brackets if it is a unit of something that a gauge measures."""
+    text = re.sub(r"^in (?=\S)", "", text.strip("()[] "))
+    if not re.search(r"[^\W\d_]|%", text) or len(text) > 40:
+        return ""
+    if len(text) <= 2 and text.isupper() and text not in _SHORT_CAPITALS:
+        return ""
+    return text if text == "%" or units.has_dimension(text, *_DIMENSIONS) else ""
+
+
+def bracketed_units(text: str) -> list[re.Match[str]]:
+    return [
+        found
+        for found in re.finditer(r"[\s_]*[(\[][^()\[\]]+[)\]]", text)
+        if as_units(found[0].strip("_"))
+    ]
+
+
+def units_in(text: str) -> str:
+    """From a description such as 'Rain (mm)' or 'precipitation amount in 0.1 mm'."""
+    if found := bracketed_units(text):
+        return as_units(found[0][0].strip("_"))
+    return as_units(text.rpartition(" in ")[2]) if " in " in text else ""
+
+
+def split_units(heading: str) -> tuple[str, str]:
+    """'Flow (m3/s)' is ('Flow', 'm3/s'); 'Delaware (Trenton)' has no units."""
+    if (found := bracketed_units(heading)) and found[0].start():
+        return heading[: found[0].start()] + heading[found[0].end() :], units_in(heading)
+    for gap in re.finditer(r"[_ ,]+", heading):
+        name, rest = heading[: gap.start()], heading[gap.end() :]
+        if rest.lower() in _SUFFIXES and "_" in gap[0]:
+            return heading, rest.lower()
+        if is_only_a_quantity(name) and not is_only_a_quantity(rest) and as_units(rest):
+            return heading, as_units(rest)
+    return heading, ""
+
+
+def is_quantity(heading: str) -> bool:
+    """Whether a heading names what was measured, rather than where."""
+    name, stated = split_units(heading)
+    if stated and name.lower().endswith(stated.lower()):
+        name = name[: -len(stated)]
+    return is_only_a_quantity(name)
+
+
+def from_usgs_heading(heading: str) -> tuple[str, str] | None:
+    if found := _USGS_HEADING.fullmatch(heading.lower()):
+        return from_parameter(found[1] or found[3], found[2] or "")
+    return None
+
+
+def from_parameter(parameter: str, statistic: str) -> tuple[str, str]:
+    """A variable's name and units. Spreadsheets strip the leading zeros of USGS codes."""
+    code = statistic.zfill(5) if statistic.isdigit() else statistic
+    suffix = (_USGS_STATISTICS | _USGS_INSTANT).get(code, f"_{plain(statistic)}")
+    if not parameter.isdigit():
+        return plain(parameter) + suffix, ""
+    name, stated = _USGS_PARAMETERS.get(parameter.zfill(5), (f"parameter_{parameter}", ""))
+    return name + suffix, stated

@@ -1,0 +1,140 @@
+"""Any file that holds a table, as text: plain, gzipped, zipped, a workbook or Parquet."""
+
+import codecs
+import gzip
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+
+from xsynth import checks
+from xsynth.messages import import_extra, listing
+from xsynth.readers.tables import workbooks
+
+CELL_MARK = workbooks.CELL_MARK
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_DATA = re.compile(r"(?i)(^|/)(__macosx/|\.|readme|licen[cs]e)|/$|\.(pdf|html?|xml|json|md)$")
+_SLICE = 1 << 22
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str  # for messages
+    stem: str  # names the gauge if nothing else does
+    text: str
+    typed: bool = False  # whether cells are split already, by CELL_MARK
+    encoding_guessed: bool = False
+    notes: list[str] = field(default_factory=list)  # for the summary of what was read
+
+    def lines(self) -> Iterator[str]:
+        """A slice at a time, since a list of them all takes several times the file's size."""
+        start = 0
+        while start < len(self.text):
+            stop = self.text.find("\n", start + _SLICE)
+            stop = len(self.text) if stop < 0 else stop
+            yield from self.text[start:stop].split("\n")
+            start = stop + 1
+
+    def error(self, line: int, problem: str) -> ValueError:
+        return ValueError(f"{self.name}, {'row' if self.typed else 'line'} {line}: {problem}")
+
+
+def load(path: Path, encoding: str | None, sheet: str | int | None) -> Source:
+    name, stem, raw = str(path), path.name, path.read_bytes()
+    try:
+        if raw.startswith(b"\x1f\x8b"):
+            raw, stem = _gunzip(name, raw), stem.removesuffix(".gz")
+        elif raw.startswith(b"PK") and not workbooks.is_workbook(_archive(name, raw)):
+            stem, raw = _only_table(name, _archive(name, raw))
+        stem = stem.rsplit(".", 1)[0]
+        if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            archive = _archive(name, raw) if raw.startswith(b"PK") else None
+            text, notes = workbooks.as_text(name, raw, archive, sheet)
+            return Source(name, stem, text, typed=True, notes=notes)
+    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise ValueError(
+            f"{name} cannot be unpacked ({error}); download it again, or unpack it yourself"
+        ) from error
+    if sheet is not None:
+        raise ValueError(f"{name} is not a workbook, so it has no sheets; leave out sheet=")
+    if raw.startswith(b"PAR1"):
+        return Source(name, stem, _from_parquet(name, raw), typed=True)
+    text, guessed = _decode(name, raw, encoding)
+    return Source(name, stem, re.sub(r"\r+\n?", "\n", text), encoding_guessed=guessed)
+
+
+def _check_unpacked(name: str, n_bytes: int) -> None:
+    if n_bytes > checks.MAX_UNPACKED_BYTES:
+        raise ValueError(
+            f"{name} unpacks to more than the limit of {checks.MAX_UNPACKED_BYTES / 1e9:g} GB; "
+            "if that is expected, unpack it or save the table as CSV yourself"
+        )
+
+
+def _archive(name: str, raw: bytes) -> zipfile.ZipFile:
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    _check_unpacked(name, sum(member.file_size for member in archive.infolist()))
+    return archive
+
+
+def _gunzip(name: str, raw: bytes) -> bytes:
+    with gzip.open(io.BytesIO(raw)) as stream:
+        while stream.read(_SLICE):  # it states no size that can be trusted
+            _check_unpacked(name, stream.tell())
+    return gzip.decompress(raw)
+
+
+def _only_table(name: str, archive: zipfile.ZipFile) -> tuple[str, bytes]:
+    members = [member for member in archive.namelist() if not _NOT_DATA.search(member)]
+    if len(members) != 1:
+        raise ValueError(
+            f"{name} must hold one table, but it holds {listing(members)}; unpack it, and name "
+            "the files to read"
+        )
+    with archive.open(members[0]) as member:
+        # Asking for the stated size keeps a member that lies about it from filling the memory.
+        return PurePosixPath(members[0]).name, member.read(archive.getinfo(members[0]).file_size)
+
+
+def _from_parquet(name: str, raw: bytes) -> str:
+    parquet = import_extra("pyarrow.parquet", "reading Parquet", extra="parquet")
+    try:
+        file = parquet.ParquetFile(io.BytesIO(raw))
+        workbooks.check_cells(name, file.metadata.num_rows * file.metadata.num_columns)
+        frame = file.read().to_pandas()
+    except OSError as error:
+        raise ValueError(f"{name} is damaged ({error}); download it again") from error
+    labelled = frame.index.dtype.kind != "i" or any(frame.index.names)
+    return str(frame.to_csv(sep=CELL_MARK, index=labelled, lineterminator="\n"))
+
+
+def _decode(name: str, raw: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The text, and whether its encoding is a guess."""
+    marked = next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
+    odd, even = raw[1:2000:2].count(0), raw[:2000:2].count(0)
+    if not marked and max(odd, even) > len(raw[:2000]) / 4:
+        marked = "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        text, guessed = raw.decode(encoding or marked or "utf-8"), False
+    except LookupError:
+        raise ValueError(f"encoding={encoding!r} is not a known text encoding") from None
+    except UnicodeDecodeError as error:
+        if encoding or marked:
+            raise ValueError(
+                f"{name} is not valid {encoding or marked} ({error.reason}); pass encoding="
+            ) from None
+        text, guessed = raw.decode("cp1252", errors="replace"), True
+    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\0")
+    text = text.replace("\uff08", "(").replace("\uff09", ")")  # as East Asian keyboards type them
+    if "\0" in text:
+        raise ValueError(f"{name} is neither NetCDF, Zarr, a workbook, Parquet nor a text table")
+    return text, guessed

@@ -1,0 +1,135 @@
+"""Each row's date, from whichever columns hold it."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xsynth.readers.tables import dates, headings
+from xsynth.readers.tables.dates import DATE, SERIAL, YEAR
+from xsynth.readers.tables.table import Table, distinct, each_distinct, whole_numbers
+from xsynth.record.quantities import CALENDAR_PARTS
+
+_CLOCK = re.compile(r"(?i)\d\d?:\d\d.{0,9}|--:--")
+
+
+def read_stamps(table: Table, options: Mapping[str, Any]) -> tuple[pd.Series, set[int]]:
+    """The dates, and the columns that hold dates or their parts."""
+    cells, parts = table.cells, named_parts(table)
+    plain = {i: headings.plain(table.titles[i]) for i in cells}
+    asked = table.find(options["date_columns"]) if options["date_columns"] else None
+    dated = [i for i in cells if _mostly(cells[i], DATE)]
+    clocks = [i for i in cells if _mostly(cells[i], _CLOCK)]
+    used = {i for i in parts.values() if plain[i] != "mm"} | {table.anchor, *(asked or ())}
+    if options["date_format"]:
+        text = _joined(table, asked or [table.anchor])
+        days, seconds = dates.parse_with_format(text, options["date_format"], table.error)
+    elif _mostly(cells[table.anchor], SERIAL) and not _mostly(cells[table.anchor], YEAR):
+        days, seconds = dates.parse_serials(cells[table.anchor])
+        table.source.notes.append("dates are spreadsheet serial numbers, counted from 1900")
+    elif table.anchor in dated:
+        # A column such as last_modified can come before the date of the measurement.
+        exact = (i for i in dated if re.fullmatch("date|time|date_?time|timestamp", plain[i]))
+        main = table.anchor if asked else next(exact, table.anchor)
+        has_clock = ":" in cells[main].iloc[0]
+        beside = [i for i in asked or clocks if i != main and not has_clock][:1]
+        days, seconds = dates.parse_dates(
+            _joined(table, [main, *beside]), options["dayfirst"], table.source
+        )
+        if "hour" in parts and not seconds.any():
+            seconds = 3600 * whole_numbers(cells[parts["hour"]]).fillna(0)
+    else:
+        parts = _asked_parts(table, asked, parts) if asked else parts or unnamed_parts(table)
+        days, seconds = _from_parts(table, {"year": table.anchor} | parts, clocks)
+        used |= set(parts.values())
+    found = days + pd.to_timedelta(_within_their_days(seconds), unit="s")
+    if zone := [i for i in cells if plain[i] == "tz_cd"]:
+        summer = each_distinct(cells[zone[0]], lambda z: z.str.upper().str.endswith("DT"))
+        found -= pd.to_timedelta(summer.astype(int), unit="h")
+    used |= {i for i in dated if not cells[i].iloc[0].isdigit() or dates.TIME_NAME.search(plain[i])}
+    derived = {i for i in cells if headings.DERIVED_FROM_DATE.fullmatch(plain[i])}
+    return found.astype("datetime64[s]"), used | derived | set(clocks)
+
+
+def _within_their_days(seconds: pd.Series) -> pd.Series:
+    """24:00 ends its own day, so a table that has it stamps each step at its end."""
+    clocks = np.unique(seconds.dropna())
+    if not len(clocks) or clocks[-1] != 86_400:
+        return seconds
+    return seconds - np.diff(clocks[clocks > 0], prepend=0).min() * (seconds > 0)
+
+
+def _mostly(cells: pd.Series, pattern: re.Pattern[str]) -> bool:
+    sample = cells.iloc[:: max(1, len(cells) // 50)]
+    return bool(np.mean([bool(pattern.fullmatch(cell)) for cell in sample]) > 0.8)
+
+
+def _joined(table: Table, columns: list[int]) -> pd.Series:
+    text = table.cells[columns[0]]
+    for i in columns[1:]:
+        text = text.astype(object) + " " + table.cells[i].astype(object)
+    return text
+
+
+def named_parts(table: Table) -> dict[str, int]:
+    parts: dict[str, int] = {}
+    for i in table.cells:
+        name = headings.plain(table.columns[i].heading)
+        part = next((p for p, pattern in CALENDAR_PARTS.items() if re.fullmatch(pattern, name)), "")
+        part = "minute" if name == "mm" and "hour" in parts else part
+        if part and (part not in parts or _is_water_year(table, parts[part])):
+            parts[part] = i
+    return parts
+
+
+def _is_water_year(table: Table, column: int) -> bool:
+    return bool(headings.DERIVED_FROM_DATE.fullmatch(headings.plain(table.titles[column])))
+
+
+def unnamed_parts(table: Table) -> dict[str, int]:
+    """Without a header, the month and day are the columns beside the year that run 1-12, 1-31."""
+    parts = {"year": table.anchor}
+    for i in (table.anchor + offset for offset in (1, 2, -1, -2, 3)):
+        if i in table.cells and (found := distinct(table.cells[i])[0]).str.isdigit().all():
+            seen = set(found.astype(int))
+            for part, counts in (("month", [12]), ("day", [31]), ("doy", [365, 366])):
+                if any(seen == set(range(1, count + 1)) for count in counts):
+                    parts.setdefault(part, i)
+    return parts
+
+
+def _asked_parts(table: Table, asked: list[int], named: dict[str, int]) -> dict[str, int]:
+    """By their headings, or else in the order of year, month, day, hour and minute."""
+    if set(asked) <= set(named.values()):
+        return {part: i for part, i in named.items() if i in asked}
+    if len(asked) == 2 and whole_numbers(table.cells[asked[1]]).max() > 31:
+        return {"year": asked[0], "doy": asked[1]}
+    return dict(zip(("year", "month", "day", "hour", "minute"), asked, strict=False))
+
+
+def _from_parts(table: Table, parts: dict[str, int], clocks: list[int]) -> tuple[Any, Any]:
+    line = table.cells.index[0]
+    if not {"month", "doy"} & set(parts):
+        parts = unnamed_parts(table) | parts
+    if not {"month", "doy"} & set(parts):
+        raise table.error(
+            line,
+            "found years, but no months or days. If the table has them, name the columns of the "
+            "year, month and day, in that order, with date_columns=. A yearly table is too coarse",
+        )
+    if _is_water_year(table, parts["year"]):
+        raise table.error(
+            line,
+            f"{table.titles[parts['year']]!r} does not say which calendar year each month is in; "
+            "add a column of dates or of calendar years",
+        )
+    found = {part: whole_numbers(table.cells[i]) for part, i in parts.items()}
+    if "month" in parts:
+        spelled = each_distinct(table.cells[parts["month"]], lambda m: m.map(dates.month_number))
+        found["month"] = found["month"].fillna(spelled)
+    seconds = 3600 * found.get("hour", 0 * found["year"]) + 60 * found.get("minute", 0)
+    if clocks and "hour" not in parts:
+        seconds = each_distinct(table.cells[clocks[0]], dates.parse_clocks)
+    return dates.from_parts(found), seconds.fillna(0)

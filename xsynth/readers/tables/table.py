@@ -1,0 +1,78 @@
+"""A table once it has been found: cells of text, and what stands above them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from xsynth.messages import listing
+from xsynth.readers.tables.sources import Source
+
+
+class Line(NamedTuple):
+    number: int
+    text: str
+    cells: list[str]
+
+
+class Column(NamedTuple):
+    """What the lines above the data say of one column. Each part may be empty."""
+
+    heading: str = ""
+    units: str = ""
+    site: str = ""
+    description: str = ""
+    shared_units: str = ""  # stated once for the table, so they hold only if it has one quantity
+    subject: str = ""  # likewise
+
+
+@dataclass(frozen=True)
+class Table:
+    source: Source
+    delimiter: str
+    columns: list[Column]
+    cells: pd.DataFrame  # categorical text, indexed by line number
+    anchor: int  # the column that holds dates, or else years
+    cut_short: pd.Series  # by line: its number of cells, where blanks leave it unclear which lack
+
+    @property
+    def has_header(self) -> bool:
+        return any(column.heading for column in self.columns)
+
+    @property
+    def titles(self) -> list[str]:
+        return [column.heading or f"column {i + 1}" for i, column in enumerate(self.columns)]
+
+    def error(self, line: int, problem: str) -> ValueError:
+        return self.source.error(line, problem)
+
+    def find(self, wanted: Sequence[str | int]) -> list[int]:
+        """Columns by heading, or by position from 1."""
+        titles = self.titles
+        known = {str(i + 1): i for i in range(len(titles))} | {t: i for i, t in enumerate(titles)}
+        if unknown := [column for column in wanted if str(column) not in known]:
+            raise ValueError(
+                f"{self.source.name} has no column {listing(map(repr, unknown))}; it has "
+                f"{listing(titles, 20)}. If those are not its headings, pass header_line="
+            )
+        return [known[str(column)] for column in wanted]
+
+
+def distinct(cells: pd.Series) -> tuple[pd.Series, Any]:
+    """The different cells, each indexed by the first line that has it, and each row's choice."""
+    codes, found = pd.factorize(cells)
+    firsts = np.empty(len(found), np.intp)
+    firsts[codes[::-1]] = np.arange(len(codes))[::-1]
+    return pd.Series(np.asarray(found, object), cells.index[firsts], dtype=object), codes
+
+
+def each_distinct(cells: pd.Series, convert: Callable[[pd.Series], Any]) -> pd.Series:
+    """`convert`, applied once to each different cell."""
+    found, codes = distinct(cells)
+    return pd.Series(np.asarray(convert(found))[codes], cells.index)
+
+
+def whole_numbers(cells: pd.Series) -> pd.Series:
+    return each_distinct(cells, lambda found: pd.to_numeric(found, errors="coerce"))
