@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import xsynth
-from tests.helpers import cube, from_cube, generate
+from tests.helpers import cube, from_cube, generate, observed
 from xsynth.kernels.ilich import swaps, targets
 
 
@@ -210,3 +210,13 @@ def test_every_option_changes_the_result(months):
 def test_senseless_options(months, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         months.synth.ilich(**options)
+
+
+def test_gauges_that_are_nearly_twins_stay_as_close(delaware):
+    record = observed(delaware)
+    made = cube(delaware.synth.ilich(n_realizations=3, n_years=1000, seed=1))
+    ours, theirs = (
+        np.mean([np.corrcoef(x[:, p, :2].T)[0, 1] for p in range(12)]) for x in (made, record)
+    )
+    assert theirs > 0.995
+    assert theirs - ours < 0.005

@@ -17,6 +17,8 @@ from xsynth.kernels.runtime import Array, Floats, inlined
 _KIND_WEIGHTS = np.array([1.0, 1.3, 0.3])
 _NEIGHBOUR_WEIGHT = 4.0  # for a series in adjacent periods
 _SAME_PERIOD_WEIGHT = 2.0  # for different series in one period
+# Series whose correlation is within this of 1 weigh more, since their errors are so small.
+_CLOSE, _MAX_CLOSE_WEIGHT = 0.1, 10.0
 _OWN_VARIANCE_WEIGHT = 0.2  # for a series' annual variance, times the covariances that compete
 _TRANSITION_WEIGHT = 0.045  # times the periods and the root of the series, which compete with it
 # Of values and of ranks, for each column, lest the many errors between series drown them.
@@ -141,7 +143,8 @@ def set_column_pulls(goal: Columns, kind: int, scores: Array, pulls: Array) -> f
             if j // n_periods == i // n_periods:
                 row[j] *= _NEIGHBOUR_WEIGHT
         for j in range(i % n_periods, len(row), n_periods):
-            row[j] *= _SAME_PERIOD_WEIGHT
+            apart = 1 - goal.targets[kind, i, j]
+            row[j] *= _SAME_PERIOD_WEIGHT * min(max(_CLOSE / (apart + 1e-6), 1), _MAX_CLOSE_WEIGHT)
         row[i] = 0
         if kind == VALUE:
             _add_multiple(row, goal.shares[i // n_periods, i % n_periods], annual[i // n_periods])
