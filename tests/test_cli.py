@@ -56,7 +56,7 @@ def test_jobs_split_one_daily_ensemble(run, basin):
 
 
 def test_from_a_table_to_a_report_and_tables(run, months, tmp_path):
-    table = months.flow.to_pandas()
+    table = months.flow.to_pandas().copy()
     table.iloc[3, 0] = -999
     table.to_csv("flows.csv", date_format="%d/%m/%Y")
     line = "kirsch flows.csv -o out.zarr --realizations 20 --name flow"

@@ -61,7 +61,9 @@ FORMS = {
     "long, upper case": LONG.assign(lat=45.5, qc=1).to_csv(index=False).upper(),
     "long, unknown key": LONG.rename(columns={"site": "Pegel"}).to_csv(),
     "long, parameter": LONG.assign(parameter_code="00060").to_csv(index=False),
-    "long, serial dates": LONG.assign(date=(LONG.date - pd.Timestamp("1899-12-30")).dt.days).to_csv(index=False),
+    "long, serial dates": LONG.assign(
+        date=(LONG.date - pd.Timestamp("1899-12-30")).dt.days
+    ).to_csv(index=False),
     "long, no header": LONG.to_csv(index=False, header=False),
     "gzip": gzip.compress(WIDE.to_csv().encode()),
     **{name: WIDE.to_csv().encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
