@@ -96,7 +96,7 @@ class SynthAccessor(Generic[Data]):
         """
         return report.validate(self._obj, obs, options)
 
-    @keywords(as_made=declared.Screening)
+    @keywords(as_made=declared.Mending)
     def disaggregate(self, obs: Labelled, **options: Unpack[declared.Disaggregating]) -> Data:
         """Make this monthly or weekly ensemble daily, lazily, with patterns from the record.
 

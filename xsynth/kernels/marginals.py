@@ -79,24 +79,24 @@ def coarsen(values: Floats) -> Floats:
 
 def normalise(record: Floats, threshold: Floats) -> tuple[Floats, Floats, Floats]:
     """A (year, period, series) record and its zero threshold free of units, and their scale."""
-    scale = np.abs(record).max(axis=0)
+    scale = np.nanmax(np.abs(record), axis=0)
     divisor = np.where(scale > 0, scale, 1)
     return coarsen(record / divisor), coarsen(threshold / divisor), scale
 
 
 def fit_marginals(values: Floats, logs: Array, threshold: Floats) -> Marginals:
-    """Fit normalised values. `logs` is by series; non-zero values stay above `threshold`."""
+    """Fit normalised values, NaN aside. `logs` is by series; non-zero values exceed `threshold`."""
     negative = (values < 0).any(axis=0)
     # A flow that dips below zero in one winter month should not do so in the June flood.
     signed = negative | np.roll(negative, 1, axis=0) | np.roll(negative, -1, axis=0)
-    count = (values != 0).sum(axis=0)
+    count, n_observed = (np.abs(values) > 0).sum(axis=0), (~np.isnan(values)).sum(axis=0)
     ordered = np.moveaxis(np.sort(np.where(values != 0, values, np.nan), axis=0), 0, -1)
     ordered[count == 0, 0] = 1  # a stand-in that is never drawn
     smallest, largest = ordered[..., 0], np.nanmax(ordered, axis=-1)
-    share = count / len(values)
+    share = count / n_observed
     # With the zeros mixed back in, these give the record's mean and unbiased variance.
     mean = np.nanmean(ordered, axis=-1)
-    unbiasing = values.var(axis=0) / (len(values) - 1) / np.where(count, share, 1)
+    unbiasing = np.nanvar(values, axis=0) / (n_observed - 1) / np.where(count, share, 1)
     std = np.sqrt(np.nanvar(ordered, axis=-1) + unbiasing)
 
     # With one distinct value there is no shape to estimate, and a straight line stands in.

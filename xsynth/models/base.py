@@ -24,7 +24,7 @@ from xsynth.models.state import Arrays, State, fitted_state
 from xsynth.options.declared import Generating
 from xsynth.options.signatures import keywords, picked
 from xsynth.record import calendars
-from xsynth.record.years import Record, describe_years, read_record
+from xsynth.record.years import Record, describe_years, read_years, without_gaps
 from xsynth.version import __version__
 
 
@@ -92,8 +92,9 @@ class Model(ABC):
         cls, obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any], n_years: int | None = 1
     ) -> Self:
         """`n_years` is the length that will be asked for, so as to refuse it before fitting."""
-        record = read_record(obs, options)
+        record = read_years(obs, options)
         cls._check_size(n_years or len(record.years), record.values[0].size)
+        record = without_gaps(record)
         with one_blas_thread():
             settled, arrays = cls._parameters(record, options)
         return cls._from_state(fitted_state(cls._method, obs, record, settled, arrays))

@@ -32,7 +32,17 @@ def _from_format_1(old: xr.Dataset) -> xr.Dataset:
     ).assign_attrs(options=json.dumps(options, sort_keys=True))
 
 
-_STEPS = (_from_format_1,)
+def _from_format_2(old: xr.Dataset) -> xr.Dataset:
+    """It could not fill gaps."""
+    options = {**json.loads(old.attrs["options"]), "gaps": "drop", "zero_values": None}
+    return old.assign(
+        filled=(old["observed"].dims, np.zeros(old["observed"].shape, bool)),
+        filled_share=("series", np.zeros(old.sizes["series"])),
+        explained=("series", np.full(old.sizes["series"], np.nan)),
+    ).assign_attrs(options=json.dumps(options, sort_keys=True))
+
+
+_STEPS = (_from_format_1, _from_format_2)
 FORMAT_VERSION = len(_STEPS) + 1
 
 

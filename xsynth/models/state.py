@@ -44,6 +44,9 @@ def fitted_state(
             "observed": (("year", *CELL), record.values),
             "mean": (CELL, record.values.mean(axis=0)),
             "std": (CELL, record.values.std(axis=0, ddof=1)),
+            "filled": (("year", *CELL), record.gaps),
+            "filled_share": (("series",), record.gaps.mean(axis=(0, 1))),
+            "explained": (("series",), record.explained),
             **arrays,
         },
         {

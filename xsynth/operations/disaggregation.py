@@ -18,6 +18,7 @@ from xsynth.ensemble.population import without_population
 from xsynth.kernels import streams
 from xsynth.kernels.marginals import coarsen
 from xsynth.kernels.nowak import patterns, windows
+from xsynth.kernels.nowak.borrowing import borrow_days
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
 from xsynth.record import calendars
@@ -26,6 +27,7 @@ from xsynth.record.quantities import Quantity, quantity_of
 from xsynth.record.timeline import Bins
 
 _MIN_WINDOWS = 15  # one year's worth
+_ENOUGH_WINDOWS = 150  # with as many wholly observed ones, none need be borrowed
 # Negative values are stray up to this share of the positive ones' sum.
 _STRAY_NEGATIVES = {
     Quantity.PRECIPITATION: 1,
@@ -64,7 +66,7 @@ def disaggregate(
     record = pair.read_days()
     n_days, n_series = int(edges[-1] - edges[0]), len(record.layout.series)
     checks.task_size("one daily realization", n_days * n_series, "use fewer years or series")
-    plan = _plan(record, ensemble, edges, seed, options["n_neighbors"], smooth)
+    plan = _plan(record, ensemble, edges, seed, {**options, "gaps": pair.options["gaps"]})
 
     expansion = math.ceil(n_days / ensemble.ds.sizes["time"])
     coarse = ensemble.stack(record.layout, pair.extra_dims, expansion)
@@ -137,8 +139,7 @@ def _plan(
     ensemble: Ensemble,
     edges: Array,
     seed: int,
-    n_neighbors: int | None,
-    smooth: Any,
+    options: Mapping[str, Any],
 ) -> _Plan:
     values = _without_stray_negatives(record)
     unit = np.nanmean(np.abs(values), axis=0)
@@ -153,20 +154,24 @@ def _plan(
         same_date = calendars.day_number(record.calendar, years, month, day) - record.bins.edges[0]
         return windows.Windows(windows.complete_windows(days, same_date, length), length)
 
-    needed = [find(*shape) for shape in shapes]
+    # What all periods share is learnt from one plain year, whatever part of time is asked for.
+    year = _shapes("noleap", calendars.period_edges("noleap", ensemble.timeline.step, 2001, 1, 1))
+    smooth = _smooth(record, days, options["smooth"])
+    if options["gaps"] == "fill" and min(len(find(*s).starts) for s in year) < _ENOUGH_WINDOWS:
+        variables = np.array([series.variable for series in record.layout.series])
+        days = borrow_days(days, variables[:, None] == variables)
+    needed, usual = ([find(*shape) for shape in which] for which in (shapes, year))
     for (month, day, length), found in zip(shapes, needed, strict=True):
         if len(found.starts) < _MIN_WINDOWS:
             gappy = np.argsort(-np.isnan(days).sum(axis=1), kind="stable")[:3]
             raise ValueError(
                 f"the record has only {len(found.starts)} gap-free runs of {length} days that "
                 f"start near {month:02d}-{day:02d}, and {_MIN_WINDOWS} are needed. Give a longer "
-                f"record, or fill its gaps; most are in "
+                f"record, or pass gaps='fill'; most gaps are in "
                 f"{listing(record.layout.labels[s] for s in gappy)}"
             )
-    # What all periods share is learnt from one plain year, whatever part of time is asked for.
-    year = calendars.period_edges("noleap", ensemble.timeline.step, 2001, 1, 1)
-    usual = [find(*shape) for shape in _shapes("noleap", year)]
-    library = windows.build_library(days, _smooth(record, days, smooth), needed, usual)
+    library = windows.build_library(days, smooth, needed, usual)
+    n_neighbors = options["n_neighbors"]
     if n_neighbors is None:
         n_neighbors = max(1, round(math.sqrt(np.median([len(w.starts) for w in usual]))))
     weights = 1 / np.arange(1, n_neighbors + 1)

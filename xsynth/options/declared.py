@@ -51,7 +51,13 @@ class Screening(TypedDict, total=False):
         "Codes that stand for zero, such as -1 for a trace of rain.", by_variable=True)]
 
 
-class Cleaning(Screening, total=False):
+class Mending(Screening, total=False):
+    gaps: Annotated[str | None, Option("drop", choice("drop", "fill"),
+        """Leave out each year in which any series lacks a period, or fill such periods from the
+        other series and keep every observation.""")]
+
+
+class Cleaning(Mending, total=False):
     variables: Annotated[str | Sequence[str] | None, Option(None, several(kinds.NAME),
         "The variables to use. By default, every numeric measurement along time.")]
     aggregate: Annotated[ByVariable[str] | None, Option("auto", choice("auto", "mean", "sum"),
@@ -139,7 +145,7 @@ class Patterning(TypedDict, total=False):
         by_variable=True)]
 
 
-class Disaggregating(Seeding, Patterning, Screening):
+class Disaggregating(Seeding, Patterning, Mending):
     pass
 
 

@@ -2,13 +2,15 @@
 
 import math
 import re
+import reprlib
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xsynth import checks
 
@@ -83,7 +85,7 @@ def several(kind: Kind) -> Kind:
 def instance(described: str, metavar: str, *types: Any, parse: Callable[[str], Any] = str) -> Kind:
     def check(name: str, value: Any) -> Any:
         if isinstance(value, bool) or not isinstance(value, types):
-            raise ValueError(f"{name} takes {described}, not {value!r}")
+            raise ValueError(f"{name} takes {described}, not {reprlib.repr(value)}")
         return value.item() if isinstance(value, np.generic) else value
 
     return Kind(check, described, metavar, parse)
@@ -131,6 +133,7 @@ NAME = instance("str", "NAME", str, int, tuple)
 POSITION_OR_NAME = instance("str or int", "NAME", str, int, np.integer)
 CODES = several(instance("float", "[NAME=]CODE", Real))
 CODES_OR_WORDS = several(instance("float or str", "[NAME=]CODE", Real, str))
+RECORD = replace(instance("a Dataset or DataArray", "FILE", xr.Dataset, xr.DataArray), many=True)
 SEED = Kind(_seed, "int", "N", int)
 CHUNKS = Kind(_chunks, 'int or "auto"', "N", _whole_or_text)
 FLOAT_TYPE = Kind(_float_type, '"float64" or "float32"', "{float64|float32}")

@@ -1,7 +1,7 @@
-"""The Record that methods are fitted to: complete years only."""
+"""The Record that methods are fitted to: whole years, with their gaps dropped or filled."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,9 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xsynth import checks
+from xsynth.kernels import filling
+from xsynth.kernels.marginals import normalise
+from xsynth.kernels.runtime import one_blas_thread
 from xsynth.messages import counted, listing, warn
 from xsynth.record import calendars
 from xsynth.record.layout import Layout
@@ -26,27 +29,35 @@ class Record:
     layout: Layout
     summed: NDArray[np.bool_]
     zero_threshold: NDArray[np.float64]
+    gaps: NDArray[np.bool_]  # like `values`: where nothing was observed
+    explained: NDArray[np.float64]  # (series,): by its neighbours, if it was filled
 
 
-def read_record(obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> Record:
+def read_years(obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> Record:
+    """The years to use. With ``gaps="fill"``, their gaps are still NaN."""
     periods = read_periods(obs, options)
     bins = periods.bins
     values = periods.values.reshape(bins.n_years, calendars.PERIODS[periods.freq], -1)
-    years = bins.first_year + np.arange(bins.n_years)
-    broken = np.isnan(values.sum(axis=1))
-    complete = ~broken.any(axis=1)
-    if complete.sum() < checks.MIN_RECORD_YEARS:
+    years, gaps = bins.first_year + np.arange(bins.n_years), np.isnan(values)
+    broken, fill = np.asarray(gaps.any(axis=1)), options["gaps"] == "fill"
+    used = ~gaps.all(axis=(1, 2)) if fill else ~broken.any(axis=1)
+    if fill:
+        _check_own_data(periods.layout, gaps)
+    elif used.sum() < checks.MIN_RECORD_YEARS:
         raise ValueError(_too_few(periods, broken))
-    if (np.diff(years[complete]) == 1).sum() < checks.MIN_RECORD_YEARS // 2:
+    if (np.diff(years[used]) == 1).sum() < checks.MIN_RECORD_YEARS // 2:
         raise ValueError(
             f"fewer than {checks.MIN_RECORD_YEARS // 2} complete years are followed by another, "
             f"too few to learn how one year leads into the next. {_costliest(periods, broken)}"
         )
-    if not complete.all():
+    if not used.all() and fill:
+        empty = describe_years(years[~used], options["year_start_month"])
+        warn(f"left out {empty}, in which no series has a complete period")
+    elif not used.all():
         warn(_left_out(periods, years, broken, options))
     return Record(
-        np.ascontiguousarray(values[complete]),
-        years[complete],
+        np.ascontiguousarray(values[used]),
+        years[used],
         int(years[-1]) + 1,
         periods.freq,
         periods.calendar,
@@ -54,7 +65,45 @@ def read_record(obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> R
         periods.layout,
         periods.summed,
         periods.zero_threshold,
+        gaps[used],
+        np.full(values.shape[-1], np.nan),
     )
+
+
+def without_gaps(record: Record) -> Record:
+    if not record.gaps.any():
+        return record
+    normalised, threshold, scale = normalise(record.values, record.zero_threshold)
+    # An empty year stands in for each hole, so that the years on either side stay apart.
+    places = np.append(0, np.cumsum(np.minimum(np.diff(record.years), 2)))
+    spaced = np.full((places[-1] + 1, *normalised.shape[1:]), np.nan)
+    spaced[places] = normalised
+    with one_blas_thread():
+        filled = filling.fill(spaced, threshold)
+    shares = record.gaps.mean(axis=(0, 1))
+    told = (
+        f"{record.layout.labels[s]} ({shares[s]:.1%} filled, {filled.explained[s]:.0%})"
+        for s in np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
+    )
+    warn(
+        "filled gaps; the second figure is how much of a series' variation the others explain: "
+        f"{listing(told, 20)}"
+    )
+    values = np.where(record.gaps, filled.values[places] * scale, record.values)
+    return replace(record, values=values, explained=filled.explained)
+
+
+def _check_own_data(layout: Layout, gaps: NDArray[np.bool_]) -> None:
+    counts = (~gaps).sum(axis=0)
+    if short := [
+        f"{label} (period {own.argmin() + 1} has {counted(own.min(), 'year')})"
+        for label, own in zip(layout.labels, counts.T, strict=True)
+        if own.min() < checks.MIN_RECORD_YEARS
+    ]:
+        raise ValueError(
+            f"to be filled, a series needs at least {checks.MIN_RECORD_YEARS} years of its own in "
+            f"every period. Too short: {listing(short)}. Leave those out"
+        )
 
 
 def describe_years(years: NDArray[np.int64], start_month: int) -> str:
@@ -82,8 +131,8 @@ def _costliest(periods: Periods, broken: NDArray[np.bool_]) -> str:
     worst = [s for s in np.argsort(-cost, kind="stable") if cost[s]]
     named = (f"{periods.layout.labels[s]} ({counted(cost[s], 'year')})" for s in worst)
     return (
-        f"Gaps cost most in {listing(named, 5)}. Leave those series out, fill their gaps, or "
-        "lower min_coverage="
+        f"Gaps cost most in {listing(named, 5)}. Pass gaps='fill' to keep every observation, "
+        "or else leave those series out or lower min_coverage="
     )
 
 
@@ -112,5 +161,6 @@ def _left_out(
     )
     return (
         f"left out {broken.any(axis=1).sum()} of {len(years)} years as incomplete: {causes}. "
-        f"Every period of a year needs {options['min_coverage']:.0%} of its steps (min_coverage)"
+        f"Every period of a year needs {options['min_coverage']:.0%} of its steps (min_coverage); "
+        "gaps='fill' would keep every observation"
     )

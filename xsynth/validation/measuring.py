@@ -15,7 +15,7 @@ from xsynth.kernels.statistics import daily, periodic
 from xsynth.messages import counted, warn
 from xsynth.record import calendars
 from xsynth.record.timeline import Bins
-from xsynth.record.years import Record, describe_years, read_record
+from xsynth.record.years import Record, describe_years, read_years
 from xsynth.validation.catalogue import STATISTICS
 
 MAX_PAIRED = 40
@@ -33,6 +33,7 @@ class _Plan(NamedTuple):
     mean_to_value: Floats | None  # (period of any year, series), if steps must be aggregated
     length: int
     joined: Array
+    gaps: Array  # (window of the record, series, period, year); the ensemble's windows take them
     reference: periodic.Reference
     dry_level: Floats | None  # of days, in a daily ensemble
     labels: list[str]
@@ -44,7 +45,7 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
     bins = ensemble.bins(freq)
     # Days are summed without a threshold, so the record's must be too.
     options = pair.options if step != "daily" else {**pair.options, "zero_threshold": 0}
-    record = read_record(pair.obs, {**options, "freq": freq})
+    record = read_years(pair.obs, {**options, "freq": freq})
     step_edges, mean_to_value = _whole_years(bins, record)
     length = min(len(record.years), len(step_edges))
     count, n_windows = ensemble.ds.sizes["realization"], len(step_edges) // max(length, 1)
@@ -61,24 +62,24 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
     joined = np.diff(record.years) == 1
     # A record longer than the realizations is cut to their length, and its windows averaged.
     starts = np.linspace(0, n_years - length, -(-n_years // length)).round().astype(int)
+    windows = _without_scraps(np.stack([observed[..., s : s + length] for s in starts]))
+    gaps = np.isnan(windows)
     parts = [
-        periodic.periodic_statistics(
-            observed[None, ..., s : s + length], joined[s : s + length - 1], reference
-        )
-        for s in starts
+        periodic.periodic_statistics(window[None], joined[s : s + length - 1], reference)
+        for window, s in zip(windows, starts, strict=True)
     ]
     dry_level = None
     if step == "daily":
         record_days, day_edges = _record_days(pair, record)
         dry_level = daily.dry_level(record_days)
-        for part, s in zip(parts, starts, strict=True):
-            part |= _daily([(record_days, day_edges[s : s + length])], dry_level)
+        for part, s, own in zip(parts, starts, gaps, strict=True):
+            part |= _daily([(record_days, day_edges[s : s + length], own)], dry_level)
             for name in daily.NEED_NON_NEGATIVE:
                 part[name][:, np.nanmin(record_days, axis=1) < 0] = np.nan
 
     like_record = joined if length == n_years else np.ones(length - 1, bool)
     labels = record.layout.labels
-    plan = _Plan(step_edges, mean_to_value, length, like_record, reference, dry_level, labels)
+    plan = _Plan(step_edges, mean_to_value, length, like_record, gaps, reference, dry_level, labels)
     values, shared = ensemble.stack(record.layout), blocks.shared(plan, "reference")
     firsts = np.cumsum([0, *values.chunks[0][:-1]])
     chunks = zip(values.to_delayed().ravel(), firsts, strict=True)
@@ -97,6 +98,12 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
         drought_quantile=drought_quantile,
         method=str(ensemble.attrs.get("xsynth_method", "")),
     )
+
+
+def _without_scraps(windows: Floats) -> Floats:
+    """A series is left out of a window that holds little of it, whose statistics would be noise."""
+    counts = (~np.isnan(windows)).sum(axis=(2, 3), keepdims=True)
+    return np.where(2 * counts < counts.max(axis=0), np.nan, windows)
 
 
 def _whole_years(bins: Bins, record: Record) -> tuple[Array, Floats | None]:
@@ -132,11 +139,15 @@ def _record_days(pair: Pair, record: Record) -> tuple[Floats, Array]:
     return np.ascontiguousarray(days.values.T), np.array(edges) - days.bins.edges[0]
 
 
-def _daily(windows: Sequence[tuple[Floats, Array]], dry_level: Floats) -> Found:
-    found = [
-        daily.daily_statistics(days[:, edges[0, 0] : edges[-1, -1]], edges - edges[0, 0], dry_level)
-        for days, edges in windows
-    ]
+def _daily(windows: Sequence[tuple[Floats, Array, Array]], dry_level: Floats) -> Found:
+    """Each window is its (series, day) values, the edges of its periods, and its gaps."""
+    found = []
+    for all_days, edges, gaps in windows:
+        days, own_edges = all_days[:, edges[0, 0] : edges[-1, -1]], edges - edges[0, 0]
+        if gaps.any():
+            period = np.searchsorted(own_edges[:, :-1].ravel(), range(days.shape[1]), "right") - 1
+            days = np.where(gaps.swapaxes(1, 2).reshape(len(days), -1)[:, period], np.nan, days)
+        found.append(daily.daily_statistics(days, own_edges, dry_level))
     return {name: np.stack([one[name] for one in found]) for name in found[0]}
 
 
@@ -164,12 +175,16 @@ def _measure_block(block: Floats, first: int, plan: _Plan) -> Found:
     windows = np.empty((len(spans), *years.shape[1:-1], plan.length))
     for window, (r, span) in zip(windows, spans, strict=True):
         window[:] = years[r, ..., span]
+    traces = windows[: max(0, N_TRACES - first * n_windows)].copy()
+    gaps = plan.gaps[(first * n_windows + np.arange(len(spans))) % len(plan.gaps)]
+    windows[gaps] = np.nan
     with one_blas_thread():
         found = periodic.periodic_statistics(windows, plan.joined, plan.reference)
     if plan.dry_level is not None:
         days = np.ascontiguousarray(block.transpose(0, 2, 1))
-        found |= _daily([(days[r], edges[span]) for r, span in spans], plan.dry_level)
-    found["trace"] = windows[: max(0, N_TRACES - first * n_windows)]
+        cut = [(days[r], edges[span], own) for (r, span), own in zip(spans, gaps, strict=True)]
+        found |= _daily(cut, plan.dry_level)
+    found["trace"] = traces
     return {name: array.astype(np.float32) for name, array in found.items()}
 
 

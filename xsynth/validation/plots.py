@@ -95,8 +95,8 @@ class Plots:
         for sample, colour in zip(samples, _TRACE_COLOURS, strict=False):
             label = "ensemble samples" if colour == ENSEMBLE else None
             ax.plot(years, sample.ravel()[:n_steps], color=colour, linewidth=0.7, label=label)
-        record = one["record"].to_numpy().ravel()[:n_steps]
-        ax.plot(years, record, color=RECORD, linewidth=1.6, label="record")
+        record = one["record"].dropna("year", how="all").to_numpy().ravel()[:n_steps]
+        ax.plot(years[: len(record)], record, color=RECORD, linewidth=1.6, label="record")
         ax.set_ylim(top=ax.get_ylim()[1] + np.ptp(ax.get_ylim()) / 5)  # room for the legend
         return _finish(ax, one, "time (years)", f"{one.attrs['freq']} {_quantity(one)}")
 

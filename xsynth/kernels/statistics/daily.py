@@ -23,7 +23,7 @@ def daily_statistics(days: Floats, edges: Array, level: Floats) -> dict[str, Flo
         used[first:stop] = True
     days = np.where(used, days, np.nan)
     known = ~np.isnan(days)
-    count = known.sum(axis=1)
+    count = np.maximum(known.sum(axis=1), 1)
     years = edges[:, 0]
 
     filled = np.where(known, days, 0)
@@ -35,7 +35,7 @@ def daily_statistics(days: Floats, edges: Array, level: Floats) -> dict[str, Flo
     ordered = np.sort(days)
     places = np.rint((1 - EXCEEDANCES) * (count[:, None] - 1)).astype(np.intp)
     never = np.zeros(days.shape[1], bool)  # a gap is neither dry nor wet, so it ends a spell itself
-    return {
+    found = {
         "daily_change": _mean(steps),
         "boundary_change": _mean(steps[:, edges[:, :-1].ravel()]),
         "low_flow_7day": _mean(np.fmin.reduceat(weeks, years, axis=1)),
@@ -46,6 +46,9 @@ def daily_statistics(days: Floats, edges: Array, level: Floats) -> dict[str, Flo
         "daily_dry_spell": runs(days <= level, filled, never)[:, 0],
         "daily_wet_spell": runs(days > level, filled, never)[:, 0],
     }
+    for values in found.values():
+        values[~known.any(axis=1)] = np.nan
+    return found
 
 
 def _mean(values: Floats) -> Floats:

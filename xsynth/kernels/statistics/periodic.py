@@ -1,18 +1,23 @@
-"""Statistics of monthly or weekly values. Windows are (window, series, period, year)."""
+"""Statistics of monthly or weekly values.
+
+Windows are (window, series, period, year), with NaN in any gaps. A gap counts in no statistic,
+ends a spell, and refills a reservoir.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.correlation import quantiles_of_sorted, ranks, ranks_of_sorted
+from xsynth.kernels.correlation import ranks, ranks_of_sorted
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.kernels.statistics import two_sample
 from xsynth.kernels.statistics.runs import runs, sequent_peak
+from xsynth.kernels.statistics.two_sample import levene, quantiles_of_known, rank_sum, sample_size
 
 EXCEEDANCES = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99])
 QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 ANNUAL_LAGS = 5
 _MIN_HURST_YEARS = 8
+_MIN_PAIRS = 3
 
 
 class Reference(NamedTuple):
@@ -37,14 +42,14 @@ def make_reference(
     paired: Array,
 ) -> Reference:
     weights = np.where(summed[:, None], 1, period_shares)
-    intermittent = ((record == 0).any(axis=(1, 2)) & (record >= 0).all(axis=(1, 2)))[:, None]
+    intermittent = ((record == 0).any(axis=(1, 2)) & ~(record < 0).any(axis=(1, 2)))[:, None]
     return Reference(
         np.sort(record),
         weights,
         period_shares,
-        (record.mean(axis=-1) * weights).sum(axis=-1),
-        np.where(intermittent, 0, np.median(record, axis=-1)),
-        np.quantile(record, drought_quantile, axis=-1),
+        (np.nanmean(record, axis=-1) * weights).sum(axis=-1),
+        np.where(intermittent, 0, quantiles(record, np.array([0.5]))[..., 0]),
+        quantiles(record, np.array([drought_quantile]))[..., 0],
         yields,
         paired,
     )
@@ -60,40 +65,50 @@ def periodic_statistics(windows: Floats, joined: Array, reference: Reference) ->
     ordered = np.take_along_axis(windows, order, axis=-1)
     ranked = np.empty(windows.shape)
     np.put_along_axis(ranked, order, ranks_of_sorted(ordered), axis=-1)
+    known = ~np.isnan(windows)
+    ranked[~known] = np.nan
     scores, mean, std = scores_of(windows)
-    n_years, half = windows.shape[-1], windows.shape[-2] // 2
+    count, half = sample_size(windows), windows.shape[-2] // 2
     varies = np.where(std > 0, 1, np.nan)
     found = {
         "mean": mean,
-        "std": std * np.sqrt(n_years / (n_years - 1)),
-        "skew": _dot(scores * scores, scores) / n_years * varies,
-        "zero_share": (windows == 0).mean(axis=-1),
+        "std": std * np.sqrt(count / (count - 1)),
+        "skew": _dot(scores * scores, scores) / count * varies,
+        "zero_share": (windows == 0).sum(axis=-1) / count,
         "minimum": ordered[..., 0],
-        "maximum": ordered[..., -1],
-        "rank_sum": two_sample.rank_sum(ordered, reference.ordered),
-        "levene": two_sample.levene(ordered, reference.ordered),
+        "maximum": np.fmax.reduce(ordered, axis=-1),
+        "rank_sum": rank_sum(ordered, reference.ordered),
+        "levene": levene(ordered, reference.ordered),
     }
     december, january = windows[..., -1, :-1][..., joined], windows[..., 0, 1:][..., joined]
-    for suffix, anomalies, new_year in (
-        ("", scores, pearson(december, january)),
-        ("_rank", scores_of(ranked)[0], pearson(ranks(december, -1), ranks(january, -1))),
+    in_time = _in_time_order(_with_holes(known[:, reference.paired], joined, 1, True))
+    for suffix, anomalies, lag1 in (
+        ("", scores, pearson),
+        ("_rank", scores_of(ranked)[0], spearman),
     ):
-        within = _dot(anomalies[..., :-1, :], anomalies[..., 1:, :]) / n_years
-        within *= varies[..., :-1] * varies[..., 1:]
-        found["lag1" + suffix] = np.concatenate([within, new_year[..., None]], axis=-1)
+        if known.all():  # the scores are at hand, which saves a sort
+            within = _dot(anomalies[..., :-1, :], anomalies[..., 1:, :]) / windows.shape[-1]
+            within *= varies[..., :-1] * varies[..., 1:]
+        else:
+            within = lag1(windows[..., :-1, :], windows[..., 1:, :])
+        found["lag1" + suffix] = np.concatenate([within, lag1(december, january)[..., None]], -1)
         flat = _in_time_order(_with_holes(anomalies, joined, 1))
         found["autocorrelation" + suffix] = autocorrelation(flat, n_lags(windows.shape[-2]))
         for lag, name in enumerate(("cross_correlation", "cross_correlation_lag1")):
-            found[name + suffix] = _cross_correlation(flat[:, reference.paired], lag)
+            found[name + suffix] = _cross_correlation(flat[:, reference.paired], in_time, lag)
     found["new_year"], found["mid_year"] = (found["lag1_rank"][..., p] for p in (-1, half - 1))
     return found | _annual(windows, joined, reference) | _sequential(windows, joined, reference)
 
 
 def scores_of(values: Floats) -> tuple[Floats, Floats, Floats]:
-    """Standardised values along the last axis, their mean, and their spread (0 if constant)."""
-    mean = values.mean(axis=-1)
+    """Standardised values along the last axis (0 in gaps), their mean, and their spread."""
+    mean, count = values.mean(axis=-1), np.array(float(values.shape[-1]))
     scores = values - mean[..., None]
-    std = np.sqrt(_dot(scores, scores) / values.shape[-1])
+    if np.isnan(mean).any():
+        count = sample_size(values)
+        mean = np.nansum(values, axis=-1) / count
+        scores = np.nan_to_num(values - mean[..., None])
+    std = np.sqrt(_dot(scores, scores) / count)
     std[std <= 1e-12 * np.abs(mean)] = 0
     scores *= np.divide(1, std, out=np.zeros_like(std), where=std > 0)[..., None]
     return scores, mean, std
@@ -102,8 +117,15 @@ def scores_of(values: Floats) -> tuple[Floats, Floats, Floats]:
 def pearson(a: Floats, b: Floats) -> Floats:
     if a.shape[-1] < 2:
         return np.full(a.shape[:-1], np.nan)
+    a, b = a + 0 * b, b + 0 * a  # each takes the other's gaps
+    count = sample_size(a)
     (a, _, a_std), (b, _, b_std) = scores_of(a), scores_of(b)
-    return np.where((a_std > 0) & (b_std > 0), _dot(a, b) / a.shape[-1], np.nan)
+    return np.where((a_std > 0) & (b_std > 0), _dot(a, b) / count, np.nan)
+
+
+def spearman(a: Floats, b: Floats) -> Floats:
+    gaps = 0 * (a + b)
+    return pearson(ranks(a + gaps, -1) + gaps, ranks(b + gaps, -1))
 
 
 def autocorrelation(anomalies: Floats, lags: int) -> Floats:
@@ -114,7 +136,7 @@ def autocorrelation(anomalies: Floats, lags: int) -> Floats:
 
 def quantiles(values: Floats, probabilities: Floats) -> Floats:
     """As numpy.quantile along the last axis, which is slower than a full sort."""
-    return quantiles_of_sorted(np.sort(values), probabilities)
+    return quantiles_of_known(np.sort(values), probabilities)
 
 
 def _dot(a: Floats, b: Floats) -> Floats:
@@ -125,32 +147,37 @@ def _in_time_order(windows: Array) -> Array:
     return windows.swapaxes(-1, -2).reshape(*windows.shape[:-2], -1)
 
 
-def _with_holes(anomalies: Floats, joined: Array, width: int) -> Floats:
-    """Years of zeros at each gap, so that no product of two values spans it."""
+def _with_holes(values: Array, joined: Array, width: int, filler: float = 0) -> Array:
+    """Years of zeros wherever years are left out, so that no product of two values spans them."""
     holes = np.repeat(np.flatnonzero(~joined) + 1, width)
-    return np.insert(anomalies, holes, 0, axis=-1) if len(holes) else anomalies
+    return np.insert(values, holes, filler, axis=-1) if len(holes) else values
 
 
-def _cross_correlation(anomalies: Floats, lag: int) -> Floats:
-    """[window, a, b] correlates series a with series b `lag` steps later."""
-    norms = np.sqrt(_dot(anomalies, anomalies))
-    norms[norms == 0] = np.nan
+def _cross_correlation(anomalies: Floats, known: Array, lag: int) -> Floats:
+    """[window, a, b] correlates series a with series b `lag` steps later, where both are known."""
+    if known.all():
+        squares = _dot(anomalies, anomalies)[..., None]
+    else:
+        seen = known.astype(np.float64).swapaxes(-1, -2)
+        squares = anomalies**2 @ seen * (known @ seen >= _MIN_PAIRS)
+    norms = np.sqrt(np.where(squares > 0, squares, np.nan))
     products = anomalies[..., : anomalies.shape[-1] - lag] @ anomalies[..., lag:].swapaxes(-1, -2)
-    return products / (norms[..., None] * norms[..., None, :])
+    return products / (norms * norms.swapaxes(-1, -2))
 
 
 def _annual(windows: Floats, joined: Array, reference: Reference) -> dict[str, Floats]:
     annual = np.einsum("wspy,sp->wsy", windows, reference.volume_weights)
     scores, mean, std = scores_of(annual)
-    n_years = annual.shape[-1]
+    known, paired = ~np.isnan(annual), reference.paired
+    count = sample_size(annual)
     persistence = autocorrelation(_with_holes(scores, joined, ANNUAL_LAGS), ANNUAL_LAGS)
-    persistence[..., n_years - 2 :] = np.nan
+    persistence[np.arange(ANNUAL_LAGS) >= count[..., None] - 2] = np.nan
     unbroken = max(np.split(annual, np.flatnonzero(~joined) + 1, axis=-1), key=np.size)
     return {
         "annual_mean": mean,
-        "annual_std": std * np.sqrt(n_years / (n_years - 1)),
+        "annual_std": std * np.sqrt(count / (count - 1)),
         "annual_autocorrelation": persistence,
-        "annual_cross_correlation": _cross_correlation(scores[:, reference.paired], 0),
+        "annual_cross_correlation": _cross_correlation(scores[:, paired], known[:, paired], 0),
         "hurst": _hurst(unbroken),
         "annual_minima": quantiles(windows.min(axis=-2), QUANTILES),
         "annual_maxima": quantiles(windows.max(axis=-2), QUANTILES),
@@ -159,10 +186,10 @@ def _annual(windows: Floats, joined: Array, reference: Reference) -> dict[str, F
 
 def _hurst(annual: Floats) -> Floats:
     """Hurst's K: the log of the rescaled range over the log of half the length."""
-    if annual.shape[-1] < _MIN_HURST_YEARS:
-        return np.full(annual.shape[:-1], np.nan)
+    count = sample_size(annual)
     rescaled_range = np.ptp(np.cumsum(scores_of(annual)[0], axis=-1), axis=-1)
-    return np.log(np.where(rescaled_range, rescaled_range, np.nan)) / np.log(annual.shape[-1] / 2)
+    half_length = np.where(count >= _MIN_HURST_YEARS, count / 2, np.nan)
+    return np.log(np.where(rescaled_range, rescaled_range, np.nan)) / np.log(half_length)
 
 
 def _sequential(windows: Floats, joined: Array, reference: Reference) -> dict[str, Floats]:
@@ -180,13 +207,15 @@ def _sequential(windows: Floats, joined: Array, reference: Reference) -> dict[st
             to_years, reference.dry_level, reference.drought_level, reference.period_shares
         )
     )  # fmt: skip
-    dry, shortfall = flat <= dry_level, (drought_level - flat) * to_years
+    shortfall = np.fmax((drought_level - flat) * to_years, 0)
     droughts = runs(shortfall > 0, shortfall, restarts)
-    return {
+    found = {
         "duration_curve": quantiles(flat, 1 - EXCEEDANCES),
-        "dry_spell": runs(dry, flat, restarts)[..., 0, :],
-        "wet_spell": runs(~dry, flat, restarts)[..., 0, :],
+        "dry_spell": runs(flat <= dry_level, flat, restarts)[..., 0, :],
+        "wet_spell": runs(flat > dry_level, flat, restarts)[..., 0, :],
         "drought_duration": droughts[..., 0, :],
         "drought_deficit": droughts[..., 1, :] * defined,
         "storage": sequent_peak(flat * to_years, draft, reference.yields, restarts) * defined,
     }
+    absent = np.isnan(found["duration_curve"][..., :1])
+    return {name: np.where(absent, np.nan, values) for name, values in found.items()}

@@ -19,7 +19,7 @@ def runs(inside: Array, amounts: Floats, restarts: Array) -> Floats:
 def sequent_peak(inflow: Floats, draft: Floats, yields: Floats, restarts: Array) -> Floats:
     """(..., yield): the storage that supplies `yields` times `draft` at every step without fail.
 
-    The reservoir is full at the start and at each step in `restarts`.
+    The reservoir is full at the start, at each step in `restarts`, and after a gap (NaN).
     """
     rows = np.ascontiguousarray(inflow).reshape(-1, inflow.shape[-1])
     out = np.zeros((len(rows), len(yields)))
@@ -51,5 +51,6 @@ def _sequent_peak(
         for t in range(inflow.shape[1]):
             for k in range(len(yields)):
                 carried = 0.0 if restarts[t] or t == 0 else deficits[k]
-                deficits[k] = max(carried + yields[k] * draft[t] - inflow[row, t], 0.0)
+                deficit = carried + yields[k] * draft[t] - inflow[row, t]
+                deficits[k] = deficit if deficit > 0 else 0.0
                 out[row, k] = max(out[row, k], deficits[k])

@@ -1,0 +1,100 @@
+"""To and fro between values and normal scores, for each (period, series)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from xsynth.kernels.marginals import TABLE_DEVIATES, TABLE_MASSES
+from xsynth.kernels.runtime import Array, Floats, compiled
+
+REACH = float(TABLE_DEVIATES[-1])
+
+
+class Quantiles(NamedTuple):
+    """The arrays that the methods take are (..., step, series), with each step's period."""
+
+    table: Floats  # (period, series, node): the values at TABLE_DEVIATES, were there no zeros
+    zero_span: Floats  # (period, series, 2): the scores between which a value is zero
+
+    @classmethod
+    def of(cls, nonzero: Floats, zero_probability: Floats) -> "Quantiles":
+        """From the quantiles of the non-zero values alone, at TABLE_DEVIATES."""
+        zeros = zero_probability[..., None]
+        below = ((nonzero < 0) @ TABLE_MASSES)[..., None] * (1 - zeros)
+        overall = ndtr(TABLE_DEVIATES)
+        among_nonzero = (overall - np.clip(overall - below, 0, zeros)) / np.maximum(1 - zeros, 1e-9)
+        position = np.interp(ndtri(among_nonzero.clip(0, 1)), TABLE_DEVIATES, range(len(overall)))
+        node = np.minimum(position.astype(np.intp), len(overall) - 2)
+        left, right = (np.take_along_axis(nonzero, node + step, axis=-1) for step in (0, 1))
+        table = np.maximum.accumulate(left + (position - node) * (right - left), axis=-1)
+        span = np.where(zeros > 0, ndtri(np.concatenate([below, below + zeros], -1)), -np.inf)
+        return cls(table, span)
+
+    def values(self, scores: Floats, periods: Array) -> Floats:
+        found = np.array(scores, order="C")
+        _to_values(self, periods, found.reshape(-1, *found.shape[-2:]))
+        return found
+
+    def scores(self, values: Floats, periods: Array, ties: Floats | None = None) -> Floats:
+        """Equal values, such as zeros, have a span of scores. They take its middle, or the place
+        in it that `ties` gives: numbers from 0 to 1, by (..., step).
+        """
+        low, high = np.array(values, order="C"), np.empty(values.shape)
+        _to_spans(self, periods, *(a.reshape(-1, *a.shape[-2:]) for a in (low, high)))
+        tied = high > low
+        place = 0.5 if ties is None else np.broadcast_to(ties[..., None], tied.shape)[tied]
+        low[tied] = ndtri((1 - place) * ndtr(low[tied]) + place * ndtr(high[tied]))
+        return low.clip(-REACH, REACH)
+
+
+@compiled
+def _to_values(quantiles: Quantiles, periods: Array, scores: Floats) -> None:
+    last = quantiles.table.shape[2] - 1
+    for r in range(len(scores)):
+        for t in range(len(periods)):
+            tables, spans, row = (
+                quantiles.table[periods[t]],
+                quantiles.zero_span[periods[t]],
+                scores[r, t],
+            )
+            for s in range(len(row)):
+                position = min(max((row[s] + REACH) * (last / (2 * REACH)), 0.0), last - 1e-9)
+                node = int(position)
+                value = tables[s, node] + (position - node) * (
+                    tables[s, node + 1] - tables[s, node]
+                )
+                row[s] = 0.0 if spans[s, 0] < row[s] <= spans[s, 1] else value
+
+
+@compiled
+def _to_spans(quantiles: Quantiles, periods: Array, low: Floats, high: Floats) -> None:
+    """`low` comes in as values, and leaves as the lowest score of each; NaN stays NaN."""
+    last = quantiles.table.shape[2] - 1
+    step = 2 * REACH / last
+    for r in range(len(low)):
+        for t in range(len(periods)):
+            for s in range(low.shape[2]):
+                table, value = quantiles.table[periods[t], s], low[r, t, s]
+                zero_from, zero_to = quantiles.zero_span[periods[t], s]
+                first, stop = 0, last + 1
+                while first < stop:  # to the first node that is not clearly below the value
+                    middle = (first + stop) // 2
+                    if table[middle] < value - 1e-9 * abs(value):
+                        first = middle + 1
+                    else:
+                        stop = middle
+                while stop <= last and table[stop] <= value + 1e-9 * abs(value):
+                    stop += 1
+                if value != value:
+                    lowest = highest = value
+                elif value == 0 and zero_from < zero_to:
+                    lowest, highest = zero_from, zero_to
+                else:
+                    lowest, highest = first * step - REACH, max(first, stop - 1) * step - REACH
+                    if first == stop and 0 < first <= last:
+                        short = (table[first] - value) / (table[first] - table[first - 1])
+                        lowest = highest = lowest - short * step
+                    if value > 0:
+                        lowest, highest = max(lowest, zero_to + 1e-9), max(highest, zero_to + 1e-9)
+                low[r, t, s], high[r, t, s] = lowest, highest
