@@ -1,7 +1,7 @@
 """``ds.synth``: each method hands its object to the library."""
 
 from pathlib import Path
-from typing import Generic, TypeVar, Unpack
+from typing import TYPE_CHECKING, Generic, TypeVar, Unpack
 
 import xarray as xr
 
@@ -11,9 +11,12 @@ from xsynth.operations import disaggregation, rescaling
 from xsynth.operations.factors import Factor
 from xsynth.options import declared
 from xsynth.options.signatures import keywords
-from xsynth.validation import report
+from xsynth.validation import fan, report
 from xsynth.writers import csv_tables, whole
 from xsynth.writers.atomic import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 Labelled = xr.Dataset | xr.DataArray
@@ -141,6 +144,22 @@ class SynthAccessor(Generic[Data]):
         ('climate', 'realization', 'time', 'site')
         """
         return rescaling.rescale(self._obj, mean=mean, std=std)
+
+    def plot_traces(
+        self, recent: Labelled, series: int | str = 0, *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the end of a record running into the quantiles of these traces.
+
+        Parameters
+        ----------
+        recent : Dataset or DataArray
+            The record that was passed as ``given``. If it runs on into the traces, that is drawn.
+        series : int or str, default 0
+            A position, a site, a variable, or a label such as "streamflow at 01434000".
+        ax : matplotlib Axes, optional
+            Where to draw. By default, on a new figure.
+        """
+        return fan.plot_traces(self._obj, recent, series, ax)
 
     @keywords()
     def write(self, path: PathLike, **options: Unpack[declared.Writing]) -> None:

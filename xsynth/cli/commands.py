@@ -35,7 +35,7 @@ _DEMO_ROWS = (
 
 
 def generate(args: Namespace) -> None:
-    _check_output(args, args.record)
+    _check_output(args, [*args.record, *getattr(args, "given", ())])
     check_format(args.output)
     daily = picked(declared.Patterning, vars(args))
     if daily and not args.daily:
@@ -44,6 +44,8 @@ def generate(args: Namespace) -> None:
         raise ValueError("--first-realization needs --seed, or the parts would not be one ensemble")
     obs, options = _read(args, METHODS[args.command])
     options |= picked(declared.Generating, vars(args))
+    if "given" in options:
+        options["given"] = _read_given(args, obs, options)
     ensemble = getattr(obs.synth, args.command)(**options)
     seed = ensemble.attrs["xsynth_seed"]
     if args.daily:
@@ -139,6 +141,16 @@ def _read(args: Namespace, group: Any) -> tuple[xr.Dataset, dict[str, Any]]:
     if not args.quiet:
         print("Read", "; ".join([describe_record(obs, options), *notes]), flush=True)
     return obs, options
+
+
+def _read_given(args: Namespace, obs: xr.Dataset, options: dict[str, Any]) -> xr.Dataset:
+    recent, notes, _ = _open(args, args.given)
+    _print(args, "Given " + "; ".join([describe_record(recent, options), *notes]))
+    # A table of one gauge that names none is called after its file.
+    sites, name = recent.indexes.get("site", ()), Path(args.given[0]).name
+    if obs.sizes.get("site") == 1 == len(sites) and name.startswith(f"{sites[0]}."):
+        return recent.assign_coords(site=obs["site"])
+    return recent
 
 
 def _words_and_codes(option: str, texts: list[str]) -> tuple[list[str], Any]:

@@ -79,7 +79,10 @@ def pair_up(
 
     options = {key: _restrict(value, ensemble) for key, value in picked(Cleaning, stated).items()}
     options |= {key: value for key, value in picked(Cleaning, given).items() if value is not None}
-    options.setdefault("aggregate", _stated_aggregation(ensemble))
+    if isinstance(how := options.get("aggregate", "auto"), Mapping) or how == "auto":
+        # The record may say less of itself than the one that was fitted did.
+        named = {} if how == "auto" else {k: v for k, v in how.items() if v != "auto"}
+        options["aggregate"] = _stated_aggregation(ensemble) | named
     ordered = record.drop_vars(ensemble.names).assign({n: record[n] for n in ensemble.names})
     options |= {"variables": ensemble.names, "year_start_month": ensemble.start_month()}
     reading = completed(Reading, options)

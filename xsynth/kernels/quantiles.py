@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from xsynth.kernels import streams
 from xsynth.kernels.marginals import TABLE_DEVIATES, TABLE_MASSES
 from xsynth.kernels.runtime import Array, Floats, compiled
 
 REACH = float(TABLE_DEVIATES[-1])
+# From month to month, between the places of zeros. Less would break up dry spells with trickles.
+_TIE_MEMORY = 0.6
 
 
 class Quantiles(NamedTuple):
@@ -46,6 +49,34 @@ class Quantiles(NamedTuple):
         place = 0.5 if ties is None else np.broadcast_to(ties[..., None], tied.shape)[tied]
         low[tied] = ndtri((1 - place) * ndtr(low[tied]) + place * ndtr(high[tied]))
         return low.clip(-REACH, REACH)
+
+    def draw_ties(self, key: Array, first: int, shape: tuple[int, ...]) -> Floats:
+        """(realization, step). All series share them, so that identical ones stay so."""
+        deviates = np.empty(shape)
+        _autoregress(key, first, _TIE_MEMORY ** (12 / len(self.table)), deviates)
+        return ndtr(deviates)
+
+    def at_nodes(self) -> Floats:
+        """Like `table`, with the zeros."""
+        zero_from, zero_to = self.zero_span[..., :1], self.zero_span[..., 1:]
+        return np.where((zero_from < TABLE_DEVIATES) & (zero_to >= TABLE_DEVIATES), 0, self.table)
+
+
+def sample_distributions(values: Floats) -> tuple[Floats, Floats]:
+    """The arguments of `Quantiles.of`, from (period, series, draw) values."""
+    count = np.count_nonzero(values, axis=-1, keepdims=True)
+    ordered = np.nan_to_num(np.sort(np.where(values != 0, values, np.nan)), copy=False)
+    ranks = (count * ndtr(TABLE_DEVIATES)).astype(np.intp)
+    return np.take_along_axis(ordered, ranks, axis=-1), 1 - count[..., 0] / values.shape[-1]
+
+
+@compiled
+def _autoregress(key: Array, first: int, memory: float, out: Floats) -> None:
+    for r in range(len(out)):
+        stream = streams.open_stream(key, first + r)
+        out[r, 0] = streams.normal(stream, 0)
+        for t in range(1, out.shape[1]):
+            out[r, t] = memory * out[r, t - 1] + (1 - memory**2) ** 0.5 * streams.normal(stream, t)
 
 
 @compiled

@@ -4,11 +4,13 @@ Building a NumPy Generator for a realization costs more than generating it, and 
 Here SeedSequence makes one key, and each draw is a hash of that key and two counters.
 """
 
+import math
+
 import numpy as np
 
 from xsynth.kernels.runtime import Array, inlined
 
-BOOTSTRAP, POOL, DAILY = range(3)  # purposes, so that one seed can serve them all
+BOOTSTRAP, POOL, DAILY, DOUBT, TIES = range(5)  # purposes, so that one seed can serve them all
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -40,3 +42,10 @@ def uniform(stream: tuple[np.uint64, np.uint64], position: int) -> float:
     """The number in [0, 1) at `position` of a stream."""
     word = _mix(_mix(stream[0] + np.uint64(position) * _GOLDEN) ^ stream[1])
     return np.int64(word >> np.uint64(11)) * 2.0**-53
+
+
+@inlined()
+def normal(stream: tuple[np.uint64, np.uint64], position: int) -> float:
+    """The standard normal number at `position` of a stream (Box and Muller)."""
+    radius = math.sqrt(-2 * math.log1p(-uniform(stream, 2 * position)))
+    return radius * math.cos(2 * math.pi * uniform(stream, 2 * position + 1))

@@ -1,6 +1,7 @@
 """What every method shares: an immutable state, lazy generation and saving."""
 
 import json
+import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -17,15 +18,21 @@ from xsynth.ensemble import blocks, labels, provenance
 from xsynth.ensemble.population import MAX_CELLS, Population
 from xsynth.kernels.change_factors import Summary, condense
 from xsynth.kernels.marginals import TABLE_MASSES
-from xsynth.kernels.runtime import one_blas_thread
+from xsynth.kernels.quantiles import Quantiles
+from xsynth.kernels.runtime import Floats, one_blas_thread
+from xsynth.kernels.uncertainty import Doubt, years_of_worth
 from xsynth.messages import counted, listing
 from xsynth.models import files
+from xsynth.models.adjusting import Adjustment, adjust
+from xsynth.models.recent import Recent, read_recent
 from xsynth.models.state import Arrays, State, fitted_state
 from xsynth.options.declared import Generating
 from xsynth.options.signatures import keywords, picked
 from xsynth.record import calendars
 from xsynth.record.years import Record, describe_years, read_years, without_gaps
 from xsynth.version import __version__
+
+_PILOT_YEARS = 1_000  # to regress in, for `given`. More cost time, and add next to no skill.
 
 
 class Model(ABC):
@@ -78,13 +85,30 @@ class Model(ABC):
         count, first = asked["n_realizations"], asked["first_realization"]
         checks.whole_number("first_realization", first, 0, 2**31 - 1 - count)
         n_years = asked["n_years"] or self._state.parameters.sizes["year"]
-        self._check_size(n_years, self._n_cells)
-        size = blocks.chunk_size(asked["chunks"], count, n_years * self._n_cells)
+        n_periods, recent = self._state.parameters.sizes["period"], self._recent(asked)
+        # A trace needs a year of its own past, and may start in the middle of the next.
+        lead = n_periods + recent.next_period if recent else 0
+        n_made = n_years + math.ceil(lead / n_periods)
+        self._check_size(n_made, self._n_cells)
+        size = blocks.chunk_size(asked["chunks"], count, n_made * self._n_cells)
         seed = provenance.resolve_seed(asked["seed"])
-        values = self._realizations(range(first, first + count), n_years, seed, size)
-        ensemble = self._ensemble(values, first, asked, seed=str(seed))
-        if self._population:
-            ensemble["realization"].attrs |= self._population.as_attrs(self._state.layout)
+        values = self._realizations(range(first, first + count), n_made, seed, size)
+
+        doubt, attrs = self._doubt if asked["uncertainty"] else None, {"seed": str(seed)}
+        if doubt or recent:
+            outgoing = doubt.keeping_the_mean(self._scoring) if doubt else self._scoring
+            kept = slice(lead, lead + n_years * n_periods)
+            adjustment = Adjustment(self._scoring, outgoing, doubt, self._worth, seed, kept)
+            pilot = self._realizations(range(1), _PILOT_YEARS, 0, None) if recent else None
+            values = adjust(values, first, adjustment, pilot, recent)
+        if doubt:
+            attrs["uncertainty"] = "each realization has its own mean, spread and persistence"
+        if recent:
+            attrs["given"] = "the traces follow on from an observed past"
+            return self._ensemble(values, first, asked, recent[1:], **attrs)
+        ensemble = self._ensemble(values, first, asked, None, **attrs)
+        if population := self._doubtful_population if doubt else self._population:
+            ensemble["realization"].attrs |= population.as_attrs(self._state.layout)
         return ensemble
 
     @classmethod
@@ -138,17 +162,49 @@ class Model(ABC):
     def _scale(self) -> NDArray[np.float64]:
         return np.abs(self._array("observed")).max(axis=0)
 
-    def _distributions(self) -> Summary:
-        """Of the values that the model generates, by period and series."""
-        zeros = self._array("zero_probability")
-        weights = (1 - zeros[..., None]) * TABLE_MASSES
-        return Summary(self._quantiles() * self._scale[..., None], weights, zeros)
+    def _distributions(self) -> tuple[Floats, Floats]:
+        """Of the values that the model generates: non-zero quantiles, and the share of zeros."""
+        return self._quantiles() * self._scale[..., None], self._array("zero_probability")
+
+    @cached_property
+    def _scoring(self) -> Quantiles:
+        return Quantiles.of(*self._distributions())
+
+    @cached_property
+    def _doubt(self) -> Doubt:
+        observed, n_periods = self._array("observed"), self._state.parameters.sizes["period"]
+        scores = self._scoring.scores(observed, np.arange(n_periods))
+        with one_blas_thread():
+            return Doubt.of(scores, self._array("year"), self._worth)
+
+    @property
+    def _worth(self) -> Floats:
+        n_years = self._state.parameters.sizes["year"]
+        return years_of_worth(n_years, self._array("filled_share"), self._array("explained"))
 
     @cached_property
     def _population(self) -> Population | None:
         if self._n_cells > MAX_CELLS:
             return None
-        return Population(condense(self._distributions()), self._options["year_start_month"], 0.0)
+        nonzero, zeros = self._distributions()
+        summary = Summary(nonzero, (1 - zeros[..., None]) * TABLE_MASSES, zeros)
+        return Population(condense(summary), self._options["year_start_month"], 0.0)
+
+    @cached_property
+    def _doubtful_population(self) -> Population | None:
+        if self._n_cells > MAX_CELLS:
+            return None
+        summary = self._doubt.distributions(self._doubt.keeping_the_mean(self._scoring))
+        return Population(condense(summary), self._options["year_start_month"], self._doubt.wander)
+
+    def _recent(self, asked: Mapping[str, Any]) -> Recent | None:
+        if asked["given"] is None:
+            return None
+        if asked["start_year"] is not None:
+            raise ValueError("the traces start where given= ends, so leave out start_year")
+        self._check_size(_PILOT_YEARS, self._n_cells)
+        like = self._ensemble(da.zeros((1, *self._block_shape(1))), 0, asked)
+        return read_recent(asked["given"], like, self._state.layout, self._scoring)
 
     def _array(self, name: str, *leading_dims: str) -> NDArray[Any]:
         variable = self._state.parameters.variables[name].transpose(*leading_dims, ...)
@@ -164,16 +220,22 @@ class Model(ABC):
         checks.task_size(f"one realization of {n_years:,} years", n_years * n_cells, remedy)
 
     def _ensemble(
-        self, values: da.Array, first: int, asked: Mapping[str, Any], **attrs: str
+        self,
+        values: da.Array,
+        first: int,
+        asked: Mapping[str, Any],
+        start: tuple[int, int] | None = None,
+        **attrs: str,
     ) -> xr.Dataset | xr.DataArray:
+        """`start` is a year and a period in it, from 0."""
         parameters, layout, options = self._state.parameters, self._state.layout, self._options
-        start_year = asked["start_year"] or int(parameters.attrs["next_year"])
+        year, skip = start or (asked["start_year"] or int(parameters.attrs["next_year"]), 0)
         calendar, start_month = parameters.attrs["calendar"], options["year_start_month"]
-        n_years = values.shape[1] // parameters.sizes["period"]
-        edges = calendars.period_edges(calendar, options["freq"], start_year, n_years, start_month)
+        n_years = math.ceil((skip + values.shape[1]) / parameters.sizes["period"])
+        edges = calendars.period_edges(calendar, options["freq"], year, n_years, start_month)
         coords = {
             "realization": labels.realization_axis(first, values.shape[0]),
-            **labels.time_axis(calendar, edges),
+            **labels.time_axis(calendar, edges[skip : skip + values.shape[1] + 1]),
         }
         ensemble = labels.label(values, ("realization", "time"), layout, coords, asked["dtype"])
         inherited = {k: v for k, v in ensemble.attrs.items() if not k.startswith("xsynth_")}

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from xsynth import checks
 from xsynth.ensemble import blocks
 from xsynth.kernels import streams
-from xsynth.kernels.change_factors import Summary, summarise
 from xsynth.kernels.kirsch import bootstrap, mixing
 from xsynth.kernels.kirsch.inverse import fit_inverse
 from xsynth.kernels.marginals import fit_marginals, normalise
+from xsynth.kernels.quantiles import sample_distributions
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
 from xsynth.models.base import Model
@@ -136,13 +136,13 @@ class Kirsch(Model):
         values, threshold, _ = normalise(observed, np.zeros(observed.shape[-1]))
         return fit_marginals(values, self._array("log_transform"), threshold).tabulated()
 
-    def _distributions(self) -> Summary:
+    def _distributions(self) -> tuple[Floats, Floats]:
         if self._options["drought_weight"] == 1:
             return super()._distributions()
         # Weighted draws leave the record's distributions, so a fixed sample has to show theirs.
         n_years = min(_SAMPLE_YEARS, _SAMPLE_VALUES // self._n_cells)
         sample = _bootstrap(self._run(n_years, 0), 0, 1).reshape(n_years, *self._scale.shape)
-        return summarise(np.moveaxis(sample, 0, -1))
+        return sample_distributions(np.moveaxis(sample, 0, -1))
 
     def _tables(self) -> tuple[Floats, ...]:
         names = "scores", "mixing_weights", "table", "table_span", "zero_span"

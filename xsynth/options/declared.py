@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Annotated, TypeAlias, TypedDict, TypeVar
 
+import xarray as xr
 from numpy.typing import DTypeLike
 
 from xsynth import checks
@@ -41,6 +42,12 @@ class Sizing(TypedDict, total=False):
 class Generating(Sizing, Seeding, Labelling, total=False):
     first_realization: Annotated[int, Option(0, whole(0),
         "The number of the first realization, so that separate jobs can split one ensemble.")]
+    uncertainty: Annotated[bool, Option(False, kinds.SWITCH,
+        """Give each realization its own plausible mean, spread and persistence, since a short
+        record fixes them only roughly. Use it for any design that must hold in years to come.""")]
+    given: Annotated[xr.Dataset | xr.DataArray | None, Option(None, kinds.RECORD,
+        """A record that runs up to today. The ensemble starts with the period after its last
+        complete one, and begins as dry or as wet as it ends.""")]
 
 
 class Screening(TypedDict, total=False):

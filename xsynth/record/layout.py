@@ -77,6 +77,14 @@ class Layout:
         data = {name: np.asarray(numbers[self.numbers(name)]) for name in self.names}
         return Layout(self.template.copy(deep=True, data=data))
 
+    def positions_of(self, other: "Layout") -> NDArray[np.int32]:
+        """The number here of each series of `other`, which has the same shapes; else -1."""
+        ours, theirs = (
+            np.concatenate([layout.numbers(name).ravel() for name in other.names])
+            for layout in (self, other)
+        )
+        return ours[theirs >= 0]
+
     @property
     def names(self) -> list[Hashable]:
         return list(self.template.data_vars)

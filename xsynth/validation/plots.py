@@ -1,4 +1,4 @@
-"""Plots of a report's statistics. The colours are Okabe and Ito's, safe for colour-blind eyes."""
+"""Plots of a report's statistics."""
 
 import calendar
 from collections.abc import Sequence
@@ -9,11 +9,12 @@ import xarray as xr
 
 from xsynth.kernels.statistics.verdict import BAND
 from xsynth.messages import import_extra, listing
+from xsynth.validation import drawing
+from xsynth.validation.drawing import ENSEMBLE, RECORD
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-ENSEMBLE, RECORD = "#0072B2", "#D55E00"
 _TRACE_COLOURS = (ENSEMBLE, "#56B4E9", "#009E73")
 _TRACE_STEPS = {"monthly": 72, "weekly": 156}
 
@@ -34,7 +35,7 @@ class Plots:
             raise ValueError(
                 f"statistic must be one of {listing(by_period, 20)}, not {statistic!r}"
             )
-        ax = _axes(ax)
+        ax = drawing.axes_for(ax)
         periods = one["period"].to_numpy()
         line = {"color": ENSEMBLE, "linewidth": 0.9}
         ax.boxplot(
@@ -62,7 +63,7 @@ class Plots:
 
     def duration_curve(self, series: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
         """The value exceeded each share of the time, with the ensemble's central 90%."""
-        one, ax = self._select(series), _axes(ax)
+        one, ax = self._select(series), drawing.axes_for(ax)
         name = "daily_duration_curve" if one.attrs["step"] == "daily" else "duration_curve"
         low = _band(ax, 100 * one["exceedance"].to_numpy(), one, name)
         if low > 0 and one[f"{name}_record"].min() > 0:
@@ -75,20 +76,20 @@ class Plots:
 
     def autocorrelation(self, series: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
         """Autocorrelation of the values once their seasonal mean and spread are removed."""
-        one, ax = self._select(series), _axes(ax)
+        one, ax = self._select(series), drawing.axes_for(ax)
         ax.axhline(0, color="0.7", linewidth=0.8)
         _band(ax, one["lag"].to_numpy(), one, "autocorrelation")
         return _finish(ax, one, f"lag ({_step(one)}s)", "autocorrelation")
 
     def storage_yield(self, series: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
         """The storage that meets each constant yield without fail, by sequent peak."""
-        one, ax = self._select(series), _axes(ax)
+        one, ax = self._select(series), drawing.axes_for(ax)
         _band(ax, 100 * one["yield"].to_numpy(), one, "storage")
         return _finish(ax, one, "yield (% of mean inflow)", "storage (years of mean inflow)")
 
     def traces(self, series: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
         """The first years of the record and of three synthetic series."""
-        one, ax = self._select(series), _axes(ax)
+        one, ax = self._select(series), drawing.axes_for(ax)
         samples = one["trace"].transpose("sample", "window_year", "period").to_numpy()
         n_steps = min(samples[0].size, _TRACE_STEPS[one.attrs["freq"]])
         years = np.arange(n_steps) / one.sizes["period"]
@@ -111,7 +112,9 @@ class Plots:
         statistics = self._statistics
         paired = statistics[["variable", "site"]].sel(series=statistics["series_a"].to_numpy())
         by_site = len(set(paired["variable"].to_numpy())) == 1 and paired["site"][0] != ""
-        labels = [_plain(text, 28) for text in paired["site" if by_site else "series"].to_numpy()]
+        labels = [
+            drawing.plain(text, 28) for text in paired["site" if by_site else "series"].to_numpy()
+        ]
         matrices = {
             "record": statistics["cross_correlation_record"],
             "ensemble mean": statistics["cross_correlation"].mean(["realization", "window"]),
@@ -130,19 +133,8 @@ class Plots:
         statistics = self._statistics
         if not isinstance(series, str):
             return statistics.isel(series=series)
-        for key in ("series", "site", "variable"):
-            if len(matches := np.flatnonzero(statistics[key] == series)) == 1:
-                return statistics.isel(series=matches[0])
-        raise ValueError(
-            f"{series!r} does not name exactly one series; use one of "
-            f"{listing(map(repr, statistics['series'].to_numpy().tolist()))}"
-        )
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is None:
-        ax = import_extra("matplotlib.pyplot", "plotting").subplots(layout="constrained")[1]
-    return ax
+        names = (statistics[key].to_numpy().tolist() for key in ("series", "site", "variable"))
+        return statistics.isel(series=drawing.position(series, *names))
 
 
 def _windows(statistic: xr.DataArray) -> Any:
@@ -166,19 +158,8 @@ def _step(one: xr.Dataset) -> str:
 
 
 def _quantity(one: xr.Dataset) -> str:
-    units = one["units"].item()
-    return _plain(one["variable"].item(), 24) + (f" ({_plain(units, 24)})" if units else "")
-
-
-def _plain(text: object, most: int) -> str:
-    """Text from the data, shortened, and kept from being parsed as mathematics."""
-    text = str(text)
-    short = text if len(text) <= most else f"{text[: most // 2 - 1]}\u2026{text[-most // 2 :]}"
-    return short.replace("$", r"\$")
+    return drawing.quantity(one["variable"].item(), one["units"].item())
 
 
 def _finish(ax: "Axes", one: xr.Dataset, x_label: str, y_label: str) -> "Axes":
-    ax.set(xlabel=x_label, ylabel=y_label, title=_plain(one["series"].item(), 60))
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, fontsize="small")
-    return ax
+    return drawing.finish(ax, one["series"].item(), x_label, y_label)
