@@ -3,16 +3,17 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Generic, TypeVar, Unpack
 
+import pandas as pd
 import xarray as xr
 
 from xsynth.models.ilich import Ilich
 from xsynth.models.kirsch import Kirsch
-from xsynth.operations import disaggregation, rescaling
+from xsynth.operations import disaggregation, droughts, rescaling, supply
 from xsynth.operations.factors import Factor
 from xsynth.options import declared
 from xsynth.options.signatures import keywords
 from xsynth.validation import fan, report
-from xsynth.writers import csv_tables, whole
+from xsynth.writers import csv_tables, dss, pywr_arrays, whole
 from xsynth.writers.atomic import PathLike
 
 if TYPE_CHECKING:
@@ -145,6 +146,103 @@ class SynthAccessor(Generic[Data]):
         """
         return rescaling.rescale(self._obj, mean=mean, std=std)
 
+    @keywords()
+    def storage(self, *, demand: Factor, **options: Unpack[declared.Selecting]) -> Data:
+        """The storage that never fails, for each realization and series of an ensemble or record.
+
+        It is the sequent peak of a reservoir that starts full, and is found lazily.
+
+        Parameters
+        ----------
+        {demand}
+        {keywords}
+
+        Returns
+        -------
+        Dataset or DataArray
+            A volume that counts each step's real length: m3 for m3 s-1, mm for mm d-1, and the
+            series' own units for amounts. It is NaN for a series with a gap.
+
+        Examples
+        --------
+        >>> import xsynth
+        >>> needed = xsynth.example().streamflow.synth.storage(demand=100)
+        >>> needed.dims, needed.units
+        (('site',), 'm3')
+        """
+        return supply.storage(self._obj, demand, options)
+
+    @keywords()
+    def reliability(
+        self, *, capacity: Factor, demand: Factor, **options: Unpack[declared.Selecting]
+    ) -> xr.Dataset:
+        """How well a reservoir on each series of an ensemble or record meets a demand, lazily.
+
+        It starts full, releases the demand while it has water, and spills what it cannot hold.
+
+        Parameters
+        ----------
+        capacity : float, DataArray, or a mapping of those by variable
+            A volume in the units that `storage` gives. A DataArray may run along sites and
+            realizations, and any other dimension of it becomes a dimension of the result.
+        {demand}
+        {keywords}
+
+        Returns
+        -------
+        Dataset
+            ``reliability`` is the share of the time in which the demand is met, and
+            ``volumetric_reliability`` the share of its volume that is supplied. ``resilience`` is
+            one over the mean length of a failure, in steps. ``vulnerability`` is the largest share
+            of the demand that goes unmet in a failure, averaged over failures. With no failure they
+            are 1, 1, 1 and 0. Several variables lie along a dimension called ``variable``.
+
+        References
+        ----------
+        Hashimoto, Stedinger and Loucks (1982), doi:10.1029/WR018i001p00014.
+
+        Examples
+        --------
+        >>> import xarray as xr, xsynth
+        >>> ens = xsynth.example().synth.ilich(n_realizations=10, seed=1)
+        >>> capacity = xr.DataArray([1e8, 5e8, 1e9], dims="capacity")
+        >>> ens.synth.reliability(capacity=capacity, demand=100).resilience.dims
+        ('capacity', 'realization', 'site')
+        """
+        return supply.reliability(self._obj, capacity, demand, options)
+
+    @keywords(as_made=declared.Selecting)
+    def droughts(self, obs: Labelled, **options: Unpack[declared.RankingDroughts]) -> pd.DataFrame:
+        """The record's worst droughts, each with its return period in this ensemble.
+
+        The ensemble is searched chunk by chunk; a daily one in the months or weeks it was made in.
+
+        Parameters
+        ----------
+        obs : Dataset or DataArray
+            The record, with the ensemble's variables, sites and units.
+        {keywords}
+
+        Returns
+        -------
+        DataFrame
+            A row for each drought, worst first at each ``site``: its ``start``, its ``duration``
+            in months or weeks, and its ``deficit``, a volume in ``units``. ``return_period`` is
+            the mean number of years between droughts of at least that deficit, of which the
+            ensemble has ``matches``. ``return_period_low`` and ``return_period_high`` are its 90%
+            interval. ``note`` says when the ensemble is too short to tell. Each scenario dimension
+            adds a column.
+
+        Examples
+        --------
+        >>> import xsynth
+        >>> obs = xsynth.example().sel(site=["01463500"])
+        >>> table = obs.synth.ilich(n_realizations=100, seed=1).synth.droughts(obs, n_worst=1)
+        >>> table.start.dt.year.item()
+        1965
+        """
+        return droughts.droughts(self._obj, obs, options)
+
     def plot_traces(
         self, recent: Labelled, series: int | str = 0, *, ax: "Axes | None" = None
     ) -> "Axes":
@@ -186,3 +284,31 @@ class SynthAccessor(Generic[Data]):
         {keywords}
         """
         return csv_tables.to_csv(self._obj, folder, **options)
+
+    @keywords()
+    def to_pywr(self, path: PathLike, **options: Unpack[declared.Writing]) -> list[str]:
+        """Write HDF5 for pywr's ``TablesArrayParameter``; return the names of the nodes.
+
+        Each series is one (time, realization) array, in its own units. Needs the ``pywr`` extra.
+
+        Parameters
+        ----------
+        path : path
+            The file to write. Its nodes are called ``<variable>_<site>``.
+        {keywords}
+        """
+        return pywr_arrays.to_pywr(self._obj, path, **options)
+
+    @keywords()
+    def to_dss(self, path: PathLike, **options: Unpack[declared.Writing]) -> list[str]:
+        """Write a HEC-DSS collection for each series; return the first member's pathnames.
+
+        Realization 0 is member ``C:000001|``. Needs the ``dss`` extra.
+
+        Parameters
+        ----------
+        path : path
+            The file to write, ending in ``.dss``.
+        {keywords}
+        """
+        return dss.to_dss(self._obj, path, **options)

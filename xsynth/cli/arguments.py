@@ -69,8 +69,14 @@ def build_parser() -> argparse.ArgumentParser:
     _add_flags(sub, "reading the record", declared.Reading)
     _add_flags(sub, "reading tables", declared.Parsing)
 
-    sub = command("export", "write one CSV table for each series of an ensemble", "a folder")
+    sub = command("export", "write an ensemble for another model", "a folder for csv, else a file")
     sub.add_argument("ensemble", help=_ENSEMBLE)
+    sub.add_argument(
+        "--format",
+        choices=("csv", "pywr", "dss"),
+        help="A CSV table for each series, HDF5 for pywr, or a HEC-DSS collection. By default pywr "
+        "if the output ends in .h5, dss if in .dss, and else csv.",
+    )
     return parser
 
 

@@ -11,7 +11,7 @@ from tqdm.dask import TqdmCallback
 
 from xsynth.cli.arguments import METHODS
 from xsynth.data import example
-from xsynth.messages import counted
+from xsynth.messages import counted, listing
 from xsynth.options import declared
 from xsynth.options.signatures import completed, picked
 from xsynth.readers.datasets import open_dataset
@@ -23,6 +23,7 @@ from xsynth.validation.summary import amount, failures_in_words
 from xsynth.writers.atomic import check_target, local_path
 from xsynth.writers.whole import check_format
 
+_EXPORTS = {".h5": "pywr", ".hdf5": "pywr", ".dss": "dss"}
 _DEMO_ROWS = (
     "mean",
     "std",
@@ -72,11 +73,16 @@ def inspect(args: Namespace) -> None:
 
 
 def export(args: Namespace) -> None:
+    form = args.format or _EXPORTS.get(Path(args.output).suffix.lower(), "csv")
+    if form != "csv":
+        _check_output(args, [args.ensemble])
     with open_dataset(args.ensemble) as ensemble:
-        paths = ensemble.synth.to_csv(
-            args.output, overwrite=args.overwrite, progress=not args.quiet
-        )
-    _print(args, f"Wrote {counted(len(paths), 'table')} to {args.output}")
+        write = getattr(ensemble.synth, f"to_{form}")
+        names = write(args.output, overwrite=args.overwrite, progress=not args.quiet)
+    if form == "csv":
+        _print(args, f"Wrote {counted(len(names), 'table')} to {args.output}")
+    else:
+        _print(args, f"Wrote {args.output}: {listing(names, 4)}")
 
 
 def demo(args: Namespace) -> None:

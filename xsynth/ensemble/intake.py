@@ -1,7 +1,7 @@
 """Take an ensemble in, ours or another tool's, and go through it a few realizations at a time."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import dask.array as da
 import numpy as np
@@ -14,7 +14,7 @@ from xsynth.messages import listing
 from xsynth.record import calendars
 from xsynth.record.layout import Layout, with_text_labels
 from xsynth.record.timeline import Bins, Timeline
-from xsynth.record.variables import as_dataset
+from xsynth.record.variables import as_dataset, select
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,21 @@ class Ensemble:
         if not names or not ds.sizes["realization"]:
             raise ValueError("the ensemble has no numeric values along 'realization' and 'time'")
         return cls(ds, names, timeline)
+
+    def only(self, variables: Sequence[Hashable] | None) -> "Ensemble":
+        if variables is None:
+            return self
+        ds, names = select(self.ds, "time", variables)
+        return replace(self, ds=ds, names=names)
+
+    def step_edges(self) -> NDArray[np.int64]:
+        """The day on which each step begins, then the day after the last."""
+        step = self.timeline.step
+        bins = self.bins(step)
+        if step == "weekly" and not self.has_fixed_weeks(self.start_month()):
+            starts = self.week_starts()
+            return np.append(starts, starts[-1] + 7)
+        return bins.edges[np.append(bins.index, bins.index[-1] + 1)]
 
     def layout(self, without: Sequence[Hashable] = ()) -> Layout:
         return Layout.of(self.ds, self.names, ["realization", "time", *without])

@@ -87,4 +87,4 @@ def _variable_block(block: NDArray[Any], numbers: NDArray[Any], as_type: Any) ->
     else:
         part = np.where(flat >= 0, block[..., flat], np.nan)
     # A strided view would keep the other variables' values alive.
-    return np.ascontiguousarray(part, as_type).reshape(*block.shape[:-1], *numbers.shape)
+    return np.ascontiguousarray(part, as_type).reshape(block.shape[:-1] + numbers.shape)

@@ -1,7 +1,7 @@
 """Pair an ensemble with the record that it stands for, series by series."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -51,9 +51,7 @@ def pair_up(
         record = record.rename({next(iter(record.data_vars)): ensemble.names[0]})
     time_dim = Timeline.of(record).dim
     stated = stated_options(ensemble.attrs)
-    if given.get("variables") is not None:
-        ds, names = kinds.select(ensemble.ds, "time", given["variables"])
-        ensemble = replace(ensemble, ds=ds, names=names)
+    ensemble = ensemble.only(given.get("variables"))
     chosen = isinstance(obj, xr.DataArray) or given.get("variables") or stated.get("variables")
     _check_variables(ensemble, record, time_dim, whole_record and not chosen)
 

@@ -1,12 +1,16 @@
-"""Change factors, in any of their forms, as one labelled array for each variable."""
+"""Numbers given in any of their forms, as one labelled array for each variable.
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+They are change factors, demands or capacities.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xsynth import checks
+from xsynth.kernels.runtime import Floats
 from xsynth.messages import listing
 from xsynth.record.layout import Layout
 from xsynth.record.variables import VARIABLE_DIM
@@ -14,13 +18,29 @@ from xsynth.record.variables import VARIABLE_DIM
 Factor = float | xr.DataArray | xr.Dataset | Mapping[str, float | xr.DataArray]
 
 
+class Form(NamedTuple):
+    """What is allowed: variation along `dim`, sites and new dimensions, and perhaps zero."""
+
+    noun: str = "factor"
+    dim: str = "month"
+    labels: Sequence[object] = tuple(range(1, 13))
+    may_be_zero: bool = False
+
+
+FACTOR = Form()
+
+
 def by_variable(
-    option: str, factor: Factor, layout: Layout, fallback: Mapping[Hashable, xr.DataArray]
+    option: str,
+    factor: Factor,
+    layout: Layout,
+    fallback: Mapping[Hashable, xr.DataArray],
+    form: Form = FACTOR,
 ) -> dict[Hashable, xr.DataArray]:
-    """Arrays on the variable's own labels, with months 1-12 in order if they vary by month."""
+    """Arrays in the order of the variable's own labels, and of the form's."""
     template = layout.template
     if not isinstance(factor, Mapping):
-        return {name: _aligned(option, factor, layout, name) for name in layout.names}
+        return {name: _aligned(option, factor, layout, name, form) for name in layout.names}
     stacked = list(template.indexes.get(VARIABLE_DIM, ()))
     if unknown := [key for key in factor if key not in (*layout.names, *stacked)]:
         raise ValueError(
@@ -31,67 +51,91 @@ def by_variable(
     found = {}
     for name in layout.names:
         own = given.get(name)
-        found[name] = fallback[name] if own is None else _aligned(option, own, layout, name)
+        found[name] = fallback[name] if own is None else _aligned(option, own, layout, name, form)
         for key in stacked if VARIABLE_DIM in template[name].dims else ():
             if key in factor:
-                item = _aligned(f"{option}[{key!r}]", factor[key], layout, name)
+                item = _aligned(f"{option}[{key!r}]", factor[key], layout, name, form)
                 found[name] = xr.where(template[VARIABLE_DIM] == key, item, found[name])
     return found
 
 
-def _aligned(option: str, factor: Any, layout: Layout, name: Hashable) -> xr.DataArray:
+def by_series(
+    factors: Mapping[Hashable, xr.DataArray],
+    layout: Layout,
+    grid: xr.DataArray,
+    form: Form = FACTOR,
+) -> Floats:
+    """(*grid, the form's dimension, series). That dimension has one position if nothing uses it."""
+    size = max(factor.sizes.get(form.dim, 1) for factor in factors.values())
+    parts = []
+    for name, factor in factors.items():
+        sizes = {**grid.sizes, form.dim: size, **layout.template[name].sizes}
+        values = factor.variable.set_dims(sizes).to_numpy().reshape(*grid.shape, size, -1)
+        parts.append(values[..., layout.numbers(name).ravel() >= 0])
+    return np.concatenate(parts, axis=-1)
+
+
+def _aligned(option: str, factor: Any, layout: Layout, name: Hashable, form: Form) -> xr.DataArray:
     if not isinstance(factor, xr.DataArray):
         if np.ndim(factor):
             raise ValueError(
                 f"{option} is a sequence, which does not say what it runs along; give a DataArray, "
-                "such as xr.DataArray([0.8, 0.9], dims='climate')"
+                "such as xr.DataArray([0.8, 0.9], dims='case')"
             )
-        return xr.DataArray(checks.number(option, factor, 0, above=True))
+        return xr.DataArray(checks.number(option, factor, 0, above=not form.may_be_zero))
     values = factor.to_numpy()
     if (
         not values.size
         or values.dtype.kind not in "fiu"
-        or not (np.isfinite(values) & (values > 0)).all()
+        or not (np.isfinite(values) & (values >= 0 if form.may_be_zero else values > 0)).all()
     ):
-        raise ValueError(f"every factor in {option} must be a finite number above 0")
+        least = "of at least 0" if form.may_be_zero else "above 0"
+        raise ValueError(f"every {form.noun} in {option} must be a finite number {least}")
     aligned = factor.copy(data=values.astype(np.float64))
     template = layout.template
     for dim in factor.dims:
-        if dim in ("time", "realization"):
-            raise ValueError(f"{option} may vary by month, site or a new dimension, not by {dim!r}")
         if dim in template.dims and dim not in template[name].dims:
             raise ValueError(
                 f"{option} varies along {dim!r}, which {name!r} lacks; give a mapping by variable"
             )
-        if dim == "month":
-            aligned = _along(option, aligned, dim, list(range(1, 13)), 12)
+        if dim == form.dim and len(form.labels):
+            aligned = _along(option, aligned, dim, form.labels, len(form.labels), form.noun)
+        elif dim in ("time", "realization", "month"):
+            raise ValueError(
+                f"{option} may vary by {form.dim}, site or a new dimension, not by {dim!r}"
+            )
         elif dim in template.dims:
             wanted = list(template.indexes[dim]) if dim in template.indexes else None
-            aligned = _along(option, aligned, dim, wanted, template.sizes[dim])
+            aligned = _along(option, aligned, dim, wanted, template.sizes[dim], form.noun)
     return aligned
 
 
 def _along(
-    option: str, factor: xr.DataArray, dim: Hashable, labels: list[object] | None, size: int
+    option: str,
+    factor: xr.DataArray,
+    dim: Hashable,
+    labels: Sequence[object] | None,
+    size: int,
+    noun: str,
 ) -> xr.DataArray:
     if labels is not None and dim in factor.indexes:
         if lacking := [label for label in labels if label not in factor.indexes[dim]]:
-            raise ValueError(f"{option} has no factor for {dim} {listing(lacking)}; give each one")
-        factor = factor.sel({dim: labels})
+            raise ValueError(f"{option} has no {noun} for {dim} {listing(lacking)}; give each one")
+        factor = factor.sel({dim: list(labels)})
     if factor.sizes[dim] != size:
-        raise ValueError(f"{option} has {factor.sizes[dim]} factors along {dim!r}, not {size}")
+        raise ValueError(f"{option} has {factor.sizes[dim]} {noun}s along {dim!r}, not {size}")
     return factor.drop_vars([name for name, c in factor.coords.items() if dim in c.dims])
 
 
 def grid_of(factors: list[xr.DataArray], layout: Layout) -> xr.DataArray:
     """An array over the dimensions that the factors add, with their coordinates."""
-    known = ["month", *layout.template.dims]
+    known = ["month", "realization", *layout.template.dims]
     new = [f.isel(dict.fromkeys(known, 0), drop=True, missing_dims="ignore") for f in factors]
     try:
         grid = sum(xr.align(*new, join="exact"), xr.DataArray(0.0))
     except ValueError as error:
         raise ValueError(
-            "the factors disagree about the length or labels of a new dimension; make them the "
+            "the arguments disagree about the length or labels of a new dimension; make them the "
             f"same, or name the dimensions differently to get every combination ({error})"
         ) from error
     return grid.drop_vars([name for name, c in grid.coords.items() if not c.ndim])

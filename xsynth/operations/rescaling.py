@@ -16,7 +16,7 @@ from xsynth.kernels import change_factors
 from xsynth.kernels.change_factors import Summary
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
-from xsynth.operations.factors import Factor, by_variable, grid_of
+from xsynth.operations.factors import Factor, by_series, by_variable, grid_of
 from xsynth.record import calendars
 from xsynth.record.layout import Layout
 
@@ -161,11 +161,8 @@ def _by_cell(
     factors: dict[Hashable, xr.DataArray], layout: Layout, grid: xr.DataArray, months: Array
 ) -> Floats:
     """(*grid, period, series)."""
-    parts = []
-    for name, factor in factors.items():
-        sizes = {**grid.sizes, "month": 12, **layout.template[name].sizes}
-        parts.append(factor.variable.set_dims(sizes).to_numpy().reshape(*grid.shape, 12, -1))
-    return np.concatenate(parts, axis=-1)[..., months, :]
+    values = by_series(factors, layout, grid)
+    return values[..., months % values.shape[-2], :]
 
 
 def _describe(factor: Any) -> str:

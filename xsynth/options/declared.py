@@ -64,12 +64,15 @@ class Mending(Screening, total=False):
         other series and keep every observation.""")]
 
 
-class Cleaning(Mending, total=False):
+class Selecting(Screening, total=False):
     variables: Annotated[str | Sequence[str] | None, Option(None, several(kinds.NAME),
         "The variables to use. By default, every numeric measurement along time.")]
     aggregate: Annotated[ByVariable[str] | None, Option("auto", choice("auto", "mean", "sum"),
         'How steps become periods. "auto" sums amounts (mm, m3) and averages the rest.',
         by_variable=True)]
+
+
+class Cleaning(Mending, Selecting, total=False):
     zero_threshold: Annotated[ByVariable[float] | None, Option(0, number(0),
         "A period whose aggregated value is no larger than this counts as zero.",
         by_variable=True)]
@@ -135,9 +138,16 @@ class RunningIlich(Generating, FittingIlich):
     pass
 
 
-class Validating(Cleaning, total=False):
+class DefiningDroughts(TypedDict, total=False):
     drought_quantile: Annotated[float, Option(0.2, number(0, 1, above=True),
         "A drought is a run of periods below this quantile of the record for their time of year.")]
+
+
+class RankingDroughts(DefiningDroughts, Selecting, total=False):
+    n_worst: Annotated[int, Option(5, whole(1), "How many droughts to list for each series.")]
+
+
+class Validating(Cleaning, DefiningDroughts, total=False):
     yields: Annotated[Sequence[float], Option((0.3, 0.5, 0.7, 0.8, 0.9), kinds.SHARES,
         "The shares of the mean inflow for which reservoir storage is found.")]
 

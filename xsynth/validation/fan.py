@@ -35,8 +35,7 @@ def plot_traces(
     if isinstance(series, str):
         names = ([getattr(s, key) for s in layout.series] for key in ("site", "variable"))
         series = drawing.position(series, layout.labels, *names)
-    bins, chosen = ensemble.bins(step), layout.series[series]
-    days = _gregorian(timeline.calendar, bins.edges[bins.index])
+    chosen, days = layout.series[series], _gregorian(timeline.calendar, ensemble.step_edges()[:-1])
     traces = ensemble.stack(layout)[..., series].compute()
 
     record = (

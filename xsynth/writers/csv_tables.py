@@ -11,8 +11,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xsynth.ensemble.intake import Ensemble
-from xsynth.messages import listing, warn
 from xsynth.record.layout import Series
+from xsynth.writers import members
 from xsynth.writers.atomic import (
     check_space,
     check_target,
@@ -20,7 +20,6 @@ from xsynth.writers.atomic import (
     put_in_place,
     scratch_folder,
 )
-from xsynth.writers.streaming import computed
 
 _ROW_BLOCK_VALUES = 1_000_000
 _MAX_NAME_BYTES = 200
@@ -46,27 +45,19 @@ def to_csv(
     # The ensemble comes by realization and a table goes by date, so it is turned round on disk.
     with scratch_folder(folder) as scratch:
         check_space(scratch, 2 * ds[ensemble.names].nbytes)
-        widths, dtypes, has_data = [], {}, np.zeros(len(series), bool)
-        for batch, values in computed(ds, ensemble.names, progress):
-            widths.append(batch.stop - batch.start)
-            columns = (
-                column
-                for variable in values.variables.values()
-                for column in variable.transpose(..., "time", "realization")
-                .to_numpy()
-                .reshape(-1, len(dates), widths[-1])
-            )
-            for s, column in enumerate(columns):
-                dtypes[s] = column.dtype
-                has_data[s] |= not np.isnan(column).all()
-                with (scratch / f"{s}.raw").open("ab") as file:
-                    file.write(column.tobytes())
+        widths: list[int] = []
+        dtypes, has_data = {}, np.zeros(len(series), bool)
+        for batch, s, column in members.columns(ensemble, progress):
+            widths += [batch.stop - batch.start] * (s == 0)
+            dtypes[s] = column.dtype
+            has_data[s] |= not np.isnan(column).all()
+            with (scratch / f"{s}.raw").open("ab") as file:
+                file.write(column.tobytes())
         written = np.flatnonzero(has_data).tolist()
         for s in written:
             _write_table(scratch / f"{s}.raw", dtypes[s], widths, header, dates)
         put_in_place({scratch / f"{s}.csv": targets[s] for s in written}, overwrite=overwrite)
-    if empty := [series[s].label for s in np.flatnonzero(~has_data)]:
-        warn(f"no table was written for {listing(empty)}: every value is missing")
+    members.warn_of_empty(ensemble, has_data)
     return [targets[s] for s in written]
 
 
@@ -110,19 +101,12 @@ def _as_text(label: object) -> str:
 
 def _file_names(series: Sequence[Series]) -> list[str]:
     """Names that stay in the folder and differ even on a file system that ignores case."""
-    names: list[str] = []
-    taken: set[str] = set()
+    stems = []
     for one in series:
         text = "_".join(filter(None, [one.variable, one.site.replace(", ", "_")]))
         stem = re.sub(r"^[^\w ]|\.(?=\.)|[^\w.\-]", lambda found: _escape(found[0]), text)
-        stem = stem.encode()[:_MAX_NAME_BYTES].decode(errors="ignore")
-        name, repeat = f"{stem}.csv", 1
-        while name.casefold() in taken:
-            repeat += 1
-            name = f"{stem}~{repeat}.csv"
-        names.append(name)
-        taken.add(name.casefold())
-    return names
+        stems.append(stem.encode()[:_MAX_NAME_BYTES].decode(errors="ignore"))
+    return [f"{name}.csv" for name in members.unique(stems, "{}~{}".format)]
 
 
 def _escape(character: str) -> str:

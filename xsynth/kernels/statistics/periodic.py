@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xsynth.kernels.correlation import ranks, ranks_of_sorted
+from xsynth.kernels.reservoir import Steps, sequent_peak
+from xsynth.kernels.runs import runs, shortfalls
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.kernels.statistics.runs import runs, sequent_peak
 from xsynth.kernels.statistics.two_sample import levene, quantiles_of_known, rank_sum, sample_size
 
 EXCEEDANCES = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99])
@@ -201,13 +202,11 @@ def _sequential(windows: Floats, joined: Array, reference: Reference) -> dict[st
     positive = reference.annual_mean > 0
     to_years = reference.volume_weights / np.where(positive, reference.annual_mean, 1)[:, None]
     defined = np.where(positive, 1, np.nan)[:, None]
-    to_years, dry_level, drought_level, draft = (
+    to_years, dry_level, drought_level = (
         np.tile(by_period, n_years)
-        for by_period in (
-            to_years, reference.dry_level, reference.drought_level, reference.period_shares
-        )
-    )  # fmt: skip
-    shortfall = np.fmax((drought_level - flat) * to_years, 0)
+        for by_period in (to_years, reference.dry_level, reference.drought_level)
+    )
+    shortfall = shortfalls(flat, drought_level, to_years)
     droughts = runs(shortfall > 0, shortfall, restarts)
     found = {
         "duration_curve": quantiles(flat, 1 - EXCEEDANCES),
@@ -215,7 +214,16 @@ def _sequential(windows: Floats, joined: Array, reference: Reference) -> dict[st
         "wet_spell": runs(flat > dry_level, flat, restarts)[..., 0, :],
         "drought_duration": droughts[..., 0, :],
         "drought_deficit": droughts[..., 1, :] * defined,
-        "storage": sequent_peak(flat * to_years, draft, reference.yields, restarts) * defined,
+        "storage": _storage(flat * to_years, reference, restarts) * defined,
     }
     absent = np.isnan(found["duration_curve"][..., :1])
     return {name: np.where(absent, np.nan, values) for name, values in found.items()}
+
+
+def _storage(inflow: Floats, reference: Reference, restarts: Array) -> Floats:
+    """(..., yield), from (..., step) volumes in years of the mean."""
+    n_steps, shares = inflow.shape[-1], reference.period_shares
+    steps = Steps(np.zeros(n_steps), np.zeros(1), np.ones(1), np.arange(n_steps) % len(shares))
+    demand = np.outer(reference.yields, shares)[..., None]
+    rows = np.ascontiguousarray(inflow).reshape(-1, n_steps, 1)
+    return sequent_peak(rows, demand, steps, restarts)[..., 0].T.reshape(*inflow.shape[:-1], -1)

@@ -1,0 +1,111 @@
+"""A reservoir that starts full, releases the demand while it can, and spills what it cannot hold.
+
+Its state is the deficit: how far it is drawn down. A missing inflow (NaN) leaves it full.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xsynth.kernels.runtime import Array, Floats, compiled, inlined
+
+_ROUNDING = 1e-9  # of the capacity; a reservoir of exactly the sequent peak must never fail
+
+
+class Steps(NamedTuple):
+    """A value of series s at step t counts `days[t] * per_day[s] + per_step[s]` times."""
+
+    days: Floats
+    per_day: Floats  # 0 for amounts
+    per_step: Floats  # 0 for rates
+    seasons: Array  # (step,): which of the demands holds
+
+    def volumes(self) -> Floats:
+        """(step, series)."""
+        return self.days[:, None] * self.per_day + self.per_step
+
+
+class Performance(NamedTuple):
+    """After Hashimoto, Stedinger and Loucks (1982). Each is (case, realization, series)."""
+
+    reliability: Floats
+    volumetric_reliability: Floats
+    resilience: Floats
+    vulnerability: Floats
+
+
+def sequent_peak(inflow: Floats, demand: Floats, steps: Steps, refills: Array) -> Floats:
+    """(case, realization, series): the storage that never fails (Thomas and Burden, 1963).
+
+    `inflow` is (realization, step, series) and `demand` (case, season, series). The reservoir is
+    also full before each step in `refills`.
+    """
+    out = np.zeros((len(inflow), len(demand), inflow.shape[2]))
+    _sequent_peak(inflow, demand, steps, refills, out)
+    return out.swapaxes(0, 1)
+
+
+def performance(inflow: Floats, demand: Floats, steps: Steps, capacity: Floats) -> Performance:
+    """`capacity` is (case, realization, series), and the rest are as for `sequent_peak`."""
+    sums = np.zeros((7, *capacity.shape))
+    _simulate(inflow, demand, steps, capacity, sums)
+    days, days_short, demanded, lacking, steps_short, failures, worst_shares = sums
+    return Performance(
+        1 - days_short / np.maximum(days, 1),
+        1 - lacking / np.where(demanded > 0, demanded, 1),
+        np.where(failures > 0, failures / np.maximum(steps_short, 1), 1),
+        worst_shares / np.maximum(failures, 1),
+    )
+
+
+@inlined()
+def _drawn_down(deficit: float, demand: float, inflow: float, volume: float) -> float:
+    deficit += (demand - inflow) * volume
+    return deficit if deficit > 0 else 0.0
+
+
+@compiled
+def _sequent_peak(
+    inflow: Floats, demand: Floats, steps: Steps, refills: Array, out: Floats
+) -> None:
+    days, per_day, per_step, seasons = steps
+    deficits = np.empty(len(demand))
+    for r in range(len(inflow)):
+        for s in range(inflow.shape[2]):
+            deficits[:] = 0
+            for t in range(len(days)):
+                volume = days[t] * per_day[s] + per_step[s]
+                for k in range(len(demand)):
+                    carried = 0.0 if refills[t] else deficits[k]
+                    deficit = _drawn_down(
+                        carried, demand[k, seasons[t], s], inflow[r, t, s], volume
+                    )
+                    deficits[k], out[r, k, s] = deficit, max(out[r, k, s], deficit)
+
+
+@compiled
+def _simulate(inflow: Floats, demand: Floats, steps: Steps, capacity: Floats, sums: Floats) -> None:
+    for r, s, k in np.ndindex(len(inflow), inflow.shape[2], len(demand)):
+        days = days_short = demanded = lacking = steps_short = failures = worst_shares = 0.0
+        deficit = worst = 0.0
+        full = float(capacity[k, r, s])
+        for t in range(len(steps.days)):
+            wanted, flow = float(demand[k, steps.seasons[t], s]), float(inflow[r, t, s])
+            if np.isnan(flow):
+                continue
+            volume = steps.days[t] * steps.per_day[s] + steps.per_step[s]
+            deficit = _drawn_down(deficit, wanted, flow, volume)
+            days, demanded = days + steps.days[t], demanded + wanted * volume
+            if deficit > full * (1 + _ROUNDING) and wanted > 0:
+                # A losing reach can take more than the demand, but none of that was supply.
+                short = min(deficit - full, wanted * volume)
+                days_short, lacking = days_short + steps.days[t], lacking + short
+                steps_short, failures = steps_short + 1, failures + (worst == 0)
+                share = short / (wanted * volume)
+                worst_shares, worst = worst_shares + max(share - worst, 0), max(worst, share)
+            else:
+                worst = 0.0
+            deficit = min(deficit, full)
+        found = (days, days_short, demanded, lacking, steps_short, failures, worst_shares)
+        for i in range(len(found)):
+            sums[i, k, r, s] = found[i]

@@ -1,0 +1,152 @@
+"""A HEC-DSS collection: a time series for each series and realization, stamped at period ends."""
+
+import re
+import unicodedata
+from datetime import datetime
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xsynth.ensemble.intake import Ensemble
+from xsynth.kernels.runtime import Array
+from xsynth.messages import import_extra, listing, warn
+from xsynth.record import calendars, units
+from xsynth.record.layout import Series
+from xsynth.record.periods import summed_series
+from xsynth.record.quantities import Quantity, quantity_of
+from xsynth.writers import members
+from xsynth.writers.atomic import PathLike, check_space, replacing
+
+_UNITS = {
+    "m3 s-1": "CMS", "ft3 s-1": "CFS", "mm": "MM", "in": "IN", "m3": "M3", "acre-ft": "AC-FT",
+    "m": "M", "ft": "FT", "mm d-1": "MM/DAY", "degC": "DEG C", "degF": "DEG F",
+}  # fmt: skip
+# DSS has no interval for 52 weeks a year, so they go as an irregular series.
+_INTERVALS = {"daily": "1Day", "monthly": "1Month", "weekly": "IR-Decade"}
+_MISSING = -float(np.finfo(np.float32).max)
+_YEARS = (1000, 9999)  # hecdss writes and reads dates with four digits
+_MAX_MEMBER, _MAX_PART = 999_999, 60
+
+
+class _Header(NamedTuple):
+    path: str  # up to the F part
+    units: str
+    data_type: str
+
+
+def to_dss(
+    obj: xr.Dataset | xr.DataArray, path: PathLike, *, overwrite: bool, progress: bool
+) -> list[str]:
+    hecdss = import_extra("hecdss", "writing HEC-DSS", "dss")
+    if not str(path).lower().endswith(".dss"):
+        raise ValueError(f"HEC's programs open only files that end in .dss; rename {path}")
+    ensemble = Ensemble.of(obj)
+    members.check_real_days(ensemble, "HEC-DSS")
+    ends, numbers, headers = _ends(ensemble), _member_numbers(ensemble), _headers(ensemble)
+    has_data = np.zeros(len(headers), bool)
+    hecdss.HecDss.set_global_debug_level(0)  # it would print a line for each block of dates
+    with replacing(path, overwrite=overwrite) as temporary:
+        check_space(temporary.parent, 8 * len(headers) * len(ends) * len(numbers))
+        with hecdss.HecDss(str(temporary.with_suffix(".dss"))) as file:
+            for batch, s, column in members.columns(ensemble, progress):
+                for number, values in zip(numbers[batch], column.T, strict=True):
+                    if np.isnan(values).all():
+                        continue
+                    has_data[s] = True
+                    if status := file.put(_container(hecdss, headers[s], number, ends, values)):
+                        raise OSError(f"writing {path} failed (code {status}); is its disk full?")
+        temporary.with_suffix(".dss").rename(temporary)
+    members.warn_of_empty(ensemble, has_data)
+    return [_pathname(headers[s], numbers[0]) for s in np.flatnonzero(has_data)]
+
+
+def _ends(ensemble: Ensemble) -> list[datetime]:
+    """The midnight that closes each step, which DSS calls 24:00 of its last day."""
+    fields = calendars.fields(ensemble.timeline.calendar, ensemble.step_edges()[1:])
+    first, last = fields[0][[0, -1]]
+    longest = 4000 if ensemble.timeline.step == "weekly" else np.inf  # minutes in 32 bits
+    if first < _YEARS[0] or last > _YEARS[1] or last - first > longest:
+        raise ValueError(
+            f"HEC-DSS cannot hold the years {first} to {last}; choose n_years and start_year so "
+            f"that they lie from {_YEARS[0]} to {_YEARS[1]}, and span at most 4,000 if weekly"
+        )
+    return list(map(datetime, *(part.tolist() for part in fields)))
+
+
+def _member_numbers(ensemble: Ensemble) -> Array:
+    """Realization 0 is member 1, so the parts of a job array keep their numbers."""
+    labels = ensemble.ds["realization"].to_numpy()
+    own = labels.dtype.kind in "iu" and labels.min() >= 0 and len(set(labels)) == len(labels)
+    numbers = 1 + (labels.astype(np.int64) if own else np.arange(len(labels)))
+    if numbers.max() > _MAX_MEMBER:
+        raise ValueError(
+            f"a collection's members end at {_MAX_MEMBER:,}; renumber the realizations"
+        )
+    return numbers
+
+
+def _headers(ensemble: Ensemble) -> list[_Header]:
+    layout, interval = ensemble.layout(), _INTERVALS[ensemble.timeline.step]
+    summed = summed_series(layout, "auto", "time")
+    places = (f"/{_part(series.variable)}/{_part(series.site)}" for series in layout.series)
+    headers, bare = [], set()
+    for series, place, sums in zip(
+        layout.series, members.unique(places, "{}-{}".format), summed, strict=True
+    ):
+        text = str(series.attrs.get("units", "")).strip()
+        if not text:
+            bare.add(series.variable)
+        headers.append(
+            _Header(
+                f"{place}/{_parameter(series, text, sums)}//{interval}/",
+                _UNITS.get(units.spelled(text)) or _ascii(units.spelled(text)) or "UNDEF",
+                "PER-CUM" if sums else "PER-AVER",
+            )
+        )
+    if bare:
+        warn(
+            f"{listing(sorted(bare))} has no units, so they are written as UNDEF; set the attribute"
+        )
+    return headers
+
+
+def _parameter(series: Series, text: str, summed: bool) -> str:
+    quantity = quantity_of(series.variable, series.attrs)
+    if quantity is Quantity.PRECIPITATION:
+        return "PRECIP-INC" if summed else "PRECIP-RATE"
+    if units.has_dimension(text, "m3 s-1"):
+        return "FLOW"
+    return "VOLUME" if summed and units.has_dimension(text, "m3") else _part(series.variable)
+
+
+def _ascii(text: str) -> str:
+    unaccented = "".join(
+        c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)
+    )
+    return re.sub(r"[^ -~]", "_", unaccented)
+
+
+def _part(text: str) -> str:
+    return re.sub(r"[/|*]", "_", _ascii(text)).upper()[:_MAX_PART].strip()
+
+
+def _pathname(header: _Header, number: int) -> str:
+    return f"{header.path}C:{number:06d}|XSYNTH/"
+
+
+def _container(
+    hecdss: ModuleType, header: _Header, number: int, ends: list[datetime], values: Array
+) -> Any:
+    """Filled in directly, since `create` would work out every date again for each member."""
+    if header.path.endswith(f"/{_INTERVALS['weekly']}/"):
+        series = hecdss.IrregularTimeSeries()
+        series.time_granularity_seconds = 60
+        series.julian_base_date = (ends[0] - datetime(1900, 1, 1)).days
+    else:
+        series = hecdss.RegularTimeSeries()
+    series.id, series.times = _pathname(header, number), ends
+    series.units, series.data_type = header.units, header.data_type
+    series.values = np.where(np.isnan(values), _MISSING, values).tolist()
+    return series

@@ -1,0 +1,49 @@
+"""What the writers for other models share: an ensemble series by series, under unique names."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from xsynth.ensemble.intake import Ensemble
+from xsynth.kernels.runtime import Array
+from xsynth.messages import listing, warn
+from xsynth.record.calendars import GREGORIAN
+from xsynth.writers.streaming import computed
+
+
+def columns(ensemble: Ensemble, progress: bool) -> Iterator[tuple[slice, int, Array]]:
+    """For a run of realizations at a time, each series' number and (time, realization) values."""
+    n_steps = ensemble.ds.sizes["time"]
+    for batch, values in computed(ensemble.ds, ensemble.names, progress):
+        by_variable = (v.transpose(..., "time", "realization") for v in values.variables.values())
+        shape = -1, n_steps, batch.stop - batch.start
+        series = (column for v in by_variable for column in v.to_numpy().reshape(shape))
+        for s, column in enumerate(series):
+            yield batch, s, column
+
+
+def unique(stems: Iterable[str], numbered: Callable[[str, int], str]) -> list[str]:
+    """Names that differ even where case is ignored."""
+    names: dict[str, str] = {}
+    for stem in stems:
+        name, repeat = stem, 1
+        while name.casefold() in names:
+            repeat += 1
+            name = numbered(stem, repeat)
+        names[name.casefold()] = name
+    return list(names.values())
+
+
+def warn_of_empty(ensemble: Ensemble, has_data: Array) -> None:
+    if not has_data.all():
+        empty = np.array(ensemble.layout().labels)[~has_data]
+        warn(f"nothing was written for {listing(empty)}: every value is missing")
+
+
+def check_real_days(ensemble: Ensemble, model: str) -> None:
+    timeline = ensemble.timeline
+    if timeline.step != "monthly" and timeline.calendar != GREGORIAN:
+        raise ValueError(
+            f"{model} counts real days, so the seasons of a {timeline.calendar!r} calendar would "
+            "drift. Convert the record to the standard calendar, and generate again"
+        )

@@ -1,0 +1,97 @@
+"""HDF5 for pywr's TablesArrayParameter: one (time, realization) array for each series."""
+
+import keyword
+import math
+import re
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xsynth.ensemble.intake import Ensemble
+from xsynth.messages import import_extra, listing, warn
+from xsynth.record import calendars
+from xsynth.record.layout import Series
+from xsynth.record.periods import summed_series
+from xsynth.writers import members
+from xsynth.writers.atomic import PathLike, check_space, replacing
+
+_CHUNK_VALUES = 16_384  # on disk
+
+
+def to_pywr(
+    obj: xr.Dataset | xr.DataArray, path: PathLike, *, overwrite: bool, progress: bool
+) -> list[str]:
+    tables = import_extra("tables", "writing for pywr", "pywr")
+    ensemble = Ensemble.of(obj)
+    ds, series, edges = ensemble.ds, ensemble.layout().series, ensemble.step_edges()
+    _check_steps(ensemble)
+    names = members.unique(["time", "realization", *map(_node_name, series)], "{}_{}".format)[2:]
+    n_steps, count = ds.sizes["time"], ds.sizes["realization"]
+    chunks = min(n_steps, _CHUNK_VALUES), min(count, math.ceil(_CHUNK_VALUES / n_steps))
+    has_data = np.zeros(len(series), bool)
+    with replacing(path, overwrite=overwrite) as temporary:
+        check_space(temporary.parent, ds[ensemble.names].nbytes)
+        try:
+            with tables.open_file(
+                str(temporary), "w", title=str(ds.attrs.get("title", ""))
+            ) as file:
+                _write_labels(file, ensemble, edges)
+                for batch, s, column in members.columns(ensemble, progress):
+                    if np.isnan(column).all():
+                        continue
+                    if not has_data[s]:
+                        atom = tables.Atom.from_dtype(ensemble.dtype, dflt=np.nan)
+                        node = file.create_carray(
+                            "/",
+                            names[s],
+                            atom,
+                            (n_steps, count),
+                            series[s].label,
+                            chunkshape=chunks,
+                        )
+                        node.attrs["units"] = str(series[s].attrs.get("units", ""))
+                    has_data[s] = True
+                    file.get_node("/", names[s])[:, batch] = column
+        except tables.HDF5ExtError as error:
+            raise OSError(f"{path} could not be written; is its disk full?") from error
+    members.warn_of_empty(ensemble, has_data)
+    return [names[s] for s in np.flatnonzero(has_data)]
+
+
+def _check_steps(ensemble: Ensemble) -> None:
+    """pywr reads rows by position, and takes every value for a flow per day."""
+    members.check_real_days(ensemble, "pywr")
+    if ensemble.timeline.step == "weekly" and (np.diff(ensemble.step_edges()) != 7).any():
+        warn(
+            "a year here has 52 weeks, so pywr's steps of 7 days will fall behind its dates by "
+            "five days in four years; disaggregate to days to avoid that"
+        )
+    layout = ensemble.layout()
+    summed = summed_series(layout, "auto", "time")
+    if ensemble.timeline.step != "daily" and summed.any():
+        names = dict.fromkeys(layout.series[s].variable for s in np.flatnonzero(summed))
+        warn(
+            f"{listing(names)} holds amounts by step, and pywr takes flows by day; divide by each "
+            "step's days first, or disaggregate"
+        )
+
+
+def _node_name(series: Series) -> str:
+    """PyTables wants a Python name that does not begin with an underscore."""
+    text = "_".join(filter(None, [series.variable, series.site]))
+    name = re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")
+    return name if name[:1].isalpha() and not keyword.iskeyword(name) else f"series_{name}"
+
+
+def _write_labels(file: Any, ensemble: Ensemble, edges: np.ndarray) -> None:
+    fields = calendars.fields(ensemble.timeline.calendar, edges[:-1])
+    dates = np.rec.fromarrays(fields, dtype=[(name, "i4") for name in ("year", "month", "day")])
+    file.create_table("/", "time", dates, "the first day of each step")
+    labels = ensemble.ds["realization"].to_numpy()
+    if labels.dtype.kind not in "fiu":
+        labels = np.char.encode(labels.astype(str), "utf-8")
+    file.create_array("/", "realization", labels)
+    for key, value in ensemble.attrs.items():
+        if str(key).startswith("xsynth_") or key == "history":
+            file.set_node_attr("/", str(key), str(value))
