@@ -207,6 +207,22 @@ def test_a_disk_that_fills_up(run, tmp_path, output, room, message):
     assert [path.name for path in tmp_path.iterdir()] == ["in.nc"]
 
 
+@posix
+@pytest.mark.parametrize("output", ["out.h5", "out.dss"])
+def test_a_disk_that_fills_up_during_an_export(run, tmp_path, output):
+    import resource
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1_000_000, 1_000_000))
+
+    assert run("kirsch in.nc -o ens.nc --realizations 200 --variables flow")[0] == 0
+    command = [*COMMAND[:3], "export", "ens.nc", "-o", output]
+    job = subprocess.run(command, capture_output=True, preexec_fn=limit)
+    assert (job.returncode, job.stderr.count(b"\n")) == (1, 1)
+    assert b"disk full" in job.stderr
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["ens.nc", "in.nc"]
+
+
 def test_a_name_that_the_console_cannot_show(run, months):
     months.assign_coords(site=["Wisła", "b", "c"]).to_netcdf("in.nc")
     job = subprocess.run(

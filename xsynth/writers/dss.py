@@ -48,7 +48,8 @@ def to_dss(
     has_data = np.zeros(len(headers), bool)
     hecdss.HecDss.set_global_debug_level(0)  # it would print a line for each block of dates
     with replacing(path, overwrite=overwrite) as temporary:
-        check_space(temporary.parent, 8 * len(headers) * len(ends) * len(numbers))
+        # The library crashes if even its index does not fit.
+        check_space(temporary.parent, 10**6 + 10 * len(headers) * len(ends) * len(numbers))
         with hecdss.HecDss(str(temporary.with_suffix(".dss"))) as file:
             for batch, s, column in members.columns(ensemble, progress):
                 for number, values in zip(numbers[batch], column.T, strict=True):

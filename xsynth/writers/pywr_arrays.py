@@ -3,12 +3,16 @@
 import keyword
 import math
 import re
-from typing import Any
+import zlib
+from collections.abc import Iterator
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xsynth.ensemble.intake import Ensemble
+from xsynth.kernels.runtime import Array
 from xsynth.messages import import_extra, listing, warn
 from xsynth.record import calendars
 from xsynth.record.layout import Series
@@ -16,7 +20,13 @@ from xsynth.record.periods import summed_series
 from xsynth.writers import members
 from xsynth.writers.atomic import PathLike, check_space, replacing
 
-_CHUNK_VALUES = 16_384  # on disk
+_CHUNK_VALUES = 16_384  # at least, on disk
+
+
+class _Part(NamedTuple):
+    name: str
+    batch: slice
+    checksum: int
 
 
 def to_pywr(
@@ -24,39 +34,48 @@ def to_pywr(
 ) -> list[str]:
     tables = import_extra("tables", "writing for pywr", "pywr")
     ensemble = Ensemble.of(obj)
-    ds, series, edges = ensemble.ds, ensemble.layout().series, ensemble.step_edges()
     _check_steps(ensemble)
-    names = members.unique(["time", "realization", *map(_node_name, series)], "{}_{}".format)[2:]
-    n_steps, count = ds.sizes["time"], ds.sizes["realization"]
-    chunks = min(n_steps, _CHUNK_VALUES), min(count, math.ceil(_CHUNK_VALUES / n_steps))
-    has_data = np.zeros(len(series), bool)
+    stems = ["time", "realization", *map(_node_name, ensemble.layout().series)]
+    names = members.unique(stems, "{}_{}".format)[2:]
     with replacing(path, overwrite=overwrite) as temporary:
-        check_space(temporary.parent, ds[ensemble.names].nbytes)
+        check_space(temporary.parent, ensemble.ds[ensemble.names].nbytes)
         try:
-            with tables.open_file(
-                str(temporary), "w", title=str(ds.attrs.get("title", ""))
-            ) as file:
-                _write_labels(file, ensemble, edges)
-                for batch, s, column in members.columns(ensemble, progress):
-                    if np.isnan(column).all():
-                        continue
-                    if not has_data[s]:
-                        atom = tables.Atom.from_dtype(ensemble.dtype, dflt=np.nan)
-                        node = file.create_carray(
-                            "/",
-                            names[s],
-                            atom,
-                            (n_steps, count),
-                            series[s].label,
-                            chunkshape=chunks,
-                        )
-                        node.attrs["units"] = str(series[s].attrs.get("units", ""))
-                    has_data[s] = True
-                    file.get_node("/", names[s])[:, batch] = column
-        except tables.HDF5ExtError as error:
-            raise OSError(f"{path} could not be written; is its disk full?") from error
+            with tables.open_file(str(temporary), "w") as file:
+                _write_labels(file, ensemble)
+                parts = list(_write_values(tables, file, ensemble, names, progress))
+            # PyTables says nothing when the disk fills, so everything is read back.
+            with tables.open_file(str(temporary)) as file:
+                whole = all(_checksum(file.root[n][:, batch]) == crc for n, batch, crc in parts)
+        except (tables.HDF5ExtError, LookupError):
+            whole = False
+        if not whole:
+            raise OSError(f"writing {path} failed; is its disk full?")
+    has_data = np.isin(names, [part.name for part in parts])
     members.warn_of_empty(ensemble, has_data)
     return [names[s] for s in np.flatnonzero(has_data)]
+
+
+def _write_values(
+    tables: ModuleType, file: Any, ensemble: Ensemble, names: list[str], progress: bool
+) -> Iterator[_Part]:
+    shape = n_steps, count = ensemble.ds.sizes["time"], ensemble.ds.sizes["realization"]
+    chunks = n_steps, min(count, math.ceil(_CHUNK_VALUES / n_steps))
+    atom, series = tables.Atom.from_dtype(ensemble.dtype, dflt=np.nan), ensemble.layout().series
+    for batch, s, column in members.columns(ensemble, progress):
+        if np.isnan(column).all():
+            continue
+        if names[s] not in file.root:
+            node = file.create_carray(
+                "/", names[s], atom, shape, series[s].label, chunkshape=chunks
+            )
+            node.attrs["units"] = str(series[s].attrs.get("units", ""))
+        values = np.ascontiguousarray(column, ensemble.dtype)
+        file.root[names[s]][:, batch] = values
+        yield _Part(names[s], batch, _checksum(values))
+
+
+def _checksum(values: Array) -> int:
+    return zlib.crc32(values.data)
 
 
 def _check_steps(ensemble: Ensemble) -> None:
@@ -84,8 +103,8 @@ def _node_name(series: Series) -> str:
     return name if name[:1].isalpha() and not keyword.iskeyword(name) else f"series_{name}"
 
 
-def _write_labels(file: Any, ensemble: Ensemble, edges: np.ndarray) -> None:
-    fields = calendars.fields(ensemble.timeline.calendar, edges[:-1])
+def _write_labels(file: Any, ensemble: Ensemble) -> None:
+    fields = calendars.fields(ensemble.timeline.calendar, ensemble.step_edges()[:-1])
     dates = np.rec.fromarrays(fields, dtype=[(name, "i4") for name in ("year", "month", "day")])
     file.create_table("/", "time", dates, "the first day of each step")
     labels = ensemble.ds["realization"].to_numpy()
