@@ -102,6 +102,14 @@ def test_scenarios_are_columns_and_days_count_as_their_months(basin):
     assert (by_climate.loc["dry", "matches"].to_numpy() > table["matches"]).all()
 
 
+def test_a_record_can_stand_as_its_own_ensemble(basin):
+    obs = basin.flow.isel(site=[0]).where(basin.time.dt.year > 1970)
+    table = obs.synth.droughts(obs)
+    assert table["matches"].tolist() == [1, 2, 3, 4, 5]
+    expected = (361 - table["duration"]) / 12 / table["matches"]
+    np.testing.assert_allclose(table["return_period"], expected)
+
+
 def test_weeks_from_any_start(basin):
     obs = basin.flow.isel(site=[0])
     ensemble = generate(obs, "kirsch", n_realizations=20, n_years=40, freq="weekly")

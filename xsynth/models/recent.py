@@ -1,5 +1,6 @@
 """Read the last year of a record that runs up to today, as the model read its own."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,8 @@ def read_recent(
         if lacking := [dim for dim in pair.extra_dims if like.sizes[dim] > 1]:
             raise ValueError(f"the record lacks the dimension {lacking[0]!r}")
     except ValueError as error:
-        advice = str(error).replace("the ensemble", "the model").partition(", or pass variables")[0]
+        advice = re.sub(r", or pass variables=|; is it the ensemble\?", "", str(error))
+        advice = advice.replace("the ensemble", "the model")
         advice = advice.replace("to compare the rest, pass variables=", "select only ")
         raise ValueError(f"given= does not match the model: {advice}") from None
     periods = read_periods(pair.obs, {**pair.options, "freq": pair.ensemble.timeline.step})

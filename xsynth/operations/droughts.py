@@ -4,22 +4,26 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import dask
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import gammaincinv
 
 from xsynth import checks
-from xsynth.ensemble import blocks
+from xsynth.ensemble import blocks, labels
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.matching import pair_up
 from xsynth.ensemble.provenance import stated_options
 from xsynth.kernels.runs import run_totals, shortfalls
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import counted, listing, warn
-from xsynth.operations.inflows import steps_of, water_variables
+from xsynth.operations.inflows import is_record, steps_of, water_variables
+from xsynth.options.declared import Reading
+from xsynth.options.signatures import completed
 from xsynth.record import calendars
 from xsynth.record.periods import Periods, read_periods
+from xsynth.record.variables import as_dataset
 
 _CONFIDENCE = 0.9
 _FEWEST_MATCHES = 5  # with fewer, the interval spans more than a factor of five
@@ -45,12 +49,13 @@ class _Search(NamedTuple):
     level: Floats
     to_volume: Floats
     deficit: Floats  # (series, rank)
-    labels: list[str]
 
 
 def droughts(
     obj: xr.Dataset | xr.DataArray, obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]
 ) -> pd.DataFrame:
+    if is_record(ds := as_dataset(obj)):
+        obj = _as_one_realization(ds, options)
     if options["variables"] is None:
         whole = Ensemble.of(obj).layout()
         kept = water_variables(whole, options["aggregate"] or "auto")
@@ -80,7 +85,7 @@ def droughts(
         scenario = [
             ensemble.ds[dim][i].item() for dim, i in zip(pair.extra_dims, place, strict=True)
         ]
-        rarity = _Rarity.of(sums[place], count, len(search.level), worst.duration, len(levels))
+        rarity = _Rarity.of(sums[place], count, worst.duration, len(levels))
         rows += [(*scenario, *row) for row in _rows(record, worst, rarity, volume_units)]
     table = pd.DataFrame(rows, columns=[*pair.extra_dims, *_COLUMNS])
     if n_rough := int(table["note"].str.contains(_TOO_SHORT).sum() if rows else 0):
@@ -89,6 +94,14 @@ def droughts(
             "'note', and generate more or longer realizations"
         )
     return table
+
+
+def _as_one_realization(record: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
+    given = {name: value for name, value in options.items() if value is not None}
+    periods = read_periods(record, completed(Reading, given))
+    axis = labels.time_axis(periods.calendar, periods.bins.edges)
+    values = da.from_array(periods.values[None], chunks=-1)
+    return labels.label(values, ("realization", "time"), periods.layout, axis, np.float64)
 
 
 def _levels(record: Periods, quantile: float) -> Floats:
@@ -123,25 +136,20 @@ def _search(ensemble: Ensemble, record: Periods, levels: Floats, deficit: Floats
         levels[whole % len(levels)],
         steps.volumes(),
         deficit,
-        record.layout.labels,
     )
 
 
 def _count(block: Floats, search: _Search) -> Array:
-    """(2, series, rank): the sum of the realizations' matches, and of their squares."""
+    """(3, series, rank): sums of the realizations' matches, their squares, and their periods."""
     block = block.reshape(block.shape[-3:])[:, search.edges[0] : search.edges[-1]]
-    if (missing := np.isnan(block).any(axis=(0, 1))).any():
-        raise ValueError(
-            f"the ensemble has missing values of {listing(np.array(search.labels)[missing])}, "
-            "which could hide droughts; drop those realizations"
-        )
     if block.shape[1] > len(search.level):
         block = np.add.reduceat(block, search.edges[:-1] - search.edges[0], axis=1)
     lacking = shortfalls(block * search.to_value, search.level, search.to_volume)
     totals = run_totals(lacking.swapaxes(1, 2))[1]
     # A hair less, so that a drought is matched by its own copy.
     matches = np.stack([(totals >= d[:, None] * (1 - 1e-9)).sum(-1) for d in search.deficit.T], -1)
-    return np.array([matches.sum(axis=0), (matches**2).sum(axis=0)])
+    known = np.broadcast_to((~np.isnan(block)).sum(axis=1)[..., None], matches.shape)
+    return np.array([matches, matches**2, known]).sum(axis=1)
 
 
 class _Rarity(NamedTuple):
@@ -154,8 +162,8 @@ class _Rarity(NamedTuple):
     too_short: Array
 
     @classmethod
-    def of(cls, sums: Array, count: int, n_steps: int, duration: Array, per_year: int) -> "_Rarity":
-        matches, squares = sums
+    def of(cls, sums: Array, count: int, duration: Array, per_year: int) -> "_Rarity":
+        matches, squares, n_steps = sums[0], sums[1], sums[2] / count
         # A drought fits only if it starts that long before the end.
         searched = count * np.maximum(n_steps - duration + 1, 0) / per_year
         # Droughts cluster, as in the dry realizations of an uncertain fit, and so count for less.

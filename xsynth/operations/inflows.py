@@ -32,7 +32,7 @@ class Inflows(NamedTuple):
     def of(cls, obj: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> "Inflows":
         """`options` are those of `Selecting`."""
         ds = variables.as_dataset(obj, "the inflow")
-        if "realization" not in (*ds.dims, *ds.coords):
+        if is_record(ds):
             return cls._of_record(ds, options)
         ensemble = Ensemble.of(ds).only(options["variables"])
         if options["variables"] is None:
@@ -60,6 +60,10 @@ class Inflows(NamedTuple):
         return cls(values, periods.layout, steps, volume_units, None)
 
 
+def is_record(ds: xr.Dataset) -> bool:
+    return "realization" not in (*ds.dims, *ds.coords)
+
+
 def water_variables(layout: Layout, aggregate: Any, time_dim: str = "time") -> list[Hashable]:
     """The variables that can add up to a volume, with a warning of any others."""
     summed = summed_series(layout, aggregate, time_dim)
@@ -69,7 +73,7 @@ def water_variables(layout: Layout, aggregate: Any, time_dim: str = "time") -> l
               if not sums and _is_no_rate(s.attrs)}  # fmt: skip
     kept = [name for name in dict.fromkeys(named) if name not in others]
     if kept and others:
-        warn(f"left out {listing(others)}, which is neither a rate nor an amount of water")
+        warn(f"left out {listing(others)}: neither a rate nor an amount of water")
     return kept or list(others)
 
 
