@@ -7,8 +7,10 @@ import warnings
 
 import fidelity
 import peers
+import planning
 import rivers
 import scaling
+import short_records
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -25,7 +27,14 @@ BENCHMARKS = {
         scaling.memory,
         scaling.long_axis,
         scaling.tables,
+        planning.reservoir,
+        planning.flat_memory,
+        planning.gains,
         rivers.droughts,
+        short_records.gaps,
+        short_records.coverage,
+        short_records.forecasts,
+        short_records.traces,
         fidelity.correlations,
         fidelity.daily_statistics,
     )

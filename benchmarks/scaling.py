@@ -38,7 +38,7 @@ def threads() -> None:
     for name, ensemble in ensembles.items():
         # One value from each realization: all the generating, without the assembling.
         tasks = ensemble.streamflow.data.map_blocks(lambda block: block[:, :1, :1].copy())
-        one, two = (seconds(lambda n=n, t=tasks: t.compute(num_workers=n), 2) for n in (1, 2))
+        one, two = (seconds(lambda n=n, t=tasks: t.compute(num_workers=n), 5) for n in (1, 2))
         row(f"Two threads over one, {name}", f"{one / two:.2f} times", "1.7", one / two >= 1.7)
 
 
