@@ -1,4 +1,4 @@
-"""Run the examples in the README and docs/: every `python` block, and every `xsynth` command."""
+"""Run every `python` block and `xsynth` command of the manual. Its build runs the code cells."""
 
 import re
 import shlex
@@ -9,7 +9,7 @@ import pytest
 from xsynth.cli import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLE = re.compile(r"(?ms)^```(python|sh)\n(.*?)^```")
 
 

@@ -1,0 +1,28 @@
+"""Build the manual with: sphinx-build -W docs build/docs"""
+
+from xsynth import __version__
+
+project = "xsynth"
+copyright = "The xsynth project"
+release = __version__
+
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxarg.ext"]
+default_role = "code"
+myst_heading_anchors = 3
+
+# Pages with code cells run at each build, so a figure cannot fall out of step with its code.
+nb_execution_mode = "force"
+nb_execution_in_temp = True
+nb_execution_raise_on_error = True
+nb_execution_timeout = 600
+nb_output_stderr = "remove"  # it holds paths of the machine that builds
+
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+autodoc_class_signature = "separated"
+autodoc_default_options = {"exclude-members": "__init__"}
+napoleon_use_rtype = False
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"xsynth {release}"
