@@ -1,5 +1,6 @@
 """Reservoirs beside pywr, and gauges along one river."""
 
+import gc
 import json
 import tempfile
 from importlib.util import find_spec
@@ -19,31 +20,37 @@ MAIN_STEM = [
 ]  # fmt: skip
 
 
-def reservoir() -> None:
-    what = "Reliability, 1,000 daily realizations x 30 years"
-    if not find_spec("pywr"):
-        row(what, "not measured: install pywr", "100 times", False)
-        return
+def _in_pywr(days: xr.Dataset, described: dict) -> tuple[float, np.ndarray]:
+    """The seconds that the run takes, and each realization's reliability."""
     from pywr.model import Model
     from pywr.recorders import DeficitFrequencyNodeRecorder
 
-    obs = xsynth.example().sel(site=["01434000"])
-    days = obs.synth.ilich(n_realizations=1000, n_years=30, seed=1).synth.disaggregate(obs, seed=1)
-    days, described = days.compute(), json.loads(MODEL.read_text())
-    described["scenarios"][0]["size"] = 1000
     with tempfile.TemporaryDirectory() as folder:
         days.synth.to_pywr(Path(folder) / "inflows.h5")
         model = Model.load(described, path=folder)
         failures = DeficitFrequencyNodeRecorder(model, model.nodes["town"])
         model.setup()
-        peer = seconds(model.run, 1)
-    capacity, demand = model.nodes["reservoir"].max_volume, model.nodes["town"].max_flow / 86400
+        return seconds(model.run, 1), 1 - np.array(failures.values())
+
+
+def reservoir() -> None:
+    what = "Reliability, 1,000 daily realizations x 30 years"
+    if not find_spec("pywr"):
+        row(what, "not measured: install pywr", "100 times", False)
+        return
+    obs = xsynth.example().sel(site=["01434000"])
+    days = obs.synth.ilich(n_realizations=1000, n_years=30, seed=1).synth.disaggregate(obs, seed=1)
+    days, described = days.compute(), json.loads(MODEL.read_text())
+    described["scenarios"][0]["size"] = 1000
+    nodes = {node["name"]: node for node in described["nodes"]}
+    capacity, demand = nodes["reservoir"]["max_volume"], nodes["town"]["max_flow"] / 86400
+    peer, theirs = _in_pywr(days, described)
+    gc.collect()  # GLPK aborts the process if one of dask's threads collects the model
 
     def ours():
         return days.synth.reliability(capacity=capacity, demand=demand).reliability[:, 0]
 
-    apart = abs(ours().to_numpy() - 1 + np.array(failures.values())).max()
-    mine = seconds(ours, 5)
+    apart, mine = abs(ours().to_numpy() - theirs).max(), seconds(ours, 5)
     figure = f"{mine:.2f} s; pywr {peer:.0f} s; {peer / mine:.0f} times; {apart:.0e} apart"
     row(what, figure, "100 times", peer / mine >= 100)
 

@@ -1,5 +1,6 @@
 """The manual's pywr model, run by pywr itself on an exported ensemble."""
 
+import gc
 import json
 from pathlib import Path
 
@@ -11,6 +12,13 @@ from tests.helpers import generate
 pytest.importorskip("pywr", reason="install pywr, which needs pandas 2; .ci/run does so apart")
 
 MODEL = Path(__file__).parent.parent / "docs" / "reservoir.json"
+
+
+@pytest.fixture(autouse=True)
+def solver_freed_by_its_own_thread():
+    """GLPK aborts the process if one of dask's threads happens to collect a model."""
+    yield
+    gc.collect()
 
 
 @pytest.mark.parametrize("step", ["daily", "monthly"])
