@@ -107,6 +107,21 @@ def test_storage_is_a_volume(units, volume_units, volume):
     assert (needed.compute().item(), needed.units) == (pytest.approx(volume), volume_units)
 
 
+def test_rates_that_were_summed_are_not_multiplied_by_days_again(basin):
+    as_rate = basin.rain.assign_attrs(units="mm d-1")
+    summed, amounts = generate(as_rate, "kirsch", aggregate="sum"), generate(basin.rain, "kirsch")
+    np.testing.assert_allclose(summed.synth.storage(demand=30), amounts.synth.storage(demand=30))
+
+
+def test_a_series_without_values_or_without_a_demand_gives_nan(months):
+    obs = months.flow.where(months.site != "002")
+    ens, demand = generate(obs, "kirsch"), (obs.mean("time") / 2).where(obs.site != "003")
+    needed = ens.synth.storage(demand=demand)
+    found = ens.synth.reliability(capacity=needed, demand=0.1)
+    for result in (needed, found.reliability):
+        assert result.isnull().to_numpy().tolist() == [[False, True, True]]
+
+
 def test_what_is_no_water_is_named(months):
     warm = months.assign(air=(months.flow + 10).assign_attrs(units="degC"))
     with pytest.warns(UserWarning, match="left out air"):

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from xsynth.ensemble import blocks
 from xsynth.ensemble.provenance import stated_options
 from xsynth.messages import listing
-from xsynth.record import calendars
+from xsynth.record import calendars, cell_methods
 from xsynth.record.layout import Layout, with_text_labels
+from xsynth.record.periods import summed_series
 from xsynth.record.timeline import Bins, Timeline
 from xsynth.record.variables import as_dataset, select
 
@@ -51,6 +52,14 @@ class Ensemble:
             return self
         ds, names = select(self.ds, "time", variables)
         return replace(self, ds=ds, names=names)
+
+    def summed(self, layout: Layout, aggregate: object = "auto") -> NDArray[np.bool_]:
+        """By series. Ours may hold sums in a rate's units, if the fit was told to sum them."""
+        found = summed_series(layout, aggregate, "time")
+        if stated_options(self.attrs):
+            for s, how in enumerate(layout.per_series("aggregate", aggregate)):
+                found[s] |= how == "auto" and cell_methods.for_time(layout.series[s].attrs) == "sum"
+        return found
 
     def step_edges(self) -> NDArray[np.int64]:
         """The day on which each step begins, then the day after the last."""

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xsynth import checks
-from xsynth.kernels.runtime import Floats
+from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
 from xsynth.record.layout import Layout
 from xsynth.record.variables import VARIABLE_DIM
@@ -19,12 +19,12 @@ Factor = float | xr.DataArray | xr.Dataset | Mapping[str, float | xr.DataArray]
 
 
 class Form(NamedTuple):
-    """What is allowed: variation along `dim`, sites and new dimensions, and perhaps zero."""
+    """What is allowed: variation along `dim`, sites and new dimensions, and which numbers."""
 
     noun: str = "factor"
     dim: str = "month"
     labels: Sequence[object] = tuple(range(1, 13))
-    may_be_zero: bool = False
+    positive: bool = True  # else zero is allowed, and NaN for a series that has no values
 
 
 FACTOR = Form()
@@ -82,14 +82,10 @@ def _aligned(option: str, factor: Any, layout: Layout, name: Hashable, form: For
                 f"{option} is a sequence, which does not say what it runs along; give a DataArray, "
                 "such as xr.DataArray([0.8, 0.9], dims='case')"
             )
-        return xr.DataArray(checks.number(option, factor, 0, above=not form.may_be_zero))
+        return xr.DataArray(checks.number(option, factor, 0, above=form.positive))
     values = factor.to_numpy()
-    if (
-        not values.size
-        or values.dtype.kind not in "fiu"
-        or not (np.isfinite(values) & (values >= 0 if form.may_be_zero else values > 0)).all()
-    ):
-        least = "of at least 0" if form.may_be_zero else "above 0"
+    if not values.size or values.dtype.kind not in "fiu" or not _allowed(values, form).all():
+        least = "above 0" if form.positive else "of at least 0"
         raise ValueError(f"every {form.noun} in {option} must be a finite number {least}")
     aligned = factor.copy(data=values.astype(np.float64))
     template = layout.template
@@ -108,6 +104,10 @@ def _aligned(option: str, factor: Any, layout: Layout, name: Hashable, form: For
             wanted = list(template.indexes[dim]) if dim in template.indexes else None
             aligned = _along(option, aligned, dim, wanted, template.sizes[dim], form.noun)
     return aligned
+
+
+def _allowed(values: Floats, form: Form) -> Array:
+    return ~np.isinf(values) & (values > 0 if form.positive else ~(values < 0))
 
 
 def _along(

@@ -38,7 +38,7 @@ class Inflows(NamedTuple):
         if options["variables"] is None:
             ensemble = ensemble.only(water_variables(ensemble.layout(), options["aggregate"]))
         layout, timeline = ensemble.layout(), ensemble.timeline
-        summed = summed_series(layout, options["aggregate"], "time")
+        summed = ensemble.summed(layout, options["aggregate"])
         steps, volume_units = steps_of(layout, summed, timeline.calendar, ensemble.step_edges())
         realization = ds["realization"].variable if "realization" in ds.dims else None
         return cls(ensemble.stack(layout), layout, steps, volume_units, realization)

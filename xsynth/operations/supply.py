@@ -21,7 +21,7 @@ from xsynth.record.layout import Layout
 from xsynth.record.variables import VARIABLE_DIM, as_dataset
 
 Labelled = xr.Dataset | xr.DataArray
-_DEMAND = Form("value", may_be_zero=True)
+_DEMAND = Form("value", positive=False)
 _MEASURES = {
     "reliability": "share of the time in which the demand is met",
     "volumetric_reliability": "share of the demanded volume that is supplied",
@@ -40,22 +40,18 @@ class _Cases(NamedTuple):
 def storage(obj: Labelled, demand: Factor, options: Mapping[str, Any]) -> Any:
     inflows = _inflows(obj, demand, options)
     result = _run(obj, inflows, demand, None)[0]
-    for name in inflows.layout.names:
-        numbers = inflows.layout.template[name]
-        by_place = numbers.copy(data=np.append(inflows.volume_units, "")[numbers.to_numpy()])
-        found = set(by_place.to_numpy()[numbers.to_numpy() >= 0].tolist())
+    for name, numbers in inflows.layout.template.data_vars.items():
         result[name].attrs = {"long_name": "storage that meets the demand without fail"}
-        if "units" in numbers.coords:
-            result.coords["units"] = by_place.variable[
-                {dim: 0 for dim in numbers.dims if dim not in numbers["units"].dims}
-            ]
-        elif len(found) == 1 and (text := found.pop()):
-            result[name].attrs["units"] = text
-    return (
-        result[inflows.layout.names[0]].rename(obj.name)
-        if isinstance(obj, xr.DataArray)
-        else result
-    )
+        volume_units = np.asarray(np.append(inflows.volume_units, "")[numbers.to_numpy()])
+        if "units" in numbers.coords:  # as for variables that are stacked along a dimension
+            by_place = xr.Variable(numbers.dims, volume_units)
+            alike = set(numbers.dims) - set(numbers["units"].dims)
+            result.coords["units"] = by_place[dict.fromkeys(alike, 0)]
+        elif text := max(volume_units.flat):
+            result[name].attrs["units"] = str(text)
+    if isinstance(obj, xr.DataArray):
+        return result[inflows.layout.names[0]].rename(obj.name)
+    return result
 
 
 def reliability(
@@ -135,7 +131,7 @@ def _checked(
 ) -> dict[Hashable, xr.DataArray]:
     missing = dict.fromkeys(layout.names, xr.DataArray(math.nan))
     arrays = by_variable(option, given, layout, missing, form)
-    if lacking := [name for name, array in arrays.items() if array.isnull().any()]:
+    if lacking := [name for name, array in arrays.items() if array is missing[name]]:
         raise ValueError(
             f"{option} has no value for {listing(lacking)}; give one for each variable"
         )
@@ -163,6 +159,8 @@ def _block(
         rows = (first + np.arange(len(inflow))) % cases.capacity.shape[1]
         capacity = np.ascontiguousarray(cases.capacity[:, rows])
         found = np.array(reservoir.performance(inflow, cases.demand, cases.steps, capacity))
+        found[:, np.isnan(capacity)] = np.nan
+    found = np.where(np.isnan(cases.demand).any(axis=1, keepdims=True), np.nan, found)
     if np.isnan(inflow.sum()):
         found = np.where(broken(inflow), np.nan, found)
     return found.reshape(len(found), *grid, *found.shape[2:])

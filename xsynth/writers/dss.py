@@ -14,7 +14,6 @@ from xsynth.kernels.runtime import Array
 from xsynth.messages import import_extra, listing, warn
 from xsynth.record import calendars, units
 from xsynth.record.layout import Series
-from xsynth.record.periods import summed_series
 from xsynth.record.quantities import Quantity, quantity_of
 from xsynth.writers import members
 from xsynth.writers.atomic import PathLike, check_space, replacing
@@ -90,7 +89,7 @@ def _member_numbers(ensemble: Ensemble) -> Array:
 
 def _headers(ensemble: Ensemble) -> list[_Header]:
     layout, interval = ensemble.layout(), _INTERVALS[ensemble.timeline.step]
-    summed = summed_series(layout, "auto", "time")
+    summed = ensemble.summed(layout)
     places = (f"/{_part(series.variable)}/{_part(series.site)}" for series in layout.series)
     headers, bare = [], set()
     for series, place, sums in zip(

@@ -16,7 +16,6 @@ from xsynth.kernels.runtime import Array
 from xsynth.messages import import_extra, listing, warn
 from xsynth.record import calendars
 from xsynth.record.layout import Series
-from xsynth.record.periods import summed_series
 from xsynth.writers import members
 from xsynth.writers.atomic import PathLike, check_space, replacing
 
@@ -87,7 +86,7 @@ def _check_steps(ensemble: Ensemble) -> None:
             "five days in four years; disaggregate to days to avoid that"
         )
     layout = ensemble.layout()
-    summed = summed_series(layout, "auto", "time")
+    summed = ensemble.summed(layout)
     if ensemble.timeline.step != "daily" and summed.any():
         names = dict.fromkeys(layout.series[s].variable for s in np.flatnonzero(summed))
         warn(
