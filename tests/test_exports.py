@@ -114,3 +114,13 @@ def test_the_command_line(ensemble, tmp_path, monkeypatch, capsys):
     assert "/FLOW/001/FLOW//1Month/C:000001|XSYNTH/" in capsys.readouterr().out
     assert tables.is_pytables_file("inflows.hdf")
     assert main(["export", "ens.nc", "--format", "pywr", "-o", "ens.nc", "--overwrite"]) == 1
+
+
+@pytest.mark.parametrize("days_later", [3, 6])
+def test_weeks_keep_their_days_wherever_they_are_stamped(basin, days_later, tmp_path):
+    weeks = with_step(basin.flow, "weekly")
+    restamped = weeks.assign_coords(time=weeks.time + np.timedelta64(days_later, "D"))
+    path = restamped.synth.to_dss(tmp_path / "out.dss")[0]
+    with HecDss(str(tmp_path / "out.dss")) as file:
+        assert file.get(path).times[:-1] == list(weeks.indexes["time"][1:])
+    xr.testing.assert_equal(restamped.synth.storage(demand=30), weeks.synth.storage(demand=30))

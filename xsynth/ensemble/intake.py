@@ -63,12 +63,15 @@ class Ensemble:
 
     def step_edges(self) -> NDArray[np.int64]:
         """The day on which each step begins, then the day after the last."""
-        step = self.timeline.step
+        step, starts = self.timeline.step, self.week_starts()
         bins = self.bins(step)
-        if step == "weekly" and not self.has_fixed_weeks(self.start_month()):
-            starts = self.week_starts()
-            return np.append(starts, starts[-1] + 7)
-        return bins.edges[np.append(bins.index, bins.index[-1] + 1)]
+        true_weeks = (np.diff(starts) == 7).all() and not self.has_fixed_weeks(self.start_month())
+        if (np.diff(bins.index) == 1).all() and not true_weeks:
+            return bins.edges[bins.index[0] : bins.index[-1] + 2]
+        if step != "weekly":
+            steps = "months" if step == "monthly" else "days"
+            raise ValueError(f"the ensemble's {steps} do not follow one another; check its dates")
+        return np.append(starts, starts[-1] + 7)
 
     def layout(self, without: Sequence[Hashable] = ()) -> Layout:
         return Layout.of(self.ds, self.names, ["realization", "time", *without])

@@ -24,7 +24,6 @@ from xsynth.messages import listing
 from xsynth.record import calendars
 from xsynth.record.periods import Periods
 from xsynth.record.quantities import Quantity, quantity_of
-from xsynth.record.timeline import Bins
 
 _MIN_WINDOWS = 15  # one year's worth
 _ENOUGH_WINDOWS = 150  # with as many wholly observed ones, none need be borrowed
@@ -58,11 +57,9 @@ def disaggregate(
     ensemble, freq = pair.ensemble, pair.ensemble.timeline.step
     if freq not in calendars.PERIODS:
         raise ValueError(f"the ensemble is already {freq}; only months and weeks become days")
-    bins = ensemble.bins(freq)
-    checks.whole_number(
-        "the number of years to make daily", bins.n_years, 1, checks.MAX_DAILY_YEARS
-    )
-    edges = _edges(ensemble, bins)
+    n_years = ensemble.bins(freq).n_years
+    checks.whole_number("the number of years to make daily", n_years, 1, checks.MAX_DAILY_YEARS)
+    edges = ensemble.step_edges()
     record = pair.read_days()
     n_days, n_series = int(edges[-1] - edges[0]), len(record.layout.series)
     checks.task_size("one daily realization", n_days * n_series, "use fewer years or series")
@@ -103,19 +100,6 @@ def disaggregate(
     if isinstance(obj, xr.DataArray):
         return labels.as_array(daily, obj.name, attrs)
     return daily.assign_attrs(attrs)
-
-
-def _edges(ensemble: Ensemble, bins: Bins) -> Array:
-    """The day on which each of the ensemble's steps begins, and the day after the last."""
-    starts = ensemble.week_starts()
-    true_weeks = (np.diff(starts) == 7).all() and not ensemble.has_fixed_weeks(
-        ensemble.start_month()
-    )
-    if (np.diff(bins.index) == 1).all() and not true_weeks:
-        return bins.edges[bins.index[0] : bins.index[-1] + 2]
-    if ensemble.timeline.step == "monthly":
-        raise ValueError("the ensemble's months do not follow one another; check its dates")
-    return np.append(starts, starts[-1] + 7)
 
 
 def _stream_numbers(ensemble: Ensemble) -> Array:
