@@ -191,9 +191,8 @@ def _rows(
     for s, rank in np.argwhere(worst.deficit > 0):
         series, (start, duration, deficit) = record.layout.series[s], (a[s, rank] for a in worst)
         *figures, too_short = (a[s, rank] for a in rarity)
-        open_ended = unknown[start, s] or unknown[start + duration + 1, s]
-        notes = [_TOO_SHORT] * bool(too_short) + ["the record holds only part of it"] * bool(
-            open_ended
-        )
+        notes = [_TOO_SHORT] if too_short else []
+        if unknown[start, s] or unknown[start + duration + 1, s]:
+            notes.append("the record holds only part of it")
         drought = dates[start], duration, deficit, volume_units[s]
         yield series.variable, series.site, *drought, *figures, "; ".join(notes)

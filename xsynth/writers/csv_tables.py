@@ -33,10 +33,10 @@ def to_csv(
     progress: bool = False,
 ) -> list[Path]:
     ensemble = Ensemble.of(obj)
-    ds, series = ensemble.ds, ensemble.layout().series
+    ds, layout = ensemble.ds, ensemble.layout()
     folder = local_path(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    targets = [folder / name for name in _file_names(series)]
+    targets = [folder / name for name in _file_names(layout.series)]
     for target in targets:
         check_target(target, overwrite=overwrite)
     header = ["time", *(_as_text(label) for label in ds["realization"].to_numpy())]
@@ -46,9 +46,10 @@ def to_csv(
     with scratch_folder(folder) as scratch:
         check_space(scratch, 2 * ds[ensemble.names].nbytes)
         widths: list[int] = []
-        dtypes, has_data = {}, np.zeros(len(series), bool)
+        dtypes, has_data = {}, np.zeros(len(targets), bool)
         for batch, s, column in members.columns(ensemble, progress):
-            widths += [batch.stop - batch.start] * (s == 0)
+            if s == 0:
+                widths.append(batch.stop - batch.start)
             dtypes[s] = column.dtype
             has_data[s] |= not np.isnan(column).all()
             with (scratch / f"{s}.raw").open("ab") as file:
@@ -57,7 +58,7 @@ def to_csv(
         for s in written:
             _write_table(scratch / f"{s}.raw", dtypes[s], widths, header, dates)
         put_in_place({scratch / f"{s}.csv": targets[s] for s in written}, overwrite=overwrite)
-    members.warn_of_empty(ensemble, has_data)
+    members.warn_of_empty(layout, has_data)
     return [targets[s] for s in written]
 
 

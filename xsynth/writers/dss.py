@@ -13,7 +13,7 @@ from xsynth.ensemble.intake import Ensemble
 from xsynth.kernels.runtime import Array
 from xsynth.messages import import_extra, listing, warn
 from xsynth.record import calendars, units
-from xsynth.record.layout import Series
+from xsynth.record.layout import Layout, Series
 from xsynth.record.quantities import Quantity, quantity_of
 from xsynth.writers import members
 from xsynth.writers.atomic import PathLike, check_space, replacing
@@ -43,7 +43,8 @@ def to_dss(
         raise ValueError(f"HEC's programs open only files that end in .dss; rename {path}")
     ensemble = Ensemble.of(obj)
     members.check_real_days(ensemble, "HEC-DSS")
-    ends, numbers, headers = _ends(ensemble), _member_numbers(ensemble), _headers(ensemble)
+    layout = ensemble.layout()
+    ends, numbers, headers = _ends(ensemble), _member_numbers(ensemble), _headers(ensemble, layout)
     has_data = np.zeros(len(headers), bool)
     hecdss.HecDss.set_global_debug_level(0)  # it would print a line for each block of dates
     with replacing(path, overwrite=overwrite) as temporary:
@@ -58,7 +59,7 @@ def to_dss(
                     if status := file.put(_container(hecdss, headers[s], number, ends, values)):
                         raise OSError(f"writing {path} failed (code {status}); is its disk full?")
         temporary.with_suffix(".dss").rename(temporary)
-    members.warn_of_empty(ensemble, has_data)
+    members.warn_of_empty(layout, has_data)
     return [_pathname(headers[s], numbers[0]) for s in np.flatnonzero(has_data)]
 
 
@@ -87,9 +88,8 @@ def _member_numbers(ensemble: Ensemble) -> Array:
     return numbers
 
 
-def _headers(ensemble: Ensemble) -> list[_Header]:
-    layout, interval = ensemble.layout(), _INTERVALS[ensemble.timeline.step]
-    summed = ensemble.summed(layout)
+def _headers(ensemble: Ensemble, layout: Layout) -> list[_Header]:
+    interval, summed = _INTERVALS[ensemble.timeline.step], ensemble.summed(layout)
     places = (f"/{_part(series.variable)}/{_part(series.site)}" for series in layout.series)
     headers, bare = [], set()
     for series, place, sums in zip(

@@ -8,6 +8,7 @@ from xsynth.ensemble.intake import Ensemble
 from xsynth.kernels.runtime import Array
 from xsynth.messages import listing, warn
 from xsynth.record.calendars import GREGORIAN
+from xsynth.record.layout import Layout
 from xsynth.writers.streaming import computed
 
 
@@ -34,9 +35,9 @@ def unique(stems: Iterable[str], numbered: Callable[[str, int], str]) -> list[st
     return list(names.values())
 
 
-def warn_of_empty(ensemble: Ensemble, has_data: Array) -> None:
+def warn_of_empty(layout: Layout, has_data: Array) -> None:
     if not has_data.all():
-        empty = np.array(ensemble.layout().labels)[~has_data]
+        empty = np.array(layout.labels)[~has_data]
         warn(f"nothing was written for {listing(empty)}: every value is missing")
 
 

@@ -15,7 +15,7 @@ from xsynth.ensemble.intake import Ensemble
 from xsynth.kernels.runtime import Array
 from xsynth.messages import import_extra, listing, warn
 from xsynth.record import calendars
-from xsynth.record.layout import Series
+from xsynth.record.layout import Layout, Series
 from xsynth.writers import members
 from xsynth.writers.atomic import PathLike, check_space, replacing
 
@@ -33,15 +33,16 @@ def to_pywr(
 ) -> list[str]:
     tables = import_extra("tables", "writing for pywr", "pywr")
     ensemble = Ensemble.of(obj)
-    _check_steps(ensemble)
-    stems = ["time", "realization", *map(_node_name, ensemble.layout().series)]
+    layout = ensemble.layout()
+    _check_steps(ensemble, layout)
+    stems = ["time", "realization", *map(_node_name, layout.series)]
     names = members.unique(stems, "{}_{}".format)[2:]
     with replacing(path, overwrite=overwrite) as temporary:
         check_space(temporary.parent, ensemble.ds[ensemble.names].nbytes)
         try:
             with tables.open_file(str(temporary), "w") as file:
                 _write_labels(file, ensemble)
-                parts = list(_write_values(tables, file, ensemble, names, progress))
+                parts = list(_write_values(tables, file, ensemble, layout, names, progress))
             # PyTables says nothing when the disk fills, so everything is read back.
             with tables.open_file(str(temporary)) as file:
                 whole = all(_checksum(file.root[n][:, batch]) == crc for n, batch, crc in parts)
@@ -50,16 +51,21 @@ def to_pywr(
         if not whole:
             raise OSError(f"writing {path} failed; is its disk full?")
     has_data = np.isin(names, [part.name for part in parts])
-    members.warn_of_empty(ensemble, has_data)
+    members.warn_of_empty(layout, has_data)
     return [names[s] for s in np.flatnonzero(has_data)]
 
 
 def _write_values(
-    tables: ModuleType, file: Any, ensemble: Ensemble, names: list[str], progress: bool
+    tables: ModuleType,
+    file: Any,
+    ensemble: Ensemble,
+    layout: Layout,
+    names: list[str],
+    progress: bool,
 ) -> Iterator[_Part]:
     shape = n_steps, count = ensemble.ds.sizes["time"], ensemble.ds.sizes["realization"]
     chunks = n_steps, min(count, math.ceil(_CHUNK_VALUES / n_steps))
-    atom, series = tables.Atom.from_dtype(ensemble.dtype, dflt=np.nan), ensemble.layout().series
+    atom, series = tables.Atom.from_dtype(ensemble.dtype, dflt=np.nan), layout.series
     for batch, s, column in members.columns(ensemble, progress):
         if np.isnan(column).all():
             continue
@@ -77,7 +83,7 @@ def _checksum(values: Array) -> int:
     return zlib.crc32(values.data)
 
 
-def _check_steps(ensemble: Ensemble) -> None:
+def _check_steps(ensemble: Ensemble, layout: Layout) -> None:
     """pywr reads rows by position, and takes every value for a flow per day."""
     members.check_real_days(ensemble, "pywr")
     if ensemble.timeline.step == "weekly" and (np.diff(ensemble.step_edges()) != 7).any():
@@ -85,7 +91,6 @@ def _check_steps(ensemble: Ensemble) -> None:
             "a year here has 52 weeks, so pywr's steps of 7 days will fall behind its dates by "
             "five days in four years; disaggregate to days to avoid that"
         )
-    layout = ensemble.layout()
     summed = ensemble.summed(layout)
     if ensemble.timeline.step != "daily" and summed.any():
         names = dict.fromkeys(layout.series[s].variable for s in np.flatnonzero(summed))
