@@ -8,10 +8,10 @@ import numpy as np
 
 from xsynth.ensemble import blocks
 from xsynth.kernels import streams
-from xsynth.kernels.conditioning import HORIZON_YEARS, Regression
-from xsynth.kernels.quantiles import Quantiles
+from xsynth.kernels.adjustments.conditioning import HORIZON_YEARS, Regression
+from xsynth.kernels.adjustments.uncertainty import Doubt
+from xsynth.kernels.distributions.quantiles import Quantiles
 from xsynth.kernels.runtime import Floats, one_blas_thread
-from xsynth.kernels.uncertainty import Doubt
 from xsynth.models.recent import Recent
 
 

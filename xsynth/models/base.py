@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 from xsynth import checks
 from xsynth.ensemble import blocks, labels, provenance
 from xsynth.ensemble.population import MAX_CELLS, Population
-from xsynth.kernels.change_factors import Summary, condense
-from xsynth.kernels.marginals import TABLE_MASSES
-from xsynth.kernels.quantiles import Quantiles
+from xsynth.kernels.adjustments.uncertainty import Doubt, years_of_worth
+from xsynth.kernels.distributions.change_factors import Summary, condense
+from xsynth.kernels.distributions.marginals import TABLE_MASSES
+from xsynth.kernels.distributions.quantiles import Quantiles
 from xsynth.kernels.runtime import Floats, one_blas_thread
-from xsynth.kernels.uncertainty import Doubt, years_of_worth
 from xsynth.messages import counted, listing
 from xsynth.models import files
 from xsynth.models.adjusting import Adjustment, adjust

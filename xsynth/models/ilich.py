@@ -10,8 +10,8 @@ import xarray as xr
 from xsynth import checks
 from xsynth.ensemble import blocks
 from xsynth.kernels import streams
+from xsynth.kernels.distributions.marginals import Marginals, coarsen, fit_marginals, normalise
 from xsynth.kernels.ilich import columns, extremes, pool, refinement, targets, values
-from xsynth.kernels.marginals import Marginals, coarsen, fit_marginals, normalise
 from xsynth.kernels.runtime import Floats
 from xsynth.messages import listing, warn
 from xsynth.models.base import Model

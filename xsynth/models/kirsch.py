@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from xsynth import checks
 from xsynth.ensemble import blocks
 from xsynth.kernels import streams
+from xsynth.kernels.distributions.marginals import fit_marginals, normalise
+from xsynth.kernels.distributions.quantiles import sample_distributions
 from xsynth.kernels.kirsch import bootstrap, mixing
 from xsynth.kernels.kirsch.inverse import fit_inverse
-from xsynth.kernels.marginals import fit_marginals, normalise
-from xsynth.kernels.quantiles import sample_distributions
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
 from xsynth.models.base import Model

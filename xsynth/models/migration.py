@@ -5,7 +5,7 @@ import json
 import numpy as np
 import xarray as xr
 
-from xsynth.kernels.persistence import SWING_YEARS
+from xsynth.kernels.dependence.persistence import SWING_YEARS
 
 
 def _from_format_1(old: xr.Dataset) -> xr.Dataset:

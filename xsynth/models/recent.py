@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xsynth.ensemble.matching import pair_up
-from xsynth.kernels.quantiles import Quantiles
+from xsynth.kernels.distributions.quantiles import Quantiles
 from xsynth.kernels.runtime import Floats
 from xsynth.messages import listing, warn
 from xsynth.record import calendars

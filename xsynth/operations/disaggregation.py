@@ -16,7 +16,7 @@ from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.matching import pair_up
 from xsynth.ensemble.population import without_population
 from xsynth.kernels import streams
-from xsynth.kernels.marginals import coarsen
+from xsynth.kernels.distributions.marginals import coarsen
 from xsynth.kernels.nowak import patterns, windows
 from xsynth.kernels.nowak.borrowing import borrow_days
 from xsynth.kernels.runtime import Array, Floats

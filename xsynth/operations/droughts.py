@@ -15,8 +15,8 @@ from xsynth.ensemble import blocks, labels
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.matching import pair_up
 from xsynth.ensemble.provenance import stated_options
-from xsynth.kernels.runs import run_totals, shortfalls
 from xsynth.kernels.runtime import Array, Floats
+from xsynth.kernels.supply.runs import run_totals, shortfalls
 from xsynth.messages import counted, listing, warn
 from xsynth.operations.inflows import is_record, steps_of, water_variables
 from xsynth.options.declared import Reading

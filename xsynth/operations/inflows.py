@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xsynth.ensemble.intake import Ensemble
-from xsynth.kernels.reservoir import Steps
 from xsynth.kernels.runtime import Array
+from xsynth.kernels.supply.reservoir import Steps
 from xsynth.messages import listing, warn
 from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed

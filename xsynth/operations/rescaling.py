@@ -12,8 +12,8 @@ import xarray as xr
 from xsynth.ensemble import blocks, labels, provenance
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.population import Population, without_population
-from xsynth.kernels import change_factors
-from xsynth.kernels.change_factors import Summary
+from xsynth.kernels.distributions import change_factors
+from xsynth.kernels.distributions.change_factors import Summary
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
 from xsynth.operations.factors import Factor, by_series, by_variable, grid_of

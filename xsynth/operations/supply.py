@@ -11,8 +11,8 @@ import xarray as xr
 
 from xsynth.ensemble import blocks, labels
 from xsynth.ensemble.population import without_population
-from xsynth.kernels import reservoir
 from xsynth.kernels.runtime import Floats
+from xsynth.kernels.supply import reservoir
 from xsynth.messages import listing
 from xsynth.operations.factors import Factor, Form, by_series, by_variable, grid_of
 from xsynth.operations.inflows import Inflows, broken

@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xsynth import checks
-from xsynth.kernels import filling
-from xsynth.kernels.marginals import normalise
+from xsynth.kernels.distributions.marginals import normalise
+from xsynth.kernels.records import filling
 from xsynth.kernels.runtime import one_blas_thread
 from xsynth.messages import counted, listing, warn
 from xsynth.record import calendars

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels import correlation
-from xsynth.kernels.correlation import standardise
+from xsynth.kernels.dependence import correlation
+from xsynth.kernels.dependence.correlation import standardise
 from xsynth.kernels.runtime import Array, Floats, compiled
 
 DENSE_COLUMNS = 1280  # the most columns whose correlation matrix is formed at once

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xsynth.kernels.distributions.marginals import Marginals
 from xsynth.kernels.ilich import columns, extremes, refinement, swaps, values
 from xsynth.kernels.ilich.targets import Targets
-from xsynth.kernels.marginals import Marginals
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 
 MIN_POOL_YEARS = 1000

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xsynth.kernels.dependence.persistence import SWING_YEARS
 from xsynth.kernels.ilich.scores import LOW, RANK, VALUE
 from xsynth.kernels.ilich.targets import Targets, term_weights
-from xsynth.kernels.persistence import SWING_YEARS
 from xsynth.kernels.runtime import Array, Floats, inlined
 
 _KIND_WEIGHTS = np.array([1.0, 1.3, 0.3])

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from xsynth.kernels.correlation import standardise
+from xsynth.kernels.dependence.correlation import standardise
 from xsynth.kernels.ilich.targets import Targets, sides, term_weights
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels import persistence
-from xsynth.kernels.correlation import ranks, standardise
+from xsynth.kernels.dependence import persistence
+from xsynth.kernels.dependence.correlation import ranks, standardise
 from xsynth.kernels.ilich.scores import LOW, RANK, VALUE, scores_of
 from xsynth.kernels.runtime import Array, Floats
 

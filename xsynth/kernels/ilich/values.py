@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import ndtr
 
-from xsynth.kernels.calibration import calibrate
-from xsynth.kernels.marginals import TABLE_DEVIATES, TABLE_MASSES, Marginals
+from xsynth.kernels.distributions.calibration import calibrate
+from xsynth.kernels.distributions.marginals import TABLE_DEVIATES, TABLE_MASSES, Marginals
 from xsynth.kernels.runtime import Array, Floats
 
 _MAX_CURVATURE = 3.0

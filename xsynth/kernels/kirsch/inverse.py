@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtr
 
-from xsynth.kernels.marginals import Marginals
+from xsynth.kernels.distributions.marginals import Marginals
 from xsynth.kernels.runtime import Array, Floats
 
 NODES = 129

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xsynth.kernels import correlation
+from xsynth.kernels.dependence import correlation
 from xsynth.kernels.runtime import Array, Floats
 
 _FULL_FACTOR_YEARS = 30

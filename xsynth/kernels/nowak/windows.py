@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.correlation import ranks
+from xsynth.kernels.dependence.correlation import ranks
 from xsynth.kernels.runtime import Array, Floats, inlined
 
 SHIFT_DAYS = 7

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from xsynth.kernels.runs import runs
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.statistics.periodic import EXCEEDANCES, autocorrelation
+from xsynth.kernels.supply.runs import runs
 
 DAILY_LAGS = 7
 NEED_NON_NEGATIVE = ("daily_change", "boundary_change", "dry_day_share")

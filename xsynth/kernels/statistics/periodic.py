@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.correlation import ranks, ranks_of_sorted
-from xsynth.kernels.reservoir import Steps, sequent_peak
-from xsynth.kernels.runs import runs, shortfalls
+from xsynth.kernels.dependence.correlation import ranks, ranks_of_sorted
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.statistics.two_sample import levene, quantiles_of_known, rank_sum, sample_size
+from xsynth.kernels.supply.reservoir import Steps, sequent_peak
+from xsynth.kernels.supply.runs import runs, shortfalls
 
 EXCEEDANCES = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99])
 QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])

@@ -5,7 +5,7 @@ and end in NaN if they have gaps.
 import numpy as np
 from scipy.special import ndtr, stdtr
 
-from xsynth.kernels.correlation import quantiles_of_sorted
+from xsynth.kernels.dependence.correlation import quantiles_of_sorted
 from xsynth.kernels.runtime import Floats, compiled
 
 

@@ -13,9 +13,9 @@ from scipy import sparse
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.special import ndtr, ndtri
 
-from xsynth.kernels.correlation import ranks, standardise
-from xsynth.kernels.marginals import CEILING, TABLE_DEVIATES, coarsen, fit_marginals
-from xsynth.kernels.quantiles import REACH, Quantiles
+from xsynth.kernels.dependence.correlation import ranks, standardise
+from xsynth.kernels.distributions.marginals import CEILING, TABLE_DEVIATES, coarsen, fit_marginals
+from xsynth.kernels.distributions.quantiles import REACH, Quantiles
 from xsynth.kernels.runtime import Array, Floats
 
 _DRAWS = (20,) * 7 + (200,)  # to choose among, in each sweep over the series

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from xsynth.kernels.calibration import calibrate
+from xsynth.kernels.distributions.calibration import calibrate
 from xsynth.kernels.runtime import Array, Floats
 
 _BINS = 80

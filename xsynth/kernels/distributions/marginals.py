@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from xsynth.kernels import gev
-from xsynth.kernels.calibration import calibrate
-from xsynth.kernels.correlation import quantiles_of_sorted
+from xsynth.kernels.dependence.correlation import quantiles_of_sorted
+from xsynth.kernels.distributions import gev
+from xsynth.kernels.distributions.calibration import calibrate
 from xsynth.kernels.runtime import Array, Floats
 
 CEILING = 5.0  # times the period's largest observed value

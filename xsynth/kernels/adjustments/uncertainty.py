@@ -13,11 +13,11 @@ from scipy.signal import lfilter
 from scipy.special import ndtr
 
 from xsynth.kernels import streams
-from xsynth.kernels.change_factors import Summary
-from xsynth.kernels.correlation import standardise
-from xsynth.kernels.marginals import TABLE_DEVIATES, TABLE_MASSES
-from xsynth.kernels.persistence import unbiased_persistence
-from xsynth.kernels.quantiles import Quantiles
+from xsynth.kernels.dependence.correlation import standardise
+from xsynth.kernels.dependence.persistence import unbiased_persistence
+from xsynth.kernels.distributions.change_factors import Summary
+from xsynth.kernels.distributions.marginals import TABLE_DEVIATES, TABLE_MASSES
+from xsynth.kernels.distributions.quantiles import Quantiles
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
 _MEMORIES = np.array([0.5, 3.0])  # in years: the running means whose weight is uncertain

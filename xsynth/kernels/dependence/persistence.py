@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from xsynth.kernels.correlation import standardise
+from xsynth.kernels.dependence.correlation import standardise
 from xsynth.kernels.runtime import Array, Floats
 
 SWING_YEARS = (2, 4, 8)  # the spans of the means whose skew is matched

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import xsynth
 from tests.helpers import cube, from_cube, generate, made_up_rivers
-from xsynth.kernels import persistence
+from xsynth.kernels.dependence import persistence
 
 
 def windows(record, method="ilich", count=40, **options):

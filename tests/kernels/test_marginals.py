@@ -8,9 +8,11 @@ from lmoments3 import distr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from xsynth.kernels import correlation, gev, streams
+from xsynth.kernels import streams
+from xsynth.kernels.dependence import correlation
+from xsynth.kernels.distributions import gev
+from xsynth.kernels.distributions.marginals import CEILING, fit_marginals, normalise
 from xsynth.kernels.kirsch.bootstrap import draw_years
-from xsynth.kernels.marginals import CEILING, fit_marginals, normalise
 
 seeds = st.integers(0, 2**32 - 1)
 PROBABILITIES = np.array([0.001, 0.5, 0.999])

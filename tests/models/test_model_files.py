@@ -10,7 +10,7 @@ import xsynth
 from tests.helpers import QUICK, cube
 from xsynth.models.migration import FORMAT_VERSION
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from tests.helpers import generate
 
 pytest.importorskip("pywr", reason="install pywr, which needs pandas 2; .ci/run does so apart")
 
-MODEL = Path(__file__).parent.parent / "docs" / "reservoir.json"
+MODEL = Path(__file__).parents[2] / "docs" / "reservoir.json"
 
 
 @pytest.fixture(autouse=True)

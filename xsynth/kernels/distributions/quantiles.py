@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from xsynth.kernels import streams
-from xsynth.kernels.marginals import TABLE_DEVIATES, TABLE_MASSES
+from xsynth.kernels.distributions.marginals import TABLE_DEVIATES, TABLE_MASSES
 from xsynth.kernels.runtime import Array, Floats, compiled
 
 REACH = float(TABLE_DEVIATES[-1])

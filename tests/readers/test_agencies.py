@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import xsynth
-from tests.test_tables import DAYS, ONE, WIDE, assert_holds, rows
+from tests.readers.test_tables import DAYS, ONE, WIDE, assert_holds, rows
 
 YEARS = pd.date_range("2001", "2003-12-31")
 DAILY = pd.Series(np.random.default_rng(1).gamma(1, 9, len(YEARS)).round(1), YEARS)

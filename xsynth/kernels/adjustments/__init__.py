@@ -1,0 +1,1 @@
+"""What the stages of generation do to any method's realizations."""

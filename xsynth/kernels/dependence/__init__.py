@@ -1,0 +1,1 @@
+"""How values go together: between series and periods, and from year to year."""

@@ -1,0 +1,1 @@
+"""The distribution of each period and series: fitted, calibrated, looked up and changed."""

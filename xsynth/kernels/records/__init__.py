@@ -1,0 +1,1 @@
+"""Work on the record itself, before a method is fitted to it."""

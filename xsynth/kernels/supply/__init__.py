@@ -1,0 +1,1 @@
+"""Reservoirs, and runs of steps that lack water."""
