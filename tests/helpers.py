@@ -8,7 +8,9 @@ import pandas as pd
 import xarray as xr
 from scipy.signal import lfilter
 
-METHODS = ("kirsch", "ilich")
+from xsynth.models import methods
+
+METHODS = tuple(methods.METHODS)
 # Ilich's orderings take time, and most of its promises do not depend on them.
 QUICK = {"kirsch": {}, "ilich": {"refine": 3, "tolerance": 0.05}}
 

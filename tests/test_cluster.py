@@ -78,3 +78,18 @@ def test_the_command_line(cluster, months, tmp_path, flag):
     xr.testing.assert_equal(
         xr.load_dataset(tmp_path / "out.nc"), locally(generate(months, "kirsch"))
     )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_no_key_stands_for_two_tasks(client, cluster, basin, method, monkeypatch):
+    said = []
+    monkeypatch.setattr("distributed.scheduler.logger.warning", lambda text, *_: said.append(text))
+    gappy = basin.where((basin.time.dt.year != 1970) | (basin.site != "001"))
+    held = []
+    for uncertainty, count in ((False, 20), (True, 20), (True, 25)):
+        options = {"gaps": "fill", "given": basin, "uncertainty": uncertainty, "n_years": 5}
+        ens = generate(gappy, method, n_realizations=count, **options)
+        for each in (ens, ens.synth.disaggregate(gappy, seed=1)):
+            held.append(each.persist())
+            each.synth.validate(gappy)
+    assert not [text for text in said if "run_spec" in text]

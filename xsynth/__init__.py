@@ -4,7 +4,7 @@ from xsynth import accessor as _accessor  # noqa: F401
 from xsynth.data import example
 from xsynth.models.ilich import Ilich
 from xsynth.models.kirsch import Kirsch
-from xsynth.models.reopening import open_model
+from xsynth.models.methods import open_model
 from xsynth.readers.opening import open_record
 from xsynth.version import __version__
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Generic, TypeVar, Unpack
 import pandas as pd
 import xarray as xr
 
+from xsynth.handover.factors import Factor
 from xsynth.models.ilich import Ilich
 from xsynth.models.kirsch import Kirsch
 from xsynth.operations import disaggregation, droughts, rescaling, supply
-from xsynth.operations.factors import Factor
 from xsynth.options import declared
 from xsynth.options.signatures import keywords
 from xsynth.validation import fan, report
@@ -123,19 +123,25 @@ class SynthAccessor(Generic[Data]):
         """
         return disaggregation.disaggregate(self._obj, obs, options)
 
-    def rescale(self, *, mean: Factor = 1.0, std: Factor | None = None) -> Data:
-        """Multiply each period's mean and standard deviation by change factors, lazily.
+    def rescale(
+        self, *, mean: Factor = 1.0, std: Factor | None = None, shift: Factor | None = None
+    ) -> Data:
+        """Multiply each period's mean and standard deviation by change factors, or shift it.
 
-        Zeros stay zeros, non-negative series stay so, and ranks do not change.
+        It is lazy. Zeros stay zeros, non-negative series stay so, and ranks do not change.
 
         Parameters
         ----------
         mean : float, DataArray, or a mapping of those by variable
-            A DataArray may run along ``month`` (1-12) and along the ensemble's site dimensions.
-            Any other dimension of it becomes a dimension of the result.
+            A DataArray may run along ``month`` (1-12), the ensemble's sites, ``realization``, and
+            ``year`` or ``time``. Any other dimension of it becomes a dimension of the result.
+            Unless a mapping names them, variables that are not water are left alone.
         std : likewise, optional
             By default the same as `mean`, so that every value is simply multiplied. Pass 1 to
             keep the spread while the mean changes.
+        shift : likewise, optional
+            Added afterwards, in the variable's units unless it states its own. Unless a mapping
+            names other variables, it is for temperatures.
 
         Examples
         --------
@@ -144,7 +150,7 @@ class SynthAccessor(Generic[Data]):
         >>> ens.synth.rescale(mean=xr.DataArray([0.8, 0.9], dims="climate")).streamflow.dims
         ('climate', 'realization', 'time', 'site')
         """
-        return rescaling.rescale(self._obj, mean=mean, std=std)
+        return rescaling.rescale(self._obj, mean=mean, std=std, shift=shift)
 
     @keywords()
     def storage(self, *, demand: Factor, **options: Unpack[declared.Selecting]) -> Data:
@@ -183,8 +189,9 @@ class SynthAccessor(Generic[Data]):
         Parameters
         ----------
         capacity : float, DataArray, or a mapping of those by variable
-            A volume in the units that `storage` gives. A DataArray may run along sites and
-            realizations, and any other dimension of it becomes a dimension of the result.
+            A volume, in the units that `storage` gives unless it states its own. A DataArray may
+            run along sites and realizations, and any other dimension of it becomes a dimension of
+            the result.
         {demand}
         {keywords}
 

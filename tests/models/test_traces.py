@@ -116,9 +116,9 @@ def test_a_dry_river_tends_to_stay_dry(method):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.isel(site=[0, 1]), "does not match the model.*Only in the model: 003"),
-        (lambda d: d[["flow"]], "does not match the model.*'rain'"),
-        (lambda d: d.assign(rain=d.rain.assign_attrs(units="in")), "units of 'rain' differ"),
+        (lambda d: d.isel(site=[0, 1]), "Only in the model: 003. Only in given="),
+        (lambda d: d[["flow"]], "the model has 'rain', but the variables of given="),
+        (lambda d: d.assign(rain=d.rain.assign_attrs(units="m3")), "units of 'rain' differ"),
         (lambda d: d.isel(site=0, drop=True), "lacks the dimension 'site'"),
         (lambda d: d.isel(time=slice(20)), "no complete month"),
         (lambda d: "recent.csv", "given takes a Dataset or DataArray"),

@@ -149,10 +149,34 @@ def test_factors_by_name_reach_a_variable_dimension(ens):
         ({"mean": xr.DataArray([1, -1], dims="x")}, "above 0"),
         ({"mean": xr.DataArray([1.0], {"site": ["001"]})}, "no factor for site 002, 003"),
         ({"mean": xr.DataArray([1.0, 2], dims="month")}, "2 factors along 'month', not 12"),
-        ({"mean": xr.DataArray([1.0], dims="time")}, "not by 'time'"),
+        ({"mean": xr.DataArray([1.0], dims="time")}, "1 factors along 'time', not 480"),
         ({"mean": xr.DataArray([1, 2], dims="x"), "std": xr.DataArray([1], dims="x")}, "disagree"),
     ],
 )
 def test_senseless_factors(ens, factors, message):
     with pytest.raises(ValueError, match=message):
         ens.synth.rescale(**factors)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda e: e.where(e.realization < 280, 1.5 * e),
+        lambda e: e.where(e.realization != 200, 20 * e),
+        lambda e: e.where((e.realization < 110) | (e.time.dt.year < 2080), 0.6 * e),
+    ],
+)
+@pytest.mark.parametrize("chunks", [1, 300])
+def test_a_change_anywhere_is_noticed(months, change, chunks):
+    ens = months.flow[:, :1].synth.kirsch(n_realizations=300, n_years=100, seed=1).compute()
+    changed = change(ens).assign_attrs(ens.attrs).chunk(realization=chunks)
+    with pytest.warns(UserWarning, match="flow at 001 are no longer as they were generated"):
+        changed.synth.rescale(std=1.2).compute()
+
+
+def test_the_remedy_for_a_joined_ensemble_keeps_its_mean(months):
+    size = {"n_realizations": 150, "n_years": 100, "seed": 1}
+    flow = months.flow[:, :1]
+    parts = [flow.synth.kirsch(**size), flow.synth.kirsch(**size, drought_weight=5)]
+    joined = foreign(xr.concat(parts, "realization")).compute()
+    assert_allclose(ratios(joined.synth.rescale(std=1.5), joined)[0], 1, atol=0.02)

@@ -196,9 +196,9 @@ def test_a_gap_gives_no_figure_and_a_code_is_refused(months, ensemble):
         ({"demand": [1, 2]}, "give a DataArray"),
         ({"demand": BY_MONTH[:11]}, "demand has no value for month 12"),
         ({"demand": xr.DataArray([1.0], {"site": ["001"]})}, "no value for site 002, 003"),
-        ({"demand": xr.DataArray(1.0, attrs={"units": "cfs"})}, "must be in 'm3 s-1'"),
+        ({"demand": xr.DataArray(1.0, attrs={"units": "cfs"})}, "converted to the 'mm' of rain"),
         ({"capacity": BY_MONTH}, "capacity may vary by realization.*not by 'month'"),
-        ({"capacity": xr.DataArray(1.0, attrs={"units": "acre-ft"})}, "must be in 'm3'"),
+        ({"capacity": xr.DataArray(1.0, attrs={"units": "mm"})}, "converted to the 'm3' of flow"),
         ({"capacity": {"flow": 1}}, "capacity has no value for rain"),
     ],
 )

@@ -59,7 +59,7 @@ def test_units_are_compared_by_meaning(basin):
     ens = basin.flow.synth.kirsch(n_years=1)
     for spelling in ("m3s-1", "m3/s", "m³/s", "cumecs", "1000 L/s"):
         assert ens.synth.disaggregate(basin.flow.assign_attrs(units=spelling)).sizes["time"] == 365
-    for other in ("cfs", "L/s", "s m-3", "bucketfuls"):
+    for other in ("mm", "s m-3", "bucketfuls"):
         with pytest.raises(ValueError, match="units of 'flow' differ"):
             ens.synth.disaggregate(basin.flow.assign_attrs(units=other))
 
@@ -76,3 +76,26 @@ def test_units_are_compared_by_meaning(basin):
 )
 def test_cell_methods_keep_what_still_holds(months, before, after):
     assert months.flow.assign_attrs(cell_methods=before).synth.kirsch().cell_methods == after
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["10^6 m3", "10**6 m**3", "10⁶ m³", "10^{6} m^3", "x10^6 m3", "m3 x 10^6", "Mm^3", "Mio m3"],
+)
+def test_powers_of_ten_survive_in_every_spelling(text):
+    for spelling in (text, units.spelled(text), units.volume_of(f"{text}/month").units):
+        assert units.conversion(spelling, "m3").scale == pytest.approx(1e6)
+
+
+CF_STORES = """liquid_water_content_of_surface_snow atmosphere_mass_content_of_snow
+    groundwater_amount land_water_amount canopy_snow_amount mass_content_of_water_in_soil
+    surface_water_amount""".split()  # noqa: SIM905
+CF_FLUXES = """snowfall_amount hail_fall_amount runoff_amount_excluding_baseflow
+    surface_snow_melt_amount water_evaporation_amount_from_canopy
+    change_over_time_in_mass_content_of_water_in_soil""".split()  # noqa: SIM905
+
+
+@pytest.mark.parametrize("name", CF_STORES + CF_FLUXES)
+def test_cf_stores_are_averaged_and_fluxes_summed(name):
+    found = natural_aggregation("rain", {"standard_name": name, "units": "kg m-2"}, "time")
+    assert found == ("sum" if name in CF_FLUXES else "mean")

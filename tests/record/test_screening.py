@@ -90,10 +90,10 @@ def test_a_trace_code_is_zero(basin):
     assert_array_equal(days, plain)
 
 
-@pytest.mark.parametrize("name", ["rain", "RH"])
-def test_a_few_negative_days_leave_rain_scaled(basin, name):
+@pytest.mark.parametrize(("name", "lowest"), [("rain", 0), ("RH", -0.5)])
+def test_a_few_negative_days_leave_rain_scaled(basin, name, lowest):
     obs = planted(basin.rain + 0.2 * (basin.time.dt.day < 4), -0.1, 60).rename(name)
     days = obs.synth.kirsch(missing_values=[], n_realizations=3, seed=1).synth.disaggregate(obs)
     days = days.compute()
-    assert days.min() == 0
+    assert lowest <= days.min() <= 0
     assert (days == 0).mean().item() == pytest.approx((obs <= 0).mean().item(), abs=0.02)

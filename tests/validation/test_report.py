@@ -134,10 +134,10 @@ def test_options_change_the_result(sound, record, report):
     [
         (lambda e, r: (e, r.isel(site=[0, 1])), "Only in the ensemble: c"),
         (lambda e, r: (e.isel(site=[0, 1]), r), "Only in the record: c"),
-        (lambda e, r: (e, r.rename(site="gauge")), "'gauge'"),
+        (lambda e, r: (e, r.drop_vars("site").rename(site="gauge")), "'gauge'"),
         (lambda e, r: (e, r.rename(q="flow")), "ensemble has 'q'.*'flow'"),
         (lambda e, r: (e, r.assign(rain=r.q)), "record has 'rain'"),
-        (lambda e, r: (e, r.assign(q=r.q.assign_attrs(units="cfs"))), "'m3 s-1' in the.*'cfs'"),
+        (lambda e, r: (e, r.assign(q=r.q.assign_attrs(units="mm"))), "'mm' cannot be.*'m3 s-1'"),
         (lambda e, r: (e, r.where(r.site != "b")), "q at b has values in the ensemble but none"),
         (lambda e, r: (e.where(e.q < 3), r), "missing or infinite"),
         (lambda e, r: (e.expand_dims(climate=2), r), "'climate'"),

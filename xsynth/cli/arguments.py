@@ -5,12 +5,12 @@ import re
 from collections.abc import Collection
 from typing import Any, NoReturn
 
+from xsynth.models.methods import METHODS
 from xsynth.options import declared
 from xsynth.options.kinds import CODES, Option
 from xsynth.options.signatures import help_of, options_of
 from xsynth.version import __version__
 
-METHODS = {"kirsch": declared.FittingKirsch, "ilich": declared.FittingIlich}
 _RECORD = "the record: NetCDF, Zarr, or one or more tables"
 _ENSEMBLE = "a NetCDF file or a Zarr store"
 
@@ -46,12 +46,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("demo", "generate and validate an ensemble from the example record",
             "a folder (default: a new one called xsynth-demo)", "")  # fmt: skip
-    for method, fitting in METHODS.items():
+    for method, model in METHODS.items():
         summary = f"generate an ensemble by the {method.title()} method"
         sub = command(method, summary, "a NetCDF file, or a Zarr store if it ends in .zarr")
         sub.add_argument("record", nargs="+", help=_RECORD)
         _add_flags(sub, "generating", declared.Generating)
-        _add_flags(sub, "fitting", fitting)
+        _add_flags(sub, "fitting", model._fitting)
         daily = _add_flags(sub, "daily series", declared.Patterning)
         daily.add_argument("--daily", action="store_true", help="disaggregate to days")
         _add_flags(sub, "reading tables", declared.Parsing)

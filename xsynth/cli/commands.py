@@ -9,9 +9,9 @@ from typing import Any
 import xarray as xr
 from tqdm.dask import TqdmCallback
 
-from xsynth.cli.arguments import METHODS
 from xsynth.data import example
 from xsynth.messages import counted, listing
+from xsynth.models.methods import METHODS
 from xsynth.options import declared
 from xsynth.options.signatures import completed, picked
 from xsynth.readers.datasets import open_dataset
@@ -43,7 +43,7 @@ def generate(args: Namespace) -> None:
         raise ValueError("--neighbors and --smooth apply to daily series; add --daily")
     if hasattr(args, "first_realization") and not hasattr(args, "seed"):
         raise ValueError("--first-realization needs --seed, or the parts would not be one ensemble")
-    obs, options = _read(args, METHODS[args.command])
+    obs, options = _read(args, METHODS[args.command]._fitting)
     options |= picked(declared.Generating, vars(args))
     if "given" in options:
         options["given"] = _read_given(args, obs, options)
@@ -107,8 +107,7 @@ def demo(args: Namespace) -> None:
 
 
 COMMANDS: dict[str, Callable[[Namespace], None]] = {
-    "kirsch": generate,
-    "ilich": generate,
+    **dict.fromkeys(METHODS, generate),
     "validate": validate,
     "inspect": inspect,
     "export": export,

@@ -1,5 +1,6 @@
 """Lazy arrays that are chunked by realization."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -37,6 +38,55 @@ def shared(state: Any, name: str) -> Any:
     return dask.delayed(state, name=f"{name}-{tokenize(state)}", traverse=False)
 
 
+def map_chunks(function: Callable[..., Any], *args: Any, **options: Any) -> da.Array:
+    """`dask.array.map_blocks`, as tasks that dask does not fuse with those before them.
+
+    A fused task keeps its key, and what it is fused with depends on the rest of the graph. A
+    cluster that still held the key from another call would meet two tasks of one name (dask#9888).
+    An annotation of its own stops one kind of fusing, and a second dependency the other.
+    """
+    anchors = [shared(n, "anchor") for n in range(2)]
+    options["name"] = f"{function.__name__.strip('_')}-{tokenize(function, *args, **options)}"
+    with dask.annotate(xsynth=options["name"]):
+        task = _with_place if "block_id" in inspect.signature(function).parameters else _plain
+        return da.map_blocks(task, function, *anchors, *args, **options)
+
+
+def _plain(function: Callable[..., Any], _: int, __: int, *args: Any, **options: Any) -> Any:
+    return function(*args, **options)
+
+
+def _with_place(*args: Any, block_id: tuple[int, ...] = (), **options: Any) -> Any:
+    return _plain(*args, block_id=block_id, **options)
+
+
+def delayed_chunks(values: da.Array) -> Any:
+    """Not optimised on their own, which would fuse them behind the back of the graph they join."""
+    return values.to_delayed(optimize_graph=False)
+
+
+def map_realizations(
+    function: Callable[..., NDArray[np.float64]],
+    values: da.Array,
+    first: int,
+    *others: Any,
+    n_steps: int | None = None,
+    n_series: int | None = None,
+) -> da.Array:
+    """`function(block, the number of its first realization, *others)` for each chunk."""
+    firsts = shared(first + np.cumsum((0, *values.chunks[0])), "firsts")
+    chunks = values.chunks[0], (n_steps or values.shape[1],), (n_series or values.shape[2],)
+    return map_chunks(
+        _numbered, values, function, firsts, *others, chunks=chunks, meta=np.empty((0, 0, 0))
+    )
+
+
+def _numbered(
+    block: Any, function: Any, firsts: Any, *others: Any, block_id: tuple[int, ...] = ()
+) -> NDArray[np.float64]:
+    return function(block, int(firsts[block_id[0]]), *others)
+
+
 def generate_lazily(
     generate: Generate,
     state: Any,
@@ -52,19 +102,18 @@ def generate_lazily(
     sizes = (head, *(group,) * whole, *((rest,) if rest else ()))
     model = shared(state, "model")
     plan = (realizations.start - lead, group, realizations.start, realizations.stop)
-    return da.map_blocks(
-        _block,
+    return map_chunks(
+        _generate,
         generate,
         model,
         plan,
-        name=f"generate-{tokenize(model.key, plan)}",
         chunks=(sizes, (shape[0],), (shape[1],)),
         dtype=np.float64,
         meta=np.empty((0, 0, 0)),
     )
 
 
-def _block(
+def _generate(
     generate: Generate, state: Any, plan: tuple[int, ...], block_id: tuple[int, ...] = ()
 ) -> NDArray[np.float64]:
     base, group, start, stop = plan

@@ -9,11 +9,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xsynth.ensemble import blocks
-from xsynth.ensemble.provenance import stated_options
+from xsynth.ensemble.provenance import stated_options, travelling_attrs
 from xsynth.messages import listing
-from xsynth.record import calendars, cell_methods
+from xsynth.record import calendars
 from xsynth.record.layout import Layout, with_text_labels
 from xsynth.record.periods import summed_series
+from xsynth.record.steps import OwnSteps, likely_start_month
 from xsynth.record.timeline import Bins, Timeline
 from xsynth.record.variables import as_dataset, select
 
@@ -54,24 +55,19 @@ class Ensemble:
         return replace(self, ds=ds, names=names)
 
     def summed(self, layout: Layout, aggregate: object = "auto") -> NDArray[np.bool_]:
-        """By series. Ours may hold sums in a rate's units, if the fit was told to sum them."""
-        found = summed_series(layout, aggregate, "time")
-        if stated_options(self.attrs):
-            for s, how in enumerate(layout.per_series("aggregate", aggregate)):
-                found[s] |= how == "auto" and cell_methods.for_time(layout.series[s].attrs) == "sum"
-        return found
+        return summed_series(layout, aggregate, self.timeline)
+
+    def own_steps(self) -> OwnSteps:
+        self._check_order()
+        steps = OwnSteps.of(self.timeline, self.start_month())
+        if not steps.is_unbroken:
+            raise ValueError("the ensemble's steps do not follow one another; check its dates")
+        return steps
 
     def step_edges(self) -> NDArray[np.int64]:
         """The day on which each step begins, then the day after the last."""
-        step, starts = self.timeline.step, self.week_starts()
-        bins = self.bins(step)
-        true_weeks = (np.diff(starts) == 7).all() and not self.has_fixed_weeks(self.start_month())
-        if (np.diff(bins.index) == 1).all() and not true_weeks:
-            return bins.edges[bins.index[0] : bins.index[-1] + 2]
-        if step != "weekly":
-            steps = "months" if step == "monthly" else "days"
-            raise ValueError(f"the ensemble's {steps} do not follow one another; check its dates")
-        return np.append(starts, starts[-1] + 7)
+        self._check_whole_days()
+        return self.own_steps().edges // calendars.DAY
 
     def layout(self, without: Sequence[Hashable] = ()) -> Layout:
         return Layout.of(self.ds, self.names, ["realization", "time", *without])
@@ -79,30 +75,15 @@ class Ensemble:
     def start_month(self) -> int:
         """The month in which years begin: as the ensemble says, or else where it starts."""
         stated = stated_options(self.attrs).get("year_start_month")
-        if stated:
-            return int(stated)
-        first = calendars.to_cftime(
-            self.timeline.calendar, self.timeline.stamps[0] // calendars.DAY
-        )
-        month = int(first.month) if first.day <= (7 if self.timeline.step == "weekly" else 1) else 1
-        # Part of a weekly ensemble starts anywhere, but its weeks show where its years begin.
-        return next((m for m in (month, *range(1, 13)) if self.has_fixed_weeks(m)), month)
-
-    def has_fixed_weeks(self, start_month: int) -> bool:
-        """Whether each step is one of the 52 weeks of a year that begins in `start_month`."""
-        if self.timeline.step != "weekly":
-            return False
-        edges = self.timeline.bins("weekly", start_month).edges
-        return bool(np.isin(self.week_starts(), edges).all())
-
-    def week_starts(self) -> NDArray[np.int64]:
-        """A stamp starts its week, unless bounds have had Timeline move it to the middle."""
-        return self.timeline.stamps // calendars.DAY - 3 * (self.timeline.bounds == "used")
+        return int(stated) if stated else likely_start_month(self.timeline)
 
     @property
     def attrs(self) -> dict[Hashable, object]:
-        """A DataArray holds on its variable what a Dataset holds at the top."""
-        return {**self.ds[self.names[0]].attrs, **self.ds.attrs}
+        """A DataArray holds on its variable what a Dataset holds at the top, and a variable that is
+        taken from a Dataset has only what travels on its realizations.
+        """
+        travelling = travelling_attrs(self.ds["realization"].attrs)
+        return {**travelling, **self.ds[self.names[0]].attrs, **self.ds.attrs}
 
     @property
     def dtype(self) -> np.dtype:
@@ -111,16 +92,24 @@ class Ensemble:
 
     def bins(self, freq: str) -> Bins:
         """The ensemble's steps sorted into periods. They must be in order, with none absent."""
-        steps = np.diff(self.timeline.stamps) / calendars.DAY
-        longest = {"monthly": 31, "weekly": 9, "daily": 1}.get(self.timeline.step)
-        if longest is None:
+        self._check_whole_days()
+        self._check_order()
+        return self.timeline.bins(freq, self.start_month())
+
+    def _check_whole_days(self) -> None:
+        if self.timeline.step == "sub-daily":
             raise ValueError("the ensemble has sub-daily steps; resample it to days first")
-        if (broken := (steps <= 0) | (steps > longest)).any():
+
+    def _check_order(self) -> None:
+        steps, timeline = np.diff(self.timeline.stamps), self.timeline
+        days = {"monthly": 31, "weekly": 9}.get(timeline.step, 0)
+        if (
+            broken := (steps <= 0) | (steps > (days * calendars.DAY or timeline.step_seconds))
+        ).any():
             raise ValueError(
-                f"the ensemble's time axis breaks after {self.timeline.describe(broken.argmax())}; "
+                f"the ensemble's time axis breaks after {timeline.describe(broken.argmax())}; "
                 "it must ascend with no step absent or repeated"
             )
-        return self.timeline.bins(freq, self.start_month())
 
     def stack(
         self, layout: Layout, leading: Sequence[Hashable] = (), expansion: int = 1
@@ -140,7 +129,7 @@ class Ensemble:
             flat = lazy.reshape(*lazy.shape[: len(dims)], -1).rechunk({len(dims): -1})
             parts.append(flat.rechunk(dict(enumerate(parts[0].chunks[:-1]))) if parts else flat)
         kept = np.concatenate([layout.numbers(name).ravel() for name in layout.names]) >= 0
-        return da.map_blocks(
+        return blocks.map_chunks(
             _join,
             *parts,
             kept=kept,

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from xsynth.ensemble import blocks
 from xsynth.record import calendars
 from xsynth.record.layout import Layout
 
@@ -36,6 +37,12 @@ def realization_axis(first: int, count: int) -> xr.Variable:
     return xr.Variable("realization", np.arange(first, first + count, dtype=np.int32), attrs)
 
 
+def without_provenance(realization: xr.Variable) -> xr.Variable:
+    plain = realization.copy(deep=False)
+    plain.attrs = {k: v for k, v in plain.attrs.items() if not str(k).startswith("xsynth_")}
+    return plain
+
+
 def label(
     values: da.Array,
     dims: tuple[Hashable, ...],
@@ -47,7 +54,7 @@ def label(
     variables = {}
     for name, template in layout.template.data_vars.items():
         numbers = layout.numbers(name)
-        data = da.map_blocks(
+        data = blocks.map_chunks(
             _variable_block,
             values,
             numbers=numbers,

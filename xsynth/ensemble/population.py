@@ -13,6 +13,7 @@ import xarray as xr
 
 from xsynth.kernels.runtime import Floats
 from xsynth.record.layout import Layout
+from xsynth.record.sites import selected_site
 
 ATTRIBUTE = "xsynth_population"
 MAX_CELLS = 25_000  # periods times series; beyond this the attribute would pass 2 MB
@@ -43,7 +44,9 @@ class Population(NamedTuple):
             cells = cells.reshape(header["shape"]).astype(np.float64)
         except (KeyError, ValueError):
             return None
-        selected = {d: str(ds[d].item()) for d in header["dims"] if d in ds and not ds[d].ndim}
+        left = {d: d if d in ds.coords else selected_site(ds) for d in header["dims"]}
+        gone = {d: name for d, name in left.items() if name and d not in ds.dims}
+        selected = {d: str(ds[name].item()) for d, name in gone.items()}
         number = {key: s for s, key in enumerate(header["series"])}
         found = [number.get(key, -1) for key in _keys(layout, selected)]
         padded = np.pad(cells, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)

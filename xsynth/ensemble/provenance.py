@@ -9,6 +9,8 @@ import numpy as np
 from xsynth.version import __version__
 
 CONVENTIONS = "CF-1.11"
+# These are also kept on the realization coordinate, which a variable takes with it from a Dataset.
+_TRAVELLING = ("xsynth_method", "xsynth_made_to_differ")
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -22,6 +24,15 @@ def to_json(options: Mapping[str, Any]) -> str:
 def stated_options(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """The options with which one of our ensembles was fitted; nothing for another tool's."""
     return dict(json.loads(attrs.get("xsynth_options", "{}")))
+
+
+def travelling_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    return {key: attrs[key] for key in _TRAVELLING if key in attrs}
+
+
+def made_to_differ(attrs: Mapping[Any, Any], how: str) -> str:
+    """Every way in which an ensemble was made unlike its record, with one more."""
+    return "; ".join(filter(None, [attrs.get("xsynth_made_to_differ"), how]))
 
 
 def with_history(attrs: Mapping[Any, Any], event: str, **added: str) -> dict[Any, Any]:

@@ -82,7 +82,7 @@ def _checksum(state: State) -> str:
     """HDF5 does not notice a changed value, and a model with one would still generate."""
     attrs = state.parameters.attrs
     settings = {key: str(attrs[key]) for key in sorted(attrs)}
-    digest = hashlib.sha256(json.dumps([settings, state.layout.labels]).encode())
+    digest = hashlib.sha256(json.dumps([settings, state.layout.keys]).encode())
     for name in sorted(map(str, state.parameters.variables)):
         values = state.parameters.variables[name].to_numpy()
         if values.dtype.kind in "fiub":

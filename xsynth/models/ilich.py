@@ -1,20 +1,23 @@
 """The Ilich model."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple, Self, Unpack
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
 
 from xsynth import checks
 from xsynth.ensemble import blocks
 from xsynth.kernels import streams
 from xsynth.kernels.distributions.marginals import Marginals, coarsen, fit_marginals, normalise
 from xsynth.kernels.ilich import columns, extremes, pool, refinement, targets, values
-from xsynth.kernels.runtime import Floats
+from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
 from xsynth.models.base import Model
+from xsynth.models.stages.source import Draw
 from xsynth.models.state import CELL, Arrays
 from xsynth.options.declared import FittingIlich
 from xsynth.options.signatures import keywords
@@ -66,6 +69,8 @@ class Ilich(Model):
     """
 
     _method = "ilich"
+    _fitting = FittingIlich
+    _pooled = True
     _reference = "Markovic, Ilic, Pavlovic, Plavsic and Ilich (2019), doi:10.2166/hydro.2019.071"
 
     @classmethod
@@ -101,7 +106,7 @@ class Ilich(Model):
         lags = checks.whole_number("transition_lags", options["transition_lags"], 0, n_periods)
         fractions = [record.layout.per_series(name, options[name]) for name in _FRACTIONS]
 
-        normalised, threshold, scale = normalise(record.values, record.zero_threshold)
+        normalised, threshold, scale = normalise(record.anomalies, record.zero_threshold)
         relative = _relative_record(normalised, scale)[1]
         marginals = fit_marginals(normalised, normalised.min(axis=(0, 1)) >= 0, threshold)
         joined = np.flatnonzero((np.diff(record.years) == 1) & bool(refine and lags)) + 1
@@ -130,21 +135,42 @@ class Ilich(Model):
             "use fewer series or years, or monthly steps",
         )
 
-    def _realizations(self, which: range, n_years: int, seed: int, chunk: int | None) -> da.Array:
-        per_pool = pool.realizations_per_pool(n_years)
-        run = _Run(self._recipe(), self._scale, self._state.layout.labels, seed, n_years)
-        pools = blocks.generate_lazily(_slices, run, which, per_pool, 0, self._block_shape(n_years))
-        return pools if chunk is None else pools.rechunk({0: chunk})
+    def _differences(self) -> tuple[str, ...]:
+        asked = self._state.array("extreme_fractions").max(axis=0)
+        return tuple(f"{name} is above 0" for name, on in zip(_FRACTIONS, asked, strict=True) if on)
+
+    def _realizations(self, wanted: Draw) -> da.Array:
+        """A pool is a task of its own, so that whatever is cut from it shares the work."""
+        which, per_pool = wanted.which, pool.realizations_per_pool(wanted.stride)
+        pool_years = per_pool * wanted.stride + wanted.overlap
+        labels = self._state.array("series").tolist()
+        run = _Run(self._recipe, self._scale, labels, wanted.seed, pool_years)
+        numbers = range(which.start // per_pool, (which.stop - 1) // per_pool + 1)
+        pools = blocks.generate_lazily(_pool, run, numbers, 1, 0, self._block_shape(pool_years))
+        edges = np.clip(
+            per_pool * np.arange(numbers.start, numbers.stop + 1), which.start, which.stop
+        )
+        n_steps, n_series = self._block_shape(wanted.n_years)
+        cuts = _Cuts(edges, per_pool, n_steps, self._block_shape(wanted.stride)[0])
+        sliced = blocks.map_chunks(
+            _slices,
+            pools,
+            blocks.shared(cuts, "cuts"),
+            chunks=(tuple(np.diff(edges).tolist()), (n_steps,), (n_series,)),
+            meta=np.empty((0, 0, 0)),
+        )
+        return sliced if wanted.chunk is None else sliced.rechunk({0: wanted.chunk})
 
     def _step_1(self) -> tuple[Marginals, Floats | None]:
-        log_targets = self._array("log_moments") if self._options["match"] == "logs" else None
-        return Marginals(*map(self._array, Marginals._fields)), log_targets
+        log_targets = self._state.array("log_moments") if self._options["match"] == "logs" else None
+        return Marginals(*map(self._state.array, Marginals._fields)), log_targets
 
     def _quantiles(self) -> Floats:
         return values.typical_values(*self._step_1())
 
+    @cached_property
     def _recipe(self) -> pool.Recipe:
-        options, observed = self._options, self._array("observed")
+        options, observed = self._options, self._state.anomalies
         normalised, _, scale = normalise(observed, np.zeros(observed.shape[-1]))
         weights, relative = _relative_record(normalised, scale)
         return pool.Recipe(
@@ -152,20 +178,20 @@ class Ilich(Model):
             weights,
             relative.sum(axis=1),
             refinement.Observed.of(relative),
-            self._array("leader"),
-            columns.Start(*map(self._array, columns.Start._fields)),
+            self._state.array("leader"),
+            columns.Start(*map(self._state.array, columns.Start._fields)),
             options["refine"],
-            bool(self._array("low_flows_matched")),
-            self._array("extreme_fractions"),
-            targets.Targets(*map(self._array, targets.Targets._fields)),
+            bool(self._state.array("low_flows_matched")),
+            self._state.array("extreme_fractions"),
+            targets.Targets(*map(self._state.array, targets.Targets._fields)),
             options["tolerance"],
         )
 
     def _warn_if_out_of_reach(self) -> None:
         """Say so now, since a warning from a task on a cluster stays in the worker's log."""
-        if not self._array("extreme_fractions").any():
+        if not self._state.array("extreme_fractions").any():
             return
-        recipe = self._recipe()
+        recipe = self._recipe
         ordered = pool.sorted_values(recipe, pool.MIN_POOL_YEARS, streams.pool_generator(0, 0))
         for wet, option in enumerate(_FRACTIONS):
             reachable = extremes.within_reach(
@@ -174,7 +200,7 @@ class Ilich(Model):
             if not reachable.all():
                 warn(
                     f"{option} will fall short for "
-                    f"{listing(np.array(self._state.layout.labels)[~reachable])}: there are too "
+                    f"{listing(self._state.array('series')[~reachable])}: there are too "
                     "few values as extreme as that to go round. Ask for a smaller share"
                 )
 
@@ -184,7 +210,14 @@ class _Run(NamedTuple):
     scale: Floats
     labels: list[str]
     seed: int
-    n_years: int
+    n_years: int  # in a pool
+
+
+class _Cuts(NamedTuple):
+    edges: Array  # the first realization that is wanted of each pool, and then the end
+    per_pool: int
+    n_steps: int
+    stride: int  # in steps
 
 
 def _relative_record(normalised: Floats, scale: Floats) -> tuple[Floats, Floats]:
@@ -194,18 +227,23 @@ def _relative_record(normalised: Floats, scale: Floats) -> tuple[Floats, Floats]
     return weights, np.ascontiguousarray(normalised.transpose(2, 1, 0) * weights)
 
 
-def _slices(run: _Run, first: int, count: int) -> Floats:
-    """Consecutive realizations, all from one pool."""
-    per_pool = pool.realizations_per_pool(run.n_years)
-    number, skip = divmod(first, per_pool)
+def _slices(years: Floats, cuts: _Cuts, block_id: tuple[int, ...] = ()) -> Floats:
+    """Consecutive realizations from one pool."""
+    first, stop = cuts.edges[block_id[0] : block_id[0] + 2]
+    windows = sliding_window_view(years[0], cuts.n_steps, axis=0)[:: cuts.stride]
+    skip = first % cuts.per_pool
+    return np.array(windows[skip : skip + stop - first].swapaxes(1, 2), order="C")
+
+
+def _pool(run: _Run, number: int, _: int) -> Floats:
+    """(1, step, series)."""
     rng = streams.pool_generator(run.seed, number)
-    relative, reached = pool.make_pool(run.recipe, per_pool * run.n_years, rng)
+    relative, reached = pool.make_pool(run.recipe, run.n_years, rng)
     for option, got, asked in zip(
         _FRACTIONS, reached.T, run.recipe.extreme_fractions.T, strict=True
     ):
         if short := [f"{run.labels[s]} ({got[s]:.3f})" for s in np.flatnonzero(got < asked - 1e-9)]:
             warn(f"{option} fell short; the shares reached were: {listing(short)}")
-    wanted = relative[..., skip * run.n_years : (skip + count) * run.n_years]
-    normalised = wanted / np.where(run.recipe.weights > 0, run.recipe.weights, 1)
+    normalised = relative / np.where(run.recipe.weights > 0, run.recipe.weights, 1)
     scaled = np.multiply(normalised.transpose(2, 1, 0), run.scale, order="C")
-    return scaled.reshape(count, -1, scaled.shape[-1])
+    return scaled.reshape(1, -1, scaled.shape[-1])

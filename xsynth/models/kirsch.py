@@ -18,6 +18,7 @@ from xsynth.kernels.kirsch.inverse import fit_inverse
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
 from xsynth.models.base import Model
+from xsynth.models.stages.source import Draw
 from xsynth.models.state import CELL, Arrays
 from xsynth.options.declared import FittingKirsch, Labelling
 from xsynth.options.signatures import keywords
@@ -49,6 +50,7 @@ class Kirsch(Model):
     """
 
     _method = "kirsch"
+    _fitting = FittingKirsch
     _reference = "Kirsch, Characklis and Zeff (2013), doi:10.1061/(ASCE)WR.1943-5452.0000287"
 
     @classmethod
@@ -69,7 +71,7 @@ class Kirsch(Model):
     ) -> tuple[Mapping[str, Any], Arrays]:
         logs = _logs(record, options["log_transform"])
         ranked = np.array(record.layout.per_series("normal_scores", options["normal_scores"]))
-        values, threshold, scale = normalise(record.values, record.zero_threshold)
+        values, threshold, scale = normalise(record.anomalies, record.zero_threshold)
         marginals = fit_marginals(values, logs, threshold)
         scores = mixing.residuals(values, logs, ranked)
         weights = mixing.mixing_weights(scores, record.years, options["matrix_repair_method"])
@@ -107,22 +109,29 @@ class Kirsch(Model):
         per_realization = n_years * self._n_cells
         size = blocks.chunk_size(options["chunks"], len(draws), per_realization)
         lazy = da.from_array(draws, chunks=(size or blocks.auto_chunk(per_realization), -1, -1))
-        values = da.map_blocks(
+        values = blocks.map_chunks(
             _from_indices,
             lazy,
             blocks.shared(self._tables(), "model"),
             chunks=(lazy.chunks[0], *((n,) for n in self._block_shape(n_years))),
             meta=np.empty((0, 0, 0)),
         )
-        return self._ensemble(values, 0, options, draws="given by the caller")
+        values = values + np.tile(self._state.origin, (n_years, 1))
+        source = self._source(options)
+        return self._ensemble(values, 0, source, options["dtype"], draws="given by the caller")
 
-    def _realizations(self, which: range, n_years: int, seed: int, chunk: int | None) -> da.Array:
+    def _differences(self) -> tuple[str, ...]:
+        weight = self._options["drought_weight"]
+        return (f"drought_weight={weight:g}",) * (weight != 1)
+
+    def _realizations(self, wanted: Draw) -> da.Array:
+        which, n_years, seed, chunk, _ = wanted
         size = chunk or blocks.auto_chunk(n_years * self._n_cells)
         run, shape = self._run(n_years, seed), self._block_shape(n_years)
         return blocks.generate_lazily(_bootstrap, run, which, size, which.start, shape)
 
     def _run(self, n_years: int, seed: int) -> "_Run":
-        order, options = self._array("years_driest_first"), self._options
+        order, options = self._state.array("years_driest_first"), self._options
         n_dry = max(1, round(options["drought_quantile"] * order.shape[1]))
         if options["drought_weight"] == 1:
             n_dry = 1  # every year is as likely as any other, whatever counts as dry
@@ -132,9 +141,9 @@ class Kirsch(Model):
         return _Run(self._tables(), key, order, n_dry, dry_probability, n_years)
 
     def _quantiles(self) -> Floats:
-        observed = self._array("observed")
+        observed = self._state.anomalies
         values, threshold, _ = normalise(observed, np.zeros(observed.shape[-1]))
-        return fit_marginals(values, self._array("log_transform"), threshold).tabulated()
+        return fit_marginals(values, self._state.array("log_transform"), threshold).tabulated()
 
     def _distributions(self) -> tuple[Floats, Floats]:
         if self._options["drought_weight"] == 1:
@@ -146,7 +155,7 @@ class Kirsch(Model):
 
     def _tables(self) -> tuple[Floats, ...]:
         names = "scores", "mixing_weights", "table", "table_span", "zero_span"
-        return tuple(self._array(name, "series", "period") for name in names)
+        return tuple(self._state.array(name, "series", "period") for name in names)
 
     def _check_indices(self, draws: Array) -> Array:
         sizes = self._state.parameters.sizes
@@ -191,8 +200,9 @@ def _from_indices(indices: Array, tables: tuple[Floats, ...]) -> Floats:
 
 def _logs(record: Record, log_transform: Any) -> Array:
     asked = record.layout.per_series("log_transform", log_transform)
-    negative = (record.values < 0).any(axis=(0, 1))
-    if refused := [record.layout.labels[s] for s in np.flatnonzero(negative) if asked[s] is True]:
+    negative = (record.anomalies < 0).any(axis=(0, 1))
+    signed = np.flatnonzero(negative & ~record.origin.any(axis=0))
+    if refused := [record.layout.labels[s] for s in signed if asked[s] is True]:
         raise ValueError(
             f"log_transform=True cannot apply to {listing(refused)}: negative values have no "
             "logarithm. Use log_transform='auto'"

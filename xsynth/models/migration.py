@@ -42,7 +42,12 @@ def _from_format_2(old: xr.Dataset) -> xr.Dataset:
     ).assign_attrs(options=json.dumps(options, sort_keys=True))
 
 
-_STEPS = (_from_format_1, _from_format_2)
+def _from_format_3(old: xr.Dataset) -> xr.Dataset:
+    """It measured every series from zero, temperatures too."""
+    return old.assign(origin=(old["mean"].dims, np.zeros(old["mean"].shape)))
+
+
+_STEPS = (_from_format_1, _from_format_2, _from_format_3)
 FORMAT_VERSION = len(_STEPS) + 1
 
 

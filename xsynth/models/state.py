@@ -1,5 +1,6 @@
 """What a fitted model consists of."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xsynth.ensemble.provenance import to_json
+from xsynth.kernels.adjustments.uncertainty import years_of_worth
+from xsynth.kernels.runtime import Array, Floats
 from xsynth.record.layout import Layout
 from xsynth.record.years import Record
 from xsynth.version import __version__
@@ -22,6 +25,34 @@ class State:
 
     parameters: xr.Dataset
     layout: Layout
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(json.loads(self.parameters.attrs["options"]))
+
+    @property
+    def n_periods(self) -> int:
+        return self.parameters.sizes["period"]
+
+    @property
+    def origin(self) -> Floats:
+        """(period, series): what the method measures each value from. For water it is zero."""
+        return self.array("origin")
+
+    @property
+    def anomalies(self) -> Floats:
+        """(year, period, series): the record as the method saw it."""
+        return self.array("observed") - self.origin
+
+    @property
+    def worth(self) -> Floats:
+        """(series,): of the record, in observed years."""
+        n_years = self.parameters.sizes["year"]
+        return years_of_worth(n_years, self.array("filled_share"), self.array("explained"))
+
+    def array(self, name: str, *leading_dims: str) -> Array:
+        variable = self.parameters.variables[name].transpose(*leading_dims, ...)
+        return np.array(variable.to_numpy(), order="C")
 
 
 def fitted_state(
@@ -44,6 +75,7 @@ def fitted_state(
             "observed": (("year", *CELL), record.values),
             "mean": (CELL, record.values.mean(axis=0)),
             "std": (CELL, record.values.std(axis=0, ddof=1)),
+            "origin": (CELL, record.origin),
             "filled": (("year", *CELL), record.gaps),
             "filled_share": (("series",), record.gaps.mean(axis=(0, 1))),
             "explained": (("series",), record.explained),
@@ -52,7 +84,7 @@ def fitted_state(
         {
             "year": record.years,
             "period": np.arange(1, record.values.shape[1] + 1),
-            "series": record.layout.labels,
+            "series": record.layout.keys,
         },
         attrs,
     )

@@ -13,8 +13,8 @@ import xarray as xr
 from xsynth import checks
 from xsynth.ensemble import blocks, labels, provenance
 from xsynth.ensemble.intake import Ensemble
-from xsynth.ensemble.matching import pair_up
 from xsynth.ensemble.population import without_population
+from xsynth.handover.pairing import pair_up
 from xsynth.kernels import streams
 from xsynth.kernels.distributions.marginals import coarsen
 from xsynth.kernels.nowak import patterns, windows
@@ -27,18 +27,12 @@ from xsynth.record.quantities import Quantity, quantity_of
 
 _MIN_WINDOWS = 15  # one year's worth
 _ENOUGH_WINDOWS = 150  # with as many wholly observed ones, none need be borrowed
-# Negative values are stray up to this share of the positive ones' sum.
-_STRAY_NEGATIVES = {
-    Quantity.PRECIPITATION: 1,
-    Quantity.FLOW: 0.1,
-    Quantity.TEMPERATURE: 0,
-    None: 0.05,
-}
 
 
 class _Plan(NamedTuple):
     library: windows.Library
     unit: Floats  # of the library's values, by series
+    origin: Floats  # from which they are measured
     summed: Array
     kinds: Array
     edges: Array
@@ -60,7 +54,7 @@ def disaggregate(
     n_years = ensemble.bins(freq).n_years
     checks.whole_number("the number of years to make daily", n_years, 1, checks.MAX_DAILY_YEARS)
     edges = ensemble.step_edges()
-    record = pair.read_days()
+    record = pair.read("daily")
     n_days, n_series = int(edges[-1] - edges[0]), len(record.layout.series)
     checks.task_size("one daily realization", n_days * n_series, "use fewer years or series")
     plan = _plan(record, ensemble, edges, seed, {**options, "gaps": pair.options["gaps"]})
@@ -68,7 +62,7 @@ def disaggregate(
     expansion = math.ceil(n_days / ensemble.ds.sizes["time"])
     coarse = ensemble.stack(record.layout, pair.extra_dims, expansion)
     numbers = da.from_array(_stream_numbers(ensemble)[:, None, None], (coarse.chunks[-3], 1, 1))
-    values = da.map_blocks(
+    values = blocks.map_chunks(
         _block,
         coarse,
         numbers,
@@ -125,7 +119,10 @@ def _plan(
     seed: int,
     options: Mapping[str, Any],
 ) -> _Plan:
-    values = _without_stray_negatives(record)
+    shifted, rain = record.layout.shifted, _is_rain(record)
+    origin = np.where(shifted, np.nanmean(record.values, axis=0), 0)
+    # Rain is never negative, so a value that is can only be a model's noise.
+    values = np.where(rain & (record.values < 0), 0, record.values - origin)
     unit = np.nanmean(np.abs(values), axis=0)
     unit[unit == 0] = 1
     days = np.ascontiguousarray(coarsen(values / unit).T)
@@ -140,7 +137,7 @@ def _plan(
 
     # What all periods share is learnt from one plain year, whatever part of time is asked for.
     year = _shapes("noleap", calendars.period_edges("noleap", ensemble.timeline.step, 2001, 1, 1))
-    smooth = _smooth(record, days, options["smooth"])
+    smooth = ~rain & _smooth(record, days, options["smooth"])
     if options["gaps"] == "fill" and min(len(find(*s).starts) for s in year) < _ENOUGH_WINDOWS:
         variables = np.array([series.variable for series in record.layout.series])
         days = borrow_days(days, variables[:, None] == variables)
@@ -154,7 +151,7 @@ def _plan(
                 f"record, or pass gaps='fill'; most gaps are in "
                 f"{listing(record.layout.labels[s] for s in gappy)}"
             )
-    library = windows.build_library(days, smooth, needed, usual)
+    library = windows.build_library(days, shifted, smooth, needed, usual)
     n_neighbors = options["n_neighbors"]
     if n_neighbors is None:
         n_neighbors = max(1, round(math.sqrt(np.median([len(w.starts) for w in usual]))))
@@ -162,27 +159,26 @@ def _plan(
     key = streams.stream_key(seed, streams.DAILY)
     limits = np.cumsum(weights) / weights.sum()
     return _Plan(
-        library, unit, record.summed, kinds.ravel(), edges, key, limits, record.layout.labels
+        library,
+        unit,
+        origin,
+        record.summed,
+        kinds.ravel(),
+        edges,
+        key,
+        limits,
+        record.layout.labels,
     )
 
 
-def _without_stray_negatives(record: Periods) -> Floats:
-    """A series with negative days is shifted, not scaled, which would ruin its dry days and its
-    low flows. So where those days amount to little, its patterns take them for zeros.
-    """
-    below, above = (np.nansum(np.maximum(sign * record.values, 0), axis=0) for sign in (-1, 1))
+def _is_rain(record: Periods) -> Array:
     kinds = (quantity_of(series.variable, series.attrs) for series in record.layout.series)
-    limits = np.array([_STRAY_NEGATIVES.get(kind, _STRAY_NEGATIVES[None]) for kind in kinds])
-    return np.where(below < limits * above, np.maximum(record.values, 0), record.values)
+    return np.array([kind is Quantity.PRECIPITATION for kind in kinds])
 
 
 def _smooth(record: Periods, days: Floats, smooth: Any) -> Array:
-    asked = record.layout.per_series("smooth", smooth)
-    rain = np.array(
-        [quantity_of(s.variable, s.attrs) is Quantity.PRECIPITATION for s in record.layout.series]
-    )
-    natural = windows.varies_smoothly(days)
-    return ~rain & np.array([n if a == "auto" else a for a, n in zip(asked, natural, strict=True)])
+    asked, natural = record.layout.per_series("smooth", smooth), windows.varies_smoothly(days)
+    return np.array([n if a == "auto" else a for a, n in zip(asked, natural, strict=True)])
 
 
 def _block(coarse: Floats, numbers: Array, plan: _Plan) -> Floats:
@@ -193,7 +189,7 @@ def _block(coarse: Floats, numbers: Array, plan: _Plan) -> Floats:
             "only a complete ensemble can be made daily"
         )
     lengths = np.diff(plan.edges)[:, None]
-    targets = coarse / (np.where(plan.summed, lengths, 1) * plan.unit)
+    targets = (coarse / np.where(plan.summed, lengths, 1) - plan.origin) / plan.unit
     days = np.empty((*coarse.shape[:-2], lengths.sum(), coarse.shape[-1]))
     realizations = np.array(numbers.ravel())
     for climate in np.ndindex(coarse.shape[:-3]):
@@ -201,4 +197,6 @@ def _block(coarse: Floats, numbers: Array, plan: _Plan) -> Floats:
             plan.library, targets[climate], plan.kinds, plan.edges, plan.key, realizations,
             plan.rank_limits, plan.unit, days[climate],
         )  # fmt: skip
+    if plan.origin.any():
+        days += plan.origin
     return days

@@ -13,12 +13,13 @@ from scipy.special import gammaincinv
 from xsynth import checks
 from xsynth.ensemble import blocks, labels
 from xsynth.ensemble.intake import Ensemble
-from xsynth.ensemble.matching import pair_up
 from xsynth.ensemble.provenance import stated_options
+from xsynth.handover.pairing import pair_up
+from xsynth.handover.volumes import Volumes
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.supply.runs import run_totals, shortfalls
 from xsynth.messages import counted, listing, warn
-from xsynth.operations.inflows import is_record, steps_of, water_variables
+from xsynth.operations.inflows import is_record, warn_if_kirsch, water_variables
 from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
 from xsynth.record import calendars
@@ -57,16 +58,19 @@ def droughts(
     if is_record(ds := as_dataset(obj)):
         obj = _as_one_realization(ds, options)
     if options["variables"] is None:
-        whole = Ensemble.of(obj).layout()
-        kept = water_variables(whole, options["aggregate"] or "auto")
+        whole = Ensemble.of(obj)
+        kept = water_variables(whole.layout(), options["aggregate"] or "auto", whole.timeline)
         options = {**options, "variables": kept}
     pair = pair_up(obj, obs, options, whole_record=False)
     ensemble, step = pair.ensemble, pair.ensemble.timeline.step
     freq = step if step != "daily" else stated_options(ensemble.attrs).get("freq", "monthly")
-    record = read_periods(pair.obs, {**pair.options, "freq": freq})
+    warn_if_kirsch(ensemble)
+    record = pair.read(freq)
     levels = _levels(record, options["drought_quantile"])
-    steps, volume_units = steps_of(record.layout, record.summed, record.calendar, record.bins.edges)
-    lacking = shortfalls(record.values, np.tile(levels, (record.bins.n_years, 1)), steps.volumes())
+    days = np.diff(record.bins.edges).astype(np.float64)
+    volumes = Volumes.of(record.layout, record.summed, days)
+    by_step = np.tile(levels, (record.bins.n_years, 1))
+    lacking = shortfalls(record.values, by_step, volumes.measure.volumes(days))
     worst = _worst(lacking, options["n_worst"])
     if not (varied := worst.deficit[:, 0] > 0).all():
         warn(
@@ -74,9 +78,9 @@ def droughts(
             "never falls below its drought level; if that is zero, raise drought_quantile"
         )
 
-    search = _search(ensemble, record, levels, worst.deficit)
+    search = _search(ensemble, record, volumes, levels, worst.deficit)
     values, shared = ensemble.stack(record.layout, pair.extra_dims), blocks.shared(search, "search")
-    chunks = values.to_delayed()[..., 0, 0]
+    chunks = blocks.delayed_chunks(values)[..., 0, 0]
     found = dask.compute(*(dask.delayed(_count)(chunk, shared) for chunk in chunks.ravel()))
     sums = np.reshape(found, (*chunks.shape, *found[0].shape)).sum(axis=chunks.ndim - 1)
 
@@ -86,7 +90,7 @@ def droughts(
             ensemble.ds[dim][i].item() for dim, i in zip(pair.extra_dims, place, strict=True)
         ]
         rarity = _Rarity.of(sums[place], count, worst.duration, len(levels))
-        rows += [(*scenario, *row) for row in _rows(record, worst, rarity, volume_units)]
+        rows += [(*scenario, *row) for row in _rows(record, worst, rarity, volumes.units)]
     table = pd.DataFrame(rows, columns=[*pair.extra_dims, *_COLUMNS])
     if n_rough := int(table["note"].str.contains(_TOO_SHORT).sum() if rows else 0):
         warn(
@@ -122,19 +126,20 @@ def _worst(lacking: Floats, count: int) -> _Worst:
     return _Worst(ends + 1 - duration, duration, np.take_along_axis(totals, ends, axis=1))
 
 
-def _search(ensemble: Ensemble, record: Periods, levels: Floats, deficit: Floats) -> _Search:
+def _search(
+    ensemble: Ensemble, record: Periods, volumes: Volumes, levels: Floats, deficit: Floats
+) -> _Search:
     bins = ensemble.bins(record.freq)
     counts = np.bincount(bins.index, minlength=len(bins.expected))
     whole = np.flatnonzero(counts >= bins.expected)
     if not len(whole):
         raise ValueError(f"the ensemble holds no whole {record.freq.removesuffix('ly')}")
     span = np.append(whole, whole[-1] + 1)
-    steps = steps_of(record.layout, record.summed, ensemble.timeline.calendar, bins.edges[span])[0]
     return _Search(
         np.append(0, np.cumsum(counts))[span],
         np.where(record.summed, bins.steps[whole, None], 1) / counts[whole, None],
         levels[whole % len(levels)],
-        steps.volumes(),
+        volumes.measure.volumes(np.diff(bins.edges[span]).astype(np.float64)),
         deficit,
     )
 

@@ -8,25 +8,25 @@ import numpy as np
 import xarray as xr
 
 from xsynth.ensemble.intake import Ensemble
-from xsynth.kernels.runtime import Array
-from xsynth.kernels.supply.reservoir import Steps
+from xsynth.handover.factors import Axes
+from xsynth.handover.volumes import Volumes, is_no_rate
+from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
 from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
-from xsynth.record import calendars, units, variables
+from xsynth.record import variables
+from xsynth.record.calendars import DAY
 from xsynth.record.layout import Layout
 from xsynth.record.periods import Periods, read_periods, summed_series
+from xsynth.record.steps import OwnSteps, likely_start_month
 from xsynth.record.timeline import Timeline
-
-_MONTH_DAYS = 365.242198781 / 12  # in UDUNITS
 
 
 class Inflows(NamedTuple):
     values: da.Array  # (realization, step, series); a record is one realization
-    layout: Layout
-    steps: Steps  # whose seasons are months, from 0
-    volume_units: list[str]  # by series
-    realization: xr.Variable | None  # None for a record, or for a single selected realization
+    axes: Axes
+    summed: Array
+    own_steps: float = 1  # how many of the input's steps make each of these
 
     @classmethod
     def of(cls, obj: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> "Inflows":
@@ -35,78 +35,75 @@ class Inflows(NamedTuple):
         if is_record(ds):
             return cls._of_record(ds, options)
         ensemble = Ensemble.of(ds).only(options["variables"])
+        warn_if_kirsch(ensemble)
+        timeline, aggregate = ensemble.timeline, options["aggregate"]
         if options["variables"] is None:
-            ensemble = ensemble.only(water_variables(ensemble.layout(), options["aggregate"]))
-        layout, timeline = ensemble.layout(), ensemble.timeline
-        summed = ensemble.summed(layout, options["aggregate"])
-        steps, volume_units = steps_of(layout, summed, timeline.calendar, ensemble.step_edges())
-        realization = ds["realization"].variable if "realization" in ds.dims else None
-        return cls(ensemble.stack(layout), layout, steps, volume_units, realization)
+            ensemble = ensemble.only(water_variables(ensemble.layout(), aggregate, timeline))
+        layout, realizations = ensemble.layout(), realizations_of(ds)
+        edges = ensemble.own_steps().edges
+        axes = Axes(layout, realizations, timeline.calendar, edges[:-1], edges[1:])
+        return cls(ensemble.stack(layout), axes, ensemble.summed(layout, aggregate))
 
     @classmethod
     def _of_record(cls, ds: xr.Dataset, options: Mapping[str, Any]) -> "Inflows":
+        """Unlike an ensemble it may hold codes, absent rows and repeated ones."""
         timeline = Timeline.of(ds)
         reading = completed(Reading, options)
         if options["variables"] is None:
             ds, names = variables.select(ds, timeline.dim, None)
             whole = Layout.of(ds, names, [timeline.dim])
-            reading["variables"] = water_variables(whole, options["aggregate"], timeline.dim)
-        periods = read_periods(ds, reading | {"freq": timeline.step.removeprefix("sub-")})
+            reading["variables"] = water_variables(whole, options["aggregate"], timeline)
+        steps, own_steps = OwnSteps.of(timeline, likely_start_month(timeline)), 1.0
+        edges, periods = steps.edges, read_periods(ds, reading, bins=steps.as_bins())
+        if timeline.step == "sub-daily" and broken(periods.values).any():
+            periods = read_periods(ds, reading | {"freq": "daily"})
+            edges, own_steps = periods.bins.edges * DAY, DAY / timeline.step_seconds
+            warn(
+                "the record's steps are uneven or have gaps, so it is taken day by day. An amount "
+                f"in each step is still one in every {timeline.step_seconds / 60:g} minutes"
+            )
         _warn_of_gaps(periods)
-        steps, volume_units = steps_of(
-            periods.layout, periods.summed, periods.calendar, periods.bins.edges
-        )
         values = da.from_array(np.ascontiguousarray(periods.values[None]), chunks=-1)
-        return cls(values, periods.layout, steps, volume_units, None)
+        axes = Axes(periods.layout, xr.Dataset(), timeline.calendar, edges[:-1], edges[1:])
+        return cls(values, axes, periods.summed, own_steps)
+
+    @property
+    def days(self) -> Floats:
+        return (self.axes.ends - self.axes.starts) / DAY
+
+    def volumes(self) -> Volumes:
+        return Volumes.of(self.axes.layout, self.summed, self.days)
 
 
 def is_record(ds: xr.Dataset) -> bool:
     return "realization" not in (*ds.dims, *ds.coords)
 
 
-def water_variables(layout: Layout, aggregate: Any, time_dim: str = "time") -> list[Hashable]:
+def realizations_of(ds: xr.Dataset) -> xr.Dataset:
+    """Their coordinate alone. Without one, they are numbered from 0."""
+    return xr.Dataset(coords={"realization": ds["realization"].variable})
+
+
+def warn_if_kirsch(ensemble: Ensemble) -> None:
+    if ensemble.attrs.get("xsynth_method") == "kirsch":
+        warn(
+            "this is a Kirsch ensemble, whose droughts are too mild: it needs 11-21% less storage "
+            "than a real river does, and as little as half for the sum of many. Use the Ilich "
+            "method (synth.ilich) for storage, reliability and droughts"
+        )
+
+
+def water_variables(layout: Layout, aggregate: Any, timeline: Timeline) -> list[Hashable]:
     """The variables that can add up to a volume, with a warning of any others."""
-    summed = summed_series(layout, aggregate, time_dim)
+    summed = summed_series(layout, aggregate, timeline, quiet=True)
     stacked = len(layout.names) == 1 and variables.VARIABLE_DIM in layout.template.indexes
     named = [s.variable if stacked else s.name for s in layout.series]
     others = {n: None for n, s, sums in zip(named, layout.series, summed, strict=True)
-              if not sums and _is_no_rate(s.attrs)}  # fmt: skip
+              if not sums and (is_no_rate(s) or not s.is_water)}  # fmt: skip
     kept = [name for name in dict.fromkeys(named) if name not in others]
     if kept and others:
         warn(f"left out {listing(others)}: neither a rate nor an amount of water")
     return kept or list(others)
-
-
-def steps_of(layout: Layout, summed: Array, calendar: str, edges: Array) -> tuple[Steps, list[str]]:
-    """For steps that begin on the days in `edges`; and the units of each series' volumes."""
-    days = np.diff(edges).astype(np.float64)
-    per_day, per_step = np.zeros(len(summed)), summed.astype(np.float64)
-    names, unknown = [], set()
-    for s, series in enumerate(layout.series):
-        text = str(series.attrs.get("units", ""))
-        if summed[s]:
-            names.append(text)
-        elif _is_no_rate(series.attrs):
-            raise ValueError(
-                f"{series.label} is in {text!r} and is averaged, so it adds up to no volume. Give "
-                "it the units of a rate, or pass aggregate='sum' if it is an amount in each step"
-            )
-        elif volume := units.volume_of(text):
-            names.append(volume.units)
-            # So much a month is so much in each month, however long.
-            monthly = days.min() >= 28 and np.isclose(volume.per_day * _MONTH_DAYS, 1)
-            per_day[s], per_step[s] = (0, 1) if monthly else (volume.per_day, 0)
-        else:
-            names.append("")
-            per_day[s] = 1
-            unknown.add(series.variable)
-    if unknown:
-        warn(
-            f"{listing(sorted(unknown))} has no known units, so a volume is its value times days. "
-            "Set its 'units' attribute, or pass aggregate='sum' if it is an amount in each step"
-        )
-    months = calendars.fields(calendar, (edges[:-1] + edges[1:]) // 2)[1] - 1
-    return Steps(days, per_day, per_step, months), names
 
 
 def broken(values: Array) -> Array:
@@ -114,12 +111,6 @@ def broken(values: Array) -> Array:
     known = ~np.isnan(values)
     span = known.shape[-2] - known.argmax(axis=-2) - known[..., ::-1, :].argmax(axis=-2)
     return known.sum(axis=-2) < span
-
-
-def _is_no_rate(attrs: Mapping[Any, Any]) -> bool:
-    text = str(attrs.get("units", ""))
-    known = units.parse(text) is not None and not units.has_dimension(text, "1")
-    return known and units.volume_of(text) is None
 
 
 def _warn_of_gaps(periods: Periods) -> None:

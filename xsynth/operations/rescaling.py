@@ -1,10 +1,8 @@
-"""Stress scenarios: change each period's mean and standard deviation by given factors."""
+"""Stress scenarios: change each period's mean and standard deviation, or shift it."""
 
 import math
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -12,70 +10,86 @@ import xarray as xr
 from xsynth.ensemble import blocks, labels, provenance
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.population import Population, without_population
+from xsynth.handover.changes import Changes, read_changes
+from xsynth.handover.factors import Axes, Factor
 from xsynth.kernels.distributions import change_factors
 from xsynth.kernels.distributions.change_factors import Summary
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
-from xsynth.operations.factors import Factor, by_series, by_variable, grid_of
+from xsynth.operations import reference
+from xsynth.operations.inflows import realizations_of
+from xsynth.operations.reference import Reference, Subject
 from xsynth.record import calendars
 from xsynth.record.layout import Layout
+from xsynth.record.steps import OwnSteps
 
-# The years that are sampled to fit the maps, or only to check the ensemble's own description.
-# More are more exact, but are computed again for each part that is asked for.
-_FITTING_YEARS, _CHECKING_YEARS = 50_000, 10_000
-_MAX_SAMPLE_CHUNKS = 16
-
-
-class _Request(NamedTuple):
-    periods: Array  # of each step
-    mean: Floats  # (*grid, period, series)
-    std: Floats
-    population: Population | None
-    labels: list[str]
+_CELLS_AT_ONCE = 50_000  # whose maps are fitted together; more take more memory
+# In a chunk that is checked against its population. Fewer would hide a smaller change, and more
+# would be generated for every realization that is selected.
+_CHECKED_YEARS = 2_000
+_LISTED_NUMBERS = 24
 
 
-def rescale(obj: xr.Dataset | xr.DataArray, *, mean: Factor, std: Factor | None) -> Any:
+class _Plan(NamedTuple):
+    """Steps of one kind are in the same period, and have the same factors."""
+
+    changes: Changes
+    subject: Subject
+    kinds: Array  # (step,)
+    examples: Array  # (kind,): a step of each
+    months: Array  # (kind,)
+    firsts: Array  # the position of each chunk's first realization
+    grid: tuple[int, ...]
+
+    def at(self, case: int, rows: Array) -> list[Floats]:
+        """The mean factor, the std factor and the shift: (realization or 1, kind or 1, series)."""
+        return [numbers.at(case, rows, self.examples, self.months) for numbers in self.changes]
+
+
+def rescale(
+    obj: xr.Dataset | xr.DataArray, *, mean: Factor, std: Factor | None, shift: Factor | None
+) -> Any:
     ensemble = Ensemble.of(obj)
     layout = ensemble.layout()
-    means = by_variable("mean", mean, layout, dict.fromkeys(layout.names, xr.DataArray(1.0)))
-    stds = means if std is None else by_variable("std", std, layout, means)
-    grid = grid_of([*means.values(), *stds.values()], layout)
     population = Population.of(ensemble.ds, layout)
     start_month = population.start_month if population else ensemble.start_month()
-    periods, months = _periods(ensemble, start_month)
-    if population and (len(population.cells) != len(months) or ensemble.timeline.step == "daily"):
+    axes, periods, n_periods = _axes(ensemble, layout, start_month)
+    if population and (len(population.cells) != n_periods or ensemble.timeline.step == "daily"):
         population = None
-    mean_factors, std_factors = (_by_cell(f, layout, grid, months) for f in (means, stds))
-    request = _Request(periods, mean_factors, std_factors, population, layout.labels)
+    changes, grid = read_changes(axes, mean, std, shift)
+    subject = Subject(periods, n_periods, population, layout.shifted, layout.labels)
 
-    values = ensemble.stack(layout)
-    if (mean_factors == std_factors).all():
-        maps = blocks.shared(change_factors.multiplying(mean_factors), "factors")
-    elif ensemble.timeline.step == "daily":
-        raise ValueError("std applies to months or weeks; rescale first, then disaggregate")
-    else:
-        maps = _lazy_maps(values, request)
-    changed = da.map_blocks(
+    values = stacked = ensemble.stack(layout)
+    plan, distributions = _plan(changes, subject, axes, grid.shape), None
+    if std is not None and _reshapes(plan, len(values)):
+        if ensemble.timeline.step not in calendars.PERIODS:
+            raise ValueError("std applies to months or weeks; rescale first, then disaggregate")
+        distributions = reference.lazy_reference(values, subject)
+        values = _in_long_chunks(values, len(periods) / n_periods) if population else values
+    changed = blocks.map_chunks(
         _block,
         values,
-        maps,
-        blocks.shared(periods, "periods"),
+        blocks.shared(plan._replace(firsts=np.cumsum((0, *values.chunks[0]))), "factors"),
+        distributions,
         new_axis=list(range(grid.ndim)) or None,
         chunks=(*((1,) * size for size in grid.shape), *values.chunks),
         meta=np.empty((0,) * (grid.ndim + 3)),
-    )
+    ).rechunk({grid.ndim: stacked.chunks[0]})
 
+    given = {"mean": mean, "std": std, "shift": shift}
+    event = "rescaled with " + ", ".join(
+        f"{name}={_describe(value)}" for name, value in given.items() if value is not None
+    )
+    differs = provenance.made_to_differ(ensemble.attrs, f"it was {event}")
+    attrs = provenance.with_history(obj.attrs, event, made_to_differ=differs)
     coords = {name: c.variable for name, c in {**grid.coords, **ensemble.ds.coords}.items()}
     if "realization" in coords:
         coords["realization"] = without_population(coords["realization"])
-        if population and not grid.ndim:
-            cells = change_factors.changed_cells(population.cells, mean_factors, std_factors)
-            coords["realization"].attrs |= population._replace(cells=cells).as_attrs(layout)
+        coords["realization"].attrs |= provenance.travelling_attrs(attrs)
+        if population and not grid.ndim and (after := _changed(population, plan)):
+            coords["realization"].attrs |= after.as_attrs(layout)
     result = labels.label(
         changed, (*grid.dims, "realization", "time"), layout, coords, ensemble.dtype
-    )
-    attrs = provenance.with_history(
-        obj.attrs, f"rescaled with mean={_describe(mean)}, std={_describe(std)}"
     )
     if isinstance(obj, xr.DataArray):
         return labels.as_array(result, obj.name, attrs)
@@ -83,56 +97,93 @@ def rescale(obj: xr.Dataset | xr.DataArray, *, mean: Factor, std: Factor | None)
     return result.assign(others).assign_attrs(attrs)
 
 
-def _lazy_maps(values: da.Array, request: _Request) -> Any:
-    """One task that fits the maps, from summaries of the first realizations."""
-    years_each = len(request.periods) / request.mean.shape[-2]
-    group = blocks.auto_chunk(math.prod(values.shape[1:]))
-    if request.population:
-        group = min(group, math.ceil(_CHECKING_YEARS / years_each))
-        count = group
+def _axes(ensemble: Ensemble, layout: Layout, start_month: int) -> tuple[Axes, Array, int]:
+    """With each step's period, and how many a year has. The steps need not follow one another."""
+    timeline = ensemble.timeline
+    if timeline.step == "monthly" and len(np.unique(timeline.stamps)) < len(timeline.stamps):
+        raise ValueError("the ensemble has two steps in one month; correct its dates")
+    freq = "weekly" if timeline.step == "weekly" else "monthly"
+    steps, n_periods = OwnSteps.of(timeline, start_month), calendars.PERIODS[freq]
+    spans = steps.edges[steps.places], steps.edges[steps.places + 1]
+    axes = Axes(layout, realizations_of(ensemble.ds), timeline.calendar, *spans, start_month)
+    return axes, timeline.bins(freq, start_month).index % n_periods, n_periods
+
+
+def _plan(changes: Changes, subject: Subject, axes: Axes, grid: tuple[int, ...]) -> _Plan:
+    months = axes.months
+    times = [part.times for numbers in changes for part in numbers.parts if len(part.times)]
+    keys = subject.periods * 12 + months
+    for positions in times:
+        keys = np.unique(keys, return_inverse=True)[1] * (positions.max() + 1) + positions
+    _, examples, kinds = np.unique(keys, return_index=True, return_inverse=True)
+    return _Plan(changes, subject, kinds, examples, months[examples], np.zeros(0, int), grid)
+
+
+def _reshapes(plan: _Plan, count: int) -> bool:
+    """Whether any spread changes by another factor than its mean."""
+    varies = any(numbers.varies("realization") for numbers in plan.changes[:2])
+    rows = [np.array([row]) for row in range(count if varies else 1)]
+    factors = (plan.at(case, row) for case in range(math.prod(plan.grid)) for row in rows)
+    return any((mean != std).any() for mean, std, _ in factors)
+
+
+def _in_long_chunks(values: da.Array, years_each: float) -> da.Array:
+    least = min(math.ceil(_CHECKED_YEARS / years_each), blocks.auto_chunk(values[0].size))
+    sizes = [0]
+    for size in values.chunks[0]:
+        sizes[-1:] = [sizes[-1] + size] if sizes[-1] < least else [sizes[-1], size]
+    return values.rechunk({0: tuple(sizes)})
+
+
+def _changed(population: Population, plan: _Plan) -> Population | None:
+    """What the result is drawn from, if that is still one distribution for each period."""
+    if any(numbers.varies(axis) for numbers in plan.changes for axis in ("realization", "time")):
+        return None
+    periods, cells = plan.subject.periods[plan.examples], population.cells.copy()
+    mean, std, shift = np.broadcast_arrays(*plan.at(0, np.zeros(1, int)), cells[periods, :, 0])[:3]
+    maps = change_factors.multiplying(mean[0])
+    if (mean != std).any():
+        summary = Summary.of_cells(cells[periods])
+        maps = change_factors.fit_maps(summary, mean[0], std[0], plan.subject.shifted)[0]
+    cells[periods] = change_factors.changed_cells(cells[periods], maps)
+    cells[periods, :, 1:] += shift[0, ..., None]
+    return population._replace(cells=cells)
+
+
+def _block(
+    values: Floats, plan: _Plan, distributions: Reference | None, block_id: tuple[int, ...] = ()
+) -> Floats:
+    case = int(np.ravel_multi_index(block_id[:-3], plan.grid)) if plan.grid else 0
+    mean, std, shift = plan.at(case, plan.firsts[block_id[-3]] + np.arange(len(values)))
+
+    def by_step(numbers: Floats) -> Floats:
+        return numbers[:, plan.kinds] if numbers.shape[1] > 1 else numbers
+
+    if distributions is None:
+        changed = values * by_step(mean)
     else:
-        count = min(math.ceil(_FITTING_YEARS / years_each), _MAX_SAMPLE_CHUNKS * group)
-    shared = blocks.shared(request, "factors")
-    sample = values[:count].rechunk({0: group}).to_delayed(optimize_graph=False).ravel()
-    return dask.delayed(_fit, pure=True)(
-        [dask.delayed(_summarise, pure=True)(block, shared) for block in sample], shared
-    )
+        if not case:
+            reference.check(values, plan.subject, distributions)
+        changed = change_factors.apply_maps(values, by_step(_maps(mean, std, plan, distributions)))
+    if shift.any():
+        changed += by_step(shift)
+    return changed.reshape((1,) * len(plan.grid) + changed.shape)
 
 
-def _summarise(block: Floats, request: _Request) -> tuple[Summary, Array]:
-    """The block's distributions, and which series it shows to have left their population."""
-    n_periods, n_series = request.mean.shape[-2:]
-    cells = [block[:, request.periods == p].reshape(-1, n_series).T for p in range(n_periods)]
-    summary = Summary(*map(np.stack, zip(*map(change_factors.summarise, cells), strict=True)))
-    if request.population is None:
-        return summary, np.ones(n_series, bool)
-    population = request.population
-    strayed = change_factors.strays(block, request.periods, population.cells, population.wander)
-    return summary, strayed
-
-
-def _fit(parts: list[tuple[Summary, Array]], request: _Request) -> Floats:
-    """(*grid, period, series, 3)."""
-    sample, strayed = Summary.merge([summary for summary, _ in parts]), parts[0][1]
-    if request.population:
-        known = Summary.of_cells(request.population.cells)
-        if (changed := strayed & sample.weights.any(axis=(0, 2))).any():
-            warn(
-                f"the values of {listing(np.array(request.labels)[changed])} are no longer as they "
-                "were generated, so std is fitted to them as they stand. Other parts of the "
-                "ensemble would get other maps; rescale the whole, and select afterwards"
-            )
-    maps, missed = np.empty((*request.mean.shape, 3)), np.zeros(request.mean.shape[-2:], bool)
-    sources = [(sample, strayed), *([(known, ~strayed)] if request.population else [])]
-    for climate in np.ndindex(request.mean.shape[:-2]):
-        for source, series in sources:
-            chosen = (a[:, series] for a in (*source, request.mean[climate], request.std[climate]))
-            points, weights, zeros, *factors = chosen
-            found, short = change_factors.fit_maps(Summary(points, weights, zeros), *factors)
-            maps[climate][:, series] = found
-            missed[:, series] |= short
+def _maps(mean: Floats, std: Floats, plan: _Plan, distributions: Reference) -> Floats:
+    """(realization or 1, kind, series, 3)."""
+    subject, periods = plan.subject, plan.subject.periods[plan.examples]
+    summary = Summary.of_cells(distributions.cells[periods])
+    mean, std, _ = np.broadcast_arrays(mean, std, summary.zeros)
+    maps, missed = np.empty((*mean.shape, 3)), np.zeros(summary.zeros.shape, bool)
+    group = max(1, _CELLS_AT_ONCE // missed.size)
+    for rows in (slice(first, first + group) for first in range(0, len(mean), group)):
+        maps[rows], short = change_factors.fit_maps(summary, mean[rows], std[rows], subject.shifted)
+        missed |= short.any(axis=0)
     if missed.any():
-        cells = (f"{request.labels[s]} in period {p + 1}" for p, s in np.argwhere(missed))
+        cells = {
+            f"{subject.labels[s]} in period {periods[k] + 1}": 0 for k, s in np.argwhere(missed)
+        }
         warn(
             "the std factor is out of reach, with zeros kept and no value below zero, for "
             f"{listing(cells)}; the mean is met there, and the spread comes as near as it can"
@@ -140,34 +191,12 @@ def _fit(parts: list[tuple[Summary, Array]], request: _Request) -> Floats:
     return maps
 
 
-def _block(values: Floats, maps: Floats, periods: Array, block_id: tuple[int, ...] = ()) -> Floats:
-    climate = block_id[:-3]
-    changed = change_factors.apply_maps(values, maps[climate][periods])
-    return changed.reshape((1,) * len(climate) + changed.shape[-3:])
-
-
-def _periods(ensemble: Ensemble, start_month: int) -> tuple[Array, Array]:
-    """Each step's period, and the month (from 0) in which most of each period lies."""
-    timeline = ensemble.timeline
-    if timeline.step == "monthly" and len(np.unique(timeline.stamps)) < len(timeline.stamps):
-        raise ValueError("the ensemble has two steps in one month; correct its dates")
-    freq = "weekly" if timeline.step == "weekly" else "monthly"
-    bins, n_periods = timeline.bins(freq, start_month), calendars.PERIODS[freq]
-    middles = calendars.to_cftime(timeline.calendar, bins.edges[:n_periods] + 3)
-    return bins.index % n_periods, np.array([date.month - 1 for date in middles])
-
-
-def _by_cell(
-    factors: dict[Hashable, xr.DataArray], layout: Layout, grid: xr.DataArray, months: Array
-) -> Floats:
-    """(*grid, period, series)."""
-    values = by_series(factors, layout, grid)
-    return values[..., months % values.shape[-2], :]
-
-
 def _describe(factor: Any) -> str:
     if isinstance(factor, xr.DataArray):
-        return f"{factor.to_numpy().tolist()} along ({', '.join(map(str, factor.dims))})"
+        values, along = factor.to_numpy(), f" along ({', '.join(map(str, factor.dims))})"
+        if values.size > _LISTED_NUMBERS:
+            return f"{values.min():g} to {values.max():g}{along}"
+        return f"{values.tolist()}{along * bool(factor.ndim)}"
     if hasattr(factor, "items"):
         return "{" + ", ".join(f"{key}: {_describe(item)}" for key, item in factor.items()) + "}"
-    return "as the mean" if factor is None else str(factor)
+    return str(factor)

@@ -1,27 +1,25 @@
 """How large a reservoir must be, and how well one of a given size does."""
 
-import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import dask
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from xsynth.ensemble import blocks, labels
-from xsynth.ensemble.population import without_population
+from xsynth.handover import volumes as conversion
+from xsynth.handover.factors import Axes, Factor, Form, Numbers, Part, grid_of, read_parts
+from xsynth.handover.volumes import Volumes
 from xsynth.kernels.runtime import Floats
 from xsynth.kernels.supply import reservoir
 from xsynth.messages import listing
-from xsynth.operations.factors import Factor, Form, by_series, by_variable, grid_of
 from xsynth.operations.inflows import Inflows, broken
-from xsynth.record import units
-from xsynth.record.layout import Layout
 from xsynth.record.variables import VARIABLE_DIM, as_dataset
 
 Labelled = xr.Dataset | xr.DataArray
-_DEMAND = Form("value", positive=False)
+_DEMAND = Form("value", ("month",), "not negative")
+_CAPACITY = _DEMAND._replace(along=("realization",))
 _MEASURES = {
     "reliability": "share of the time in which the demand is met",
     "volumetric_reliability": "share of the demanded volume that is supplied",
@@ -39,10 +37,11 @@ class _Cases(NamedTuple):
 
 def storage(obj: Labelled, demand: Factor, options: Mapping[str, Any]) -> Any:
     inflows = _inflows(obj, demand, options)
-    result = _run(obj, inflows, demand, None)[0]
-    for name, numbers in inflows.layout.template.data_vars.items():
+    layout, volumes = inflows.axes.layout, inflows.volumes()
+    result = _run(obj, inflows, volumes, demand, None)[0]
+    for name, numbers in layout.template.data_vars.items():
         result[name].attrs = {"long_name": "storage that meets the demand without fail"}
-        volume_units = np.asarray(np.append(inflows.volume_units, "")[numbers.to_numpy()])
+        volume_units = np.asarray(np.append(volumes.units, "")[numbers.to_numpy()])
         if "units" in numbers.coords:  # as for variables that are stacked along a dimension
             by_place = xr.Variable(numbers.dims, volume_units)
             alike = set(numbers.dims) - set(numbers["units"].dims)
@@ -50,7 +49,7 @@ def storage(obj: Labelled, demand: Factor, options: Mapping[str, Any]) -> Any:
         elif text := max(volume_units.flat):
             result[name].attrs["units"] = str(text)
     if isinstance(obj, xr.DataArray):
-        return result[inflows.layout.names[0]].rename(obj.name)
+        return result[layout.names[0]].rename(obj.name)
     return result
 
 
@@ -58,9 +57,9 @@ def reliability(
     obj: Labelled, capacity: Factor, demand: Factor, options: Mapping[str, Any]
 ) -> xr.Dataset:
     inflows = _inflows(obj, demand, options)
-    measures = {}
-    for measure, ds in zip(_MEASURES, _run(obj, inflows, demand, capacity), strict=True):
-        array = ds.to_dataarray(VARIABLE_DIM) if len(ds) > 1 else ds[inflows.layout.names[0]]
+    measures, found = {}, _run(obj, inflows, inflows.volumes(), demand, capacity)
+    for measure, ds in zip(_MEASURES, found, strict=True):
+        array = ds.to_dataarray(VARIABLE_DIM) if len(ds) > 1 else ds[inflows.axes.layout.names[0]]
         measures[measure] = array.drop_vars("units", errors="ignore")
         measures[measure].attrs = {"long_name": _MEASURES[measure], "units": "1"}
     return xr.Dataset(measures)
@@ -73,28 +72,13 @@ def _inflows(obj: Labelled, demand: Factor, options: Mapping[str, Any]) -> Inflo
 
 
 def _run(
-    obj: Labelled, inflows: Inflows, demand: Factor, capacity: Factor | None
+    obj: Labelled, inflows: Inflows, volumes: Volumes, demand: Factor, capacity: Factor | None
 ) -> list[xr.Dataset]:
     """The storage or, given a capacity, each of the measures."""
-    layout, values, realization = inflows.layout, inflows.values, inflows.realization
-    own_units = [str(series.attrs.get("units", "")) for series in layout.series]
-    demands = _checked("demand", demand, layout, _DEMAND, own_units)
-    members = [] if realization is None else realization.to_numpy().tolist()
-    form = _DEMAND._replace(dim="realization", labels=members)
-    sizes = {}
-    if capacity is not None:
-        sizes = _checked("capacity", capacity, layout, form, inflows.volume_units)
-    grid = grid_of([*sizes.values(), *demands.values()], layout)
-    n_series = len(layout.series)
-    by_month = by_series(demands, layout, grid).reshape(grid.size, -1, n_series)
-    cases = _Cases(
-        inflows.steps,
-        np.ascontiguousarray(np.broadcast_to(by_month, (grid.size, 12, n_series))),
-        by_series(sizes, layout, grid, form).reshape(grid.size, -1, n_series) if sizes else None,
-        np.cumsum((0, *values.chunks[0])).tolist(),
-    )
-    n_results = len(_MEASURES) if sizes else 1
-    found = da.map_blocks(
+    layout, values, n_series = inflows.axes.layout, inflows.values, len(inflows.summed)
+    cases, grid = _cases(inflows, volumes, demand, capacity)
+    n_results = 1 if capacity is None else len(_MEASURES)
+    found = blocks.map_chunks(
         _block,
         values,
         blocks.shared(cases, "cases"),
@@ -105,12 +89,12 @@ def _run(
         meta=np.empty((0,) * (grid.ndim + 3)),
     )
     coords = {name: c.variable for name, c in grid.coords.items()}
-    if realization is not None and "realization" in obj.coords:
-        coords["realization"] = without_population(realization)
+    if "realization" in obj.coords:
+        coords["realization"] = labels.without_provenance(obj["realization"].variable)
     results = []
     for i in range(n_results):
         part, dims = found[i], (*grid.dims, "realization")
-        if realization is None:
+        if "realization" not in obj.dims:
             part, dims = part[..., 0, :], grid.dims
         ds = labels.label(part, dims, layout, coords, np.float64).drop_attrs(deep=False)
         ds = ds.drop_vars("cell_methods", errors="ignore")
@@ -126,25 +110,40 @@ def _ordered_like(array: xr.DataArray, obj: Labelled) -> xr.DataArray:
     return array.transpose(..., *(dim for dim in source.dims if dim in array.dims))
 
 
-def _checked(
-    option: str, given: Factor, layout: Layout, form: Form, expected_units: list[str]
-) -> dict[Hashable, xr.DataArray]:
-    missing = dict.fromkeys(layout.names, xr.DataArray(math.nan))
-    arrays = by_variable(option, given, layout, missing, form)
-    if lacking := [name for name, array in arrays.items() if array is missing[name]]:
+def _cases(
+    inflows: Inflows, volumes: Volumes, demand: Factor, capacity: Factor | None
+) -> tuple[_Cases, xr.DataArray]:
+    axes, n_series = inflows.axes, len(inflows.summed)
+    demanded = _for_every_series("demand", demand, axes, _DEMAND)
+    sized = [] if capacity is None else _for_every_series("capacity", capacity, axes, _CAPACITY)
+    grid = grid_of([*sized, *demanded])
+    rows, months = np.arange(len(inflows.values)), np.arange(12)
+
+    demands = Numbers.of(demanded, grid, n_series)
+    by_month = np.empty((grid.size, 12, n_series))
+    by_month[:] = [demands.at(case, rows, months, months)[0] for case in range(grid.size)]
+    measure = conversion.of_demand(demands, axes.layout, volumes, inflows.days, inflows.own_steps)
+    by_member = None
+    if sized:
+        sizes = Numbers.of(sized, grid, n_series)
+        by_member = np.array(
+            [sizes.at(case, rows, months, months)[:, 0] for case in range(grid.size)]
+        )
+        by_member *= conversion.of_capacity(sizes, axes.layout, volumes)
+    steps = reservoir.Steps(inflows.days, axes.months, volumes.measure, measure)
+    firsts = np.cumsum((0, *inflows.values.chunks[0])).tolist()
+    return _Cases(steps, by_month, by_member, firsts), grid
+
+
+def _for_every_series(option: str, given: Factor, axes: Axes, form: Form) -> list[Part]:
+    series = axes.layout.series
+    parts = read_parts(option, given, axes, form, np.ones(len(series), bool))
+    covered = {s for part in parts for s in part.series}
+    if lacking := {one.variable: None for s, one in enumerate(series) if s not in covered}:
         raise ValueError(
             f"{option} has no value for {listing(lacking)}; give one for each variable"
         )
-    for series, expected in zip(layout.series, expected_units, strict=True):
-        stated = str(arrays[series.name].attrs.get("units", ""))
-        # Arithmetic leaves stale units of another kind behind, so only a like kind is judged.
-        alike = units.parse(expected) is not None and units.has_dimension(stated, expected)
-        if alike and not units.same(stated, expected):
-            raise ValueError(
-                f"{option} is in {stated!r}, but for {series.label} it must be in {expected!r}; "
-                "convert it"
-            )
-    return arrays
+    return parts
 
 
 def _block(

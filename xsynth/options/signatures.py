@@ -18,8 +18,8 @@ _SECTIONS = {
     "obs": """obs : Dataset or DataArray
     The observed record: monthly, weekly, daily or finer, and at least 10 complete years.""",
     "demand": """demand : float, DataArray, or a mapping of those by variable
-    In the series' units. A DataArray may run along ``month`` (1-12) and along sites, and any
-    other dimension of it becomes a dimension of the result.""",
+    In the series' units, unless it states its own. A DataArray may run along ``month`` (1-12) and
+    along sites, and any other dimension of it becomes a dimension of the result.""",
     "ensemble": """Dataset or DataArray
     The kind that the record was, with dimensions (realization, time, the record's others).
     Nothing is generated until values are asked for.""",

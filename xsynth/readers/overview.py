@@ -47,7 +47,7 @@ class _Survey:
             warnings.simplefilter("ignore")  # fitting says the same
             ds, self.names = kinds.select(ds, self.timeline.dim, self.options["variables"])
             self.layout = Layout.of(ds, self.names, [self.timeline.dim])
-            summed = summed_series(self.layout, self.options["aggregate"], self.timeline.dim)
+            summed = summed_series(self.layout, self.options["aggregate"], self.timeline)
         self.ds, self.how = with_codes(ds, self.options), np.where(summed, "summed", "averaged")
         self.counts = self.by_series(lambda values, dim: values.count(dim))
         if not self.counts.any():

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,10 @@ from numpy.typing import NDArray
 from xsynth import checks
 from xsynth.messages import listing
 from xsynth.options.kinds import PerVariable
+from xsynth.record import quantities, sites
 from xsynth.record.variables import VARIABLE_DIM
+
+Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
 # These describe the input's packing, range or time span, none of which an ensemble shares.
 _STALE_ATTRS = {
@@ -35,10 +38,23 @@ class Series:
     site: str
     attrs: Mapping[Any, Any]
     place: tuple[tuple[str, str], ...]  # (dimension, label) pairs
+    key: str  # its label in `model.parameters` and the report, which names no selected site
 
     @property
     def label(self) -> str:
-        return f"{self.variable} at {self.site}" if self.site else self.variable
+        return _label(self.variable, self.site)
+
+    @property
+    def is_shifted(self) -> bool:
+        return quantities.is_shifted(self.variable, self.attrs)
+
+    @property
+    def is_water(self) -> bool:
+        return quantities.is_water(self.variable, self.attrs)
+
+    @property
+    def units(self) -> str:
+        return str(self.attrs.get("units", "")).strip()
 
 
 @dataclass(frozen=True)
@@ -100,6 +116,17 @@ class Layout:
     def labels(self) -> list[str]:
         return [series.label for series in self.series]
 
+    @property
+    def keys(self) -> list[str]:
+        return [series.key for series in self.series]
+
+    @cached_property
+    def shifted(self) -> NDArray[np.bool_]:
+        """By series: whether it has no natural zero."""
+        kinds = {(series.name, series.variable, series.units): series for series in self.series}
+        known = {kind: series.is_shifted for kind, series in kinds.items()}
+        return np.array([known[s.name, s.variable, s.units] for s in self.series], bool)
+
     def per_series(self, option: str, value: Any) -> list[Any]:
         """Spread a checked option, which may be a mapping by variable name, over the series."""
         if not isinstance(value, PerVariable):
@@ -122,42 +149,54 @@ class Layout:
             for key in ("units", "cell_methods")
             if key in array.coords
         }
+        shared = dict(array.attrs)
+        if "xsynth_options" in {*shared, *self.template.attrs}:  # older ensembles lack the mark
+            shared[quantities.SUMMED_RATE] = "true"
+        variable, selected = self._selected(array)
         found = []
         for position, labels in enumerate(product(*axes)):
             if self.numbers(name).flat[position] >= 0:
                 at = dict(zip(array.dims, labels, strict=True))
-                attrs = array.attrs | {key: str(item[position]) for key, item in varying.items()}
-                site = ", ".join(at[dim] for dim in site_dims)
+                attrs = shared | {key: str(item[position]) for key, item in varying.items()}
+                site = [at[dim] for dim in site_dims]
                 place = tuple((str(dim), label) for dim, label in at.items())
-                found.append(Series(name, at.get(VARIABLE_DIM, str(name)), site, attrs, place))
+                key = _label(at.get(VARIABLE_DIM, str(name)), ", ".join(site))
+                names = at.get(VARIABLE_DIM, variable), ", ".join(site + selected)
+                found.append(Series(name, *names, attrs, place, key))
         return found
+
+    def _selected(self, array: xr.DataArray) -> tuple[str, list[str]]:
+        """The names of the variable and of the site, where either was selected from a dimension."""
+        stacked = VARIABLE_DIM in array.coords and not array[VARIABLE_DIM].ndim
+        variable = str(array[VARIABLE_DIM].item() if stacked else array.name)
+        site = sites.selected_site(array)
+        if site is None or any(sites.is_site_dimension(array, dim) for dim in array.dims):
+            return variable, []
+        return variable, sites.as_text(array[site])
 
     def _axis_labels(self, dim: Hashable) -> list[str]:
         if dim in self.template.indexes:
             return [str(label) for label in self.template.indexes[dim]]
-        if (ids := id_coordinate(self.template, dim)) is not None:
+        if (ids := sites.main_coordinate(self.template, dim)) is not None:
             return [str(label) for label in self.template[ids].to_numpy()]
         return [f"{dim} {position}" for position in range(self.template.sizes[dim])]
 
 
-def id_coordinate(ds: xr.Dataset, dim: Hashable) -> Hashable | None:
-    """The variable that CF marks as holding the station ids along `dim`."""
-    for name, variable in ds.variables.items():
-        if variable.dims == (dim,) and variable.attrs.get("cf_role") == "timeseries_id":
-            return name
-    return None
+def _label(variable: str, site: str) -> str:
+    return f"{variable} at {site}" if site else variable
 
 
-def with_text_labels(ds: xr.Dataset) -> xr.Dataset:
+def with_text_labels(obj: Data) -> Data:
     """Decode byte-string labels, which are how older NetCDF files hold station ids."""
-    ds = ds.copy()
-    for name, variable in list(ds.variables.items()):
+    obj = obj.copy(deep=False)
+    variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
+    for name, variable in list(variables.items()):
         if variable.dtype.kind in "SO" and variable.ndim <= 1 and variable.size:
             values = variable.to_numpy()
             if isinstance(values.flat[0], bytes):
                 text = np.array([_decode(item) for item in values.flat]).reshape(values.shape)
-                ds[name] = xr.Variable(variable.dims, text, variable.attrs)
-    return ds
+                obj[name] = xr.Variable(variable.dims, text, variable.attrs)
+    return obj
 
 
 def portable_attrs(attrs: Mapping[Any, Any], *, keep_all: bool = False) -> dict[str, Any]:

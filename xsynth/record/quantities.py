@@ -17,6 +17,10 @@ class Quantity(Enum):
     WEATHER = "wind or other weather"
 
 
+# Other tools leave "time: sum" on daily rates that have since been averaged, so only with this
+# attribute beside it does it say that a rate's steps were summed.
+SUMMED_RATE = "xsynth_summed_rate"
+
 _FLUXES = (Quantity.PRECIPITATION, Quantity.FLOW, Quantity.OTHER_FLUX)
 _VOCABULARY = {
     Quantity.PRECIPITATION: """precipitation precip prec prcp pcp ppt pr p tp rr rain rainfall snow
@@ -29,10 +33,15 @@ _VOCABULARY = {
     Quantity.STORE: """storage stored stor level levels stage elevation altitude head content
         contents moisture swe snwd wteq wesd snd snw snowpack snowdepth pool wasserstand niveau
         nivel cota""",
-    Quantity.TEMPERATURE: "temperature temp t tas tasmin tasmax tmin tmax tavg tmean tobs",
-    Quantity.WEATHER: "wind humidity pressure srad vp dayl sun sunshine frost",
+    Quantity.TEMPERATURE: "temperature temp t tas tasmin tasmax tmin tmax tavg tmean tobs"
+    " maxt mint",
+    Quantity.WEATHER: "wind humidity pressure srad radn vp dayl sun sunshine frost",
 }
 _MEANINGS = {word: kind for kind, words in _VOCABULARY.items() for word in words.split()}
+_LEVELS = set(
+    """level levels stage elevation altitude head height table wasserstand niveau nivel
+    cota""".split()  # noqa: SIM905
+)
 _STREAMS = {"creek", "river", "brook", "fork", "run"}
 _EXTENTS = {"depth", "height", "thickness", "equivalent", "amount", "cover", "pack"}
 # Words that may stand beside a quantity's without making a heading the name of a place.
@@ -98,12 +107,55 @@ def quantity_of(name: str, attrs: Mapping[Any, Any]) -> Quantity | None:
     """By the CF standard name if there is one, and else by the name or the long name."""
     if units.has_dimension(str(attrs.get("units", "")), "K"):
         return Quantity.TEMPERATURE
-    standard = str(attrs.get("standard_name", ""))
-    if standard.startswith("water_volume_transport"):
-        return Quantity.FLOW
+    if found := _by_standard_name(str(attrs.get("standard_name", ""))):
+        return found
     # A long name outranks a name of a letter or two, which could mean anything.
     names = [name, attrs.get("long_name", "")][:: -1 if len(name) <= 2 else 1]
-    return next(filter(None, map(named_in, [standard, *names])), None)
+    return next(filter(None, map(named_in, names)), None)
+
+
+def _by_standard_name(name: str) -> Quantity | None:
+    """In CF, snow lies and snowfall falls, and an amount is stored unless a word says it moves."""
+    words = words_of(name)
+    if name.startswith("water_volume_transport"):
+        return Quantity.FLOW
+    if {"change", "increment", "tendency"} & set(words):
+        return Quantity.OTHER_FLUX
+    if "fall" in words:
+        return Quantity.PRECIPITATION
+    lying = "content" in words or "radius" in words
+    moving = [_MEANINGS.get(word) for word in words if word != "snow" and not lying]
+    if fluxes := [kind for kind in moving if kind in _FLUXES]:
+        return fluxes[-1]
+    if "flux" in words:
+        return Quantity.OTHER_FLUX
+    stored = lying or {"amount", "mass", "volume", "depth", "size", "snow"} & set(words)
+    return Quantity.STORE if stored else named_in(name)
+
+
+def is_shifted(name: str, attrs: Mapping[Any, Any]) -> bool:
+    """Whether it lacks a natural zero, as temperatures, air pressures and levels do.
+
+    Only differences of such a variable mean anything, so it is shifted. All others are scaled.
+    """
+    text, quantity = str(attrs.get("units", "")), quantity_of(name, attrs)
+    words = set(words_of(f"{attrs.get('standard_name') or name} {attrs.get('long_name', '')}"))
+    unknown = units.parse(text) is None
+    if units.has_dimension(text, "Pa") or (unknown and "pressure" in words):
+        return not words & {"vapor", "vapour", "vp", "vpd", "deficit"}
+    if quantity is Quantity.STORE and words & _LEVELS and not words & {"snow", "content"}:
+        return unknown or units.has_dimension(text, "m")
+    return quantity is Quantity.TEMPERATURE and (unknown or units.has_dimension(text, "K"))
+
+
+def is_water(name: str, attrs: Mapping[Any, Any]) -> bool:
+    """Whether it is a rate, an amount or a store of water, as any series of unknown kind may be."""
+    text, quantity = str(attrs.get("units", "")), quantity_of(name, attrs)
+    if is_shifted(name, attrs) or (quantity is Quantity.WEATHER and not units.is_amount(text)):
+        return False
+    if units.parse(text) is None or units.has_dimension(text, "1"):
+        return text.strip() != "%" and "radiation" not in words_of(name)
+    return units.has_dimension(text, "m", "m3", "kg m-2", "kg") or bool(units.volume_of(text))
 
 
 def is_only_a_quantity(heading: str) -> bool:
@@ -127,14 +179,18 @@ def is_calendar_part(name: object) -> bool:
     return len(text) > 2 and any(re.fullmatch(pattern, text) for pattern in patterns)
 
 
+def stated_aggregation(attrs: Mapping[Any, Any], time_dim: str) -> str | None:
+    """'sum' or 'mean', if `cell_methods` says. This is its one reader."""
+    if not (stated := cell_methods.for_time(attrs, time_dim)):
+        return None
+    return "sum" if stated == "sum" and not has_doubtful_sums(attrs, time_dim) else "mean"
+
+
 def natural_aggregation(name: str, attrs: Mapping[Any, Any], time_dim: str) -> str:
     """'sum' for an amount, 'mean' for a rate or a state: whichever keeps the units true."""
-    text = str(attrs.get("units", ""))
-    if units.is_rate(text):
-        return "mean"
-    if stated := cell_methods.for_time(attrs, time_dim):
-        return "sum" if stated == "sum" else "mean"
-    quantity = quantity_of(name, attrs)
+    if stated := stated_aggregation(attrs, time_dim):
+        return stated
+    text, quantity = str(attrs.get("units", "")), quantity_of(name, attrs)
     if quantity in _FLUXES:
         return "sum" if units.could_be_amount(text) else "mean"
     return "sum" if quantity is None and units.is_amount(text) else "mean"
@@ -143,4 +199,10 @@ def natural_aggregation(name: str, attrs: Mapping[Any, Any], time_dim: str) -> s
 def has_unknown_units(attrs: Mapping[Any, Any], time_dim: str) -> bool:
     """Whether units are given, are not understood, and would have decided the aggregation."""
     text = str(attrs.get("units", "")).strip()
-    return bool(text) and units.parse(text) is None and not cell_methods.for_time(attrs, time_dim)
+    return bool(text) and units.parse(text) is None and not stated_aggregation(attrs, time_dim)
+
+
+def has_doubtful_sums(attrs: Mapping[Any, Any], time_dim: str) -> bool:
+    """Whether its units say that it is a rate, and its `cell_methods` that it was summed."""
+    rate = units.is_rate(str(attrs.get("units", ""))) and not attrs.get(SUMMED_RATE)
+    return rate and cell_methods.for_time(attrs, time_dim) == "sum"

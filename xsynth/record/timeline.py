@@ -45,9 +45,11 @@ class Timeline:
     @classmethod
     def of(cls, ds: xr.Dataset, what: str = "the record") -> "Timeline":
         time = _find_time(ds, what)
-        calendar, stamps = _seconds(time.to_numpy(), f"{what}'s {time.name!r}")
+        if time.size < 2:
+            raise ValueError(f"{what} has fewer than two dates; several years are needed")
+        calendar, stamps = seconds_of(time.to_numpy(), f"{what}'s {time.name!r}")
         ends, bounds = None, bounds_name(time)
-        dated = bounds in ds.variables and ds[bounds].ndim == 2 and _holds_dates(ds[bounds])
+        dated = bounds in ds.variables and ds[bounds].ndim == 2 and holds_dates(ds[bounds])
         if dated and time.dims[0] in ds[bounds].dims:
             ends = _bounds(ds[bounds].transpose(time.dims[0], ...).to_numpy(), calendar, stamps)
         if ends is not None:
@@ -130,12 +132,12 @@ def _bounds(dates: NDArray[Any], calendar: str, stamps: Ints) -> Ints | None:
     """(step, 2), or None if they do not fit: xarray leaves them be when it changes the time."""
     if pd.isna(dates).any():
         return None
-    own, ends = _seconds(dates.ravel(), "the time bounds")
+    own, ends = seconds_of(dates.ravel(), "the time bounds")
     ends = calendars.convert(ends, own, calendar).reshape(dates.shape)
     return np.sort(ends) if enclosing(ends, stamps) else None
 
 
-def _holds_dates(variable: xr.DataArray) -> bool:
+def holds_dates(variable: xr.DataArray) -> bool:
     if variable.dtype.kind == "M" or isinstance(variable.dtype, pd.PeriodDtype):
         return True
     if variable.dtype != object or variable.size == 0:
@@ -145,7 +147,7 @@ def _holds_dates(variable: xr.DataArray) -> bool:
 
 
 def _find_time(ds: xr.Dataset, what: str) -> xr.DataArray:
-    dated = [ds[name] for name in ds.variables if ds[name].ndim == 1 and _holds_dates(ds[name])]
+    dated = [ds[name] for name in ds.variables if ds[name].ndim == 1 and holds_dates(ds[name])]
     for preferred in (
         [v for v in dated if v.name == "time"],
         [v for v in dated if v.name in ds.dims],
@@ -175,10 +177,8 @@ def _find_time(ds: xr.Dataset, what: str) -> xr.DataArray:
     )
 
 
-def _seconds(dates: NDArray[Any], what: str) -> tuple[str, Ints]:
+def seconds_of(dates: NDArray[Any], what: str) -> tuple[str, Ints]:
     """The calendar, and each date as seconds since 1970 in it."""
-    if len(dates) < 2:
-        raise ValueError(f"{what} has fewer than two dates; several years are needed")
     if (absent := pd.isna(dates)).any():
         raise ValueError(f"{what} has no date at position {absent.argmax()}; drop or mend that row")
     if isinstance(dates[0], pd.Period):

@@ -6,30 +6,46 @@ from typing import Any, NamedTuple
 
 # Spellings in hydrology that UDUNITS lacks, or takes for something else. Each is a whole word.
 _ALIASES = {
-    "cfs|cusecs?": "ft3 s-1",
     "cms|cumecs?|m3s$": "m3 s-1",
     "kcfs": "1e3 ft3 s-1",
+    "cfs[-_ ]?d(ays?)?|sfd": "ft3 s-1 d",
+    "cfs|cusecs?": "ft3 s-1",
     "mgd": "1e6 gallon d-1",
+    "gpd": "gallon d-1",
+    "gpm": "gallon min-1",
+    "(us[ _]?)?gals?": "gallon",  # to UDUNITS, an acceleration
+    "kgals?": "1e3 gallon",
+    "mgals?|(?-i:MG)(?!/l)": "1e6 gallon",
+    "imp(erial)?[ _.]*gallons?": "UK_liquid_gallon",
+    "afy|afa": "acre_foot year-1",
     "mld": "ML d-1",
     "af|ac(re)?[-_ .]*(ft|feet|foot)": "acre_foot",
     "[kt]af": "1e3 acre_foot",
     "maf": "1e6 acre_foot",
-    "mcm|(?-i:Mm3)": "1e6 m3",
+    "mcm|(?-i:M ?m3)": "1e6 m3",
     "bcm": "1e9 m3",
-    r"(deg(rees?)?[ _]?|°\s?)c(elsius)?|^c$": "degC",
-    r"(deg(rees?)?[ _]?|°\s?)f(ahrenheit)?|^f$": "degF",
+    r"(deg(rees?)?[ _]?|°\s?)c(elsius)?|^o?c$": "degC",
+    r"(deg(rees?)?[ _]?|°\s?)f(ahrenheit)?|^o?f$": "degF",
     "(?<=/)a|annum": "year",
     "a-1": "year-1",
     "(?<=/)mon?|mth": "month",
     "mph": "mile h-1",
     "thousands?( of)?": "1e3",
-    "millions?( of)?": "1e6",
+    "millions?( of)?|mio[.]?": "1e6",
+    "billions?( of)?": "1e9",
     "tenths( of)?": "0.1",
     "(?<=[a-z] )a[.]?m?[.]?s[.]?l[.]?|(?<=m)asl|maod": "",
 }
 _WATER_EQUIVALENT = re.compile(r"(?i)[ _](of[ _])?(water([ _]equivalent)?|w\.?e\.?|h2o)(?=$|[ /])")
 _POWERS = {"cubic": 3, "cu": 3, "square": 2, "sq": 2}
-_SUPERSCRIPTS = str.maketrans("⁻¹²³", "-123", "{}")
+_SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
+# In capitals these would be other units, and lowering them all would make ML millilitres.
+_CAPITAL_TIMES = re.compile(r"(?<=[/ ])(S|SEC|MIN|H|HR|D|DAY|Day|MONTH|Month|YR|Yr|YEAR|Year)\b")
+_POWER_OF_TEN = re.compile(r"(?<![\d.])(?:1 ?[x\u00d7*] ?)?10 ?(?:\*\*|\^) ?([+-]?\d+)[ *]*")
+_LEADING_MULTIPLE = re.compile(  # as in 'x1000 m3' and '1000s of acre-feet'
+    r"^(?:[x\u00d7*] ?)?(1(?:[eE][+-]?\d+|0+))(?![\d.]|[eE][+-]?\d)(?:s(?: of)? | ?[x\u00d7] )?"
+)
+_DENSITY = "1000 kg m-3"  # so that a mass of water converts to a depth or a volume
 _FINEST_LEVEL = 0.1  # in metres; levels are given in coarser units, and depths of rain in finer
 
 
@@ -38,6 +54,11 @@ class Volume(NamedTuple):
 
     units: str
     per_day: float  # the volume of one day at a rate of 1
+
+
+class Conversion(NamedTuple):
+    scale: float = 1.0
+    offset: float = 0.0  # between scales of temperature
 
 
 @functools.lru_cache(1024)
@@ -56,7 +77,8 @@ def parse(text: str) -> Any:
 
 
 def _in_udunits(text: str) -> str:
-    text = _WATER_EQUIVALENT.sub("", text.strip().translate(_SUPERSCRIPTS))
+    text = _WATER_EQUIVALENT.sub("", _with_plain_powers(text))
+    text = _CAPITAL_TIMES.sub(lambda found: found[0].lower(), text)
     for pattern, meaning in _ALIASES.items():
         text = re.sub(rf"(?i)(?<![a-z_])(?:{pattern})(?![a-z_\d])", meaning, text)
     text = re.sub(
@@ -69,23 +91,45 @@ def _in_udunits(text: str) -> str:
     return "1" if text in ("-", "none", "unitless", "dimensionless", "fraction") else text.strip()
 
 
-def same(one: object, other: object) -> bool:
-    a, b = parse(str(one)), parse(str(other))
+def _with_plain_powers(text: str) -> str:
+    """'10^6 m³' as '1e6 m3'. The power of a number must not go the way of a unit's."""
+    text = re.sub(r"[⁻⁰¹²³⁴-⁹]+", lambda found: f"^{found[0].translate(_SUPERSCRIPTS)}", text)
+    text = re.sub(r"(?:\*\*|\^) ?[{(]([+-]?\d+)[})]", r"^\1", text.strip())
+    text = _POWER_OF_TEN.sub(r"1e\1 ", text)
+    text = re.sub(r"^['\u2019]?000s?\b", "1000", re.sub(r"(?<=\d),(?=000)", "", text))
+    text = _LEADING_MULTIPLE.sub(r"\1 ", text)
+    text = re.sub(r" ?\u00d7 ?| x ?(?=\d)", " ", text)
+    return " ".join(re.sub(r"(?<![\d.])(\*\*|\^)", "", text).split())
+
+
+def conversion(source: object, target: object) -> Conversion | None:
+    """The one place where units are converted. None if they are of different kinds, or unknown."""
+    a, b = parse(str(source)), parse(str(target))
     if a is None or b is None:
-        return str(one).strip() == str(other).strip()
-    # The two definitions of the acre-foot differ by less than this.
-    return bool(a.is_convertible(b)) and all(abs(a.convert(x, b) - x) < 1e-5 for x in (0.0, 1.0))
+        return Conversion() if str(source).strip() == str(target).strip() else None
+    for unit in (a, a / parse(_DENSITY), a * parse(_DENSITY)):
+        if (unit / b).is_dimensionless():
+            zero, one = (float(unit.convert(x, b)) for x in (0.0, 1.0))
+            # The two definitions of the acre-foot differ by less than this.
+            alike = abs(zero) + abs(one - 1) < 1e-5
+            return Conversion() if alike else Conversion(one - zero, zero)
+    return None
+
+
+def same(one: object, other: object) -> bool:
+    alike = parse(str(other)) is None or has_dimension(str(one), str(other))
+    return alike and conversion(one, other) == Conversion()
 
 
 def spelled(text: str) -> str:
     """The same units in CF's style, so that 'm^3/s' and 'cms' are both 'm3 s-1'."""
-    unit = parse(text)
     usual = "m3 s-1", "ft3 s-1", "mm d-1", "mm", "in", "m", "ft", "m3", "degC", "degF", "acre-ft"
-    if unit is not None and (known := next((u for u in usual if same(text, u)), None)):
+    if known := next((u for u in usual if same(text, u)), None):
         return known
-    text = re.sub(r"\*\*|\^", "", text.strip().translate(_SUPERSCRIPTS))
-    text = re.sub(r"\s*(/| per )\s*([A-Za-z]+)(\d?)", lambda m: f" {m[2]}-{m[3] or 1}", text)
-    return re.sub(r"\bday\b", "d", text)
+    styled = _with_plain_powers(text)
+    styled = re.sub(r"\s*(/| per )\s*([A-Za-z]+)(\d?)", lambda m: f" {m[2]}-{m[3] or 1}", styled)
+    styled = re.sub(r"\bday\b", "d", styled)
+    return styled if same(styled, text) else text.strip()
 
 
 def has_dimension(text: str, *like: str) -> bool:
@@ -102,7 +146,8 @@ def is_rate(text: str) -> bool:
 def is_amount(text: str) -> bool:
     """Whether it can only be an amount of water, unless it is of a store."""
     if has_dimension(text, "m"):
-        return bool(_WATER_EQUIVALENT.search(text)) or parse(text).convert(1, "m") < _FINEST_LEVEL
+        in_metres = conversion(text, "m") or Conversion()
+        return bool(_WATER_EQUIVALENT.search(text)) or in_metres.scale < _FINEST_LEVEL
     return has_dimension(text, "m3", "kg m-2", "kg")
 
 
@@ -114,13 +159,10 @@ def volume_of(text: str) -> Volume | None:
     """For a rate of water: the units in which it is written, without their time."""
     if not has_dimension(text, "m s-1", "m3 s-1", "kg m-2 s-1", "kg s-1"):
         return None
-    rate = parse(text)
-    per_time = r"[ .*]*(/\s*[a-z]+$|(?<![a-z])[a-z]+(\^|\*\*)?-1$)"
+    per_time = r"[ .*]*(/\s*[a-z]+$|(?<![a-z])[a-z]+-1$)"
     written = re.sub(per_time, "", _in_udunits(text), flags=re.IGNORECASE).strip()
-    day = rate * parse("d")
-    units = next(
-        spelled(units)
-        for units in (written, "m3", "mm", "kg m-2", "kg")
-        if parse(units) is not None and (day / parse(units)).is_dimensionless()
-    )
-    return Volume(units, float(day.convert(1.0, parse(units))))
+    day = (parse(text) * parse("d")).definition
+    for name in (written, "m3", "mm", "kg m-2", "kg"):
+        if has_dimension(name, day) and (found := conversion(day, spelled(name))):
+            return Volume(spelled(name), found.scale)
+    return None

@@ -31,6 +31,12 @@ class Record:
     zero_threshold: NDArray[np.float64]
     gaps: NDArray[np.bool_]  # like `values`: where nothing was observed
     explained: NDArray[np.float64]  # (series,): by its neighbours, if it was filled
+    origin: NDArray[np.float64]  # (period, series): zero, unless the series has no natural one
+
+    @property
+    def anomalies(self) -> NDArray[np.float64]:
+        """What the methods model. It is the same on every scale of temperature."""
+        return self.values - self.origin
 
 
 def read_years(obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> Record:
@@ -67,13 +73,24 @@ def read_years(obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> Re
         periods.zero_threshold,
         gaps[used],
         np.full(values.shape[-1], np.nan),
+        _origin(values[used], periods.layout.shifted),
     )
+
+
+def _origin(values: NDArray[np.float64], shifted: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """Just off each period's mean, lest a value that equals the mean be taken for a dry zero."""
+    origin, own = np.zeros(values.shape[1:]), values[..., shifted]
+    if shifted.any():
+        varies = np.nanmax(own, axis=0) > np.nanmin(own, axis=0)
+        centre = np.nanmean(own, axis=0) + 1e-3 * np.nanstd(own, axis=0)
+        origin[:, shifted] = np.where(varies, centre, np.nanmax(own, axis=0))
+    return origin
 
 
 def without_gaps(record: Record) -> Record:
     if not record.gaps.any():
         return record
-    normalised, threshold, scale = normalise(record.values, record.zero_threshold)
+    normalised, threshold, scale = normalise(record.anomalies, record.zero_threshold)
     # An empty year stands in for each hole, so that the years on either side stay apart.
     places = np.append(0, np.cumsum(np.minimum(np.diff(record.years), 2)))
     spaced = np.full((places[-1] + 1, *normalised.shape[1:]), np.nan)
@@ -89,7 +106,7 @@ def without_gaps(record: Record) -> Record:
         "filled gaps; the second figure is how much of a series' variation the others explain: "
         f"{listing(told, 20)}"
     )
-    values = np.where(record.gaps, filled.values[places] * scale, record.values)
+    values = np.where(record.gaps, filled.values[places] * scale + record.origin, record.values)
     return replace(record, values=values, explained=filled.explained)
 
 

@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from xsynth.ensemble.matching import pair_up
+from xsynth.handover.pairing import pair_up
 from xsynth.kernels.runtime import Array
 from xsynth.messages import import_extra
 from xsynth.record import calendars
 from xsynth.record.calendars import DAY, GREGORIAN
-from xsynth.record.periods import read_periods
 from xsynth.validation import drawing
 from xsynth.validation.drawing import ENSEMBLE, RECORD
 
@@ -38,11 +37,7 @@ def plot_traces(
     chosen, days = layout.series[series], _gregorian(timeline.calendar, ensemble.step_edges()[:-1])
     traces = ensemble.stack(layout)[..., series].compute()
 
-    record = (
-        pair.read_days()
-        if step == "daily"
-        else read_periods(pair.obs, {**pair.options, "freq": step})
-    )
+    record = pair.read(step)
     column = record.layout.positions_of(layout)[series]
     observed_days = _gregorian(record.calendar, record.bins.edges[:-1])
     shown = (observed_days >= days[0] - _PAST_DAYS) & (observed_days <= days[-1])

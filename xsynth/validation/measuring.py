@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xsynth.ensemble import blocks
-from xsynth.ensemble.matching import Pair
 from xsynth.ensemble.provenance import stated_options
+from xsynth.handover.pairing import Pair
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.kernels.statistics import daily, periodic
 from xsynth.messages import counted, warn
@@ -75,14 +75,14 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
         for part, s, own in zip(parts, starts, gaps, strict=True):
             part |= _daily([(record_days, day_edges[s : s + length], own)], dry_level)
             for name in daily.NEED_NON_NEGATIVE:
-                part[name][:, np.nanmin(record_days, axis=1) < 0] = np.nan
+                part[name][:, record.layout.shifted | (np.nanmin(record_days, axis=1) < 0)] = np.nan
 
     like_record = joined if length == n_years else np.ones(length - 1, bool)
-    labels = record.layout.labels
+    labels = record.layout.keys
     plan = _Plan(step_edges, mean_to_value, length, like_record, gaps, reference, dry_level, labels)
     values, shared = ensemble.stack(record.layout), blocks.shared(plan, "reference")
     firsts = np.cumsum([0, *values.chunks[0][:-1]])
-    chunks = zip(values.to_delayed().ravel(), firsts, strict=True)
+    chunks = zip(blocks.delayed_chunks(values).ravel(), firsts, strict=True)
     found = dask.compute(*(dask.delayed(_measure_block)(b, int(i), shared) for b, i in chunks))
 
     statistics = _assemble(found, parts, record, plan, count)
@@ -131,7 +131,7 @@ def _check_size(length: int, n_windows: int) -> None:
 
 
 def _record_days(pair: Pair, record: Record) -> tuple[Floats, Array]:
-    days = pair.read_days()
+    days = pair.read("daily")
     edges = [
         calendars.period_edges(record.calendar, record.freq, year, 1, record.start_month)
         for year in record.years

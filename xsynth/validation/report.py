@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from xsynth.ensemble.matching import pair_up
+from xsynth.handover.pairing import pair_up
 from xsynth.messages import counted, listing
 from xsynth.validation import page
 from xsynth.validation.measuring import measure

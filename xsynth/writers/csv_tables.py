@@ -107,7 +107,9 @@ def _file_names(series: Sequence[Series]) -> list[str]:
         text = "_".join(filter(None, [one.variable, one.site.replace(", ", "_")]))
         stem = re.sub(r"^[^\w ]|\.(?=\.)|[^\w.\-]", lambda found: _escape(found[0]), text)
         stems.append(stem.encode()[:_MAX_NAME_BYTES].decode(errors="ignore"))
-    return [f"{name}.csv" for name in members.unique(stems, "{}~{}".format)]
+    return [
+        f"{name}.csv" for name in members.unique(stems, "{}~{}".format, [s.label for s in series])
+    ]
 
 
 def _escape(character: str) -> str:

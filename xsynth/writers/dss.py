@@ -90,10 +90,10 @@ def _member_numbers(ensemble: Ensemble) -> Array:
 
 def _headers(ensemble: Ensemble, layout: Layout) -> list[_Header]:
     interval, summed = _INTERVALS[ensemble.timeline.step], ensemble.summed(layout)
-    places = (f"/{_part(series.variable)}/{_part(series.site)}" for series in layout.series)
+    places = [f"/{_part(series.variable)}/{_part(series.site)}" for series in layout.series]
     headers, bare = [], set()
     for series, place, sums in zip(
-        layout.series, members.unique(places, "{}-{}".format), summed, strict=True
+        layout.series, members.unique(places, "{}-{}".format, layout.labels), summed, strict=True
     ):
         text = str(series.attrs.get("units", "")).strip()
         if not text:

@@ -1,6 +1,6 @@
 """What the writers for other models share: an ensemble series by series, under unique names."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -23,15 +23,22 @@ def columns(ensemble: Ensemble, progress: bool) -> Iterator[tuple[slice, int, Ar
             yield batch, s, column
 
 
-def unique(stems: Iterable[str], numbered: Callable[[str, int], str]) -> list[str]:
-    """Names that differ even where case is ignored."""
+def unique(
+    stems: Sequence[str], numbered: Callable[[str, int], str], labels: Sequence[str]
+) -> list[str]:
+    """Names that differ even where case is ignored. No series loses its own to a numbered one."""
+    own = {stem.casefold() for stem in stems}
     names: dict[str, str] = {}
-    for stem in stems:
+    renamed = []
+    for stem, label in zip(stems, labels, strict=True):
         name, repeat = stem, 1
-        while name.casefold() in names:
+        while name.casefold() in names or (repeat > 1 and name.casefold() in own):
             repeat += 1
             name = numbered(stem, repeat)
         names[name.casefold()] = name
+        renamed += [f"{label} as {name}"] * (repeat > 1)
+    if renamed:
+        warn(f"some names would have been the same, so these are numbered: {listing(renamed)}")
     return list(names.values())
 
 

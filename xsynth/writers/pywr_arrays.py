@@ -36,7 +36,7 @@ def to_pywr(
     layout = ensemble.layout()
     _check_steps(ensemble, layout)
     stems = ["time", "realization", *map(_node_name, layout.series)]
-    names = members.unique(stems, "{}_{}".format)[2:]
+    names = members.unique(stems, "{}_{}".format, [*stems[:2], *layout.labels])[2:]
     with replacing(path, overwrite=overwrite) as temporary:
         check_space(temporary.parent, ensemble.ds[ensemble.names].nbytes)
         try:

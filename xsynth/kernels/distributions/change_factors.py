@@ -11,10 +11,19 @@ from xsynth.kernels.runtime import Array, Floats
 
 _BINS = 80
 # A population is kept as the means between these probabilities, closest where floods lie.
-_EDGES = np.hstack([0, ndtr(np.linspace(-2.2, 3.8, 15)), 1])
+# A sample need not fit in an attribute, and so gets more of them.
+COARSE, FINE = 16, 64
+_EDGES = {
+    COARSE: np.hstack([0, ndtr(np.linspace(-2.2, 3.8, COARSE - 1)), 1]),
+    FINE: np.hstack([0, ndtr(np.linspace(-3.2, 4.5, FINE - 1)), 1]),
+}
 # How many standard errors of independent years a sample may stray, which allows for persistence.
 # Fewer catch a smaller change, but take more true parts of an ensemble for changed ones.
 _SERIES_ERRORS, _PERIOD_ERRORS, _CONDENSING_ERROR = 9.0, 7.0, 0.03
+# Years in a group that is judged by those limits. A smaller one gets wider ones, since it may lie
+# wholly within one long swing.
+_SETTLED_YEARS, _UNSETTLED_WIDENING = 1000, 2.5
+_LINE, _POWER, _LINE_THROUGH_ZEROS = range(3)  # kinds of map; the first two leave zeros alone
 _UNBOUNDED = np.array([-2e300, -1e300, 1e300, 2e300])
 _UNBOUNDED_LOGS = np.array([-340.0, -300.0, 300.0, 340.0])  # short of overflow, even squared
 
@@ -35,7 +44,7 @@ class Summary(NamedTuple):
     def of_cells(cls, cells: Floats) -> "Summary":
         """From what `condense` returns. A cell of NaN has no weight."""
         zeros = cells[..., 0]
-        weights = (1 - zeros[..., None]) * np.diff(_EDGES)
+        weights = (1 - zeros[..., None]) * np.diff(_EDGES[cells.shape[-1] - 1])
         return cls(*map(np.nan_to_num, (cells[..., 1:], weights, zeros)))
 
     def moments(self) -> tuple[Floats, Floats, Floats]:
@@ -47,9 +56,13 @@ class Summary(NamedTuple):
         return total / np.maximum(total + self.zeros, 1e-300), mean, variance
 
 
-def summarise(values: Floats) -> Summary:
-    """Condense each row to a few weighted points, closest in the tails, and a count of zeros."""
-    nonzero = (values != 0) & ~np.isnan(values)
+def summarise(values: Floats, shifted: Array) -> Summary:
+    """Condense each row to a few weighted points, closest in the tails, and a count of zeros.
+
+    In a row that is `shifted`, zero is a value like any other.
+    """
+    zero = (values == 0) & ~shifted[:, None]
+    nonzero = ~zero & ~np.isnan(values)
     count = nonzero.sum(axis=-1, keepdims=True)
     ordered = np.nan_to_num(np.sort(np.where(nonzero, values, np.nan)), copy=False)
     edges = np.rint(count * ndtr(np.linspace(-4.5, 4.5, _BINS + 1))).astype(np.intp)
@@ -57,32 +70,46 @@ def summarise(values: Floats) -> Summary:
     running = np.concatenate([np.zeros(count.shape), np.cumsum(ordered, axis=-1)], axis=-1)
     weights = np.diff(edges).astype(np.float64)
     points = np.diff(np.take_along_axis(running, edges, axis=-1)) / np.maximum(weights, 1)
-    return Summary(points, weights, (values == 0).sum(axis=-1).astype(np.float64))
+    return Summary(points, weights, zero.sum(axis=-1).astype(np.float64))
 
 
-def condense(ascending: Summary) -> Floats:
-    """(..., 1 + point): the zero probability, then a few points with the same mean and spread."""
-    share, mean, variance = ascending.moments()
-    points = np.ones((*share.shape, len(_EDGES) - 1))
-    for cell in zip(*np.nonzero(share), strict=True):
-        weights = np.append(0, ascending.weights[cell]) / ascending.weights[cell].sum()
-        running = np.cumsum(weights * np.append(0, ascending.points[cell]))
-        points[cell] = np.diff(np.interp(_EDGES, np.cumsum(weights), running)) / np.diff(_EDGES)
+def condense(summary: Summary, origin: Floats | float = 0.0, n_points: int = COARSE) -> Floats:
+    """(..., 1 + point): the zero probability, then a few points with the same mean and spread.
+
+    The summary's points are measured from `origin`; where that is not zero, its zeros are points.
+    """
+    (share, mean, variance), edges = summary.moments(), _EDGES[n_points]
+    order = np.argsort(summary.points, axis=-1, kind="stable")
+    ascending, weights = (np.take_along_axis(a, order, -1) for a in summary[:2])
+    shares = np.cumsum(weights, -1) / np.maximum(weights.sum(-1, keepdims=True), 1e-300)
+    # The integral of the quantile function up to each edge, which is straight between the points.
+    running = np.cumsum(np.diff(shares, prepend=0) * ascending, -1)
+    above = np.stack([(shares < edge - 1e-12).sum(-1) for edge in edges], -1)
+    above = np.minimum(above, shares.shape[-1] - 1)
+    integral, reached, slope = (
+        np.take_along_axis(a, above, -1) for a in (running, shares, ascending)
+    )
+    points = np.diff(integral - (reached - edges) * slope) / np.diff(edges)
+    points[share == 0] = 1
     std = np.sqrt(np.where(variance > (1e-9 * mean) ** 2, variance, 0))
-    points = _calibrated(points, np.diff(_EDGES), np.where(share > 0, mean, 1), std)[0]
-    return np.concatenate([1 - share[..., None], points], axis=-1)
+    power = points.min(axis=-1) > 0
+    points = _calibrated(points, np.diff(edges), np.where(share > 0, mean, 1), std, power)[0]
+    shifted = np.not_equal(origin, 0)
+    points = np.where((shifted & (share == 0))[..., None], 0, points) + np.expand_dims(origin, -1)
+    return np.concatenate([np.where(shifted, 0, 1 - share)[..., None], points], axis=-1)
 
 
-def changed_cells(cells: Floats, mean_factor: Floats, std_factor: Floats) -> Floats:
+def changed_cells(cells: Floats, maps: Floats) -> Floats:
     """Condensed distributions, once rescaled."""
-    maps = multiplying(mean_factor)
-    if (mean_factor != std_factor).any():
-        maps = fit_maps(Summary.of_cells(cells), mean_factor, std_factor)[0]
     return np.concatenate([cells[..., :1], apply_maps(cells[..., 1:], maps[..., None, :])], -1)
 
 
 def strays(sample: Floats, periods: Array, cells: Floats, wander: float) -> Array:
-    """By series: whether a (realization, step, series) sample cannot be from the `cells`."""
+    """By series: whether a (realization, step, series) sample cannot be from the `cells`.
+
+    It is judged whole, period by period, in ever smaller groups of realizations, and in spans of
+    its years.
+    """
     known = Summary.of_cells(cells)
     share, mean, variance = known.moments()
     centre = share * mean
@@ -91,64 +118,101 @@ def strays(sample: Floats, periods: Array, cells: Floats, wander: float) -> Arra
     expected = known.weights * np.tanh((known.points - centre[..., None]) / spread[..., None])
     expected = expected.sum(axis=-1) - known.zeros * np.tanh(centre / spread)
     with np.errstate(over="ignore"):
-        errors = np.tanh((sample - centre[periods]) / spread[periods]) - expected[periods]
+        errors = ((sample - centre[periods]) / spread[periods]).astype(np.float32)
+    # (series, realization, step), since sums along a short last axis are slow.
+    errors = np.ascontiguousarray(
+        (np.tanh(errors) - expected[periods].astype(np.float32)).T.swapaxes(1, 2)
+    )
+    (n_series, count, n_steps), step = errors.shape, min(len(cells), len(periods))
+    annual = errors[..., : n_steps // step * step].reshape(n_series, count, -1, step).mean(axis=-1)
+    n_years, annual_std = annual.shape[-1], np.maximum(annual.std(axis=(1, 2)), 0.25)
 
-    def too_far(years: Floats, n_errors: float, least_std: float) -> Array:
-        noise = np.sqrt(1 / len(years) + wander / len(sample))
-        limit = _CONDENSING_ERROR + n_errors * noise * np.maximum(years.std(axis=0), least_std)
-        return ~(abs(years.mean(axis=0)) <= limit)
+    def too_far(means: Array, n_members: int, span: int, n_errors: float, std: Array) -> Array:
+        """`means` are (series, group), each over so many realizations and years."""
+        if means.shape[1] > 1 and n_members * span < _SETTLED_YEARS:
+            n_errors *= _UNSETTLED_WIDENING
+        noise = np.sqrt((1 / span + wander) / n_members) * std
+        return abs(means).max(axis=1) > _CONDENSING_ERROR + n_errors * noise
 
-    n_series, step = sample.shape[-1], min(len(cells), len(periods))
-    annual = errors[:, : len(periods) // step * step].reshape(-1, step, n_series).mean(axis=1)
-    found = too_far(annual, _SERIES_ERRORS, 0.25) | np.isnan(cells).any(axis=(0, 2))
+    found = np.zeros(n_series, bool)
+    for size in _halvings(count):
+        means = _group_means(annual.mean(axis=2), size)
+        found |= too_far(means, size, n_years, _SERIES_ERRORS, annual_std)
+    for size in _halvings(n_years):
+        if count * size >= _SETTLED_YEARS:
+            means = _group_means(annual.mean(axis=1), size)
+            found |= too_far(means, count, size, _SERIES_ERRORS, annual_std)
+    by_step, squares = errors.mean(axis=1), (errors**2).mean(axis=1)
     for p in np.unique(periods):
-        found |= too_far(errors[:, periods == p].reshape(-1, n_series), _PERIOD_ERRORS, 0.5)
+        mean, square = (a[:, periods == p].mean(axis=1) for a in (by_step, squares))
+        std = np.sqrt(np.maximum(square - mean**2, 0.25))
+        found |= too_far(mean[:, None], count, int((periods == p).sum()), _PERIOD_ERRORS, std)
     return found
+
+
+def _group_means(values: Array, size: int) -> Array:
+    """Of runs of `size` along the last axis. The last run overlaps, so that none is shorter."""
+    running = np.pad(np.cumsum(values, axis=-1, dtype=np.float64), ((0, 0), (1, 0)))
+    starts = np.minimum(np.arange(0, values.shape[-1], size), values.shape[-1] - size)
+    return (running[:, starts + size] - running[:, starts]) / size
+
+
+def _halvings(count: int) -> list[int]:
+    return [count >> times for times in range(count.bit_length())]
 
 
 def multiplying(factor: Floats) -> Floats:
     return np.stack([np.zeros(factor.shape), np.zeros(factor.shape), factor], axis=-1)
 
 
-def fit_maps(summary: Summary, mean_factor: Floats, std_factor: Floats) -> tuple[Floats, Array]:
-    """(..., 3) maps as (power law?, shift, stretch), and where the spread is out of reach.
+def fit_maps(
+    summary: Summary, mean_factor: Floats, std_factor: Floats, shifted: Array
+) -> tuple[Floats, Array]:
+    """(..., 3) maps as (kind, shift, stretch), and where the spread is out of reach.
 
-    A non-negative cell gets ``exp(shift) * x**stretch`` and a signed one ``shift + stretch * x``.
+    A cell of water that is never negative gets ``exp(shift) * x**stretch``. Any other, and any that
+    is `shifted`, gets ``shift + stretch * x``. The factors may have more axes than the cells.
     """
     share, mean, variance = summary.moments()
     varies = variance > (1e-9 * mean) ** 2
+    power = (summary.points.min(axis=-1) >= 0) & ~shifted
 
     # Zeros stay, so the part of the spread that they cause can only follow the mean.
     from_zeros = (1 - share) * mean**2
     wanted = std_factor**2 * (variance + from_zeros) - mean_factor**2 * from_zeros
     std = np.sqrt(np.maximum(wanted, 1e-4 * mean_factor**2 * variance))
     target = np.where(varies, mean, 1) * mean_factor
-    values, maps = _calibrated(summary.points, summary.weights, target, np.where(varies, std, 0))
+    points = np.broadcast_to(summary.points, (*wanted.shape, summary.points.shape[-1]))
+    values, maps = _calibrated(points, summary.weights, target, np.where(varies, std, 0), power)
+    maps[..., 0] = np.where(shifted, _LINE_THROUGH_ZEROS, maps[..., 0])
 
     reached = np.where(varies, summary._replace(points=values).moments()[2], 0)
     total = reached + mean_factor**2 * from_zeros
     missed = (np.abs(reached - wanted) > 0.02 * total + 1e-300) & (varies | (share < 1))
-    return np.where(varies[..., None], maps, multiplying(mean_factor)), missed
+    plain = ~varies | (mean_factor == std_factor)
+    return np.where(plain[..., None], multiplying(mean_factor), maps), missed
 
 
 def _calibrated(
-    points: Floats, weights: Floats, mean: Floats, std: Floats
+    points: Floats, weights: Floats, mean: Floats, std: Floats, power: Array
 ) -> tuple[Floats, Floats]:
     """The points with these moments, and the maps that give them."""
-    power = points.min(axis=-1, keepdims=True) >= 0
+    power = np.broadcast_to(power, points.shape[:-1])[..., None]
     logs = np.where(power, np.log(np.where(points > 0, points, 1)), points)
     bounds = np.where(power, _UNBOUNDED_LOGS, _UNBOUNDED)
     values, lines = calibrate(logs, weights, power[..., 0], mean, std, bounds)
-    return values, np.concatenate([power, lines], axis=-1)
+    return values, np.concatenate([np.where(power, _POWER, _LINE), lines], axis=-1)
 
 
 def apply_maps(values: Floats, maps: Floats) -> Floats:
-    power, shift, stretch = maps[..., 0] > 0, maps[..., 1], maps[..., 2]
-    if not maps[..., :2].any():
-        return values * stretch
+    kind, shift, stretch = np.moveaxis(maps, -1, 0)
+    power = kind == _POWER
+    if power.all() and stretch.min() > 0 and not (values < 0).any():
+        return np.exp(shift) * values**stretch
     with np.errstate(divide="ignore"):
         # A negative value that the sample lacked keeps its sign, and so its rank.
         raised = np.copysign(
             np.exp(np.where(power, shift + stretch * np.log(abs(values)), 0)), values
         )
-    return np.where(values == 0, 0, np.where(power, raised, shift + stretch * values))
+    dry = (values == 0) & (kind != _LINE_THROUGH_ZEROS)
+    return np.where(dry, 0, np.where(power, raised, shift + stretch * values))

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from xsynth.kernels.nowak.windows import BEFORE, LOG_SIZE, SIZE, TRACE, Library, contrast
+from xsynth.kernels.nowak.scaling import factors_by_sign, mean_below_zero, mean_of, scale_to_mean
+from xsynth.kernels.nowak.windows import BEFORE, LOG_SIZE, SIZE, Library, contrast
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 from xsynth.kernels.streams import open_stream, uniform
 
@@ -14,6 +15,7 @@ _CONTEXT_WEIGHT = 0.8  # in a dry period; a flood's shape owes little to its nei
 _UNFIT_PENALTY = 4.0  # for each series that would have to borrow another window
 _BLEND_DAYS = 3
 _BLEND_PASSES = 2
+_MAX_LIFT = 1.5  # of a day above the other side's; more closes a gap sooner, and invents peaks
 _FLOOD = 3.0  # times a series' mean; lower spares more peaks in blending, and fewer low flows
 _MAX_SHARPENING = 0.4
 # A river whose flow is this many times the shared window's, or as many times less, takes a window
@@ -64,30 +66,19 @@ def disaggregate(
                     _measure_alone(library, kind, s, wanted, some)
                     _add_context(library, kind, s, wanted, around, known, some)
                     window = _ranked(some, rank, nearest, nearest_distances)
-                    if wanted > library.ceilings[kind, s, window]:
+                    if not _reaches(library, kind, s, window, wanted):
                         window = nearest[0]
-                start, mean = library.starts[kind, window], library.means[kind, s, window]
-                source = library.days[s]
-                if wanted > 0 and mean == 0 and not library.signed[s]:
-                    start, mean = _any_wet_window(source, stop - first, wanted)
-                lead_ins[t, s] = _fill(
-                    days[first:stop, s], source, start, mean, wanted, library.signed[s]
-                )
-                if library.sharpening[s] and wanted > 0 and mean > 0:
-                    power = library.sharpening[s] * math.log(wanted / mean)
-                    plain = days[first, s]
-                    _sharpen(days[first:stop, s], library.log_days[s, start:], wanted, power)
-                    lead_ins[t, s] *= days[first, s] / plain if plain else 1.0
+                lead_ins[t, s] = _fill(days[first:stop, s], library, kind, s, window, wanted)
         for s in range(n_series):
             if library.smooth[s]:
-                _blend(days[:, s], edges, target[:, s], lead_ins[:, s], library.signed[s])
+                _blend(days[:, s], edges, target[:, s], lead_ins[:, s], library.shifted[s])
             for day in range(len(days)):
                 days[day, s] *= unit[s]
 
 
 @inlined()
 def _size(library: Library, kind: int, s: int, value: float) -> np.float32:
-    plain = value if library.signed[s] else math.sqrt(max(value, 0.0))
+    plain = value if library.shifted[s] else math.copysign(math.sqrt(abs(value)), value)
     return np.float32(plain * library.feature_scales[kind, SIZE, s])
 
 
@@ -101,6 +92,9 @@ def _measure(library: Library, kind: int, target: Floats, distances: Array) -> N
         for w in range(len(distances)):
             penalty = np.float32(_UNFIT_PENALTY) if wanted > ceilings[w] else np.float32(0)
             distances[w] += (own[w] - feature) * (own[w] - feature) + penalty
+        if library.signed[s] and wanted:
+            for w in range(len(distances)):
+                distances[w] += np.float32(_UNFIT_PENALTY) * (wanted < library.floors[kind, s, w])
 
 
 @inlined()
@@ -117,12 +111,12 @@ def _add_context(
 
     `around` holds each series' periods before and after, where they are `known`.
     """
-    weight = np.float32(_CONTEXT_WEIGHT / (1 + (0.0 if library.signed[s] else wanted**2)))
+    weight = np.float32(_CONTEXT_WEIGHT / (1 + (0.0 if library.shifted[s] else wanted**2)))
     for side in range(2):
         if library.smooth[s] and known[side]:
             other, which = around[side][s], BEFORE + side
             plain = other - wanted
-            if not library.signed[s]:
+            if not library.shifted[s]:
                 plain = contrast(max(other, 0.0), max(wanted, 0.0))
             feature = np.float32(plain * library.feature_scales[kind, which, s])
             theirs = library.features[kind, which, s]
@@ -131,23 +125,30 @@ def _add_context(
 
 
 @inlined()
+def _reaches(library: Library, kind: int, s: int, window: int, wanted: float) -> bool:
+    within = library.floors[kind, s, window] <= wanted <= library.ceilings[kind, s, window]
+    return within or wanted == 0
+
+
+@inlined()
 def _suits(library: Library, kind: int, s: int, window: int, wanted: float) -> bool:
-    mean = library.means[kind, s, window]
-    river = library.smooth[s] and not library.signed[s] and wanted > 0
-    if river and not mean / _MAX_MISMATCH < wanted < mean * _MAX_MISMATCH:
-        return False
-    return wanted <= library.ceilings[kind, s, window]
+    if library.smooth[s] and not library.shifted[s] and wanted != 0:
+        size = math.asinh(wanted / library.knees[s])
+        if abs(library.features[kind, LOG_SIZE, s, window] - size) >= math.log(_MAX_MISMATCH):
+            return False
+    return _reaches(library, kind, s, window, wanted)
 
 
 @inlined()
 def _measure_alone(library: Library, kind: int, s: int, wanted: float, distances: Array) -> None:
     """Distances for one series. Windows that it would overstretch come last, the least so first."""
     own, ceilings = library.features[kind, LOG_SIZE, s], library.ceilings[kind, s]
-    feature = math.log(wanted + TRACE)
+    feature, floors = math.asinh(wanted / library.knees[s]), library.floors[kind, s]
     for w in range(len(distances)):
         gap = _LOG_SIZE_WEIGHT * (own[w] - feature) ** 2
-        unfit = 1e6 * (2 - ceilings[w] / wanted) + (1e7 if ceilings[w] == 0 else 0.0)
-        distances[w] = unfit if wanted > ceilings[w] else gap
+        reached = min(max(wanted, floors[w]), ceilings[w])
+        unfit = 1e6 * (1 + abs(1 - reached / wanted)) + (1e7 if reached == 0 else 0.0)
+        distances[w] = gap if reached == wanted else unfit
 
 
 @inlined()
@@ -183,21 +184,34 @@ def _any_wet_window(source: Floats, length: int, wanted: float) -> tuple[int, fl
 
 
 @inlined()
-def _fill(
-    days: Floats, source: Floats, start: int, mean: float, wanted: float, signed: bool
-) -> float:
+def _fill(days: Floats, library: Library, kind: int, s: int, window: int, wanted: float) -> float:
     """Fit the pattern to the wanted mean. Returns the day before it, fitted likewise."""
-    if wanted == 0:
-        factor, shift = 0.0, 0.0
-    elif signed:
-        factor, shift = 1.0, wanted - mean
-    elif mean > 0:
-        factor, shift = wanted / mean, 0.0
-    else:  # the record is dry throughout, so there is no pattern to take
-        factor, shift = 0.0, wanted
+    source, start, mean = (
+        library.days[s],
+        library.starts[kind, window],
+        library.means[kind, s, window],
+    )
+    if library.shifted[s]:
+        for day in range(len(days)):
+            days[day] = source[start + day] + (wanted - mean)
+        return source[start - 1] + (wanted - mean) if start else math.nan
+    if wanted > 0 and library.ceilings[kind, s, window] == 0:
+        start, mean = _any_wet_window(source, len(days), wanted)
+    pattern = source[start : start + len(days)]
+    below = mean_below_zero(pattern) if library.signed[s] else 0.0
+    if wanted == 0 or (mean == 0 and below == 0):  # or dry throughout, with no pattern to take
+        for day in range(len(days)):
+            days[day] = wanted
+        return wanted
+    up, down = factors_by_sign(mean + below, below, wanted)
     for day in range(len(days)):
-        days[day] = source[start + day] * factor + shift if factor else shift
-    return source[start - 1] * factor + shift if start else math.nan
+        days[day] = pattern[day] * (up if pattern[day] >= 0 else down)
+    lead_in = source[start - 1] * up if start else math.nan
+    if library.sharpening[s] and wanted > 0 and below == 0:
+        plain, power = days[0], library.sharpening[s] * math.log(wanted / mean)
+        _sharpen(days, library.log_days[s, start:], wanted, power)
+        lead_in *= days[0] / plain if plain else 1.0
+    return lead_in
 
 
 @inlined()
@@ -223,24 +237,30 @@ def _share_of_gap(own: float, other: float) -> float:
 
 
 @inlined()
-def _blend(days: Floats, edges: Array, target: Floats, lead_ins: Floats, signed: bool) -> None:
+def _raised(day: float, factor: float, other_side: float) -> float:
+    """The factor that lifts a trickle to the other side must not make a flood of its neighbour."""
+    return day if day <= 0 else min(day * factor, max(day * _MAX_LIFT, other_side))
+
+
+@inlined()
+def _blend(days: Floats, edges: Array, target: Floats, lead_ins: Floats, shifted: bool) -> None:
     """Close the gap at each boundary, keeping the change that the window itself had on that day.
 
     Each side takes up part of the gap, which fades out; then each period's mean is restored.
     """
     for t in range(1, len(target)):
         first = days[edges[t] - edges[0]]
-        lead_ins[t] = lead_ins[t] - first if signed else lead_ins[t] / first
+        lead_ins[t] = lead_ins[t] - first if shifted else lead_ins[t] / first
     for _ in range(_BLEND_PASSES):
         for t in range(1, len(target)):
             edge = edges[t] - edges[0]
             left, right = days[edge - 1], days[edge]
-            if target[t - 1] == 0 or target[t] == 0 or not math.isfinite(lead_ins[t]):
+            if not math.isfinite(lead_ins[t]):
                 continue
             reach = min(
                 _BLEND_DAYS, (min(edges[t] - edges[t - 1], edges[t + 1] - edges[t]) + 1) // 2
             )
-            if signed:
+            if shifted:
                 gap = (right + lead_ins[t] - left) / (2 * reach)
                 for k in range(reach):
                     days[edge - 1 - k] += gap * (reach - k)
@@ -251,15 +271,13 @@ def _blend(days: Floats, edges: Array, target: Floats, lead_ins: Floats, signed:
                 left_factor = right_factor = 1.0
                 for k in range(reach - 1, -1, -1):
                     left_factor, right_factor = left_factor * left_step, right_factor * right_step
-                    days[edge - 1 - k] *= left_factor
-                    days[edge + k] *= right_factor
+                    days[edge - 1 - k] = _raised(days[edge - 1 - k], left_factor, right)
+                    days[edge + k] = _raised(days[edge + k], right_factor, left)
         for t in range(len(target)):
             period = days[edges[t] - edges[0] : edges[t + 1] - edges[0]]
-            mean = 0.0
-            for day in range(len(period)):
-                mean += period[day]
-            mean /= len(period)
-            if signed or target[t] > 0:
-                factor, shift = (1.0, target[t] - mean) if signed else (target[t] / mean, 0.0)
+            if shifted:
+                shift = target[t] - mean_of(period)
                 for day in range(len(period)):
-                    period[day] = period[day] * factor + shift
+                    period[day] += shift
+            elif target[t] > 0:
+                scale_to_mean(period, target[t])

@@ -12,17 +12,22 @@ from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 _ROUNDING = 1e-9  # of the capacity; a reservoir of exactly the sequent peak must never fail
 
 
-class Steps(NamedTuple):
-    """A value of series s at step t counts `days[t] * per_day[s] + per_step[s]` times."""
+class Measure(NamedTuple):
+    """A value of series s over a step of d days is a volume of `d * per_day[s] + per_step[s]`."""
 
-    days: Floats
     per_day: Floats  # 0 for amounts
     per_step: Floats  # 0 for rates
-    seasons: Array  # (step,): which of the demands holds
 
-    def volumes(self) -> Floats:
+    def volumes(self, days: Floats) -> Floats:
         """(step, series)."""
-        return self.days[:, None] * self.per_day + self.per_step
+        return days[:, None] * self.per_day + self.per_step
+
+
+class Steps(NamedTuple):
+    days: Floats  # (step,)
+    seasons: Array  # (step,): which of the demands holds
+    inflow: Measure
+    demand: Measure  # in the same units of volume
 
 
 class Performance(NamedTuple):
@@ -51,7 +56,7 @@ def performance(inflow: Floats, demand: Floats, steps: Steps, capacity: Floats) 
     _simulate(inflow, demand, steps, capacity, sums)
     days, days_short, demanded, lacking, steps_short, failures, worst_shares = sums
     return Performance(
-        1 - days_short / np.maximum(days, 1),
+        1 - days_short / np.where(days > 0, days, 1),
         1 - lacking / np.where(demanded > 0, demanded, 1),
         np.where(failures > 0, failures / np.maximum(steps_short, 1), 1),
         worst_shares / np.maximum(failures, 1),
@@ -59,8 +64,13 @@ def performance(inflow: Floats, demand: Floats, steps: Steps, capacity: Floats) 
 
 
 @inlined()
-def _drawn_down(deficit: float, demand: float, inflow: float, volume: float) -> float:
-    deficit += (demand - inflow) * volume
+def _volume(measure: Measure, s: int, days: float) -> float:
+    return days * measure.per_day[s] + measure.per_step[s]
+
+
+@inlined()
+def _drawn_down(deficit: float, demand: float, inflow: float) -> float:
+    deficit += demand - inflow
     return deficit if deficit > 0 else 0.0
 
 
@@ -68,18 +78,16 @@ def _drawn_down(deficit: float, demand: float, inflow: float, volume: float) -> 
 def _sequent_peak(
     inflow: Floats, demand: Floats, steps: Steps, refills: Array, out: Floats
 ) -> None:
-    days, per_day, per_step, seasons = steps
     deficits = np.empty(len(demand))
     for r in range(len(inflow)):
         for s in range(inflow.shape[2]):
             deficits[:] = 0
-            for t in range(len(days)):
-                volume = days[t] * per_day[s] + per_step[s]
+            for t in range(len(steps.days)):
+                arriving = inflow[r, t, s] * _volume(steps.inflow, s, steps.days[t])
+                to_volume, season = _volume(steps.demand, s, steps.days[t]), steps.seasons[t]
                 for k in range(len(demand)):
                     carried = 0.0 if refills[t] else deficits[k]
-                    deficit = _drawn_down(
-                        carried, demand[k, seasons[t], s], inflow[r, t, s], volume
-                    )
+                    deficit = _drawn_down(carried, demand[k, season, s] * to_volume, arriving)
                     deficits[k], out[r, k, s] = deficit, max(out[r, k, s], deficit)
 
 
@@ -90,18 +98,18 @@ def _simulate(inflow: Floats, demand: Floats, steps: Steps, capacity: Floats, su
         deficit = worst = 0.0
         full = float(capacity[k, r, s])
         for t in range(len(steps.days)):
-            wanted, flow = float(demand[k, steps.seasons[t], s]), float(inflow[r, t, s])
-            if np.isnan(flow):
+            wanted = demand[k, steps.seasons[t], s] * _volume(steps.demand, s, steps.days[t])
+            arriving = inflow[r, t, s] * _volume(steps.inflow, s, steps.days[t])
+            if np.isnan(arriving):
                 continue
-            volume = steps.days[t] * steps.per_day[s] + steps.per_step[s]
-            deficit = _drawn_down(deficit, wanted, flow, volume)
-            days, demanded = days + steps.days[t], demanded + wanted * volume
+            deficit = _drawn_down(deficit, wanted, arriving)
+            days, demanded = days + steps.days[t], demanded + wanted
             if deficit > full * (1 + _ROUNDING) and wanted > 0:
                 # A losing reach can take more than the demand, but none of that was supply.
-                short = min(deficit - full, wanted * volume)
+                short = min(deficit - full, wanted)
                 days_short, lacking = days_short + steps.days[t], lacking + short
                 steps_short, failures = steps_short + 1, failures + (worst == 0)
-                share = short / (wanted * volume)
+                share = short / wanted
                 worst_shares, worst = worst_shares + max(share - worst, 0), max(worst, share)
             else:
                 worst = 0.0

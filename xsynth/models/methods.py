@@ -1,4 +1,4 @@
-"""Reopen a saved model as the class that wrote it."""
+"""The methods by name. Model files and the commands find them here."""
 
 import os
 
@@ -7,6 +7,8 @@ from xsynth.models import files
 from xsynth.models.ilich import Ilich
 from xsynth.models.kirsch import Kirsch
 
+METHODS: dict[str, type[Kirsch | Ilich]] = {model._method: model for model in (Kirsch, Ilich)}
+
 
 def open_model(path: str | os.PathLike[str]) -> Kirsch | Ilich:
     """Open a file written by ``model.to_netcdf``. It generates what the original would."""
@@ -14,7 +16,6 @@ def open_model(path: str | os.PathLike[str]) -> Kirsch | Ilich:
     method = state.parameters.attrs["method"]
     if "fitted_in_format" in state.parameters.attrs:
         warn(f"{path} is an older fit, with droughts too mild; fit again to get the mended method")
-    for model in (Kirsch, Ilich):
-        if model._method == method:
-            return model._from_state(state)
-    raise ValueError(f"{path} holds a {method!r} model, a newer method than these; upgrade xsynth")
+    if method not in METHODS:
+        raise ValueError(f"{path} holds a {method!r} model, a newer method; upgrade xsynth")
+    return METHODS[method]._from_state(state)

@@ -1,0 +1,1 @@
+"""What a user hands over, matched to the series by label and converted to their units."""

@@ -1,0 +1,100 @@
+"""The arguments of `rescale`: which series each one changes, and by how much."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xsynth.handover.factors import Axes, Factor, Form, Numbers, Part, constant, grid_of, read_parts
+from xsynth.kernels.runtime import Array
+from xsynth.messages import listing, warn
+from xsynth.record import units
+from xsynth.record.layout import Series
+from xsynth.record.quantities import Quantity, quantity_of
+
+_FACTOR = Form("factor", ("realization", "time", "month"), "positive")
+_SHIFT = _FACTOR._replace(noun="value", rule="finite")
+
+
+class Changes(NamedTuple):
+    mean: Numbers
+    std: Numbers
+    shift: Numbers
+
+
+def read_changes(
+    axes: Axes, mean: Factor, std: Factor | None, shift: Factor | None
+) -> tuple[Changes, xr.DataArray]:
+    """With an array over the dimensions that they add."""
+    series = axes.layout.series
+    every, water = np.arange(len(series)), np.array([one.is_water for one in series])
+    means = read_parts("mean", mean, axes, _FACTOR, water)
+    stds = [] if std is None else read_parts("std", std, axes, _FACTOR, water)
+    shifts = [] if shift is None else _shifts(shift, axes)
+    _warn_of_the_rest(series, {"mean": (mean, means), "std": (std, stds)})
+    grid = grid_of([*means, *stds, *shifts])
+    means, shifts = [constant(1, every), *means], [constant(0, every), *shifts]
+    parts = means, [*means, *stds], shifts
+    return Changes(*(Numbers.of(one, grid, len(series)) for one in parts)), grid
+
+
+def _kinds(series: list[Series]) -> Array:
+    return np.array([quantity_of(one.variable, one.attrs) for one in series])
+
+
+def _warn_of_the_rest(series: list[Series], factors: Mapping[str, tuple[Any, list[Part]]]) -> None:
+    left: dict[str, None] = {}
+    for given, parts in factors.values():
+        if given is not None and not isinstance(given, Mapping) and np.any(given != 1):
+            changed = {s for part in parts for s in part.series}
+            left |= {one.variable: None for s, one in enumerate(series) if s not in changed}
+    if left:
+        warn(
+            f"a factor that names no variable changes water only, so it left {listing(left)} "
+            "alone. Name the variables in a mapping, and warm a temperature with shift="
+        )
+    multiplied = (part.series for part in factors["mean"][1] if (part.array != 1).any())
+    if shifted := {
+        series[s].variable for which in multiplied for s in which if series[s].is_shifted
+    }:
+        warn(
+            f"{listing(sorted(shifted))} has no natural zero, so what mean= does to it depends on "
+            "its units; use shift= instead"
+        )
+
+
+def _shifts(shift: Factor, axes: Axes) -> list[Part]:
+    """A bare one is for temperatures or, where there is none, for the only variable."""
+    series = axes.layout.series
+    kinds, shifted = _kinds(series), axes.layout.shifted
+    bare = shifted & (kinds == Quantity.TEMPERATURE)
+    if not bare.any():
+        if len({one.variable for one in series}) > 1 and not isinstance(shift, Mapping):
+            raise ValueError(
+                "the ensemble has no temperature for shift= to change; name the variable in a "
+                f"mapping. It has {listing(dict.fromkeys(one.variable for one in series))}"
+            )
+        bare = ~bare
+    converted = []
+    for part in read_parts("shift", shift, axes, _SHIFT, bare):
+        scales = []
+        for s, stated in zip(part.series, part.stated, strict=True):
+            one = series[s]
+            if one.is_water and (kinds[s] or units.parse(one.units)) and part.array.any():
+                raise ValueError(
+                    f"{one.variable} is water, and a shift would ruin its zeros and low flows; "
+                    "scale it with mean= instead"
+                )
+            both = stated.units and one.units
+            if not (
+                found := units.conversion(stated.units, one.units) if both else units.Conversion()
+            ):
+                raise ValueError(
+                    f"shift is in {stated.units!r}, which cannot be converted to the "
+                    f"{one.units!r} of {one.label}; convert it, or correct its 'units' attribute"
+                )
+            scales.append(found.scale)  # a difference takes no offset
+        factor = xr.DataArray(scales, dims="series") if len(set(scales)) > 1 else scales[0]
+        converted.append(part._replace(array=part.array * factor))
+    return converted

@@ -1,0 +1,61 @@
+"""The interface of a stage: a source of realizations in, and another out."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import dask.array as da
+
+from xsynth.kernels.distributions.change_factors import Summary
+from xsynth.kernels.distributions.quantiles import Quantiles
+from xsynth.models.state import State
+
+_SAMPLE_YEARS = 1_000  # to learn from. More cost time, and add next to nothing.
+
+
+class Draw(NamedTuple):
+    """A request for realizations."""
+
+    which: range
+    n_years: int
+    seed: int
+    chunk: int | None = None  # None leaves it to the method
+    overlap: int = 0  # years that a realization may share with the next, since they will be cut
+
+    @property
+    def stride(self) -> int:
+        return self.n_years - self.overlap
+
+
+@dataclass(frozen=True)
+class Source:
+    """Values are measured from `state.origin` until the last stage."""
+
+    draw: Callable[[Draw], da.Array]  # lazy (realization, step, series) values
+    quantiles: Callable[[], Quantiles]  # of those values
+    population: Callable[[], Summary] | None  # None if they follow no fixed distributions
+    start: tuple[int, int]  # the year in which they begin, and the period, from 0
+    n_years: int
+    wander: float = 0.0  # the variance of a realization's own mean, in annual variances
+    attrs: Mapping[str, str] = field(default_factory=dict)
+    differences: tuple[str, ...] = ()  # from the record, that were asked for
+    pooled: bool = False  # whether the method makes its years a pool at a time
+
+    def sample(self, wanted: Draw) -> Draw:
+        """Realizations to learn from, whichever are `wanted`. A pool can serve for both."""
+        which = range(math.ceil(_SAMPLE_YEARS / wanted.stride))
+        return wanted._replace(which=which, seed=wanted.seed if self.pooled else 0, chunk=None)
+
+    def sample_in_one_run(self, wanted: Draw) -> Draw:
+        sample = self.sample(wanted)
+        return Draw(range(1), len(sample.which) * sample.stride + sample.overlap, sample.seed)
+
+
+class Request(NamedTuple):
+    asked: Mapping[str, Any]  # the options of `Generating`
+    state: State
+    method: Source  # as it was before any stage
+
+
+Stage = Callable[[Source, Request], Source]

@@ -1,0 +1,105 @@
+"""The distributions that `rescale` changes: those that an ensemble states, or else its own."""
+
+import math
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+
+from xsynth.ensemble import blocks
+from xsynth.ensemble.population import Population
+from xsynth.kernels.distributions import change_factors
+from xsynth.kernels.distributions.change_factors import FINE, Summary
+from xsynth.kernels.runtime import Array, Floats
+from xsynth.messages import listing, warn
+
+# The years that are sampled to find the distributions, or only to check the stated ones.
+# More are more exact, but are computed again for each part that is asked for.
+_FITTING_YEARS, _CHECKING_YEARS = 50_000, 10_000
+_MAX_SAMPLE_CHUNKS = 16
+
+
+class Subject(NamedTuple):
+    periods: Array  # of each step
+    n_periods: int
+    population: Population | None
+    shifted: Array  # (series,)
+    labels: list[str]
+
+
+class Reference(NamedTuple):
+    cells: Floats  # (period, series, 1 + point), condensed
+    stated: Array  # (series,): whether they are the population's, and so still to be checked
+
+
+def lazy_reference(values: da.Array, subject: Subject) -> Any:
+    """One task, fed by the first realizations or, if nothing is stated, by some from all over."""
+    years_each = len(subject.periods) / subject.n_periods
+    group = blocks.auto_chunk(math.prod(values.shape[1:]))
+    if _known(subject).all():
+        sample = values[: min(group, math.ceil(_CHECKING_YEARS / years_each))].rechunk({0: -1})
+        chunks = list(blocks.delayed_chunks(sample).ravel())
+    else:
+        # Runs of about an Ilich pool, so that none is made for a single realization.
+        run = min(group, math.ceil(_FITTING_YEARS / _MAX_SAMPLE_CHUNKS / years_each))
+        starts = np.arange(0, len(values), run)
+        starts = starts[np.unique(np.linspace(0, len(starts) - 1, _MAX_SAMPLE_CHUNKS).astype(int))]
+        parts = (values[start : start + run].rechunk({0: -1}) for start in starts.tolist())
+        chunks = [blocks.delayed_chunks(part).item() for part in parts]
+    shared = blocks.shared(subject, "subject")
+    summaries = [dask.delayed(_summarise, pure=True)(chunk, shared) for chunk in chunks]
+    return dask.delayed(_choose, pure=True)(summaries, shared)
+
+
+def check(block: Floats, subject: Subject, reference: Reference) -> None:
+    """The sample cannot show a change further on, so each chunk is judged as it passes."""
+    if reference.stated.any() and (strayed := reference.stated & _strays(block, subject)).any():
+        warn(
+            f"some values of {listing(np.array(subject.labels)[strayed])} are no longer as they "
+            "were generated, as when two ensembles are joined, so the factors will not hold for "
+            "them. Rescale before you join or change an ensemble; or, to fit std to the values as "
+            "they stand, first call assign_coords(realization=ens.realization.values)"
+        )
+
+
+def _known(subject: Subject) -> Array:
+    if subject.population is None:
+        return np.zeros(len(subject.labels), bool)
+    return np.asarray(~np.isnan(subject.population.cells).any(axis=(0, 2)))
+
+
+def _strays(block: Floats, subject: Subject) -> Array:
+    if (population := subject.population) is None:
+        return _known(subject)
+    found = change_factors.strays(block, subject.periods, population.cells, population.wander)
+    return found & _known(subject)
+
+
+def _summarise(block: Floats, subject: Subject) -> tuple[Summary, Array]:
+    """The block's distributions, and which series it shows to have left their population."""
+    by_period = (
+        change_factors.summarise(
+            block[:, subject.periods == p].reshape(-1, block.shape[-1]).T, subject.shifted
+        )
+        for p in range(subject.n_periods)
+    )
+    return Summary(*map(np.stack, zip(*by_period, strict=True))), _strays(block, subject)
+
+
+def _choose(parts: list[tuple[Summary, Array]], subject: Subject) -> Reference:
+    strayed = np.any([found for _, found in parts], axis=0)
+    if strayed.any():
+        warn(
+            f"the values of {listing(np.array(subject.labels)[strayed])} are no longer as they "
+            "were generated, so std is fitted to the first of them as they stand. Other parts of "
+            "the ensemble would get other maps; rescale before you join or change it"
+        )
+    stated = _known(subject) & ~strayed
+    if subject.population and stated.all():
+        return Reference(subject.population.cells, stated)
+    cells = change_factors.condense(Summary.merge([summary for summary, _ in parts]), n_points=FINE)
+    if subject.population:
+        known = Summary.of_cells(subject.population.cells[:, stated])
+        cells[:, stated] = change_factors.condense(known, n_points=FINE)
+    return Reference(cells, stated)
