@@ -10,12 +10,19 @@ from types import ModuleType
 _PACKAGE = str(Path(__file__).parent)
 
 
-def warn(message: str) -> None:
+class RecordWarning(UserWarning):
+    """The record has a step, a trend, false zeros or another flaw, and may not be fit to use.
+
+    To silence it, use ``warnings.filterwarnings("ignore", category=xsynth.RecordWarning)``.
+    """
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the caller's own line, however deep in the package we are."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -64,8 +64,10 @@ def build_parser() -> argparse.ArgumentParser:
     _add_flags(sub, "reading tables", declared.Parsing)
     _add_cluster_flags(sub)
 
-    sub = command("inspect", "show what would be read from a record, series by series", None)
+    sub = command("inspect", "show what would be read from a record, and its flaws", None)
     sub.add_argument("record", nargs="+", help=_RECORD)
+    sub.add_argument("--plot", metavar="FILE", help="draw each series, with its gaps and flaws")
+    sub.add_argument("--overwrite", action="store_true", help="replace an existing plot")
     _add_flags(sub, "reading the record", declared.Reading)
     _add_flags(sub, "reading tables", declared.Parsing)
 

@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 from tqdm.dask import TqdmCallback
 
+from xsynth.cli.console import in_flags
 from xsynth.data import example
 from xsynth.messages import counted, listing
 from xsynth.models.methods import METHODS
@@ -16,11 +17,12 @@ from xsynth.options import declared
 from xsynth.options.signatures import completed, picked
 from xsynth.readers.datasets import open_dataset
 from xsynth.readers.opening import expand, read_files
-from xsynth.readers.overview import describe_record, inspect_record
+from xsynth.readers.overview import describe_record, inspect_record, is_yearly
 from xsynth.validation.catalogue import STATISTICS
+from xsynth.validation.record_plot import plot_record
 from xsynth.validation.report import Report
 from xsynth.validation.summary import amount, failures_in_words
-from xsynth.writers.atomic import check_target, local_path
+from xsynth.writers.atomic import check_target, local_path, replacing
 from xsynth.writers.whole import check_format
 
 _EXPORTS = {".h5": "pywr", ".hdf5": "pywr", ".dss": "dss"}
@@ -64,12 +66,25 @@ def validate(args: Namespace) -> None:
 
 
 def inspect(args: Namespace) -> None:
+    if args.plot:
+        args.output = args.plot
+        _check_output(args, args.record)
     obs, notes, codes = _open(args, args.record)
     options = picked(declared.Reading, vars(args)) | codes
-    table, more = inspect_record(obs, options)
-    print(f"Read {describe_record(obs, options)}\n\n{table.to_string(index=False)}\n")
-    for note in [*more, *notes]:
+    if is_yearly(obs):
+        print(f"Read {describe_record(obs)}")
+        return
+    found = inspect_record(obs, options)
+    print(f"Read {describe_record(obs, options)}\n\n{found.table.to_string(index=False)}\n")
+    for note in [*found.notes, *notes]:
         print(note[0].upper() + note[1:])
+    print("\nThe record may not be fit to use:" if found.findings else "\nNo flaw was found")
+    for finding in found.findings:
+        print(f"  {in_flags(str(finding))}")
+    if args.plot:
+        with replacing(args.plot, overwrite=args.overwrite) as temporary:
+            plot_record(found.periods, found.findings, temporary)
+        print(f"Wrote {args.plot}")
 
 
 def export(args: Namespace) -> None:
@@ -187,6 +202,8 @@ def _write(args: Namespace, ensemble: xr.Dataset, path: str | Path) -> None:
 
 def _conclude(args: Namespace, report: Report, page: str | Path) -> None:
     summary = report.summary()
+    for caveat in report._caveats():
+        _print(args, in_flags(caveat[0].upper() + caveat[1:]))
     _print(args, f"{summary['ok'].sum()} of {len(summary)} checks pass")
     for failure in failures_in_words(summary):
         _print(args, f"  {failure}")

@@ -28,10 +28,10 @@ def accept_any_text() -> None:
 
 def say(message: str) -> None:
     with suppress(OSError):  # after a hang-up there is no terminal to tell
-        print(f"xsynth: {_in_flags(' '.join(message.split()))}", file=sys.stderr)
+        print(f"xsynth: {in_flags(' '.join(message.split()))}", file=sys.stderr)
 
 
-def _in_flags(message: str) -> str:
+def in_flags(message: str) -> str:
     """Library messages name keywords; here the same remedies are flags."""
     for keyword, option in _OPTIONS.items():
         if option.flag:
@@ -42,7 +42,7 @@ def _in_flags(message: str) -> str:
         if value in ("True", "False") and not _OPTIONS[found[1]].by_variable:
             return flag if value == "True" else f"--no-{flag[2:]}"
         words = "none" if value == "[]" else re.sub(r"^\[|\]$|,(?= )", "", value)
-        return flag + " " * bool(words) + re.sub(r"'([\w.]+)'", r"\1", words)
+        return flag + " " * bool(words) + re.sub(r"'([\w.:-]+)'", r"\1", words)
 
     pattern = rf"\b({'|'.join(_OPTIONS)})=(\[[^\]]*\]|'[^']*'|-?\w+(?:\.\d+)?)?"
     return re.sub(pattern, flag_with_values, message)

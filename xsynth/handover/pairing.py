@@ -13,6 +13,7 @@ from xsynth.messages import listing
 from xsynth.options.declared import Cleaning, Reading
 from xsynth.options.signatures import completed, picked
 from xsynth.record import variables as kinds
+from xsynth.record.editing import as_record, masked
 from xsynth.record.layout import Layout
 from xsynth.record.periods import Periods, read_periods, warn_of_doubtful_sums
 from xsynth.record.quantities import stated_aggregation
@@ -48,13 +49,15 @@ def pair_up(
     given: Mapping[str, Any],
     *,
     whole_record: bool,
+    as_fitted: bool = True,
     wording: Wording = FOR_ENSEMBLES,
 ) -> Pair:
     """`given` overrides the reading options in the ensemble's attributes wherever it is not None.
 
     With `whole_record`, the record may hold no site or variable that the ensemble lacks.
+    Unless `as_fitted`, it keeps the years that the fit left out.
     """
-    ensemble, record, parties = Ensemble.of(obj), kinds.as_dataset(obs), wording.parties
+    ensemble, record, parties = Ensemble.of(obj), as_record(obs), wording.parties
     if "realization" in record.dims:
         raise ValueError(
             f"{parties.given} has a 'realization' dimension, as only an ensemble does; select one"
@@ -91,6 +94,11 @@ def pair_up(
         record[name] = theirs.transpose(time_dim, *shared)
 
     options = {key: _restrict(value, layout) for key, value in picked(Cleaning, stated).items()}
+    options["mask"] = [text for text in options.get("mask") or () if masked(text, layout.series)[0]]
+    variables = {one.variable for one in layout.series}
+    options["running_totals"] = [v for v in options.get("running_totals") or () if v in variables]
+    if not as_fitted:
+        options |= {"since": None, "until": None}
     options |= {key: value for key, value in picked(Cleaning, given).items() if value is not None}
     series = ensemble.layout(list(extra_dims)).series
     how = completed(Cleaning, options)["aggregate"]

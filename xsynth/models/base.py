@@ -25,6 +25,8 @@ from xsynth.models.stages.source import Draw, Request, Source
 from xsynth.models.state import Arrays, State, fitted_state
 from xsynth.options.declared import Generating
 from xsynth.options.signatures import keywords, picked
+from xsynth.record.findings import refuse_or_warn
+from xsynth.record.periods import read_periods
 from xsynth.record.years import Record, read_years, without_gaps
 
 
@@ -100,8 +102,11 @@ class Model(ABC):
         cls, obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any], n_years: int | None = 1
     ) -> Self:
         """`n_years` is the length that will be asked for, so as to refuse it before fitting."""
-        record = read_years(obs, options)
+        periods = read_periods(obs, options, detailed=options["check"])
+        record = read_years(periods, options)
         cls._check_size(n_years or len(record.years), record.values[0].size)
+        if options["check"]:
+            refuse_or_warn(periods)
         record = without_gaps(record)
         with one_blas_thread():
             settled, arrays = cls._parameters(record, options)

@@ -16,6 +16,7 @@ from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
 from xsynth.record import variables
 from xsynth.record.calendars import DAY
+from xsynth.record.editing import as_record
 from xsynth.record.layout import Layout
 from xsynth.record.periods import Periods, read_periods, summed_series
 from xsynth.record.steps import OwnSteps, likely_start_month
@@ -33,7 +34,7 @@ class Inflows(NamedTuple):
         """`options` are those of `Selecting`."""
         ds = variables.as_dataset(obj, "the inflow")
         if is_record(ds):
-            return cls._of_record(ds, options)
+            return cls._of_record(as_record(ds), options)
         ensemble = Ensemble.of(ds).only(options["variables"])
         warn_if_kirsch(ensemble)
         timeline, aggregate = ensemble.timeline, options["aggregate"]
@@ -54,8 +55,9 @@ class Inflows(NamedTuple):
             whole = Layout.of(ds, names, [timeline.dim])
             reading["variables"] = water_variables(whole, options["aggregate"], timeline)
         steps, own_steps = OwnSteps.of(timeline, likely_start_month(timeline)), 1.0
-        edges, periods = steps.edges, read_periods(ds, reading, bins=steps.as_bins())
-        if timeline.step == "sub-daily" and broken(periods.values).any():
+        edges = steps.edges
+        periods = None if timeline.uneven else read_periods(ds, reading, bins=steps.as_bins())
+        if periods is None or (timeline.step == "sub-daily" and broken(periods.values).any()):
             periods = read_periods(ds, reading | {"freq": "daily"})
             edges, own_steps = periods.bins.edges * DAY, DAY / timeline.step_seconds
             warn(

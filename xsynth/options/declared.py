@@ -72,7 +72,18 @@ class Selecting(Screening, total=False):
         by_variable=True)]
 
 
-class Cleaning(Mending, Selecting, total=False):
+class Editing(TypedDict, total=False):
+    since: Annotated[str | int | None, Option(None, kinds.DATE,
+        "Leave out the record before this year, month or day, such as 1985 or '1984-10'.")]
+    until: Annotated[str | int | None, Option(None, kinds.DATE,
+        "Leave out the record after this year, month or day.")]
+    mask: Annotated[str | Sequence[str] | None, Option(None, kinds.STRETCHES,
+        "Stretches to treat as missing, each a site or series and two dates: 'A:1960-01:1962-12'.")]
+    running_totals: Annotated[str | Sequence[str] | None, Option(None, several(kinds.NAME),
+        "Variables that accumulate, and may start again each day or year. They are differenced.")]
+
+
+class Cleaning(Mending, Selecting, Editing, total=False):
     zero_threshold: Annotated[ByVariable[float] | None, Option(0, number(0),
         "A period whose aggregated value is no larger than this counts as zero.",
         by_variable=True)]
@@ -91,6 +102,9 @@ class Fitting(Reading, total=False):
     matrix_repair_method: Annotated[str, Option("spectral", choice("spectral", "nearest"),
         """How to mend a correlation matrix that is not positive definite; "nearest" is
         Higham's.""")]
+    check: Annotated[bool, Option(True, kinds.SWITCH,
+        """Whether to look for flaws in the record: a step or trend, a dam, false zeros, a stuck
+        gauge, a spike or running totals.""")]
 
 
 class FittingKirsch(Fitting, total=False):
@@ -188,7 +202,8 @@ class Parsing(TypedDict, total=False):
     date_format: Annotated[str | None, Option(None, kinds.TEXT,
         "How dates are spelled, as for strptime, with a blank between columns: ``%d.%m.%Y %H``.")]
     site_column: Annotated[str | int | None, Option(None, kinds.POSITION_OR_NAME,
-        "The column that says whose row it is, by heading or position. By default it is found.")]
+        """The column that says whose row it is, by heading or position, or 0 if none does. By
+        default it is found.""")]
     row_year: Annotated[str | None, Option(None, choice("first", "last"),
         """Where a row's months run across New Year, whether its year is that of its first month
         or, as in US water years, its last.""")]
@@ -200,7 +215,7 @@ class Parsing(TypedDict, total=False):
         "By default a byte-order mark decides, then UTF-8, then Windows-1252 with a warning.")]
 
 
-class Opening(Parsing, total=False):
+class Opening(Parsing, Editing, total=False):
     missing_values: Annotated[CodesOrWords, Option(None, kinds.CODES_OR_WORDS,
         "Numbers or words that stand for missing data, besides blanks and the usual words.",
         by_variable=True)]

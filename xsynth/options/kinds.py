@@ -125,6 +125,12 @@ def _shares(name: str, value: Any) -> list[float]:
     return sorted({checks.number(f"each of {name}", share, 0, 1, above=True) for share in value})
 
 
+def _date(name: str, value: Any) -> str:
+    if not re.fullmatch(r"\d{1,4}(-(0[1-9]|1[0-2])(-(0[1-9]|[12]\d|3[01]))?)?", str(value)):
+        raise ValueError(f"{name} must be like 1985, '1984-10' or '1984-10-01', not {value!r}")
+    return str(value)
+
+
 SWITCH = choice(True, False)
 FLAG = Kind(lambda name, value: bool(value), "bool", choices=SWITCH.choices)
 SHARES = Kind(_shares, "list of float", "X", float, many=True)
@@ -137,3 +143,5 @@ RECORD = replace(instance("a Dataset or DataArray", "FILE", xr.Dataset, xr.DataA
 SEED = Kind(_seed, "int", "N", int)
 CHUNKS = Kind(_chunks, 'int or "auto"', "N", _whole_or_text)
 FLOAT_TYPE = Kind(_float_type, '"float64" or "float32"', "{float64|float32}")
+DATE = Kind(_date, "int or str", "DATE")
+STRETCHES = several(instance("str", "SERIES:FROM:TO", str))

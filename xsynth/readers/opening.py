@@ -3,62 +3,87 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, TypeAlias, Unpack, cast
 
+import pandas as pd
 import xarray as xr
 
 from xsynth.messages import listing
 from xsynth.options.declared import Opening
 from xsynth.options.signatures import keywords
 from xsynth.readers.datasets import existing, is_dataset, open_datasets
-from xsynth.readers.overview import describe_record, with_codes
+from xsynth.readers.ghcn import is_ghcn, read_ghcn
+from xsynth.readers.hec_dss import is_dss, read_dss
+from xsynth.readers.overview import describe_record
 from xsynth.readers.tables import sources
 from xsynth.readers.tables.combining import combine
 from xsynth.readers.tables.numbers import Words
 from xsynth.readers.tables.rows import read_tables
-from xsynth.readers.tables.series import read_series
+from xsynth.readers.tables.series import Piece, read_series
+from xsynth.record.editing import as_record, edited, with_codes
 
 PathLike = str | os.PathLike[str]
+_Frame = pd.DataFrame | pd.Series
+Input: TypeAlias = PathLike | pd.DataFrame | pd.Series
 _CODES = "missing_values", "zero_values"
 _FOR_TABLES = "columns", "sheet", "header_line", "date_columns", "date_format", "site_column"
 
 
 @keywords()
-def open_record(path: PathLike | Sequence[PathLike], **options: Unpack[Opening]) -> xr.Dataset:
-    """Read a record from NetCDF, Zarr or tables: text, workbooks, Parquet, or a zip of one.
+def open_record(path: Input | Sequence[Input], **options: Unpack[Opening]) -> xr.Dataset:
+    """Read a record from NetCDF, Zarr, HEC-DSS, GHCN-Daily, a table in a file, or a pandas one.
 
-    A table gives variables on (time, site). Its attribute ``xsynth_read`` says what was read:
+    Tables may be text, workbooks, Parquet, or a zip of one. They give variables on (time, site),
+    or on (year, site) if they hold annual values. The attribute ``xsynth_read`` says what was read:
     series, whether they are summed or averaged, span, step, share missing, and what was left out.
 
     Parameters
     ----------
-    path : path, or a list of them
-        Several files combine into one record. A name with ``*`` or ``?`` is a pattern.
+    path : path, DataFrame or Series, or a list of them
+        Several combine into one record. A name with ``*`` or ``?`` is a pattern.
     {keywords}
+
+    Examples
+    --------
+    >>> import xsynth
+    >>> frame = xsynth.example().streamflow.to_pandas()
+    >>> xsynth.open_record(frame, name="flow", units="m3 s-1").flow.dims
+    ('time', 'site')
     """
     ds, notes = read_files(path, options)
+    ds = edited(ds, options)
     if notes is not None:
         ds.attrs["xsynth_read"] = "; ".join([describe_record(ds), *notes])
     return ds
 
 
 def read_files(
-    path: PathLike | Sequence[PathLike], options: Mapping[str, Any]
+    path: Input | Sequence[Input], options: Mapping[str, Any]
 ) -> tuple[xr.Dataset, list[str] | None]:
     """The record and, if it came from tables, notes on how they were read."""
-    paths, notes = expand(path), None
+    one_item = isinstance(path, str | os.PathLike | _Frame | xr.Dataset | xr.DataArray)
+    items: list[Any] = [path] if one_item else list(cast(Any, path))
+    frames = [item for item in items if isinstance(item, _Frame)]
+    paths = expand([item for item in items if not isinstance(item, _Frame)])
+    if not items:
+        raise ValueError("no file was given")
     datasets = list(filter(is_dataset, paths))
+    notes: list[str] | None = None
     if not datasets:
-        words = Words(*(_words(options[name]) for name in _CODES))
-        pieces, notes = [], []
+        pieces, notes = list[Piece](), list[str]()
         for one in paths:
-            source = sources.load(one, options["encoding"], options["sheet"])
-            for table in read_tables(source, options):
-                pieces += read_series(table, options, words)
-            notes += source.notes
-        ds, notes = combine(pieces), list(dict.fromkeys(notes))
-    elif datasets == paths and all(options[name] is None for name in _FOR_TABLES):
-        ds = open_datasets(paths)
+            if is_dss(one):
+                pieces += read_dss(one)
+            else:
+                source = sources.load(one, options["encoding"], options["sheet"])
+                pieces += _pieces(source, options, notes)
+        for n, frame in enumerate(frames):
+            number = f" {n + 1}" * (len(frames) > 1)
+            source = sources.of_frame(frame, f"the {type(frame).__name__}{number}", f"site{number}")
+            pieces += _pieces(source, options, notes)
+        ds, notes = combine(pieces, options["units"] is not None), list(dict.fromkeys(notes))
+    elif datasets == paths and not frames and all(options[name] is None for name in _FOR_TABLES):
+        ds = as_record(open_datasets(paths))
     else:
         raise ValueError(
             f"{datasets[0]} is not a table, so it cannot be combined with one or take a table's "
@@ -67,19 +92,34 @@ def read_files(
     return with_codes(_relabel(ds, options["name"], options["units"]), options), notes
 
 
+def _pieces(source: sources.Source, options: Mapping[str, Any], notes: list[str]) -> list[Piece]:
+    """It adds to `notes`."""
+    if is_ghcn(source):
+        pieces = read_ghcn(source)
+    else:
+        words = Words(*(_words(options[name]) for name in _CODES))
+        tables = read_tables(source, options)
+        pieces = [piece for table in tables for piece in read_series(table, options, words)]
+    notes += source.notes
+    return pieces
+
+
 def _words(codes: Any) -> list[str]:
     listed = [c for some in codes.values() for c in some] if isinstance(codes, Mapping) else codes
     return [code.strip().lower() for code in listed or () if isinstance(code, str)]
 
 
-def expand(path: PathLike | Sequence[PathLike]) -> list[Path]:
+def expand(names: Sequence[PathLike]) -> list[Path]:
     paths = []
-    for item in [path] if isinstance(path, str | os.PathLike) else path:
+    for item in names:
+        if not isinstance(item, str | os.PathLike):
+            raise TypeError(
+                f"a record is read from a path, a DataFrame or a Series, not a "
+                f"{type(item).__name__}. One that is already in xarray needs no opening"
+            )
         one = Path(item).expanduser()
         matches = [] if one.exists() else sorted(one.parent.glob(one.name))
         paths += matches or [existing(one)]
-    if not paths:
-        raise ValueError("no file was given")
     return paths
 
 

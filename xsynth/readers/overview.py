@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,35 +14,18 @@ from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
 from xsynth.record import calendars
 from xsynth.record import variables as kinds
+from xsynth.record.editing import edited, in_chunks, with_codes
+from xsynth.record.findings import Finding, examine
 from xsynth.record.layout import Layout
-from xsynth.record.periods import read_periods, summed_series
+from xsynth.record.periods import Periods, read_periods, summed_series
 from xsynth.record.timeline import Timeline
-
-
-def with_codes(ds: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
-    """Numeric `missing_values` as NaN and `zero_values` as 0, lazily."""
-    ds = ds.copy()
-    for option, meaning in (("missing_values", np.nan), ("zero_values", 0)):
-        for name, variable in ds.data_vars.items():
-            codes = options[option]
-            codes = codes.get(name) if isinstance(codes, Mapping) else codes
-            numbers = [code for code in codes or () if not isinstance(code, str)]
-            if numbers and variable.dtype.kind in "fiu":
-                stored = np.array(numbers, variable.dtype if variable.dtype.kind == "f" else float)
-                variable = _in_chunks(variable)
-                ds[name] = variable.where(~variable.isin(stored), meaning).assign_attrs(
-                    variable.attrs
-                )
-    return ds
-
-
-def _in_chunks(array: xr.DataArray) -> xr.DataArray:
-    return array.chunk("auto") if array.size > 2**25 else array
 
 
 class _Survey:
     def __init__(self, ds: xr.Dataset, given: Mapping[str, Any]) -> None:
-        self.options, self.timeline = completed(Reading, given), Timeline.of(ds)
+        self.options = completed(Reading, given)
+        ds = edited(ds, self.options)
+        self.timeline = Timeline.of(ds)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # fitting says the same
             ds, self.names = kinds.select(ds, self.timeline.dim, self.options["variables"])
@@ -54,7 +37,7 @@ class _Survey:
             raise ValueError(f"every value of {listing(self.names)} is missing")
 
     def by_series(self, reduce: Any) -> Any:
-        parts = (reduce(_in_chunks(self.ds[name]), self.timeline.dim) for name in self.names)
+        parts = (reduce(in_chunks(self.ds[name]), self.timeline.dim) for name in self.names)
         return np.concatenate([part.to_numpy().ravel() for part in parts])
 
     def missing(self) -> Any:
@@ -75,7 +58,17 @@ class _Survey:
         return np.maximum(0, 1 - counts / n_steps)
 
 
+def is_yearly(ds: xr.Dataset) -> bool:
+    return "year" in ds.dims and "time" not in ds.dims and ds["year"].dtype.kind == "i"
+
+
 def describe_record(ds: xr.Dataset, options: Mapping[str, Any] | None = None) -> str:
+    if is_yearly(ds):
+        named = (f"{name} ({v.attrs.get('units', 'no units')})" for name, v in ds.items())
+        sites = f" at {listing(ds['site'].data, 4)}" if "site" in ds.dims else ""
+        return (
+            f"{listing(named)}{sites}; yearly, {ds['year'].data.min()} to {ds['year'].data.max()}"
+        )
     survey = _Survey(ds, options or {})
     timeline, held = survey.timeline, np.flatnonzero(survey.counts)
     series = [survey.layout.series[s] for s in held]
@@ -83,21 +76,27 @@ def describe_record(ds: xr.Dataset, options: Mapping[str, Any] | None = None) ->
         one.variable: f"{one.variable} ({one.attrs.get('units', 'no units')}, {how})"
         for one, how in zip(series, survey.how[held], strict=True)
     }
-    sites = list(dict.fromkeys(one.site for one in series if one.site))
+    named_sites = list(dict.fromkeys(one.site for one in series if one.site))
     missing = survey.missing()[held].mean()
     return (
         f"{len(held):,} series of {listing(variables.values())}"
-        f"{f' at {listing(sites, 4)}' if sites else ''}; "
+        f"{f' at {listing(named_sites, 4)}' if named_sites else ''}; "
         f"{timeline.step}, {timeline.describe(timeline.stamps.argmin())} to "
         f"{timeline.describe(timeline.stamps.argmax())}; {missing:.1%} missing"
     )
 
 
-def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> tuple[pd.DataFrame, list[str]]:
-    """A row of text for each series, and notes on the whole."""
+class Inspection(NamedTuple):
+    table: pd.DataFrame  # a row of text for each series
+    notes: list[str]  # on the whole
+    periods: Periods
+    findings: list[Finding]
+
+
+def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
     survey = _Survey(ds, options)
     timeline, held = survey.timeline, survey.counts > 0
-    periods = read_periods(ds, survey.options, refuse_codes=False)
+    periods = read_periods(ds, survey.options, refuse_codes=False, detailed=True)
     by_year = periods.values.reshape(periods.bins.n_years, calendars.PERIODS[periods.freq], -1)
     complete: Any = ~np.isnan(by_year).any(axis=1)
     order = np.argsort(timeline.stamps, kind="stable")
@@ -132,4 +131,9 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> tuple[pd.DataF
         notes.append(f"variables that are not series: {listing(unused, 20)}")
     if empty := [survey.layout.labels[s] for s in np.flatnonzero(~held)]:
         notes.append(f"left out as missing throughout: {listing(empty, 20)}")
-    return table, notes
+    if len(dry := np.flatnonzero((periods.values == 0).sum(axis=0) > 0.03 * len(periods.values))):
+        notes.append(
+            f"often dry, so false zeros cannot be told from real ones, and a step may not show: "
+            f"{listing(periods.layout.labels[s] for s in dry)}"
+        )
+    return Inspection(table, notes, periods, examine(periods))

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from xsynth.kernels.records.flaws import Detail
 from xsynth.messages import counted, listing, warn
 from xsynth.record import screening
 from xsynth.record.layout import Series
@@ -38,8 +39,9 @@ def period_means(
     bins: Bins,
     series: Sequence[Treatment],
     refuse_codes: bool,
-) -> tuple[Floats, Floats]:
-    """The mean and the number of valid steps of every (period, series) in `bins`."""
+    detailed: bool,
+) -> Floats:
+    """(figure, period, series): the mean, the number of valid steps and then any `Detail`."""
     if _PACKING & set(variable.attrs):
         variable = xr.decode_cf(xr.Dataset({"v": variable}), decode_timedelta=False)["v"].variable
     packed = "add_offset" in variable.encoding
@@ -55,11 +57,11 @@ def period_means(
         warn(problem)
     noise = np.array([screening.noise_level(tally, packing_step) for tally in tallies])
 
-    means = np.full((len(bins.expected), len(series)), np.nan)
-    counts = np.zeros_like(means)
-    for periods, block_means, block_counts in blocks.map(_average, noise):
-        means[periods], counts[periods] = block_means.T, block_counts.T
-    return means, counts
+    figures = np.full((2 + detailed * len(Detail._fields), len(bins.expected), len(series)), np.nan)
+    figures[1] = 0
+    for periods, *found in blocks.map(_average, noise, detailed):
+        figures[:, periods] = found
+    return figures
 
 
 @dataclass(frozen=True)
@@ -113,8 +115,7 @@ def _clean(block: NDArray[Any], rows: _Rows) -> tuple[Floats, NDArray[np.int64]]
     for column, how in zip(values, rows.series, strict=True):
         for codes, meaning in ((how.missing, np.nan), (how.zero, 0)):
             for code in codes or ():
-                # A code stored as float32 is no longer equal to the one that the user types.
-                column[np.isclose(column, code, rtol=2e-7, atol=0)] = meaning
+                column[screening.is_code(column, code)] = meaning
     if np.isinf(values).any():
         column, row = np.argwhere(np.isinf(values))[0]
         raise ValueError(
@@ -144,11 +145,12 @@ def _tally(block: NDArray[Any], rows: _Rows) -> list[screening.Tally]:
     return [screening.Tally.of(column) for column in _clean(block, rows)[0]]
 
 
-def _average(block: NDArray[Any], rows: _Rows, noise: Floats) -> tuple[Any, Floats, Floats]:
+def _average(block: NDArray[Any], rows: _Rows, noise: Floats, detailed: bool) -> tuple[Any, ...]:
     values, periods = _clean(block, rows)
-    valid = ~np.isnan(values)
-    values[~valid | (np.abs(values) <= noise[:, None])] = 0
-    starts = _run_starts(periods)
+    valid, starts = ~np.isnan(values), _run_starts(periods)
+    values[np.abs(values) <= noise[:, None]] = 0
+    detail = Detail.of(values, starts) if detailed else ()
+    values[~valid] = 0
     spans = valid.astype(np.float64)
     if rows.timeline.step == "sub-daily":
         stamps = np.unique(rows.timeline.stamps)
@@ -157,7 +159,7 @@ def _average(block: NDArray[Any], rows: _Rows, noise: Floats) -> tuple[Any, Floa
             values[s] *= 1 if how.summed else spans[s]
     counts = np.add.reduceat(spans, starts, axis=1)
     sums = np.add.reduceat(values, starts, axis=1)
-    return periods[starts], sums / np.where(counts > 0, counts, np.nan), counts
+    return periods[starts], (sums / np.where(counts > 0, counts, np.nan)).T, counts.T, *detail
 
 
 def _suspect_codes(tallies: Sequence[screening.Tally], series: Sequence[Treatment]) -> str:

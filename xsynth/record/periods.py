@@ -8,10 +8,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from xsynth.kernels.records.flaws import Detail
 from xsynth.messages import listing, warn
 from xsynth.record import calendars, cell_methods, quantities, units
 from xsynth.record import variables as kinds
 from xsynth.record.aggregation import Treatment, period_means
+from xsynth.record.editing import as_record, edited
 from xsynth.record.layout import Layout
 from xsynth.record.timeline import Bins, Timeline
 
@@ -28,6 +30,8 @@ class Periods:
     layout: Layout
     summed: NDArray[np.bool_]
     zero_threshold: NDArray[np.float64]
+    step: str  # of the record
+    detail: Detail | None
 
 
 def read_periods(
@@ -36,12 +40,13 @@ def read_periods(
     *,
     refuse_codes: bool = True,
     bins: Bins | None = None,
+    detailed: bool = False,
 ) -> Periods:
     """`options` are those of `Reading`, checked and complete; `freq` may also be "daily".
 
     They may add `to_units`, by series. `bins` replace the periods of `freq`.
     """
-    ds = kinds.as_dataset(obs)
+    ds = edited(as_record(obs), options)
     timeline = Timeline.of(ds)
     if timeline.bounds == "stale":
         warn(
@@ -67,8 +72,9 @@ def read_periods(
     for name in names:
         numbers = layout.numbers(name).ravel()
         span = slice(numbers[0], numbers[-1] + 1)
-        parts.append(period_means(ds[name].variable, timeline, bins, series[span], refuse_codes))
-    means, counts = (np.hstack(part) for part in zip(*parts, strict=True))
+        variable = ds[name].variable
+        parts.append(period_means(variable, timeline, bins, series[span], refuse_codes, detailed))
+    means, counts, *detail = np.concatenate(parts, axis=-1)
     observed = counts.sum(axis=0) > 0
     if not observed.any():
         raise ValueError(f"every value of {listing(names)} is missing")
@@ -90,6 +96,8 @@ def read_periods(
         _with_cell_methods(layout, summed, timeline.dim).keep(observed),
         summed[observed],
         threshold[observed],
+        timeline.step,
+        Detail(*(part[:, observed] for part in detail)) if detailed else None,
     )
 
 

@@ -64,6 +64,11 @@ def undeclared_codes(tally: Tally, *, temperature: bool) -> dict[float, int]:
     return {float(v): int(n) for v, n in zip(values[suspect], counts[suspect], strict=True)}
 
 
+def is_code(values: Any, code: float) -> Any:
+    """A code stored in single precision, or printed in seven digits, is not quite itself."""
+    return abs(values - code) <= 5e-7 * abs(code) if np.isfinite(code) else values == code
+
+
 def noise_level(tally: Tally, packing_step: float) -> float:
     """Values no larger than this, of either sign, are a zero that rounding has disturbed."""
     if not len(tally.values):

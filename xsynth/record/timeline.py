@@ -41,6 +41,7 @@ class Timeline:
     step_seconds: int
     stamps: Ints
     bounds: str  # "used", "stale" or "none"
+    uneven: bool = False  # whether it is read at uneven hours, so that a long gap is no outage
 
     @classmethod
     def of(cls, ds: xr.Dataset, what: str = "the record") -> "Timeline":
@@ -59,7 +60,8 @@ class Timeline:
             stamps = np.where(weeks, lower + 3 * DAY, (lower + upper) // 2)
         step, step_seconds, stamps = _snap(calendar, stamps, what)
         state = "used" if ends is not None else "stale" if dated else "none"
-        return cls(str(time.dims[0]), calendar, step, step_seconds, stamps, state)
+        uneven = step == "sub-daily" and _is_uneven(np.unique(stamps), step_seconds)
+        return cls(str(time.dims[0]), calendar, step, step_seconds, stamps, state, uneven)
 
     def describe(self, row: int | np.integer) -> str:
         text = calendars.describe(self.calendar, self.stamps[row])
@@ -69,9 +71,10 @@ class Timeline:
         """How many steps each of a sub-daily series' ascending stamps stands for.
 
         That is one, except along a run of equal, longer gaps: there the gauge had another step.
+        At uneven hours, a reading stands for the time until the next, up to a day.
         """
         gaps, spans = np.diff(stamps), np.ones(len(stamps))
-        steady = _in_runs(gaps) & (gaps <= DAY)
+        steady = (self.uneven | _in_runs(gaps)) & (gaps <= DAY)
         spans[1:][steady] = spans[:-1][steady] = gaps[steady] / self.step_seconds
         return spans
 
@@ -171,6 +174,11 @@ def _find_time(ds: xr.Dataset, what: str) -> xr.DataArray:
                 f"values{f' in {units!r}' if units else ''}, not dates. Decode it with "
                 "xarray.decode_cf, or assign dates to it"
             )
+    if "year" in ds.dims:
+        raise ValueError(
+            f"{what} has annual values, which are too coarse to fit. Fit a monthly or finer "
+            "record, and pass these years as annual= or persistence="
+        )
     raise ValueError(
         f"{what} has no time axis: none of its dimensions ({listing(ds.dims)}) has dates as its "
         "coordinate. Assign dates to one with assign_coords"
@@ -205,6 +213,13 @@ def _changing_step(distinct: Ints) -> int:
     return grid if (steps * counts >= 7 * DAY).sum() > 1 and grid % 60 == 0 else 0
 
 
+def _is_uneven(distinct: Ints, step: int) -> bool:
+    """Whether some hours of the grid are never read, or the stamps are on no grid at all."""
+    slots = np.bincount(distinct % DAY // step, minlength=DAY // step)
+    sparse = np.median(np.diff(distinct)) > step or (slots < 0.05 * slots.max()).any()
+    return bool(sparse and not _changing_step(distinct))
+
+
 def _snap(calendar: str, stamps: Ints, what: str) -> tuple[str, int, Ints]:
     """Name the step, and move stamps onto it so that those of one step are equal."""
     distinct = np.unique(stamps)
@@ -234,10 +249,6 @@ def _snap(calendar: str, stamps: Ints, what: str) -> tuple[str, int, Ints]:
     angle = np.angle(np.exp(2j * np.pi * (distinct % step) / step).mean())
     phase = round(angle / (2 * np.pi) * step / 60) * 60
     snapped = (stamps - phase + step // 2) // step * step + phase
-    if (off := np.abs(stamps - snapped) > step / 4).any():
-        raise ValueError(
-            f"{what} has an irregular step: most stamps are {step / 60:g} minutes apart, but "
-            f"{calendars.describe(calendar, stamps[off.argmax()])} is off that grid; "
-            "resample it to daily steps first"
-        )
+    if (np.abs(stamps - snapped) > step / 4).any():
+        return "sub-daily", int(np.gcd.reduce(np.append(np.diff(distinct), DAY))), stamps
     return "sub-daily", step, snapped

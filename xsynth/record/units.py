@@ -77,7 +77,7 @@ def parse(text: str) -> Any:
 
 
 def _in_udunits(text: str) -> str:
-    text = _WATER_EQUIVALENT.sub("", _with_plain_powers(text))
+    text = without_substance(_with_plain_powers(text))
     text = _CAPITAL_TIMES.sub(lambda found: found[0].lower(), text)
     for pattern, meaning in _ALIASES.items():
         text = re.sub(rf"(?i)(?<![a-z_])(?:{pattern})(?![a-z_\d])", meaning, text)
@@ -114,6 +114,11 @@ def conversion(source: object, target: object) -> Conversion | None:
             alike = abs(zero) + abs(one - 1) < 1e-5
             return Conversion() if alike else Conversion(one - zero, zero)
     return None
+
+
+def without_substance(text: str) -> str:
+    """'m of water equivalent' is 'm'."""
+    return _WATER_EQUIVALENT.sub("", text)
 
 
 def same(one: object, other: object) -> bool:

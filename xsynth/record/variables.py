@@ -18,7 +18,7 @@ def as_dataset(obj: xr.Dataset | xr.DataArray, what: str = "the record") -> xr.D
     if not isinstance(obj, xr.Dataset):
         raise TypeError(
             f"{what} must be an xarray Dataset or DataArray, not {type(obj).__name__}; "
-            "xsynth.open_record reads files, and DataFrame.to_xarray converts tables"
+            "xsynth.open_record makes one of a file or a pandas table"
         )
     return obj
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from xsynth import checks
@@ -15,7 +14,7 @@ from xsynth.kernels.runtime import one_blas_thread
 from xsynth.messages import counted, listing, warn
 from xsynth.record import calendars
 from xsynth.record.layout import Layout
-from xsynth.record.periods import Periods, read_periods
+from xsynth.record.periods import Periods
 
 
 @dataclass(frozen=True)
@@ -39,9 +38,8 @@ class Record:
         return self.values - self.origin
 
 
-def read_years(obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> Record:
+def read_years(periods: Periods, options: Mapping[str, Any]) -> Record:
     """The years to use. With ``gaps="fill"``, their gaps are still NaN."""
-    periods = read_periods(obs, options)
     bins = periods.bins
     values = periods.values.reshape(bins.n_years, calendars.PERIODS[periods.freq], -1)
     years, gaps = bins.first_year + np.arange(bins.n_years), np.isnan(values)

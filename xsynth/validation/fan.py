@@ -26,7 +26,7 @@ def plot_traces(
     series: int | str,
     ax: "Axes | None",
 ) -> "Axes":
-    pair = pair_up(obj, recent, {}, whole_record=False)
+    pair = pair_up(obj, recent, {}, whole_record=False, as_fitted=False)
     ensemble, timeline = pair.ensemble, pair.ensemble.timeline
     if pair.extra_dims:
         raise ValueError(f"the ensemble has the dimension {pair.extra_dims[0]!r}; select one of it")

@@ -14,6 +14,8 @@ from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.kernels.statistics import daily, periodic
 from xsynth.messages import counted, warn
 from xsynth.record import calendars
+from xsynth.record.findings import examine
+from xsynth.record.periods import read_periods
 from xsynth.record.timeline import Bins
 from xsynth.record.years import Record, describe_years, read_years
 from xsynth.validation.catalogue import STATISTICS
@@ -45,7 +47,8 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
     bins = ensemble.bins(freq)
     # Days are summed without a threshold, so the record's must be too.
     options = pair.options if step != "daily" else {**pair.options, "zero_threshold": 0}
-    record = read_years(pair.obs, {**options, "freq": freq})
+    periods = read_periods(pair.obs, {**options, "freq": freq}, detailed=True)
+    record = read_years(periods, options)
     step_edges, mean_to_value = _whole_years(bins, record)
     length = min(len(record.years), len(step_edges))
     count, n_windows = ensemble.ds.sizes["realization"], len(step_edges) // max(length, 1)
@@ -96,6 +99,8 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
         window_years=length,
         record_years=describe_years(record.years, record.start_month),
         drought_quantile=drought_quantile,
+        findings="\n".join(map(str, examine(periods))),
+        made_to_differ=str(ensemble.attrs.get("xsynth_made_to_differ", "")),
         method=str(ensemble.attrs.get("xsynth_method", "")),
     )
 

@@ -38,6 +38,7 @@ def render(statistics: xr.Dataset, summary: pd.DataFrame) -> str:
     return template.render(
         about=statistics.attrs,
         sizes=statistics.sizes,
+        findings=statistics.attrs.get("findings", "").splitlines(),
         n_checks=len(summary),
         failures=failures_in_words(summary),
         n_leading=_LEADING_FAILURES,

@@ -26,11 +26,17 @@ class Report:
         Each statistic by realization and window, and as ``<name>_record`` for the record.
     plot : Plots
         ``report.plot.seasonal()`` and the other plots.
+    findings : list of str
+        What is wrong with the record itself. An ensemble can match a flawed record well.
+    made_to_differ : str
+        How the ensemble was asked to be unlike the record, if it was. Some checks then fail.
     """
 
     def __init__(self, statistics: xr.Dataset) -> None:
         self.statistics = statistics
         self.plot = Plots(statistics)
+        self.findings: list[str] = statistics.attrs.get("findings", "").splitlines()
+        self.made_to_differ: str = statistics.attrs.get("made_to_differ", "")
         self._summary = summarise(statistics)
 
     def summary(self) -> pd.DataFrame:
@@ -56,9 +62,17 @@ class Report:
             f"<xsynth validation report: {table['ok'].sum()} of {len(table)} checks pass; "
             f"{counted(sizes['realization'], 'realization')}, {sizes['series']:,} series>"
         ]
+        lines += self._caveats()
         if failed := [f"{name} ({variable})" for name, variable in table.index[~table["ok"]]]:
             lines.append(f"failed: {listing(failed, 6)}")
         return "\n".join(lines)
+
+    def _caveats(self) -> list[str]:
+        """What to know before reading the checks."""
+        lines = [f"the record may be flawed: {finding}" for finding in self.findings]
+        if self.made_to_differ:
+            lines.append(f"the ensemble was made to differ from the record: {self.made_to_differ}")
+        return lines
 
     def _repr_html_(self) -> str:
         return f'<pre style="white-space: pre-wrap">{escape(repr(self))}</pre>'

@@ -108,7 +108,7 @@ def _block(values: Floats, first: int, traces: _Traces, regression: Regression) 
 
 def _read(record: xr.Dataset | xr.DataArray, state: State, quantiles: Quantiles) -> _Recent:
     like, layout = blank_ensemble(state), state.layout
-    pair = pair_up(like, record, {}, whole_record=True, wording=_WORDING)
+    pair = pair_up(like, record, {}, whole_record=True, as_fitted=False, wording=_WORDING)
     if lacking := [dim for dim in pair.extra_dims if like.sizes[dim] > 1]:
         raise ValueError(f"given= lacks the dimension {lacking[0]!r}, which the model has")
     periods = pair.read(state.options["freq"])

@@ -16,7 +16,9 @@ from xsynth.record.units import spelled
 from xsynth.record.variables import UNNAMED
 
 
-def combine(pieces: Sequence[Piece]) -> xr.Dataset:
+def combine(pieces: Sequence[Piece], units_given: bool = False) -> xr.Dataset:
+    if len({piece.yearly for piece in pieces}) > 1:
+        raise ValueError("a table of years cannot be combined with one of dates; open them apart")
     if len({piece.source.name for piece in pieces}) > 1:
         pieces = _one_gauge_each(_on_one_step(pieces))
     grouped: dict[str, dict[str, list[Piece]]] = defaultdict(lambda: defaultdict(list))
@@ -33,24 +35,40 @@ def combine(pieces: Sequence[Piece]) -> xr.Dataset:
             where = np.searchsorted(time, rows["time"].to_numpy("datetime64[s]"))
             values[where, sites[site]] = rows["value"]
         own = [part for parts in by_site.values() for part in parts]
-        variables[variable] = (("time", "site"), values, _attributes(variable, own))
+        variables[variable] = (("time", "site"), values, _attributes(variable, own, units_given))
+    if pieces[0].yearly:
+        years = time.astype("datetime64[Y]").astype(np.int64) + 1970
+        return xr.Dataset(variables, {"time": years, "site": list(sites)}).rename(time="year")
     in_range = np.datetime64("1678") < time[0] and time[-1] < np.datetime64("2262")
     time = time.astype("datetime64[ns]") if in_range else time
     return xr.Dataset(variables, {"time": time, "site": np.array(list(sites), str)})
 
 
 def _variables(pieces: Sequence[Piece]) -> list[str]:
-    """Series without a name are one variable, unless their units differ or only some are stores."""
-    unnamed = [piece for piece in pieces if piece.variable is None]
-    by_units = len({spelled(piece.units) for piece in unnamed}) > 1
-    by_kind = len({named_in(piece.description) is Quantity.STORE for piece in unnamed}) > 1
+    """Columns are one variable only if their units agree, and all or none of them are stores."""
+    stores = {named_in(p.description) is Quantity.STORE for p in pieces if p.variable is None}
+    units_of: dict[tuple[str, str], dict[int, str]] = defaultdict(dict)
+
+    def family(piece: Piece) -> tuple[str, str]:
+        return piece.variable or UNNAMED, piece.source.name if piece.variable else ""
+
+    for piece in pieces:
+        if piece.units or piece.column not in units_of[family(piece)]:
+            units_of[family(piece)][piece.column] = spelled(piece.units)
+    unnamed = {spelled(piece.units) for piece in pieces if piece.variable is None}
+    unnamed |= {spelled(piece.units) for piece in pieces if unnamed and piece.variable == UNNAMED}
 
     def name(piece: Piece) -> str:
-        store = by_kind and named_in(piece.description) is Quantity.STORE
-        units = f"_{headings.plain(piece.units)}" if by_units and piece.units else ""
-        return ("storage_or_level" if store and not by_units else UNNAMED) + units
+        base = family(piece)[0]
+        own = set(units_of[family(piece)].values())
+        if len(own if piece.variable else unnamed) > 1:
+            return base + f"_{headings.plain(piece.units)}" * bool(piece.units)
+        store = (
+            not piece.variable and len(stores) > 1 and named_in(piece.description) is Quantity.STORE
+        )
+        return "storage_or_level" if store else base
 
-    return [piece.variable or name(piece) for piece in pieces]
+    return list(map(name, pieces))
 
 
 def _merge(label: str, parts: Sequence[Piece]) -> pd.DataFrame:
@@ -70,12 +88,22 @@ def _merge(label: str, parts: Sequence[Piece]) -> pd.DataFrame:
     return rows
 
 
-def _attributes(variable: str, parts: Sequence[Piece]) -> dict[str, str]:
+def _attributes(variable: str, parts: Sequence[Piece], units_given: bool) -> dict[str, str]:
     stated = {spelled(part.units): part for part in parts if part.units}
     if len(stated) > 1:
         found = (f"{part.units!r} at {part.site} in {part.source.name}" for part in stated.values())
         raise ValueError(f"{variable} has mixed units: {listing(found)}. Convert them to one")
     attrs = {"units": next(iter(stated))} if stated else {}
+    said = {(part.source.name, part.site) for part in parts if part.units}
+    bare = {(p.source.name, p.site) for p in parts if p.rows["value"].notna().any()} - said
+    if stated and bare and not units_given:
+        raise ValueError(
+            f"{variable} is in {attrs['units']!r}, but has no units at "
+            f"{listing((f'{site} in {name}' for name, site in sorted(bare)), 3)}. If they are the "
+            f"same, pass units={attrs['units']!r}"
+        )
+    if len(methods := {part.cell_methods for part in parts}) == 1 and any(methods):
+        attrs["cell_methods"] = methods.pop()
     # What the table says of the quantity decides whether it is summed, so it must not be lost.
     kinds = {named_in(part.description) for part in parts}
     if len(kinds) == 1 and (kind := kinds.pop()):

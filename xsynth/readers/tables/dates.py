@@ -51,6 +51,9 @@ DATE = re.compile(
     re.IGNORECASE,
 )
 YEAR = re.compile(r"[12]\d{3}(\.0+|[-/]\d\d|/[12]\d{3})?")  # the last two are water years
+YEAR_NAME = re.compile(
+    r"(?i)(water[ _]?)?year([ _]?\(?(ad|ce)\)?)?|\bwy\b|\byr\b|\bjahr\b|\bann[eé]e\b"
+)
 SERIAL = re.compile(r"[1-7]?\d{3,4}([.,]\d+)?")
 TIME_NAME = re.compile(r"(?i)date|time|datum|fecha|^data$|year|^yr|yyyy|jahr|ann[eé]e|^day$|month")
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "s")

@@ -15,7 +15,7 @@ _STACK = 12  # lines above the data in which a header may stand
 _RDB_FORMAT = re.compile(r"\d+[sdn]", re.IGNORECASE)
 _PLACE = r"(?:station|site|gau?ge|location|messstellen?|pegel|hzb|grdc)"
 _NUMBERED = rf"{_PLACE}[ _-]*(?:id|no|nr|number|nummer|code)\b"
-_UNITS = r"(?:units?(?: of measure(?:ment)?)?|einheit|unit[eé]s?|unidade?s?)\b"
+_UNITS = r"(?:units?(?: of measure(?:ment)?|[ _]name)?|einheit|unit[eé]s?|unidade?s?)\b"
 # The label of a row in a stacked header. B and C are the parts of a HEC-DSS path.
 _ID_ROW = re.compile(rf"(?i).*{_NUMBERED}\W*|(part )?b\W*|{_PLACE}\W*|id")
 _QUANTITY_ROW = re.compile(r"(?i)(parameter|variable|(part )?c)\W*")
@@ -60,11 +60,9 @@ def describe(
         columns.append(
             Column(title, own_units, title if of_sites else site, description or explained)
         )
-    if not any(column.units for column in columns):
-        subject = _subject(texts)
-        shared = headings.as_units(stated_units) or headings.units_in(subject)
-        columns = [c._replace(shared_units=shared, subject=subject) for c in columns]
-    return columns
+    subject = "" if any(column.units for column in columns) else _subject(texts)
+    shared = headings.as_units(stated_units) or headings.units_in(subject)
+    return [c._replace(shared_units=shared, subject=subject) for c in columns]
 
 
 def _line(row: Line | None) -> int:
@@ -131,7 +129,9 @@ def _all_differ(cells: list[str]) -> bool:
 
 def _is_units_row(cells: list[str], anchor: int) -> bool:
     # A day and a month are units too, but in a header they are far more likely headings.
-    words = (cell for cell in cells[anchor + 1 :] if cell and not numbers.is_number(cell))
+    words = (
+        cell for cell in cells[anchor + 1 :] if cell.strip("()[]") and not numbers.is_number(cell)
+    )
     filled = [cell for cell in words if not has_dimension(cell.lower(), "s")]
     known = sum(bool(headings.as_units(cell)) for cell in filled)
     return known > len(filled) / 2 or bool(

@@ -3,7 +3,7 @@
 import re
 
 from xsynth.record import units
-from xsynth.record.quantities import is_only_a_quantity
+from xsynth.record.quantities import is_only_a_quantity, named_in
 
 DERIVED_FROM_DATE = re.compile(r"water_?year|wy|week|weekday|season|dec(imal)?_?(year|date)")
 _PLACE = r"(sites?|stations?|stn|sta|gau?ge|location|basin|catchment|well|estacao|estacion)"
@@ -16,7 +16,7 @@ PARAMETER = re.compile(
     r"|sensor_type|data_?type|pcode"
 )
 STATISTIC = re.compile(r"stat(istic)?(_?(cd|code|id))?")
-UNITS = re.compile(r"units?|unit_of_measure(ment)?|uom")
+UNITS = re.compile(r"(?P<of>\w+?_)??(meas_)?(units?(_of_measure(ment)?|_name|_code)?|uom)")
 PLACE_PROPERTY = re.compile(
     r"(dec_)?(lat|latitude|lon|long|longitude|elev|elevation|alt|altitude)(_va|_m|_ft)?"
     r"|x|y|(drainage_)?area(_\w+)?|easting|northing|huc\w*"
@@ -44,7 +44,12 @@ _USGS_PARAMETERS = {
 }
 _USGS_STATISTICS = {"00001": "_max", "00002": "_min", "00003": "", "00006": "", "": ""}
 _USGS_INSTANT = {"00000": "", "00011": ""}
-_USGS_HEADING = re.compile(r"(?:x?_?\w*?\d+_|x_)?(\d{5})_(0000\d|00011)|(?:\d+_|x_)(\d{5})")
+_USGS_WORDS = {"maximum": "00001", "minimum": "00002", "mean": "00003", "sum": "00006"}
+_USGS_HEADING = re.compile(
+    rf"(?:x?_?\w*?\d+_|x_)?(\d{{5}})[_:](0000\d|00011|{'|'.join(_USGS_WORDS)})"
+    rf"|(?:\d+_|x_|(?={'|'.join(_USGS_PARAMETERS)}))(\d{{5}})"
+)
+_USGS_SITE = re.compile(r"(?i)usgs[:_-](\d{8,15})[:_](\d{5}(?:[:_]\d{5})?)")
 
 
 def plain(heading: str) -> str:
@@ -92,14 +97,37 @@ def split_units(heading: str) -> tuple[str, str]:
 def is_quantity(heading: str) -> bool:
     """Whether a heading names what was measured, rather than where."""
     name, stated = split_units(heading)
+    if name in _USGS_PARAMETERS:
+        return True
     if stated and name.lower().endswith(stated.lower()):
         name = name[: -len(stated)]
     return is_only_a_quantity(name)
 
 
+def site_and_quantity(heading: str) -> tuple[str, str] | None:
+    """'900001_PET (mm)' is ('900001', 'PET (mm)'), and so is 'PET_900001 (mm)'."""
+    if found := _USGS_SITE.fullmatch(heading):
+        return found[1], found[2]
+    name, stated = split_units(heading)
+    brackets = f" ({stated})" if name != heading else ""
+    for gap in re.finditer(r"[_:.| -]+", name):
+        parts = name[: gap.start()], name[gap.end() :]
+        for site, quantity in (parts, parts[::-1]):
+            is_id = re.search(r"\d", site) or " " not in name
+            if (
+                is_id
+                and site
+                and named_in(quantity)
+                and is_quantity(quantity)
+                and not is_quantity(site)
+            ):
+                return site, quantity + brackets
+    return None
+
+
 def from_usgs_heading(heading: str) -> tuple[str, str] | None:
     if found := _USGS_HEADING.fullmatch(heading.lower()):
-        return from_parameter(found[1] or found[3], found[2] or "")
+        return from_parameter(found[1] or found[3], _USGS_WORDS.get(found[2], found[2] or ""))
     return None
 
 

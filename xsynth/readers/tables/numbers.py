@@ -21,6 +21,7 @@ ZERO = {"t", "tr", "trace", "dry", "zfl"}  # a trace of rain, and USGS codes for
 _GROUPING = r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(?!\d))"
 _AMBIGUOUS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 _MARK = r"(?<=[\d-])(?:[*#$\u2020]+|e)$"  # of an estimate or another instrument
+_MOST_WORDS = 12  # that a message offers to pass
 _VOTERS = 20_000  # different cells of each column are plenty to show the decimal mark
 
 
@@ -43,6 +44,13 @@ def looks_numeric(cells: pd.Series, words: Words) -> bool:
     if said.empty:
         return not lower.isin(["m", "t", "tr", "pr", "dry", "ice", "*"]).any()
     return bool(said[said.index.str.match("[<>~+\u2212-]? ?[.,]?\\d")].sum() > said.sum() / 2)
+
+
+def holds_numbers(cells: pd.Series) -> bool:
+    """Whether most of its different entries are plain numbers."""
+    entries = [cell for cell in cells.unique()[:_VOTERS] if cell]
+    number = re.compile(f"{_pattern('.')}|{_pattern(',')}")
+    return 2 * sum(bool(number.fullmatch(cell)) for cell in entries) > len(entries)
 
 
 def decimal_mark(table: Table, columns: list[int]) -> str:
@@ -68,7 +76,10 @@ def decimal_mark(table: Table, columns: list[int]) -> str:
     )
 
 
-def parse_numbers(table: Table, column: int, decimal: str, words: Words) -> np.ndarray:
+def parse_numbers(
+    table: Table, column: int, series: list[int], decimal: str, words: Words
+) -> np.ndarray:
+    """`column` is one of the `series`."""
     cells, codes = distinct(table.cells[column])
     # Most cells are plain, and need none of the passes below.
     pattern = re.compile(rf"-?\d+({re.escape(decimal)}\d+)?")
@@ -76,12 +87,12 @@ def parse_numbers(table: Table, column: int, decimal: str, words: Words) -> np.n
     plain &= ~cells.isin([*words.missing, *words.zero]).to_numpy()
     values = np.empty(len(cells))
     values[plain] = [float(cell.replace(",", ".")) for cell in cells[plain]]
-    values[~plain] = _parse_others(cells[~plain], table, column, decimal, words)
+    values[~plain] = _parse_others(cells[~plain], table, column, series, decimal, words)
     return values[codes]
 
 
 def _parse_others(
-    original: pd.Series, table: Table, column: int, decimal: str, words: Words
+    original: pd.Series, table: Table, column: int, series: list[int], decimal: str, words: Words
 ) -> np.ndarray:
     text = original.str.lower()
     declared = text.isin([*words.missing, *words.zero])
@@ -94,12 +105,17 @@ def _parse_others(
     zero = text.isin([*ZERO, *words.zero]) & ~absent
     text = text.str.replace("\u2212", "-").str.replace(_GROUPING, "", regex=True)
     if (bad := ~(text.str.fullmatch(_pattern(decimal)) | absent | zero)).any():
-        cell = original[bad].iloc[0]
+        cells = original[bad].tolist()
+        others = [i + 1 for i in series if i != column and holds_numbers(table.cells[i])]
+        remedy = (
+            f"pass missing_values={cells} if it marks a gap, or zero_values={cells} if a trace"
+            if len(cells) <= _MOST_WORDS
+            else f"if the column is no series, pass columns={others}"
+        )
         raise table.error(
             bad.idxmax(),
-            f"{cell!r} in column {table.titles[column]!r} is not a number with {decimal!r} as its "
-            f"decimal mark. Mend it, or pass missing_values=[{cell!r}] if it marks a gap, or "
-            f"zero_values=[{cell!r}] if it marks a trace",
+            f"{cells[0]!r} in column {table.titles[column]!r} is not a number with {decimal!r} as "
+            f"its decimal mark. Mend it, or {remedy}",
         )
     plain = text.str.replace("," if decimal == "." else ".", "", regex=False).str.replace(",", ".")
     return plain.mask(absent, "nan").mask(zero, "0").to_numpy(object).astype(np.float64)

@@ -5,14 +5,18 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from xsynth.messages import listing, warn
 from xsynth.readers.tables import headings, numbers
 from xsynth.readers.tables.table import Table, whole_numbers
-from xsynth.record.quantities import is_flag
+from xsynth.record.quantities import is_flag, named_in, words_of
 
 _FEW_CODES = 10
+_BLOCK = 12  # rows, at the least
+_ID = re.compile(r"(?=.*[A-Z\d])(?!.*[a-z].*)[\w.:/-]{4,}|[A-Za-z_-]*\d{3,}[\w-]*")
+_NO_ID = re.compile(r"(?i)usgs|noaa|daily|monthly|mean|final|good|approved|provisional|true|false")
 
 
 @dataclass
@@ -20,7 +24,8 @@ class Roles:
     """Column numbers."""
 
     values: list[int] = field(default_factory=list)
-    keys: dict[str, int] = field(default_factory=dict)  # site, parameter, statistic, units
+    keys: dict[str, int] = field(default_factory=dict)  # site, parameter, statistic
+    units: dict[int, int] = field(default_factory=dict)  # of each column of values that has one
     ignored: list[int] = field(default_factory=list)
 
 
@@ -34,7 +39,8 @@ def assign_roles(
     cells, titles, roles = table.cells, table.titles, Roles()
     plain = [headings.plain(column.heading) for column in table.columns]
     asked = None if options["columns"] is None else table.find(options["columns"])
-    if options["site_column"] is not None:
+    seek_site = str(options["site_column"]) != "0"
+    if options["site_column"] is not None and seek_site:
         (roles.keys["site"],) = table.find([options["site_column"]])
     taken = {*date_columns, *(asked or ()), *roles.keys.values()}
     free = [i for i in cells if i not in taken]
@@ -45,17 +51,21 @@ def assign_roles(
     keylike = {i: cells[i].nunique() <= most_keys for i in free}
     for key, pattern in (
         ("site", headings.SITE_ID), ("site", headings.SITE_NAME), ("parameter", headings.PARAMETER),
-        ("statistic", headings.STATISTIC), ("units", headings.UNITS),
-    ):  # fmt: skip
+        ("statistic", headings.STATISTIC),
+    )[0 if seek_site else 2 :]:  # fmt: skip
         for i in [i for i in free if pattern.fullmatch(plain[i]) and keylike[i]]:
             if roles.keys.setdefault(key, i) != i:
                 roles.ignored.append(i)
             free.remove(i)
-    if "site" not in roles.keys:
+    of_units = [i for i in free if headings.UNITS.fullmatch(plain[i]) and keylike[i] and codes[i]]
+    free = [i for i in free if i not in of_units]
+    if "site" not in roles.keys and seek_site:
         unnamed = [
             i for i in free if codes[i] and keylike[i] and not is_flag(titles[i], in_table=True)
         ]
-        if (site := _find_site(table, stamps, roles, unnamed)) is not None:
+        texts = [i for i in free if not numeric[i] and not is_flag(titles[i], in_table=True)]
+        site = _find_site(table, stamps, roles, unnamed)
+        if (site := _site_by_blocks(table, texts) if site is None else site) is not None:
             roles.keys["site"] = site
             free.remove(site)
 
@@ -82,7 +92,63 @@ def assign_roles(
             f"{table.source.name} has no column of measurements among {listing(titles)}; "
             "pass columns="
         )
+    roles.units = _units_columns(table, of_units, roles.values)
+    roles.ignored += [i for i in of_units if i not in roles.units.values()]
+    if seek_site:
+        _warn_of_blocks(table, roles, [i for i in roles.ignored if not numeric[i]])
     return roles
+
+
+def _units_columns(table: Table, of_units: list[int], values: list[int]) -> dict[int, int]:
+    """One column of units serves all the values only if they are of one quantity."""
+    kinds = {named_in(table.titles[i]) for i in values}
+    if len(of_units) == 1 and len(kinds) == 1:
+        return dict.fromkeys(values, of_units[0])
+    found: dict[int, int] = {}
+    for column in of_units:
+        words = set(words_of(table.titles[column]))
+        named = [i for i in values if set(words_of(table.titles[i])) & words - {"value"}]
+        found |= dict.fromkeys(named or [i for i in values if i == column - 1], column)
+    return found
+
+
+def _n_blocks(cells: pd.Series) -> int:
+    return 1 + int(np.count_nonzero(np.diff(cells.cat.codes)))
+
+
+def _site_by_blocks(table: Table, texts: list[int]) -> int | None:
+    """Under an unknown heading, ids that each have one block of rows."""
+    for i in texts:
+        cells, title = table.cells[i], table.titles[i]
+        labels = cells.unique().tolist()
+        ids = all(_ID.fullmatch(text) and not _NO_ID.fullmatch(text) for text in labels)
+        ids &= not any(headings.as_units(text) or named_in(text) for text in labels)
+        if ids and table.has_header and _n_blocks(cells) == len(labels) <= len(cells) / _BLOCK:
+            if len(labels) > 1:
+                warn(
+                    f"{table.source.name}: {title!r} changes between blocks of rows, and was taken "
+                    f"for the site: {listing(labels, 4)}. Pass site_column={title!r} to confirm "
+                    "that, or site_column=0 if it is all one gauge"
+                )
+            return i
+    return None
+
+
+def _warn_of_blocks(table: Table, roles: Roles, texts: list[int]) -> None:
+    """Text that changes between blocks of one series' rows may mark another gauge or quantity."""
+    keys = table.cells[list(roles.keys.values())]
+    n_series = len(keys.drop_duplicates()) if roles.keys else 1
+    for i in texts:
+        cells, title = table.cells[i], table.titles[i]
+        if is_flag(title, in_table=True) or cells.nunique() > len(cells) / _BLOCK:
+            continue
+        splits = len(keys.assign(text=cells.array).drop_duplicates()) > n_series
+        if splits and _n_blocks(cells) <= max(len(cells) / _BLOCK, 2):
+            warn(
+                f"{table.source.name}: {title!r} changes between blocks of rows "
+                f"({listing(map(repr, cells.unique()), 4)}), which were read as one series. If it "
+                f"tells gauges apart, pass site_column={title!r}"
+            )
 
 
 def _holds_codes(cells: pd.Series) -> bool:
@@ -108,6 +174,8 @@ def _is_not_measured(cells: pd.Series, name: str, keylike: bool) -> bool:
         return True
     # 'Gauge ID 7' with a thousand different values is a series, whatever its heading.
     if is_flag(name, in_table=True) and cells.nunique() <= min(10 * _FEW_CODES, len(cells) / 3):
+        return True
+    if is_flag(name, in_table=True) and not numbers.holds_numbers(cells):
         return True
     if not _holds_codes(cells):
         return False

@@ -15,7 +15,8 @@ from xsynth.readers.tables import header, numbers
 from xsynth.readers.tables.dates import TIME_NAME
 from xsynth.readers.tables.sniffing import Shape, is_comment, sniff, split
 from xsynth.readers.tables.sources import Source
-from xsynth.readers.tables.table import Line, Table
+from xsynth.readers.tables.table import Column, Line, Table
+from xsynth.record.quantities import is_flag
 
 _BATCH = 500  # rows; more would outlive Python's quick collections and set off its slow ones
 _MOST_DATED_METADATA = 30  # lines
@@ -65,6 +66,8 @@ def _categorical(codes: Any, known: Iterable[str]) -> pd.Categorical:
 
 def read_tables(source: Source, options: Mapping[str, Any]) -> list[Table]:
     """One table, or several where the header comes again, as in a download of many gauges."""
+    if source.headed and options["header_line"] is None:
+        options = {**options, "header_line": 1}
     shape, start = sniff(source, options), options["header_line"] or 0
     blocks: list[_Block] = []
     between: list[Line] = []
@@ -152,6 +155,28 @@ def _not_a_date(source: Source, line: Line, shape: Shape) -> ValueError:
     )
 
 
+def _refuse_a_short_header(
+    source: Source, columns: list[Column], cells: pd.DataFrame, anchor: int
+) -> None:
+    """A cell too many on every line is a flag only if the last heading stands over a series."""
+    width = len(columns)
+    if cells.shape[1] <= width or (cells[width] == "").mean() > 0.01:
+        return
+    numeric = [i for i in cells if i > anchor and numbers.holds_numbers(cells[i])]
+    varied = [i + 1 for i in numeric if cells[i].nunique() > 24]
+    if (width - 1 in numeric or width in numeric) and not is_flag(
+        columns[-1].heading, in_table=True
+    ):
+        return
+    raise source.error(
+        cells.index[0],
+        f"the lines have {cells.shape[1]} cells, but the header has only {width}, so it does not "
+        "show which is which. Add the missing heading"
+        + f", or pass header_line=0 and columns={varied}"
+        * bool(varied),
+    )
+
+
 def _table(source: Source, shape: Shape, block: _Block, options: Mapping[str, Any]) -> Table:
     cells, lengths = block.frame()
     usual, above = Counter(lengths[:10_000]).most_common(1)[0][0], block.above
@@ -164,6 +189,7 @@ def _table(source: Source, shape: Shape, block: _Block, options: Mapping[str, An
     if not any(column.heading for column in columns):
         usual = max(usual, int(lengths.quantile(0.9)))
         columns += columns[-1:] * (usual - len(columns))
+    _refuse_a_short_header(source, columns, cells, shape.dated[0])
     for i in range(len(columns), cells.shape[1]):
         extra = cells[i][cells[i] != ""]
         if (numeric := extra.astype(object).map(numbers.is_number)).any():

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from xsynth.messages import listing
 from xsynth.readers.tables import grids, headings, numbers, roles
 from xsynth.readers.tables.sources import Source
-from xsynth.readers.tables.stamps import read_stamps
+from xsynth.readers.tables.stamps import read_stamps, read_years
 from xsynth.readers.tables.table import Table
 
 
@@ -24,11 +24,17 @@ class Piece:
     description: str  # any text that may say what was measured
     rows: pd.DataFrame  # time and value, indexed by line number
     source: Source
+    column: int = 0
+    cell_methods: str = ""
+    yearly: bool = False
 
 
 def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) -> list[Piece]:
+    years = None
     if long := grids.as_rows(table, options):
         (table, stamps), date_columns = long, set[int]()
+    elif (years := read_years(table, options)) is not None:
+        stamps, date_columns = years, {table.anchor}
     else:
         stamps, date_columns = read_stamps(table, options)
     found = roles.assign_roles(table, stamps, date_columns, options, words)
@@ -40,7 +46,9 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
             "do not show which are missing. Write NA for each",
         )
     decimal = options["decimal"] or numbers.decimal_mark(table, found.values)
-    values = {i: numbers.parse_numbers(table, i, decimal, words) for i in found.values}
+    values = {
+        i: numbers.parse_numbers(table, i, found.values, decimal, words) for i in found.values
+    }
     # Fixed grids hold a 30 February. Blank or coded, it is padding; with a value, a mistake.
     impossible = stamps.isna().to_numpy() & np.any([v >= 0 for v in values.values()], axis=0)
     if impossible.any():
@@ -57,14 +65,32 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
         ignored = listing((titles[i] for i in sorted(found.ignored)), 20)
         table.source.notes.append(f"columns that are not series: {ignored}")
 
+    if "site" not in found.keys:
+        table = _with_sites_apart(table, found.values)
     quantities = _quantity_columns(table, found)
     pieces, times = [], stamps.to_numpy()
-    for group, at in _groups(table, found.keys, ~np.isnat(times)):
+    keys = found.keys | {f"units {i}": i for i in found.units.values()}
+    for group, at in _groups(table, keys, ~np.isnat(times)):
         for i in found.values:
             rows = pd.DataFrame({"time": times[at], "value": values[i][at]}, cells.index[at])
-            identity = _identify(table, i, group, quantities, len(found.values))
-            pieces.append(Piece(*identity, rows, table.source))
+            own = group | {"units": group.get(f"units {found.units.get(i)}", "")}
+            identity = _identify(table, i, own, quantities, len(found.values))
+            pieces.append(Piece(*identity, rows, table.source, i, yearly=years is not None))
     return pieces
+
+
+def _with_sites_apart(table: Table, values: list[int]) -> Table:
+    """Headings such as '900001_P' and '900001_Q' each name both a site and a quantity."""
+    parts = {i: headings.site_and_quantity(table.columns[i].heading) for i in values}
+    split = {i: found for i, found in parts.items() if found}
+    quantities = {quantity.lower() for _, quantity in split.values()}
+    coded = all(map(headings.from_usgs_heading, quantities))
+    if len(split) < len(parts) or (len(quantities) < 2 and not coded):
+        return table
+    columns = list(table.columns)
+    for i, (site, quantity) in split.items():
+        columns[i] = columns[i]._replace(heading=quantity, site=site)
+    return replace(table, columns=columns)
 
 
 def _groups(
@@ -86,8 +112,9 @@ def _quantity_columns(table: Table, found: roles.Roles) -> set[int]:
     """Those whose headings say what was measured; any other heading says where."""
     named = {i: table.columns[i] for i in found.values}
     columns = {i: c for i, c in named.items() if c.heading and c.heading != c.site}
-    known = {i for i, column in columns.items() if headings.is_quantity(column.heading)}
-    if "site" in found.keys:
+    coded = {i for i, c in columns.items() if c.site and headings.from_usgs_heading(c.heading)}
+    known = coded | {i for i, column in columns.items() if headings.is_quantity(column.heading)}
+    if "site" in found.keys or len({column.site for column in columns.values()}) > 1:
         return set(columns)
     # In the table of one gauge, an unfamiliar word is one more quantity.
     units = {headings.split_units(c.heading)[1] or c.units for c in columns.values()}
@@ -116,7 +143,8 @@ def _identify(
     column = table.columns[number]
     heading, units = headings.split_units(column.heading)
     units, description = group.get("units") or units or column.units, column.description
-    if len(quantities) <= 1 and "parameter" not in group:
+    without_units = [i for i in quantities if not headings.split_units(table.titles[i])[1]]
+    if len(without_units) <= 1 and "parameter" not in group:
         units, description = units or column.shared_units, description or column.subject
     variable = headings.plain(heading) if number in quantities else None
     if "parameter" in group:

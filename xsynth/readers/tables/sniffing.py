@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xsynth.readers.tables.dates import DATE, SERIAL, YEAR
+from xsynth.readers.tables.dates import DATE, SERIAL, YEAR, YEAR_NAME
 from xsynth.readers.tables.numbers import ERROR_CELLS
-from xsynth.readers.tables.sources import CELL_MARK, Source
+from xsynth.readers.tables.sources import ANY_FORMAT, CELL_MARK, Source
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE = 300
@@ -56,6 +56,8 @@ def sniff(source: Source, options: Mapping[str, Any]) -> Shape:
         for line in islice(source.lines(), start, None, stride)
         if re.search(r"\d", line) and not line.startswith("#")
     ]
+    if shape := _headed_by_years(source, options):
+        return shape
     tests = [_matches(DATE), _matches(YEAR), _matches(SERIAL)]
     if options["date_format"]:
         tests = [_follows(options["date_format"])]
@@ -76,6 +78,23 @@ def sniff(source: Source, options: Mapping[str, Any]) -> Shape:
     likely = [(varied, shape) for count, varied, shape in found if count >= 0.8 * most]
     enough = min(3, max(varied for varied, _ in likely))
     return next(shape for varied, shape in likely if varied >= enough)
+
+
+def _headed_by_years(source: Source, options: Mapping[str, Any]) -> Shape | None:
+    """Years before 1000, as in tree rings, look like no date. Only a heading can tell."""
+    if options["date_columns"] or options["date_format"]:
+        return None
+    lines = list(islice(source.lines(), _HEADER_REACH))
+    for number, line in [(n, line) for n, line in enumerate(lines) if YEAR_NAME.search(line)][:5]:
+        for delimiter in (CELL_MARK,) if source.typed else _DELIMITERS:
+            cells = split(line.lstrip("# "), delimiter)
+            for i in [i for i, cell in enumerate(cells) if YEAR_NAME.fullmatch(cell)][:1]:
+                shape = Shape(delimiter, (i,), _matches(re.compile(r"\d{1,4}(\.0+)?")))
+                rows = [split(below, delimiter) for below in lines[number + 1 :]]
+                years = [float(row[i]) for row in rows if shape.holds_data(row)]
+                if len(set(years)) > len(rows) / 2 and len(years) > 1 and min(years) < 1000:
+                    return shape
+    return None
 
 
 def _matches(pattern: re.Pattern[str]) -> Callable[[str], bool]:
@@ -125,7 +144,8 @@ def _candidates(
 def _no_dates(source: Source, sample: list[str], options: Mapping[str, Any]) -> ValueError:
     example = f" A typical line is {sample[len(sample) // 2][:80]!r}." if sample else ""
     example = example.replace(repr(CELL_MARK)[1:-1], " | ")
-    if asked := [name for name in ("date_columns", "date_format", "header_line") if options[name]]:
+    named = ("date_columns", "date_format", "header_line")[: 3 - source.headed]
+    if asked := [name for name in named if options[name]]:
         given = " and ".join(f"{name}={options[name]!r}" for name in asked)
         return ValueError(
             f"{source.name} has no dates that fit {given}.{example} Columns go by heading or by "
@@ -133,5 +153,5 @@ def _no_dates(source: Source, sample: list[str], options: Mapping[str, Any]) -> 
         )
     return ValueError(
         f"{source.name} has no column of dates with values beside it.{example} If dates run down "
-        f"the table, {_REMEDY}"
+        f"the table, {_REMEDY}. {ANY_FORMAT}"
     )

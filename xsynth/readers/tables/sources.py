@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
+import pandas as pd
+
 from xsynth import checks
 from xsynth.messages import import_extra, listing
 from xsynth.readers.tables import workbooks
@@ -24,6 +26,16 @@ _MARKS = (
 )
 _NOT_DATA = re.compile(r"(?i)(^|/)(__macosx/|\.|readme|licen[cs]e)|/$|\.(pdf|html?|xml|json|md)$")
 _SLICE = 1 << 22
+_BINARY_KINDS = {
+    b"%PDF": "a PDF", b"GRIB": "a GRIB", b"SQLite": "an SQLite", b"\x0e\x03\x13\x01": "an HDF4",
+    b"ARROW1": "an Arrow", b"MATLAB": "a MATLAB", b"\x93NUMPY": "a NumPy", b"\x89PNG": "a PNG",
+    b"7z\xbc": "a 7-Zip", b"Rar!": "a RAR", b"BZh9": "a bzip2", b"\xfd7zXZ": "an xz",
+}  # fmt: skip
+_CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1e]")
+ANY_FORMAT = (
+    "For any other format, read it with pandas and hand over the DataFrame: "
+    "xsynth.open_record(frame, name=..., units=...)"
+)
 
 
 @dataclass(frozen=True)
@@ -32,6 +44,7 @@ class Source:
     stem: str  # names the gauge if nothing else does
     text: str
     typed: bool = False  # whether cells are split already, by CELL_MARK
+    headed: bool = False  # whether its first line is known to hold the headings
     encoding_guessed: bool = False
     notes: list[str] = field(default_factory=list)  # for the summary of what was read
 
@@ -67,9 +80,25 @@ def load(path: Path, encoding: str | None, sheet: str | int | None) -> Source:
     if sheet is not None:
         raise ValueError(f"{name} is not a workbook, so it has no sheets; leave out sheet=")
     if raw.startswith(b"PAR1"):
-        return Source(name, stem, _from_parquet(name, raw), typed=True)
+        return of_frame(_from_parquet(name, raw), name, stem)
     text, guessed = _decode(name, raw, encoding)
     return Source(name, stem, re.sub(r"\r+\n?", "\n", text), encoding_guessed=guessed)
+
+
+def of_frame(table: pd.DataFrame | pd.Series, name: str, stem: str) -> Source:
+    """As text, so that it is read as any other table is. Every number keeps all its digits."""
+    if isinstance(table, pd.Series):
+        table = table.to_frame("value" if table.name is None else table.name)
+    headings = ("_".join(map(str, h)).strip("_") if isinstance(h, tuple) else h for h in table)
+    frame = table.set_axis([" ".join(str(heading).split()) for heading in headings], axis=1)
+    if isinstance(frame.index, pd.PeriodIndex):
+        frame = frame.to_timestamp()
+    if frame.index.nlevels == 1 and frame.index.name is None:
+        dated = isinstance(frame.index, pd.DatetimeIndex)
+        frame = frame.rename_axis("date") if dated else frame
+    labelled = frame.index.dtype.kind != "i" or any(frame.index.names)
+    text = frame.to_csv(sep=CELL_MARK, index=labelled, lineterminator="\r")
+    return Source(name, stem, text.replace("\n", " ").replace("\r", "\n"), typed=True, headed=True)
 
 
 def _check_unpacked(name: str, n_bytes: int) -> None:
@@ -105,16 +134,14 @@ def _only_table(name: str, archive: zipfile.ZipFile) -> tuple[str, bytes]:
         return PurePosixPath(members[0]).name, member.read(archive.getinfo(members[0]).file_size)
 
 
-def _from_parquet(name: str, raw: bytes) -> str:
+def _from_parquet(name: str, raw: bytes) -> pd.DataFrame:
     parquet = import_extra("pyarrow.parquet", "reading Parquet", extra="parquet")
     try:
         file = parquet.ParquetFile(io.BytesIO(raw))
         workbooks.check_cells(name, file.metadata.num_rows * file.metadata.num_columns)
-        frame = file.read().to_pandas()
+        return file.read().to_pandas()
     except OSError as error:
         raise ValueError(f"{name} is damaged ({error}); download it again") from error
-    labelled = frame.index.dtype.kind != "i" or any(frame.index.names)
-    return str(frame.to_csv(sep=CELL_MARK, index=labelled, lineterminator="\n"))
 
 
 def _decode(name: str, raw: bytes, encoding: str | None) -> tuple[str, bool]:
@@ -123,6 +150,13 @@ def _decode(name: str, raw: bytes, encoding: str | None) -> tuple[str, bool]:
     odd, even = raw[1:2000:2].count(0), raw[:2000:2].count(0)
     if not marked and max(odd, even) > len(raw[:2000]) / 4:
         marked = "utf-16-le" if odd > even else "utf-16-be"
+    kind = next((kind for magic, kind in _BINARY_KINDS.items() if raw.startswith(magic)), "")
+    opening = raw[:4000].decode(marked or "latin-1", errors="replace").rstrip("\x1a\0")
+    unreadable = marked and sum(not character.isascii() for character in opening) > len(opening) / 2
+    if kind or (
+        not encoding and (unreadable or len(_CONTROLS.findall(opening)) > len(opening) / 100)
+    ):
+        raise _binary(name, kind)
     try:
         text, guessed = raw.decode(encoding or marked or "utf-8"), False
     except LookupError:
@@ -136,5 +170,12 @@ def _decode(name: str, raw: bytes, encoding: str | None) -> tuple[str, bool]:
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\0")
     text = text.replace("\uff08", "(").replace("\uff09", ")")  # as East Asian keyboards type them
     if "\0" in text:
-        raise ValueError(f"{name} is neither NetCDF, Zarr, a workbook, Parquet nor a text table")
+        raise _binary(name, "")
     return text, guessed
+
+
+def _binary(name: str, kind: str) -> ValueError:
+    return ValueError(
+        f"{name} is {kind or 'a binary'} file, and neither NetCDF, Zarr, HEC-DSS, a workbook, "
+        f"Parquet nor a text table. {ANY_FORMAT}"
+    )

@@ -53,6 +53,19 @@ def read_stamps(table: Table, options: Mapping[str, Any]) -> tuple[pd.Series, se
     return found.astype("datetime64[s]"), used | derived | set(clocks)
 
 
+def read_years(table: Table, options: Mapping[str, Any]) -> pd.Series | None:
+    """The first day of each row's year, if the table is headed by years and has no finer dates."""
+    cells, heading = table.cells[table.anchor], table.columns[table.anchor].heading
+    if options["date_columns"] or options["date_format"] or not dates.YEAR_NAME.fullmatch(heading):
+        return None
+    years = whole_numbers(cells)
+    finer = {"month", "doy"} & {*named_parts(table), *unnamed_parts(table)}
+    if finer or years.isna().any() or years.nunique() < len(years) / 11:
+        return None
+    first_days = (years.to_numpy(int) - 1970).astype("datetime64[Y]").astype("datetime64[s]")
+    return pd.Series(first_days, cells.index)
+
+
 def _within_their_days(seconds: pd.Series) -> pd.Series:
     """24:00 ends its own day, so a table that has it stamps each step at its end."""
     clocks = np.unique(seconds.dropna())
@@ -113,11 +126,18 @@ def _from_parts(table: Table, parts: dict[str, int], clocks: list[int]) -> tuple
     line = table.cells.index[0]
     if not {"month", "doy"} & set(parts):
         parts = unnamed_parts(table) | parts
+    if (
+        "month" not in parts
+        and "day" in parts
+        and whole_numbers(table.cells[parts["day"]]).max() > 31
+    ):
+        parts = {"doy": parts["day"]} | parts
     if not {"month", "doy"} & set(parts):
         raise table.error(
             line,
             "found years, but no months or days. If the table has them, name the columns of the "
-            "year, month and day, in that order, with date_columns=. A yearly table is too coarse",
+            "year, month and day, in that order, with date_columns=. In a table of "
+            "annual values, head the years 'year'",
         )
     if _is_water_year(table, parts["year"]):
         raise table.error(

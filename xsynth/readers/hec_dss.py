@@ -1,0 +1,82 @@
+"""The regular time series of a HEC-DSS file."""
+
+import shutil
+import tempfile
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xsynth.messages import import_extra, listing, warn
+from xsynth.readers.tables.headings import plain
+from xsynth.readers.tables.series import Piece
+from xsynth.readers.tables.sources import ANY_FORMAT, Source
+
+_MAGIC, _VERSION_AT = b"ZDSS", 16
+_OLD_MISSING = (-901.0, -902.0)
+_CELL_METHODS = {"PER-AVER": "time: mean", "PER-CUM": "time: sum"}
+
+
+def is_dss(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == _MAGIC
+
+
+def read_dss(path: Path) -> list[Piece]:
+    """A pathname's C part is the variable and its B part the site, with F or A if B repeats."""
+    hecdss = import_extra("hecdss", "reading HEC-DSS", "dss")
+    with path.open("rb") as file:
+        if file.read(_VERSION_AT + 1)[-1:] != b"7":
+            raise ValueError(f"{path} is not of DSS version 7; convert it with HEC-DSSVue")
+    hecdss.HecDss.set_global_debug_level(0)
+    source = Source(str(path), path.stem, "")
+    # The library opens a file for writing, and the user's must stay as it is.
+    with tempfile.TemporaryDirectory() as folder:
+        copy = shutil.copyfile(path, Path(folder, "copy.dss"))
+        try:
+            with hecdss.HecDss(str(copy)) as file:
+                paths = [one for one in file.get_catalog() if "Location Info" not in str(one)]
+                regular = [one for one in paths if one.recType.name == "RegularTimeSeries"]
+                found = [(one, file.get(str(one))) for one in regular]
+        except Exception as error:  # it raises nothing more particular
+            raise ValueError(f"{path} cannot be read as HEC-DSS ({error})") from error
+    found = [(one, series) for one, series in found if len(series.values)]
+    if not found:
+        raise ValueError(f"{path} holds no regular time series. {ANY_FORMAT}")
+    if others := [str(one) for one in paths if one not in regular]:
+        warn(f"{path}: left out {listing(others, 4)}, since only regular time series are read")
+    if len(steps := {one.E.upper() for one, _ in found}) > 1:
+        raise ValueError(
+            f"{path} holds series of several steps ({listing(sorted(steps))}). Copy those of one "
+            f"step to another file. {ANY_FORMAT}"
+        )
+    sites = _sites([one for one, _ in found])
+    return [_piece(source, site, *pair) for site, pair in zip(sites, found, strict=True)]
+
+
+def _sites(paths: list[Any]) -> list[str]:
+    for parts in ("B", "BF", "AB", "ABF"):
+        names = [" ".join(filter(None, (getattr(path, part) for part in parts))) for path in paths]
+        if max(Counter(zip(names, (path.C for path in paths), strict=True)).values()) == 1:
+            break
+    return names
+
+
+def _piece(source: Source, site: str, path: Any, series: Any) -> Piece:
+    """DSS stamps a step at its end, and 24:00 is the last moment of its own day."""
+    ends = np.array([time.replace(tzinfo=None) for time in series.times], "datetime64[s]")
+    step, interval = np.diff(ends).min() if len(ends) > 1 else 0, path.E.upper()
+    kind = series.data_type.upper()
+    if "MON" in interval or interval == "1DAY":
+        unit = "M" if "MON" in interval else "D"
+        starts = (ends - np.timedelta64(1, "s")).astype(f"datetime64[{unit}]")
+    else:
+        starts = ends - step * kind.startswith("PER")
+    values = np.array(series.values, np.float64)
+    values[(values < -1e38) | np.isin(values, _OLD_MISSING)] = np.nan
+    rows = pd.DataFrame({"time": starts.astype("datetime64[s]"), "value": values})
+    units = "" if series.units.upper() in ("UNDEF", "UNK", "N/A") else series.units
+    methods = _CELL_METHODS.get(kind, "")
+    return Piece(plain(path.C), site or source.stem, units, path.C, rows, source, 0, methods)

@@ -1,0 +1,67 @@
+"""Draw each series of a record through time, with its gaps and its flaws marked."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from xsynth.kernels.records.flaws import Kind
+from xsynth.messages import import_extra, warn
+from xsynth.record import calendars
+from xsynth.record.findings import Finding
+from xsynth.record.periods import Periods
+from xsynth.validation import drawing
+from xsynth.validation.drawing import ENSEMBLE, RECORD
+
+_MOST_PANELS, _PANELS_IN_A_COLUMN = 120, 30
+_NAMES = {Kind.SPREAD: "change in variability", Kind.STEP: "step in level"}
+
+
+def plot_record(periods: Periods, findings: Sequence[Finding], path: Path) -> None:
+    flawed = {finding.flaw.series for finding in findings}
+    shown = sorted(range(periods.values.shape[1]), key=lambda s: s not in flawed)
+    if len(shown) > _MOST_PANELS:
+        warn(f"only {_MOST_PANELS} of {len(shown)} series are drawn, those with findings first")
+    shown = sorted(shown[:_MOST_PANELS])
+    n_columns = math.ceil(len(shown) / _PANELS_IN_A_COLUMN)
+    n_rows = math.ceil(len(shown) / n_columns)
+    figure = import_extra("matplotlib.figure", "plotting").Figure(
+        figsize=(10 * n_columns, 0.5 + 1.7 * n_rows), layout="constrained"
+    )
+    axes = figure.subplots(n_rows, n_columns, squeeze=False).ravel(order="F")
+    for s, ax in zip(shown, axes, strict=False):
+        _panel(ax, periods, s, [finding for finding in findings if finding.flaw.series == s])
+    for ax in axes[len(shown) :]:
+        ax.set_visible(False)
+    figure.savefig(path, dpi=100)
+
+
+def _panel(ax: Any, periods: Periods, s: int, findings: Sequence[Finding]) -> None:
+    series, values, n_periods = (
+        periods.layout.series[s],
+        periods.values[:, s],
+        calendars.PERIODS[periods.freq],
+    )
+    first_month = calendars.fields(periods.calendar, periods.bins.edges[:1])[1][0]
+    edges = (
+        periods.bins.first_year + (first_month - 1) / 12 + np.arange(len(values) + 1) / n_periods
+    )
+    ax.stairs(values, edges, baseline=None, color=ENSEMBLE, linewidth=0.6, alpha=0.7)
+    annual = values.reshape(-1, n_periods).mean(axis=1)
+    ax.stairs(annual, edges[::n_periods], baseline=None, color="black", label="mean of each year")
+    gaps = np.flatnonzero(np.diff(np.isnan(values), prepend=False, append=False)).reshape(-1, 2)
+    for n, gap in enumerate(gaps):
+        ax.axvspan(*edges[gap], color="0.85", linewidth=0, label=None if n else "gap")
+    for flaw, *_ in findings:
+        name = _NAMES.get(flaw.kind, flaw.kind.name.lower().replace("_", " "))
+        if flaw.kind in (Kind.STEP, Kind.SPREAD):
+            ax.axvline(edges[flaw.first], color=RECORD, linewidth=2, label=name)
+        else:
+            span = edges[[0, -1] if flaw.kind is Kind.TREND else [flaw.first, flaw.stop]]
+            ax.axvspan(*span, color=RECORD, alpha=0.25, linewidth=3, label=name)
+    ax.set(xlim=edges[[0, -1]], ylabel=drawing.plain(series.units, 20))
+    ax.set_title(drawing.plain(series.label, 60), loc="left", fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, fontsize="small", ncols=5, loc="lower right", bbox_to_anchor=(1, 0.92))
