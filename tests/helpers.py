@@ -88,3 +88,31 @@ def nothing_computed():
 
     with dask.config.set(scheduler=refuse):
         yield
+
+
+LINKS = {"a": "c", "b": "c", "c": "d", "d": "e"}
+
+
+def made_up_network(n_years=30):
+    """Daily totals along LINKS, and rain. `c` never loses water, `d` often does, `e` has no gain,
+    and `f` is on another river.
+    """
+    one, other = made_up_basin(n_years), made_up_basin(n_years, seed=1)
+    (a, gain, b), (f, rise, fall) = (x.flow.to_numpy().T for x in (one, other))
+    c = a + b + gain / 100
+    d = c * (1 + 0.3 * np.tanh(rise / 50 - fall - 0.3))
+    return xr.Dataset(
+        {
+            "flow": (("time", "site"), np.array([a, b, c, d, d, f]).T, one.flow.attrs),
+            "rain": (("time", "site"), np.hstack([one.rain, other.rain]), one.rain.attrs),
+        },
+        {"time": one.time, "site": list("abcdef")},
+    )
+
+
+def plain_gains(totals, links=LINKS):
+    gains = totals.compute().copy(deep=True)
+    flows = gains.copy(deep=True)
+    for above, below in links.items():
+        gains.loc[{"site": below}] -= flows.sel(site=above, drop=True)
+    return gains

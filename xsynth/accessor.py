@@ -9,7 +9,7 @@ import xarray as xr
 from xsynth.handover.factors import Factor
 from xsynth.models.ilich import Ilich
 from xsynth.models.kirsch import Kirsch
-from xsynth.operations import disaggregation, droughts, rescaling, supply
+from xsynth.operations import disaggregation, droughts, gains, rescaling, supply
 from xsynth.options import declared
 from xsynth.options.signatures import keywords
 from xsynth.validation import fan, report
@@ -151,6 +151,36 @@ class SynthAccessor(Generic[Data]):
         ('climate', 'realization', 'time', 'site')
         """
         return rescaling.rescale(self._obj, mean=mean, std=std, shift=shift)
+
+    @keywords()
+    def gains(self, **options: Unpack[declared.Linking]) -> Data:
+        """The local inflow at each gauge of an ensemble or record: its total less those just above.
+
+        It is lazy. `downstream` is needed only if the data does not carry a network. Variables that
+        are not flows, and gauges outside the network, stay as they are.
+
+        Parameters
+        ----------
+        {keywords}
+
+        Examples
+        --------
+        >>> import xsynth
+        >>> gains = xsynth.example().synth.gains(downstream={"01434000": "01438500"})
+        >>> round(gains.streamflow.sel(site="01438500").mean().item())
+        21
+        """
+        return gains.convert(self._obj, options["downstream"], "gains")
+
+    @keywords()
+    def totals(self, **options: Unpack[declared.Linking]) -> Data:
+        """The flow at each gauge, summed lazily from local inflows. It is the inverse of `gains`.
+
+        Parameters
+        ----------
+        {keywords}
+        """
+        return gains.convert(self._obj, options["downstream"], "totals")
 
     @keywords()
     def storage(self, *, demand: Factor, **options: Unpack[declared.Selecting]) -> Data:

@@ -79,6 +79,8 @@ def build_parser() -> argparse.ArgumentParser:
         help="A CSV table for each series, HDF5 for pywr, or a HEC-DSS collection. By default pywr "
         "if the output ends in .h5, dss if in .dss, and else csv.",
     )
+    sub.add_argument("--gains", action="store_true", help="write the local inflow at each gauge")
+    _add_flags(sub, "gains, if the ensemble carries no network", declared.Linking)
     return parser
 
 

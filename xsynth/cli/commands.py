@@ -38,7 +38,7 @@ _DEMO_ROWS = (
 
 
 def generate(args: Namespace) -> None:
-    _check_output(args, [*args.record, *getattr(args, "given", ())])
+    _check_output(args, [*args.record, *getattr(args, "given", ()), *_files(args, "downstream")])
     check_format(args.output)
     daily = picked(declared.Patterning, vars(args))
     if daily and not args.daily:
@@ -89,10 +89,13 @@ def inspect(args: Namespace) -> None:
 
 def export(args: Namespace) -> None:
     form = args.format or _EXPORTS.get(Path(args.output).suffix.lower(), "csv")
+    if (links := getattr(args, "downstream", None)) and not args.gains:
+        raise ValueError("--downstream applies to local inflows; add --gains")
     if form != "csv":
         _check_output(args, [args.ensemble])
     with open_dataset(args.ensemble) as ensemble:
-        write = getattr(ensemble.synth, f"to_{form}")
+        flows = ensemble.synth.gains(downstream=links) if args.gains else ensemble
+        write = getattr(flows.synth, f"to_{form}")
         names = write(args.output, overwrite=args.overwrite, progress=not args.quiet)
     if form == "csv":
         _print(args, f"Wrote {counted(len(names), 'table')} to {args.output}")
@@ -128,6 +131,10 @@ COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "export": export,
     "demo": demo,
 }
+
+
+def _files(args: Namespace, *flags: str) -> list[str]:
+    return [getattr(args, flag) for flag in flags if hasattr(args, flag)]
 
 
 def _print(args: Namespace, text: str) -> None:

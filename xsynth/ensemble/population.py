@@ -5,7 +5,7 @@ They travel as an attribute of the realization coordinate, which survives select
 
 import base64
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,10 +24,12 @@ class Population(NamedTuple):
     start_month: int
     wander: float  # the variance of a realization's own mean, in annual variances
 
-    def as_attrs(self, layout: Layout) -> dict[str, str]:
+    def as_attrs(self, layout: Layout, columns: Iterable[tuple[int, str]]) -> dict[str, str]:
+        """Each column is of a series in `layout`, with a suffix if it is of that series' gain."""
+        keys = _keys(layout, {})
         header = {
             "dims": sorted({dim for series in layout.series for dim, _ in series.place}),
-            "series": _keys(layout, {}),
+            "series": [keys[s] + suffix for s, suffix in columns],
             "shape": self.cells.shape,
             "start_month": self.start_month,
             "wander": self.wander,
@@ -36,7 +38,7 @@ class Population(NamedTuple):
         return {ATTRIBUTE: json.dumps(header)}
 
     @classmethod
-    def of(cls, ds: xr.Dataset, layout: Layout) -> "Population | None":
+    def of(cls, ds: xr.Dataset, layout: Layout, suffixes: Sequence[str]) -> "Population | None":
         """For the series of `layout`, with NaN for any that it does not know."""
         try:
             header = json.loads(ds["realization"].attrs[ATTRIBUTE])
@@ -48,7 +50,8 @@ class Population(NamedTuple):
         gone = {d: name for d, name in left.items() if name and d not in ds.dims}
         selected = {d: str(ds[name].item()) for d, name in gone.items()}
         number = {key: s for s, key in enumerate(header["series"])}
-        found = [number.get(key, -1) for key in _keys(layout, selected)]
+        keys = zip(_keys(layout, selected), suffixes, strict=True)
+        found = [number.get(key + suffix, -1) for key, suffix in keys]
         padded = np.pad(cells, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
         return cls(padded[:, found], header["start_month"], header["wander"])
 

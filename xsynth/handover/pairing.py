@@ -1,7 +1,7 @@
 """Pair an ensemble with the record that it stands for, series by series."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -9,12 +9,14 @@ import xarray as xr
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.provenance import stated_options
 from xsynth.handover.matching import Parties, match
-from xsynth.messages import listing
+from xsynth.kernels.networks.tree import Reaches
+from xsynth.messages import listing, warn
 from xsynth.options.declared import Cleaning, Reading
 from xsynth.options.signatures import completed, picked
 from xsynth.record import variables as kinds
 from xsynth.record.editing import as_record, masked
 from xsynth.record.layout import Layout
+from xsynth.record.network import COORDINATE, Network, carrying, network_of_totals, with_gains
 from xsynth.record.periods import Periods, read_periods, warn_of_doubtful_sums
 from xsynth.record.quantities import stated_aggregation
 from xsynth.record.timeline import Timeline
@@ -42,6 +44,16 @@ class Pair:
         threshold = {"zero_threshold": 0} if freq == "daily" else {}
         return read_periods(self.obs, {**self.options, "freq": freq, **threshold})
 
+    def on_network(self, record: Periods) -> Periods:
+        """Carrying the ensemble's network, and no other."""
+        layout = Layout(record.layout.template.drop_vars(COORDINATE, errors="ignore"))
+        network = network_of_totals(self.ensemble.layout(self.extra_dims))
+        return replace(record, layout=carrying(layout, network) if network else layout)
+
+    def with_gains(self, record: Periods) -> tuple[Periods, Reaches | None]:
+        network = network_of_totals(self.ensemble.layout(self.extra_dims))
+        return with_gains(record, network.tree(record.layout)) if network else (record, None)
+
 
 def pair_up(
     obj: xr.Dataset | xr.DataArray,
@@ -65,6 +77,12 @@ def pair_up(
     single = len(ensemble.names) == 1 == len(record.data_vars)
     if single and kinds.UNNAMED in (ensemble.names[0], *record.data_vars):
         record = record.rename({next(iter(record.data_vars)): ensemble.names[0]})
+    networks = (Network.carried_by(ds) for ds in (ensemble.ds, record))
+    if len({bool(network and network.holds == "gains") for network in networks}) > 1:
+        warn(
+            f"only one of {parties.target} and {parties.given} is marked as gains between gauges. "
+            "If the other holds totals, convert it with synth.gains()"
+        )
     time_dim = Timeline.of(record).dim
     stated = stated_options(ensemble.attrs)
     ensemble = ensemble.only(given.get("variables"))

@@ -13,6 +13,7 @@ import xarray as xr
 from xsynth import checks
 from xsynth.ensemble import blocks, provenance
 from xsynth.ensemble.population import MAX_CELLS, Population
+from xsynth.handover.links import on_network
 from xsynth.kernels.distributions.change_factors import Summary, condense
 from xsynth.kernels.distributions.marginals import TABLE_MASSES
 from xsynth.kernels.distributions.quantiles import Quantiles
@@ -26,6 +27,7 @@ from xsynth.models.state import Arrays, State, fitted_state
 from xsynth.options.declared import Generating
 from xsynth.options.signatures import keywords, picked
 from xsynth.record.findings import refuse_or_warn
+from xsynth.record.network import Network
 from xsynth.record.periods import read_periods
 from xsynth.record.years import Record, read_years, without_gaps
 
@@ -94,7 +96,9 @@ class Model(ABC):
         if source.population and self._n_cells <= MAX_CELLS:
             cells = condense(source.population(), self._state.origin)
             population = Population(cells, self._options["year_start_month"], source.wander)
-            ensemble["realization"].attrs |= population.as_attrs(self._state.layout)
+            ensemble["realization"].attrs |= population.as_attrs(
+                self._state.layout, self._columns()
+            )
         return ensemble
 
     @classmethod
@@ -103,6 +107,8 @@ class Model(ABC):
     ) -> Self:
         """`n_years` is the length that will be asked for, so as to refuse it before fitting."""
         periods = read_periods(obs, options, detailed=options["check"])
+        options = {**options}
+        periods = on_network(periods, options.pop("downstream"))
         record = read_years(periods, options)
         cls._check_size(n_years or len(record.years), record.values[0].size)
         if options["check"]:
@@ -110,7 +116,9 @@ class Model(ABC):
         record = without_gaps(record)
         with one_blas_thread():
             settled, arrays = cls._parameters(record, options)
-        return cls._from_state(fitted_state(cls._method, obs, record, settled, arrays))
+        return cls._from_state(
+            fitted_state(cls._method, obs, periods.layout, record, settled, arrays)
+        )
 
     @classmethod
     def _fit_and_generate(cls, obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> Any:
@@ -170,6 +178,17 @@ class Model(ABC):
     @cached_property
     def _tabulated(self) -> tuple[Floats, Floats]:
         return self._distributions()
+
+    def _columns(self) -> list[tuple[int, str]]:
+        """Of each series that is modelled: its number in the ensemble, and what marks a gain."""
+        layout, gain_of = self._state.layout, self._state.array("gain_of").tolist()
+        network = Network.carried_by(layout.template)
+        marks = network.suffixes(layout) if network else [""] * len(gain_of)
+        plain = not network or network.holds == "totals"
+        return [
+            (s, "" if plain else marks[s]) if of < 0 else (of, marks[of])
+            for s, of in enumerate(gain_of)
+        ]
 
     def _source(self, asked: Mapping[str, Any]) -> Source:
         def draw(wanted: Draw) -> da.Array:

@@ -22,6 +22,7 @@ from xsynth.models.stages.source import Draw
 from xsynth.models.state import CELL, Arrays
 from xsynth.options.declared import FittingKirsch, Labelling
 from xsynth.options.signatures import keywords
+from xsynth.record.layout import GAIN
 from xsynth.record.years import Record
 
 _SAMPLE_YEARS, _SAMPLE_VALUES = 50_000, 20_000_000
@@ -103,6 +104,10 @@ class Kirsch(Model):
         -------
         {ensemble}
         """
+        if self._state.reaches:
+            raise ValueError(
+                "your own draws cannot be reconciled; fit the model without downstream="
+            )
         draws = self._check_indices(np.asarray(indices))
         n_years = checks.whole_number("n_years", draws.shape[1] - 1, 1, checks.MAX_YEARS)
         self._check_size(n_years, self._n_cells)
@@ -201,7 +206,8 @@ def _from_indices(indices: Array, tables: tuple[Floats, ...]) -> Floats:
 def _logs(record: Record, log_transform: Any) -> Array:
     asked = record.layout.per_series("log_transform", log_transform)
     negative = (record.anomalies < 0).any(axis=(0, 1))
-    signed = np.flatnonzero(negative & ~record.origin.any(axis=0))
+    gains = [GAIN in series.attrs for series in record.layout.series]
+    signed = np.flatnonzero(negative & ~record.origin.any(axis=0) & ~np.array(gains))
     if refused := [record.layout.labels[s] for s in signed if asked[s] is True]:
         raise ValueError(
             f"log_transform=True cannot apply to {listing(refused)}: negative values have no "

@@ -47,7 +47,12 @@ def _from_format_3(old: xr.Dataset) -> xr.Dataset:
     return old.assign(origin=(old["mean"].dims, np.zeros(old["mean"].shape)))
 
 
-_STEPS = (_from_format_1, _from_format_2, _from_format_3)
+def _from_format_4(old: xr.Dataset) -> xr.Dataset:
+    """It had no river networks."""
+    return old.assign(gain_of=("series", np.full(old.sizes["series"], -1)))
+
+
+_STEPS = (_from_format_1, _from_format_2, _from_format_3, _from_format_4)
 FORMAT_VERSION = len(_STEPS) + 1
 
 

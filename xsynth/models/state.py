@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ import xarray as xr
 
 from xsynth.ensemble.provenance import to_json
 from xsynth.kernels.adjustments.uncertainty import years_of_worth
+from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.record.layout import Layout
+from xsynth.record.network import network_of_totals
 from xsynth.record.years import Record
 from xsynth.version import __version__
 
@@ -50,6 +53,15 @@ class State:
         n_years = self.parameters.sizes["year"]
         return years_of_worth(n_years, self.array("filled_share"), self.array("explained"))
 
+    @cached_property
+    def reaches(self) -> Reaches | None:
+        """Of the river network, if the model has one. Its gains are the last of the series."""
+        if (network := network_of_totals(self.layout)) is None:
+            return None
+        gain_of = self.array("gain_of")
+        observed = np.where(self.array("filled"), np.nan, self.array("observed"))
+        return Reaches.of(network.tree(self.layout), gain_of[gain_of >= 0], observed)
+
     def array(self, name: str, *leading_dims: str) -> Array:
         variable = self.parameters.variables[name].transpose(*leading_dims, ...)
         return np.array(variable.to_numpy(), order="C")
@@ -58,10 +70,16 @@ class State:
 def fitted_state(
     method: str,
     obs: xr.Dataset | xr.DataArray,
+    layout: Layout,
     record: Record,
     options: Mapping[str, Any],
     arrays: Arrays,
 ) -> State:
+    """`layout` is that of the ensembles, and so lacks any gains that `record` has."""
+    gain_of = np.full(record.values.shape[-1], -1)
+    if record.reaches:
+        having = record.reaches.gain >= 0
+        gain_of[record.reaches.gain[having]] = record.reaches.series[having]
     attrs = {
         "method": method,
         "options": to_json({**options, "freq": record.freq}),
@@ -76,6 +94,7 @@ def fitted_state(
             "mean": (CELL, record.values.mean(axis=0)),
             "std": (CELL, record.values.std(axis=0, ddof=1)),
             "origin": (CELL, record.origin),
+            "gain_of": (("series",), gain_of),
             "filled": (("year", *CELL), record.gaps),
             "filled_share": (("series",), record.gaps.mean(axis=(0, 1))),
             "explained": (("series",), record.explained),
@@ -88,7 +107,7 @@ def fitted_state(
         },
         attrs,
     )
-    return State(parameters, record.layout)
+    return State(parameters, layout)
 
 
 def _kind(obs: xr.Dataset | xr.DataArray) -> str:

@@ -17,6 +17,9 @@ from xsynth.ensemble.population import without_population
 from xsynth.handover.pairing import pair_up
 from xsynth.kernels import streams
 from xsynth.kernels.distributions.marginals import coarsen
+from xsynth.kernels.networks.days import restore_means
+from xsynth.kernels.networks.reconciliation import Weights, reconcile
+from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.nowak import patterns, windows
 from xsynth.kernels.nowak.borrowing import borrow_days
 from xsynth.kernels.runtime import Array, Floats
@@ -39,6 +42,7 @@ class _Plan(NamedTuple):
     key: Array
     rank_limits: Floats
     labels: list[str]
+    network: tuple[Reaches, Weights] | None
 
 
 def disaggregate(
@@ -57,7 +61,9 @@ def disaggregate(
     record = pair.read("daily")
     n_days, n_series = int(edges[-1] - edges[0]), len(record.layout.series)
     checks.task_size("one daily realization", n_days * n_series, "use fewer years or series")
-    plan = _plan(record, ensemble, edges, seed, {**options, "gaps": pair.options["gaps"]})
+    plan = _plan(
+        *pair.with_gains(record), ensemble, edges, seed, {**options, "gaps": pair.options["gaps"]}
+    )
 
     expansion = math.ceil(n_days / ensemble.ds.sizes["time"])
     coarse = ensemble.stack(record.layout, pair.extra_dims, expansion)
@@ -114,6 +120,7 @@ def _shapes(calendar: str, edges: Array) -> Array:
 
 def _plan(
     record: Periods,
+    reaches: Reaches | None,
     ensemble: Ensemble,
     edges: Array,
     seed: int,
@@ -158,17 +165,13 @@ def _plan(
     weights = 1 / np.arange(1, n_neighbors + 1)
     key = streams.stream_key(seed, streams.DAILY)
     limits = np.cumsum(weights) / weights.sum()
+    network = None
+    if reaches:
+        network = reaches, Weights.of_sample((days.T * unit)[:, None])
     return _Plan(
-        library,
-        unit,
-        origin,
-        record.summed,
-        kinds.ravel(),
-        edges,
-        key,
-        limits,
-        record.layout.labels,
-    )
+        library, unit, origin, record.summed, kinds.ravel(), edges, key, limits,
+        record.layout.labels, network,
+    )  # fmt: skip
 
 
 def _is_rain(record: Periods) -> Array:
@@ -188,9 +191,12 @@ def _block(coarse: Floats, numbers: Array, plan: _Plan) -> Floats:
             f"{plan.labels[s]} has a missing or infinite value; "
             "only a complete ensemble can be made daily"
         )
-    lengths = np.diff(plan.edges)[:, None]
-    targets = (coarse / np.where(plan.summed, lengths, 1) - plan.origin) / plan.unit
-    days = np.empty((*coarse.shape[:-2], lengths.sum(), coarse.shape[-1]))
+    lengths, n_series = np.diff(plan.edges)[:, None], coarse.shape[-1]
+    means = coarse / np.where(plan.summed[:n_series], lengths, 1)
+    targets = (
+        (plan.network[0].with_gains(means) if plan.network else means) - plan.origin
+    ) / plan.unit
+    days = np.empty((*coarse.shape[:-2], lengths.sum(), targets.shape[-1]))
     realizations = np.array(numbers.ravel())
     for climate in np.ndindex(coarse.shape[:-3]):
         patterns.disaggregate(
@@ -199,4 +205,17 @@ def _block(coarse: Floats, numbers: Array, plan: _Plan) -> Floats:
         )  # fmt: skip
     if plan.origin.any():
         days += plan.origin
-    return days
+    return _on_network(days, means, plan.edges, *plan.network) if plan.network else days
+
+
+def _on_network(
+    days: Floats, means: Floats, edges: Array, reaches: Reaches, weights: Weights
+) -> Floats:
+    """Totals and gains have each taken their own days from a window, which nearly add up."""
+    totals = reconcile(days.reshape(-1, 1, days.shape[-1]), np.zeros(1, int), reaches, weights)
+    by_realization, wanted = (
+        a.reshape(-1, n, means.shape[-1])
+        for a, n in ((totals, days.shape[-2]), (means, means.shape[-2]))
+    )
+    restore_means(by_realization, edges - edges[0], wanted, reaches.tree.gains(wanted), reaches)
+    return by_realization.reshape(*days.shape[:-1], -1)

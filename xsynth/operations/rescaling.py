@@ -14,6 +14,7 @@ from xsynth.handover.changes import Changes, read_changes
 from xsynth.handover.factors import Axes, Factor
 from xsynth.kernels.distributions import change_factors
 from xsynth.kernels.distributions.change_factors import Summary
+from xsynth.kernels.networks.tree import Tree
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
 from xsynth.operations import reference
@@ -21,6 +22,7 @@ from xsynth.operations.inflows import realizations_of
 from xsynth.operations.reference import Reference, Subject
 from xsynth.record import calendars
 from xsynth.record.layout import Layout
+from xsynth.record.network import Network, network_of_totals
 from xsynth.record.steps import OwnSteps
 
 _CELLS_AT_ONCE = 50_000  # whose maps are fitted together; more take more memory
@@ -40,6 +42,7 @@ class _Plan(NamedTuple):
     months: Array  # (kind,)
     firsts: Array  # the position of each chunk's first realization
     grid: tuple[int, ...]
+    tree: Tree | None  # on a network it is the gains that change
 
     def at(self, case: int, rows: Array) -> list[Floats]:
         """The mean factor, the std factor and the shift: (realization or 1, kind or 1, series)."""
@@ -51,7 +54,10 @@ def rescale(
 ) -> Any:
     ensemble = Ensemble.of(obj)
     layout = ensemble.layout()
-    population = Population.of(ensemble.ds, layout)
+    network, carried = network_of_totals(layout), Network.carried_by(layout.template)
+    as_gains = network or (carried if carried and carried.holds == "gains" else None)
+    suffixes = as_gains.suffixes(layout) if as_gains else [""] * len(layout.series)
+    population = Population.of(ensemble.ds, layout, suffixes)
     start_month = population.start_month if population else ensemble.start_month()
     axes, periods, n_periods = _axes(ensemble, layout, start_month)
     if population and (len(population.cells) != n_periods or ensemble.timeline.step == "daily"):
@@ -60,11 +66,12 @@ def rescale(
     subject = Subject(periods, n_periods, population, layout.shifted, layout.labels)
 
     values = stacked = ensemble.stack(layout)
-    plan, distributions = _plan(changes, subject, axes, grid.shape), None
+    tree = network.tree(layout) if network else None
+    plan, distributions = _plan(changes, subject, axes, grid.shape, tree), None
     if std is not None and _reshapes(plan, len(values)):
         if ensemble.timeline.step not in calendars.PERIODS:
             raise ValueError("std applies to months or weeks; rescale first, then disaggregate")
-        distributions = reference.lazy_reference(values, subject)
+        distributions = reference.lazy_reference(_as_gains(values, tree), subject)
         values = _in_long_chunks(values, len(periods) / n_periods) if population else values
     changed = blocks.map_chunks(
         _block,
@@ -87,7 +94,7 @@ def rescale(
         coords["realization"] = without_population(coords["realization"])
         coords["realization"].attrs |= provenance.travelling_attrs(attrs)
         if population and not grid.ndim and (after := _changed(population, plan)):
-            coords["realization"].attrs |= after.as_attrs(layout)
+            coords["realization"].attrs |= after.as_attrs(layout, enumerate(suffixes))
     result = labels.label(
         changed, (*grid.dims, "realization", "time"), layout, coords, ensemble.dtype
     )
@@ -109,14 +116,16 @@ def _axes(ensemble: Ensemble, layout: Layout, start_month: int) -> tuple[Axes, A
     return axes, timeline.bins(freq, start_month).index % n_periods, n_periods
 
 
-def _plan(changes: Changes, subject: Subject, axes: Axes, grid: tuple[int, ...]) -> _Plan:
+def _plan(
+    changes: Changes, subject: Subject, axes: Axes, grid: tuple[int, ...], tree: Tree | None
+) -> _Plan:
     months = axes.months
     times = [part.times for numbers in changes for part in numbers.parts if len(part.times)]
     keys = subject.periods * 12 + months
     for positions in times:
         keys = np.unique(keys, return_inverse=True)[1] * (positions.max() + 1) + positions
     _, examples, kinds = np.unique(keys, return_index=True, return_inverse=True)
-    return _Plan(changes, subject, kinds, examples, months[examples], np.zeros(0, int), grid)
+    return _Plan(changes, subject, kinds, examples, months[examples], np.zeros(0, int), grid, tree)
 
 
 def _reshapes(plan: _Plan, count: int) -> bool:
@@ -125,6 +134,18 @@ def _reshapes(plan: _Plan, count: int) -> bool:
     rows = [np.array([row]) for row in range(count if varies else 1)]
     factors = (plan.at(case, row) for case in range(math.prod(plan.grid)) for row in rows)
     return any((mean != std).any() for mean, std, _ in factors)
+
+
+def _as_gains(values: da.Array, tree: Tree | None) -> da.Array:
+    return (
+        values
+        if tree is None
+        else blocks.map_chunks(_gains, values, blocks.shared(tree, "tree"), meta=values._meta)
+    )
+
+
+def _gains(totals: Floats, tree: Tree) -> Floats:
+    return tree.gains(totals)
 
 
 def _in_long_chunks(values: da.Array, years_each: float) -> da.Array:
@@ -159,6 +180,14 @@ def _block(
     def by_step(numbers: Floats) -> Floats:
         return numbers[:, plan.kinds] if numbers.shape[1] > 1 else numbers
 
+    totals, tree = values, plan.tree
+    if (
+        tree
+        and distributions is None
+        and (mean[..., tree.series] == mean[..., tree.series[:1]]).all()
+    ):
+        tree = None  # one factor for the whole river
+    values = tree.gains(totals) if tree else totals
     if distributions is None:
         changed = values * by_step(mean)
     else:
@@ -167,6 +196,8 @@ def _block(
         changed = change_factors.apply_maps(values, by_step(_maps(mean, std, plan, distributions)))
     if shift.any():
         changed += by_step(shift)
+    if tree:
+        changed = tree.totals(changed, never_negative=totals >= 0)
     return changed.reshape((1,) * len(plan.grid) + changed.shape)
 
 

@@ -1,8 +1,10 @@
 """The keywords. To add one, add its field here and read it where it applies."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, TypeAlias, TypedDict, TypeVar
+from os import PathLike
+from typing import Annotated, Any, TypeAlias, TypedDict, TypeVar
 
+import pandas as pd
 import xarray as xr
 from numpy.typing import DTypeLike
 
@@ -14,6 +16,9 @@ T = TypeVar("T")
 ByVariable: TypeAlias = T | Mapping[str, T]
 Codes: TypeAlias = ByVariable[float | Sequence[float]] | None
 CodesOrWords: TypeAlias = ByVariable[float | str | Sequence[float | str]] | None
+Links: TypeAlias = (
+    Mapping[Any, Any] | xr.DataArray | pd.DataFrame | pd.Series | PathLike | str | None
+)
 Columns: TypeAlias = Sequence[str | int] | None
 
 # fmt: off
@@ -98,7 +103,13 @@ class Reading(Cleaning, total=False):
         "The month in which a year begins: 10 for US water years.")]
 
 
-class Fitting(Reading, total=False):
+class Linking(TypedDict, total=False):
+    downstream: Annotated[Links, Option(None, kinds.LINKS,
+        """The river network: each gauge's next one down, as a mapping, a DataArray or a table of
+        two columns. It may hold several rivers, and leave gauges out.""")]
+
+
+class Fitting(Reading, Linking, total=False):
     matrix_repair_method: Annotated[str, Option("spectral", choice("spectral", "nearest"),
         """How to mend a correlation matrix that is not positive definite; "nearest" is
         Higham's.""")]

@@ -1,6 +1,7 @@
 """Kinds of option value: how each is checked, described and typed on a command line."""
 
 import math
+import os
 import re
 import reprlib
 from collections.abc import Callable, Iterable, Mapping
@@ -10,6 +11,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xsynth import checks
@@ -145,3 +147,13 @@ CHUNKS = Kind(_chunks, 'int or "auto"', "N", _whole_or_text)
 FLOAT_TYPE = Kind(_float_type, '"float64" or "float32"', "{float64|float32}")
 DATE = Kind(_date, "int or str", "DATE")
 STRETCHES = several(instance("str", "SERIES:FROM:TO", str))
+LINKS = instance(
+    "a mapping, DataArray, table or path",
+    "FILE",
+    Mapping,
+    xr.DataArray,
+    pd.DataFrame,
+    pd.Series,
+    str,
+    os.PathLike,
+)

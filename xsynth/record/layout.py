@@ -20,6 +20,8 @@ from xsynth.record.variables import VARIABLE_DIM
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
+GAIN = "xsynth_gain"  # marks a variable that holds the gains of another, while a network is fitted
+
 # These describe the input's packing, range or time span, none of which an ensemble shares.
 _STALE_ATTRS = {
     "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "_ChunkSizes",
@@ -160,14 +162,16 @@ class Layout:
                 attrs = shared | {key: str(item[position]) for key, item in varying.items()}
                 site = [at[dim] for dim in site_dims]
                 place = tuple((str(dim), label) for dim, label in at.items())
-                key = _label(at.get(VARIABLE_DIM, str(name)), ", ".join(site))
-                names = at.get(VARIABLE_DIM, variable), ", ".join(site + selected)
+                stacked = VARIABLE_DIM in at and at[VARIABLE_DIM] + " gain" * (GAIN in shared)
+                key = _label(stacked or str(name), ", ".join(site))
+                names = stacked or variable, ", ".join(site + selected)
                 found.append(Series(name, *names, attrs, place, key))
         return found
 
     def _selected(self, array: xr.DataArray) -> tuple[str, list[str]]:
         """The names of the variable and of the site, where either was selected from a dimension."""
         stacked = VARIABLE_DIM in array.coords and not array[VARIABLE_DIM].ndim
+        stacked &= GAIN not in array.attrs
         variable = str(array[VARIABLE_DIM].item() if stacked else array.name)
         site = sites.selected_site(array)
         if site is None or any(sites.is_site_dimension(array, dim) for dim in array.dims):

@@ -9,6 +9,7 @@ import xarray as xr
 
 Labelled = xr.Dataset | xr.DataArray
 
+_NO_LABELS = ("downstream", "units", "cell_methods")
 _SITE_NAME = re.compile(
     r"(?i)(site|station|stn|gau?ge|location|basin|catchment|subbasin|river|reach|node|reservoir"
     r"|feature|riv|com)s?_?(id|no|nr|num|number|code)?"
@@ -23,7 +24,9 @@ def label_coordinates(obj: Labelled, dim: Hashable) -> list[Hashable]:
     texts = [
         name
         for name, v in along.items()
-        if v.dtype.kind in "OUT" and len(set(map(str, v.to_numpy()))) == v.size
+        if v.dtype.kind in "OUT"
+        and name not in _NO_LABELS
+        and len(set(map(str, v.to_numpy()))) == v.size
     ]
     return list(dict.fromkeys([*ids, *([dim] if dim in along else []), *texts]))
 

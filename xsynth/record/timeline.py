@@ -216,7 +216,7 @@ def _changing_step(distinct: Ints) -> int:
 def _is_uneven(distinct: Ints, step: int) -> bool:
     """Whether some hours of the grid are never read, or the stamps are on no grid at all."""
     slots = np.bincount(distinct % DAY // step, minlength=DAY // step)
-    sparse = np.median(np.diff(distinct)) > step or (slots < 0.05 * slots.max()).any()
+    sparse = np.median(np.diff(distinct)) > step or slots.min() < slots.max() // 20
     return bool(sparse and not _changing_step(distinct))
 
 

@@ -9,11 +9,14 @@ from numpy.typing import NDArray
 
 from xsynth import checks
 from xsynth.kernels.distributions.marginals import normalise
+from xsynth.kernels.networks.reconciliation import Weights, reconcile
+from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.records import filling
 from xsynth.kernels.runtime import one_blas_thread
 from xsynth.messages import counted, listing, warn
 from xsynth.record import calendars
 from xsynth.record.layout import Layout
+from xsynth.record.network import network_of_totals, with_gains
 from xsynth.record.periods import Periods
 
 
@@ -31,6 +34,7 @@ class Record:
     gaps: NDArray[np.bool_]  # like `values`: where nothing was observed
     explained: NDArray[np.float64]  # (series,): by its neighbours, if it was filled
     origin: NDArray[np.float64]  # (period, series): zero, unless the series has no natural one
+    reaches: Reaches | None  # of a river network, whose gains are then the last of the series
 
     @property
     def anomalies(self) -> NDArray[np.float64]:
@@ -40,9 +44,8 @@ class Record:
 
 def read_years(periods: Periods, options: Mapping[str, Any]) -> Record:
     """The years to use. With ``gaps="fill"``, their gaps are still NaN."""
-    bins = periods.bins
-    values = periods.values.reshape(bins.n_years, calendars.PERIODS[periods.freq], -1)
-    years, gaps = bins.first_year + np.arange(bins.n_years), np.isnan(values)
+    bins, shape = periods.bins, (periods.bins.n_years, calendars.PERIODS[periods.freq], -1)
+    years, gaps = bins.first_year + np.arange(bins.n_years), np.isnan(periods.values).reshape(shape)
     broken, fill = np.asarray(gaps.any(axis=1)), options["gaps"] == "fill"
     used = ~gaps.all(axis=(1, 2)) if fill else ~broken.any(axis=1)
     if fill:
@@ -59,6 +62,12 @@ def read_years(periods: Periods, options: Mapping[str, Any]) -> Record:
         warn(f"left out {empty}, in which no series has a complete period")
     elif not used.all():
         warn(_left_out(periods, years, broken, options))
+    reaches = None
+    if network := network_of_totals(periods.layout):
+        unused = np.repeat(~used, shape[1])[:, None]
+        fitted = replace(periods, values=np.where(unused, np.nan, periods.values))
+        periods, reaches = with_gains(fitted, network.tree(periods.layout))
+    values = periods.values.reshape(shape)
     return Record(
         np.ascontiguousarray(values[used]),
         years[used],
@@ -69,9 +78,10 @@ def read_years(periods: Periods, options: Mapping[str, Any]) -> Record:
         periods.layout,
         periods.summed,
         periods.zero_threshold,
-        gaps[used],
+        np.isnan(values[used]),
         np.full(values.shape[-1], np.nan),
         _origin(values[used], periods.layout.shifted),
+        reaches,
     )
 
 
@@ -88,24 +98,47 @@ def _origin(values: NDArray[np.float64], shifted: NDArray[np.bool_]) -> NDArray[
 def without_gaps(record: Record) -> Record:
     if not record.gaps.any():
         return record
-    normalised, threshold, scale = normalise(record.anomalies, record.zero_threshold)
+    # Gauges that seldom overlap show too little of their gain, which their totals must then give.
+    own = (~record.gaps).sum(axis=0).min(axis=0) >= checks.MIN_RECORD_YEARS
+    normalised, threshold, scale = normalise(record.anomalies[..., own], record.zero_threshold[own])
     # An empty year stands in for each hole, so that the years on either side stay apart.
     places = np.append(0, np.cumsum(np.minimum(np.diff(record.years), 2)))
     spaced = np.full((places[-1] + 1, *normalised.shape[1:]), np.nan)
     spaced[places] = normalised
     with one_blas_thread():
         filled = filling.fill(spaced, threshold)
+    drawn, explained = np.full(record.gaps.shape, np.nan), np.zeros(len(own))
+    drawn[..., own], explained[own] = filled.values[places] * scale, filled.explained
+    values = np.where(record.gaps, drawn + record.origin, record.values)
+    if record.reaches:
+        values = _adding_up(values, record.gaps, record.reaches)
     shares = record.gaps.mean(axis=(0, 1))
     told = (
-        f"{record.layout.labels[s]} ({shares[s]:.1%} filled, {filled.explained[s]:.0%})"
+        f"{record.layout.labels[s]} ({shares[s]:.1%} filled, {explained[s]:.0%})"
         for s in np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
     )
     warn(
         "filled gaps; the second figure is how much of a series' variation the others explain: "
         f"{listing(told, 20)}"
     )
-    values = np.where(record.gaps, filled.values[places] * scale + record.origin, record.values)
-    return replace(record, values=values, explained=filled.explained)
+    return replace(record, values=values, explained=explained)
+
+
+def _adding_up(
+    values: NDArray[np.float64], gaps: NDArray[np.bool_], reaches: Reaches
+) -> NDArray[np.float64]:
+    """Filled (year, period, column) totals and gains, made to fit what was observed."""
+    n_series = values.shape[-1] - np.count_nonzero(reaches.gain >= 0)
+    implied = reaches.with_gains(values[..., :n_series])
+    values = np.where(np.isnan(values), np.where(reaches.signed, implied, abs(implied)), values)
+    periods = np.arange(gaps[..., 0].size) % values.shape[1]
+    flat = values.reshape(len(periods), -1)
+    totals = reconcile(flat, periods, reaches, Weights.of_sample(values), ~gaps.reshape(flat.shape))
+    totals = np.where(
+        gaps[..., :n_series], totals.reshape(*gaps.shape[:2], -1), values[..., :n_series]
+    )
+    found = reaches.with_gains(totals)
+    return np.where(reaches.signed, found, np.maximum(found, 0))
 
 
 def _check_own_data(layout: Layout, gaps: NDArray[np.bool_]) -> None:

@@ -68,6 +68,10 @@ STATISTICS = {
         storage=("reservoir storage needed", ("series", "yield"), "relative"),
     ),
     **_group(
+        "River network",
+        losing_share=("share of periods in which a reach loses water", ("series",), "absolute"),
+    ),
+    **_group(
         "Daily",
         daily_change=("change from one day to the next", ("series",), "relative"),
         boundary_change=("change onto the first day of a period", ("series",), "relative"),

@@ -10,6 +10,7 @@ import xarray as xr
 from xsynth.ensemble import blocks
 from xsynth.ensemble.provenance import stated_options
 from xsynth.handover.pairing import Pair
+from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.kernels.statistics import daily, periodic
 from xsynth.messages import counted, warn
@@ -39,6 +40,7 @@ class _Plan(NamedTuple):
     reference: periodic.Reference
     dry_level: Floats | None  # of days, in a daily ensemble
     labels: list[str]
+    reaches: Reaches | None  # of a network, whose gains are judged as further series
 
 
 def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.Dataset:
@@ -48,7 +50,7 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
     # Days are summed without a threshold, so the record's must be too.
     options = pair.options if step != "daily" else {**pair.options, "zero_threshold": 0}
     periods = read_periods(pair.obs, {**options, "freq": freq}, detailed=True)
-    record = read_years(periods, options)
+    record = read_years(pair.on_network(periods), options)
     step_edges, mean_to_value = _whole_years(bins, record)
     length = min(len(record.years), len(step_edges))
     count, n_windows = ensemble.ds.sizes["realization"], len(step_edges) // max(length, 1)
@@ -71,6 +73,8 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
         periodic.periodic_statistics(window[None], joined[s : s + length - 1], reference)
         for window, s in zip(windows, starts, strict=True)
     ]
+    for part, window in zip(parts, windows, strict=True):
+        part |= _losses(window[None], record.reaches)
     dry_level = None
     if step == "daily":
         record_days, day_edges = _record_days(pair, record)
@@ -82,8 +86,18 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
 
     like_record = joined if length == n_years else np.ones(length - 1, bool)
     labels = record.layout.keys
-    plan = _Plan(step_edges, mean_to_value, length, like_record, gaps, reference, dry_level, labels)
-    values, shared = ensemble.stack(record.layout), blocks.shared(plan, "reference")
+    plan = _Plan(
+        step_edges,
+        mean_to_value,
+        length,
+        like_record,
+        gaps,
+        reference,
+        dry_level,
+        labels,
+        record.reaches,
+    )
+    values, shared = ensemble.stack(periods.layout), blocks.shared(plan, "reference")
     firsts = np.cumsum([0, *values.chunks[0][:-1]])
     chunks = zip(blocks.delayed_chunks(values).ravel(), firsts, strict=True)
     found = dask.compute(*(dask.delayed(_measure_block)(b, int(i), shared) for b, i in chunks))
@@ -109,6 +123,14 @@ def _without_scraps(windows: Floats) -> Floats:
     """A series is left out of a window that holds little of it, whose statistics would be noise."""
     counts = (~np.isnan(windows)).sum(axis=(2, 3), keepdims=True)
     return np.where(2 * counts < counts.max(axis=0), np.nan, windows)
+
+
+def _losses(windows: Floats, reaches: Reaches | None) -> Found:
+    """Of (window, series, period, year) values; NaN for any series but a gain."""
+    if reaches is None:
+        return {}
+    shares = (windows < 0).sum(axis=(2, 3)) / np.maximum((~np.isnan(windows)).sum(axis=(2, 3)), 1)
+    return {"losing_share": np.where(np.isin(range(shares.shape[1]), reaches.gain), shares, np.nan)}
 
 
 def _whole_years(bins: Bins, record: Record) -> tuple[Array, Floats | None]:
@@ -141,7 +163,8 @@ def _record_days(pair: Pair, record: Record) -> tuple[Floats, Array]:
         calendars.period_edges(record.calendar, record.freq, year, 1, record.start_month)
         for year in record.years
     ]
-    return np.ascontiguousarray(days.values.T), np.array(edges) - days.bins.edges[0]
+    values = record.reaches.with_gains(days.values) if record.reaches else days.values
+    return np.ascontiguousarray(values.T), np.array(edges) - days.bins.edges[0]
 
 
 def _daily(windows: Sequence[tuple[Floats, Array, Array]], dry_level: Floats) -> Found:
@@ -163,7 +186,7 @@ def _measure_block(block: Floats, first: int, plan: _Plan) -> Found:
             f"{plan.labels[s]} has a missing or infinite value in the realization at position "
             f"{first + r}; only a complete ensemble can be validated"
         )
-    edges = plan.step_edges
+    edges, block = plan.step_edges, plan.reaches.with_gains(block) if plan.reaches else block
     values = block[:, edges[0, 0] : edges[-1, -1]]
     if plan.mean_to_value is not None:
         sums = np.add.reduceat(values, edges[:, :-1].ravel() - edges[0, 0], axis=1)
@@ -185,6 +208,7 @@ def _measure_block(block: Floats, first: int, plan: _Plan) -> Found:
     windows[gaps] = np.nan
     with one_blas_thread():
         found = periodic.periodic_statistics(windows, plan.joined, plan.reference)
+    found |= _losses(windows, plan.reaches)
     if plan.dry_level is not None:
         days = np.ascontiguousarray(block.transpose(0, 2, 1))
         cut = [(days[r], edges[span], own) for (r, span), own in zip(spans, gaps, strict=True)]

@@ -124,9 +124,9 @@ def _read(record: xr.Dataset | xr.DataArray, state: State, quantiles: Quantiles)
         )
     years, period = divmod(end, n_periods)
     seasons = (period + np.arange(n_periods)) % n_periods
-    values = values - state.origin[seasons]
+    values = (state.reaches.with_gains(values) if state.reaches else values) - state.origin[seasons]
     scores = quantiles.scores(values, seasons)
-    if (foreign := (abs(scores) > _UNHEARD_OF).sum(axis=0) > n_periods / 2).any():
+    if (foreign := (abs(scores[:, : len(late)]) > _UNHEARD_OF).sum(axis=0) > n_periods / 2).any():
         warn(
             f"most of the last year in given= is beyond anything that was fitted, for "
             f"{listing(np.array(layout.labels)[foreign])}; check its units"

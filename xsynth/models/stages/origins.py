@@ -9,7 +9,7 @@ from xsynth.models.stages.source import Draw, Request, Source
 
 
 def apply(source: Source, request: Request) -> Source:
-    origin = request.state.origin
+    origin = request.state.origin[:, : len(request.state.layout.series)]
     if not origin.any():
         return source
 

@@ -30,7 +30,7 @@ class Draw(NamedTuple):
 
 @dataclass(frozen=True)
 class Source:
-    """Values are measured from `state.origin` until the last stage."""
+    """Until the stages that end it, values are measured from their origin and include any gains."""
 
     draw: Callable[[Draw], da.Array]  # lazy (realization, step, series) values
     quantiles: Callable[[], Quantiles]  # of those values

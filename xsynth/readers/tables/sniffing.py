@@ -15,7 +15,7 @@ from xsynth.readers.tables.dates import DATE, SERIAL, YEAR, YEAR_NAME
 from xsynth.readers.tables.numbers import ERROR_CELLS
 from xsynth.readers.tables.sources import ANY_FORMAT, CELL_MARK, Source
 
-_DELIMITERS = ("\t", ";", ",", "|", " ")
+DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE = 300
 _HEADER_REACH = 2000  # lines
 _REMEDY = "pass date_columns= and, for an unusual spelling, date_format="
@@ -62,7 +62,7 @@ def sniff(source: Source, options: Mapping[str, Any]) -> Shape:
     if options["date_format"]:
         tests = [_follows(options["date_format"])]
     found = []
-    for delimiter in (CELL_MARK,) if source.typed else _DELIMITERS:
+    for delimiter in (CELL_MARK,) if source.typed else DELIMITERS:
         rows = [split(line, delimiter) for line in sample]
         for is_date in tests:
             for dated in _candidates(source, delimiter, rows, options):
@@ -86,7 +86,7 @@ def _headed_by_years(source: Source, options: Mapping[str, Any]) -> Shape | None
         return None
     lines = list(islice(source.lines(), _HEADER_REACH))
     for number, line in [(n, line) for n, line in enumerate(lines) if YEAR_NAME.search(line)][:5]:
-        for delimiter in (CELL_MARK,) if source.typed else _DELIMITERS:
+        for delimiter in (CELL_MARK,) if source.typed else DELIMITERS:
             cells = split(line.lstrip("# "), delimiter)
             for i in [i for i, cell in enumerate(cells) if YEAR_NAME.fullmatch(cell)][:1]:
                 shape = Shape(delimiter, (i,), _matches(re.compile(r"\d{1,4}(\.0+)?")))

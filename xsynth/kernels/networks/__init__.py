@@ -1,0 +1,1 @@
+"""Gauges along rivers: their totals, the gains between them, and making the two agree."""

@@ -1,0 +1,39 @@
+"""Give reconciled days their periods' means again, without undoing the network."""
+
+import numpy as np
+
+from xsynth.kernels.networks.tree import Reaches
+from xsynth.kernels.nowak.scaling import scale_to_mean
+from xsynth.kernels.runtime import Array, Floats, compiled
+
+
+@compiled
+def restore_means(
+    days: Floats, edges: Array, totals: Floats, gains: Floats, reaches: Reaches
+) -> None:
+    """Change (realization, day, series) `days` in place, from the headwaters down.
+
+    `totals` and `gains` are the (realization, period, series) means, and `edges` count from 0.
+    """
+    n_gauges = len(reaches.series)
+    arriving, own = np.empty((n_gauges, np.diff(edges).max())), np.empty(np.diff(edges).max())
+    for r in range(len(days)):
+        for t in range(len(edges) - 1):
+            period, n = days[r, edges[t] : edges[t + 1]], edges[t + 1] - edges[t]
+            arriving[:] = 0
+            for g in range(n_gauges):
+                s, column, below = reaches.series[g], reaches.gain[g], reaches.below[g]
+                may_lose = not reaches.nested[g] or (column >= 0 and reaches.signed[column])
+                # A reach that never loses has its gain scaled, and any other its total.
+                as_gain = not may_lose and gains[r, t, s] >= 0
+                signed = not as_gain and (reaches.signed[s] or totals[r, t, s] < 0)
+                for day in range(n):
+                    own[day] = period[day, s] - (arriving[g, day] if as_gain else 0.0)
+                    own[day] = own[day] if signed else max(own[day], 0.0)
+                wanted = gains[r, t, s] if as_gain else totals[r, t, s]
+                scale_to_mean(own[:n], wanted)
+                for day in range(n):
+                    own[day] = own[day] if wanted else 0.0
+                    period[day, s] = own[day] + (arriving[g, day] if as_gain else 0.0)
+                    if below >= 0:
+                        arriving[below, day] += period[day, s]

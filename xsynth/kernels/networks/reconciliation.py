@@ -1,0 +1,304 @@
+"""Make totals and gains that were generated side by side add up, by the least change.
+
+Each step minimises the sum of (y - x)**2 / variance(x), subject to every total being its gain plus
+the totals above (Wickramasuriya, Athanasopoulos and Hyndman, 2019, JASA 114, 804-819). On a tree
+that takes one pass down the river and one back up. A value's variance is the squared slope of its
+quantile function, so the change is least in normal scores, and low flows hardly move.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from xsynth.kernels.distributions.marginals import TABLE_DEVIATES
+from xsynth.kernels.distributions.quantiles import Quantiles
+from xsynth.kernels.networks.tree import Reaches
+from xsynth.kernels.runtime import Array, Floats, compiled, inlined
+
+SCORES = np.linspace(-2.4, 2.4, 9)  # at which quantiles are needed
+
+# A value that is never negative may fall to this share of itself. More protects low flows better,
+# and leaves the other series more of the change.
+_FLOOR = 0.3
+_MOST_RELATIVE_VARIANCE = 4.0  # of such a value, so that a trickle stays one
+# Variances, in order of what gives way first: a value at its floor, a zero, and one that is fixed.
+_AT_FLOOR, _AT_ZERO, _FIXED = 1e-6, 1e-12, 1e-24
+_ROUNDS = 8  # of holding values at their floors
+_TILE = 96  # steps that are solved side by side
+_CORRECTIONS = 3  # rounds; each costs one reconciling of the sample
+_STRETCHES = -0.03, 0.1  # of a spread; more would chase spreads that cannot all hold at once
+
+
+class Weights(NamedTuple):
+    """Each is (period, column). Johnson's form of variance is exact for normal and log-normal
+    values: `constant + relative * (x - centre)**2`.
+    """
+
+    constant: Floats
+    relative: Floats
+    centre: Floats
+    size: Floats  # a typical variance
+    # Values are corrected first: to `x * (factor + bend * x / (x + mean)) + offset`, unless zero.
+    factor: Floats
+    bend: Floats  # 0 in a column that can be negative
+    mean: Floats
+    offset: Floats  # 0 in any other
+
+    @classmethod
+    def of(cls, quantiles: Floats) -> "Weights":
+        """From (period, column, node) quantiles at SCORES."""
+        x, squares = quantiles, np.gradient(quantiles, SCORES, axis=-1) ** 2
+        size = squares.mean(axis=-1) + 1e-12 * (x**2).max(axis=(0, 2)) + 1e-200
+        squares = np.maximum(squares / size[..., None], 1e-3)
+        trust = np.exp(-(SCORES**2) / 4) * ((x != 0) + 1e-6) / squares**2
+        width = (x[..., 4:5] - x[..., :1]) * np.array([0.3, 1, 3])
+        best = np.full(size.shape, np.inf), np.ones(size.shape), *np.zeros((2, *size.shape))
+        for centre in np.moveaxis(np.concatenate([x[..., :1] - width, x[..., :6]], axis=-1), -1, 0):
+            far = (x - centre[..., None]) ** 2 / size[..., None]
+            constant, relative = _line(far, squares, trust)
+            misfit = (trust * (constant[..., None] + relative[..., None] * far - squares) ** 2).sum(
+                -1
+            )
+            better = misfit < best[0]
+            found = misfit, constant, relative, centre
+            best = tuple(np.where(better, new, old) for new, old in zip(found, best, strict=True))
+        one, zero = np.ones(size.shape), np.zeros(size.shape)
+        return cls(best[1] * size, best[2], best[3], size, one, zero, one, zero)
+
+    @classmethod
+    def of_tables(cls, quantiles: Quantiles) -> "Weights":
+        return cls.of(quantiles.at_nodes()[..., np.searchsorted(TABLE_DEVIATES, SCORES - 1e-6)])
+
+    @classmethod
+    def of_sample(cls, values: Floats) -> "Weights":
+        """From (draw, period, column) values, which may have NaN."""
+        return cls.of(np.moveaxis(np.nanquantile(values, ndtr(SCORES), axis=0), 0, -1))
+
+
+def _line(x: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Least squares along the last axis, with a positive intercept and no negative slope."""
+
+    def mean(values: Floats) -> Floats:
+        return (weights * values).sum(axis=-1) / weights.sum(axis=-1)
+
+    slope = (mean(x * y) - mean(x) * mean(y)) / np.maximum(mean(x * x) - mean(x) ** 2, 1e-30)
+    slope = np.clip(slope, 0, mean(x * y) / np.maximum(mean(x * x), 1e-30))
+    return np.maximum(mean(y) - slope * mean(x), 1e-4), slope
+
+
+def reconcile(
+    values: Floats, periods: Array, reaches: Reaches, weights: Weights, fixed: Array | None = None
+) -> Floats:
+    """(..., step, series) totals and other series, from (..., step, column) values.
+
+    Those that `fixed` marks, by (step, column), give way last.
+    """
+    n_columns = values.shape[-1]
+    flat = np.ascontiguousarray(values).reshape(-1, n_columns)
+    out = np.empty((len(flat), n_columns - np.count_nonzero(reaches.gain >= 0)))
+    fixed = np.zeros((1, n_columns), bool) if fixed is None else fixed
+    _reconcile(flat, np.asarray(periods, np.int64), reaches, weights, fixed, out)
+    return out.reshape(*values.shape[:-1], -1)
+
+
+def keeping_the_moments(
+    sample: Floats, periods: Array, reaches: Reaches, plain: Weights
+) -> Weights:
+    """Reconciling averages, and trusts small values more, so it lowers both spreads and means.
+
+    These weights make up for that. `sample` is (realization, step, column), from the generator.
+    """
+    n_periods, signed = len(plain.size), reaches.signed
+    order = np.argsort(periods, kind="stable")
+    starts, counts = (
+        np.searchsorted(periods[order], range(n_periods)),
+        np.bincount(periods)[:, None],
+    )
+
+    def moments(values: Floats) -> tuple[Floats, Floats]:
+        mean, square = (
+            np.add.reduceat(x.mean(axis=0)[order], starts) / counts for x in (values, values**2)
+        )
+        return mean, np.sqrt(np.maximum(square - mean**2, 0))
+
+    # A sample's own means do not quite add up, and chasing them would never settle.
+    mean, std = moments(sample)
+    linear = plain._replace(constant=plain.size, relative=0 * plain.size)
+    wanted = reaches.with_gains(reconcile(mean, np.arange(n_periods), reaches, linear))
+    pivot = np.abs(mean) + 1e-300
+    bent = moments(sample**2 / (np.abs(sample) + pivot[periods]))[0]
+    weights, stretch, level = plain, np.zeros(mean.shape), mean
+    for _ in range(_CORRECTIONS):
+        got, spread = moments(reaches.with_gains(reconcile(sample, periods, reaches, weights)))
+        lacking, narrow = (
+            np.divide(a, b, out=np.ones(a.shape), where=(b > 0) & (a > 0))
+            for a, b in ((wanted, got), (std, spread))
+        )
+        stretch = np.clip(stretch + np.log(narrow / np.where(signed, 1, lacking)), *_STRETCHES)
+        level = np.where(signed, level + wanted - got, np.clip(level * lacking, mean / 2, mean * 2))
+        # This bend widens a distribution by about `stretch`, and the factor then sets its mean.
+        bend = np.where(signed, 0, 4 * stretch / (1 - 2 * stretch))
+        scale = np.divide(level, mean + bend * bent, out=np.ones(mean.shape), where=mean > 0)
+        weights = plain._replace(
+            factor=np.where(signed, 1 + stretch, scale),
+            bend=bend * scale,
+            mean=pivot,
+            offset=np.where(signed, level - (1 + stretch) * mean, 0),
+        )
+    return weights
+
+
+class _Tile(NamedTuple):
+    """Each is (side, gauge, step). Side 0 is the gauge's total, and side 1 its gain."""
+
+    value: Floats
+    variance: Floats
+    floor: Floats
+    solved: Floats
+
+
+@compiled
+def _reconcile(
+    values: Floats, periods: Array, reaches: Reaches, weights: Weights, fixed: Array, out: Floats
+) -> None:
+    shape = 2, len(reaches.series), _TILE
+    tile = _Tile(np.zeros(shape), np.zeros(shape), np.full(shape, -np.inf), np.zeros(shape))
+    work = np.empty((4, shape[1], _TILE))
+    rows, again = np.empty(_TILE, np.int64), np.empty(_TILE, np.bool_)
+    # Steps of one period lie a year apart, or else in a run. Either way they share their weights.
+    order = np.argsort(periods, kind="mergesort")
+    n_runs, done = len(values) // len(periods), 0
+    while done < len(values):
+        period, n = periods[order[done // n_runs]], 0
+        while n < _TILE and done < len(values) and periods[order[done // n_runs]] == period:
+            rows[n] = done % n_runs * len(periods) + order[done // n_runs]
+            n, done = n + 1, done + 1
+        for k in range(n):
+            for s in range(out.shape[1]):
+                out[rows[k], s] = values[rows[k], s]
+        _load(values, rows[:n], period, reaches, weights, fixed, tile)
+        for _ in range(_ROUNDS):
+            _solve(reaches, tile, n, work)
+            _store(reaches, tile, rows[:n], work[0], out)
+            n = _hold_at_floors(tile, rows, n, again)
+            if not n:
+                break
+
+
+@inlined()
+def _load(
+    values: Floats, rows: Array, p: int, reaches: Reaches, w: Weights, fixed: Array, tile: _Tile
+) -> None:
+    for g in range(len(reaches.series)):
+        for side in range(2):
+            c = reaches.gain[g] if side else reaches.series[g]
+            value, variance, floor = (
+                tile.value[side, g],
+                tile.variance[side, g],
+                tile.floor[side, g],
+            )
+            if c < 0:
+                continue
+            for k in range(len(rows)):
+                value[k] = values[rows[k], c]
+            constant, relative, centre = w.constant[p, c], w.relative[p, c], w.centre[p, c]
+            factor, offset, least = w.factor[p, c], w.offset[p, c], _AT_ZERO * w.size[p, c]
+            signed, bend, mean = reaches.signed[c], w.bend[p, c], w.mean[p, c]
+            for k in range(len(rows)):
+                x = value[k]
+                x = x * (factor + bend * x / (abs(x) + mean)) + (offset if x != 0 else 0.0)
+                free = constant + relative * (x - centre) ** 2
+                most = np.inf if signed and x != 0 else _MOST_RELATIVE_VARIANCE * x * x
+                value[k], variance[k] = x, min(free, most) + least
+                floor[k] = -np.inf if signed or x == 0 else _FLOOR * x
+            for k in range(len(rows) if len(fixed) > 1 or fixed[0, c] else 0):
+                if fixed[rows[k] % len(fixed), c]:
+                    variance[k], floor[k] = _FIXED * w.size[p, c], -np.inf
+
+
+@inlined()
+def _solve(reaches: Reaches, tile: _Tile, n: int, work: Floats) -> None:
+    """Fill `tile.solved`, for its first `n` steps."""
+    # What the gain and the gauges above say of a total, and what all but those below say of it.
+    summed, summed_variance, best, best_variance = work[0], work[1], work[2], work[3]
+    for g in range(len(reaches.below)):
+        for k in range(n):
+            summed[g, k], summed_variance[g, k] = tile.value[1, g, k], tile.variance[1, g, k]
+    for g in range(len(reaches.below)):
+        own, variance, below = tile.value[0, g], tile.variance[0, g], reaches.below[g]
+        if reaches.nested[g]:
+            for k in range(n):
+                share = variance[k] / (variance[k] + summed_variance[g, k])
+                best[g, k] = own[k] + share * (summed[g, k] - own[k])
+                best_variance[g, k] = share * summed_variance[g, k]
+        else:
+            for k in range(n):
+                best[g, k], best_variance[g, k] = own[k], variance[k]
+        for k in range(n if below >= 0 else 0):
+            summed[below, k] += best[g, k]
+            summed_variance[below, k] += best_variance[g, k]
+
+    # Back up the river, the change of each total is shared out among its parts by their variances.
+    change_by_variance = summed
+    for g in range(len(reaches.below) - 1, -1, -1):
+        total, gain, below = tile.solved[0, g], tile.solved[1, g], reaches.below[g]
+        for k in range(n):
+            total[k] = best[g, k]
+        for k in range(n if below >= 0 else 0):
+            total[k] += best_variance[g, k] * change_by_variance[below, k]
+        for k in range(n if reaches.nested[g] else 0):
+            change_by_variance[g, k] = (total[k] - summed[g, k]) / summed_variance[g, k]
+            gain[k] = tile.value[1, g, k] + tile.variance[1, g, k] * change_by_variance[g, k]
+
+
+@inlined()
+def _store(reaches: Reaches, tile: _Tile, rows: Array, arriving: Floats, out: Floats) -> None:
+    """Totals are summed afresh, so that no rounding or unmet floor leaves a forbidden value."""
+    n = len(rows)
+    for g in range(len(reaches.below)):
+        for k in range(n):
+            arriving[g, k] = 0
+    for g in range(len(reaches.below)):
+        s, below, side = reaches.series[g], reaches.below[g], int(reaches.nested[g])
+        may_lose = not side or (reaches.gain[g] >= 0 and reaches.signed[reaches.gain[g]])
+        least_gain, least = -np.inf if may_lose else 0.0, -np.inf if reaches.signed[s] else 0.0
+        total = arriving[g]
+        for k in range(n):
+            gain, above = max(tile.solved[side, g, k], least_gain), total[k]
+            if tile.value[side, g, k] == 0 and abs(gain) < 1e-5 * abs(above):
+                gain = 0.0
+            dry = tile.value[0, g, k] == 0 and (not side or abs(above + gain) < 1e-5 * abs(above))
+            total[k] = 0.0 if dry else max(above + gain, least)
+        for k in range(n):
+            out[rows[k], s] = total[k]
+        for k in range(n if below >= 0 else 0):
+            arriving[below, k] += total[k]
+
+
+@inlined()
+def _hold_at_floors(tile: _Tile, rows: Array, n: int, again: Array) -> int:
+    """Move the steps that must be solved again to the front, and return their number."""
+    for k in range(n):
+        again[k] = False
+    for side in range(2):
+        for g in range(tile.value.shape[1]):
+            solved, floor = tile.solved[side, g], tile.floor[side, g]
+            for k in range(n):
+                again[k] |= solved[k] < floor[k]
+    count = 0
+    for k in range(n):
+        if again[k]:
+            rows[count] = rows[k]
+            for side in range(2):
+                for g in range(tile.value.shape[1]):
+                    floor = tile.floor[side, g, k]
+                    held = tile.solved[side, g, k] < floor
+                    variance = tile.variance[side, g, k] * (_AT_FLOOR if held else 1.0)
+                    tile.value[side, g, count] = floor if held else tile.value[side, g, k]
+                    tile.variance[side, g, count] = variance
+                    # If the floors cannot all hold, zero is the next.
+                    lower = 0.0 if floor > 0 else -np.inf
+                    tile.floor[side, g, count] = lower if held else floor
+            count += 1
+    return count
