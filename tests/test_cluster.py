@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 
-from tests.helpers import generate
+from tests.helpers import generate, made_up_network, monthly
 from xsynth.cli import main
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -42,6 +42,15 @@ def test_everything_runs_unchanged(client, basin, method, tmp_path):
         xr.testing.assert_equal(xr.load_dataset(tmp_path / name), locally(ens))
     remote, local = (e.synth.validate(basin).statistics for e in (ens, locally(ens)))
     xr.testing.assert_allclose(remote, local)
+
+
+def test_a_network_follows_given_years_and_a_trend(client, method):
+    obs = monthly(made_up_network()).flow.sel(site=list("abc"))
+    years = obs.sel(site="c").groupby("time.year").mean()
+    links = {"a": "c", "b": "c"}
+    ens = generate(obs, method, downstream=links, annual=years, n_realizations=9, chunks=4)
+    drying = ens.synth.rescale(mean=1 - (years.year.drop_vars("site") - 1961) / 100)
+    xr.testing.assert_identical(drying.compute(), locally(drying))
 
 
 def test_a_persisted_ensemble_rescales(client, months):

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import xsynth
 from tests.helpers import QUICK
+from xsynth.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:left out", "ignore:the ensemble holds only")
 
@@ -72,3 +73,27 @@ def test_the_colorado_workbook_has_the_values_of_its_table(real_records):
     table = xsynth.open_record(real_records / "colorado.csv")
     assert list(book.site) == list(table.site)
     assert_allclose(book.value, table.value, rtol=1e-12)
+
+
+def test_the_colorado_runs_as_a_network_on_tree_rings(real_records, tmp_path):
+    rings, out = real_records / "lees_ferry_tree_rings.csv", tmp_path / "paleo.nc"
+    flags = {
+        "--downstream": real_records / "colorado_network.csv",
+        "--annual": rings,
+        "--annual-site": "09380000",
+        "--year-start-month": 10,
+        "--units": "acre-ft",
+        "-o": out,
+    }
+    words = [str(word) for pair in flags.items() for word in pair]
+    assert main(["ilich", str(real_records / "colorado.csv"), *words]) == 0
+    flows = xsynth.open_record(out)["value"]
+    years = flows.sel(site="09380000").to_numpy().reshape(600, 12).sum(axis=1)
+    assert_allclose(years, np.loadtxt(rings, delimiter=",", skiprows=1)[:, 1])
+    assert flows.sizes["site"] == 29
+
+
+def test_the_drought_since_2000_is_the_worst_at_lees_ferry(real_records):
+    obs = xsynth.open_record(real_records / "colorado.csv", units="acre-ft").sel(site=["09380000"])
+    table = obs.synth.ilich(n_realizations=20, seed=1).synth.droughts(obs, window=60)
+    assert table["start"][0].year == 2000

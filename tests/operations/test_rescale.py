@@ -180,3 +180,43 @@ def test_the_remedy_for_a_joined_ensemble_keeps_its_mean(months):
     parts = [flow.synth.kirsch(**size), flow.synth.kirsch(**size, drought_weight=5)]
     joined = foreign(xr.concat(parts, "realization")).compute()
     assert_allclose(ratios(joined.synth.rescale(std=1.5), joined)[0], 1, atol=0.02)
+
+
+def test_factors_by_year_are_a_trend_that_combines_with_month_and_site(ens):
+    years = np.unique(ens.time.dt.year)
+    trend = xr.DataArray(np.linspace(1, 0.7, len(years)), {"year": years})
+    season = xr.DataArray(np.linspace(0.9, 1.1, 12), {"month": range(1, 13)})
+    place = xr.DataArray([1, 2, 3], {"site": ["003", "002", "001"]})
+    with nothing_computed():
+        changed = ens.flow.synth.rescale(mean=(trend * season * place)[::-1])
+    by_step = trend.sel(year=ens.time.dt.year) * season.sel(month=ens.time.dt.month)
+    assert changed.dims == ens.flow.dims
+    assert_allclose(changed, ens.flow * by_step * place.sel(site=ens.site))
+    assert_allclose(ens.flow.synth.rescale(mean=by_step.drop_vars("year")), ens.flow * by_step)
+    with pytest.raises(ValueError, match=f"no factor for year {years[-1]}"):
+        ens.synth.rescale(mean=trend[:-1])
+
+
+def test_a_trend_in_water_years_goes_by_the_year_in_which_each_ends(months):
+    ens = generate(months.flow, "kirsch", year_start_month=10, start_year=2030, n_years=2)
+    changed = ens.synth.rescale(mean=xr.DataArray([1, 2], {"year": [2031, 2032]}))
+    assert_allclose((changed / ens)[0, :, 0], [1] * 12 + [2] * 12)
+
+
+def test_each_realization_can_have_its_own_future(ens):
+    mean = xr.DataArray(np.tile([0.7, 1.0], 100), {"realization": ens.realization.values})
+    std = mean.copy(data=np.tile([0.8, 1.2], 100))
+    with nothing_computed():
+        changed = ens.flow.synth.rescale(mean=mean[::-1], std=std)
+    for first in (0, 1):
+        alone = ens.flow.synth.rescale(mean=mean[first].item(), std=std[first].item())
+        assert_allclose(changed[first::2], alone[first::2], rtol=2e-3, atol=1e-6)
+
+
+def test_a_shift_takes_the_same_forms(ens):
+    air = (ens.flow * 0 + 10).rename("air").assign_attrs(units="degC", long_name="air temperature")
+    years = np.unique(ens.time.dt.year)
+    warming = xr.DataArray(np.linspace(0, 4, len(years)), {"year": years})
+    warming = warming * xr.DataArray(np.linspace(0, 1, 200), dims="realization")
+    wanted = 10 + warming.sel(year=ens.time.dt.year).T
+    assert_allclose(air.synth.rescale(shift=warming)[..., 0], wanted)

@@ -125,3 +125,25 @@ def test_a_drought_that_meets_a_gap_and_a_river_without_any(record, ensemble, mo
     dry = months.flow.where(months.time.dt.year % 2 == 0, 0)
     with pytest.warns(UserWarning, match="no drought in flow at 001"):
         assert generate(dry, "kirsch").synth.droughts(dry).empty
+
+
+@pytest.mark.parametrize("window", [7, 24])
+def test_a_window_finds_droughts_in_the_centred_running_mean(record, ensemble, window):
+    def smooth(flow):
+        return flow.to_series().rolling(window, center=True).mean()
+
+    table = ensemble.synth.droughts(record, n_worst=2, window=window)[2:]
+    observed = smooth(record[:, 1])
+    expected = plain_droughts(observed, observed)[:2]
+    assert table["start"].tolist() == expected["start"].tolist()
+    assert table["duration"].tolist() == expected["duration"].tolist()
+    np.testing.assert_allclose(table["deficit"], expected["deficit"])
+    deficits = pd.concat(plain_droughts(smooth(r), observed) for r in ensemble[..., 1])["deficit"]
+    assert table["matches"].tolist() == [(deficits >= d).sum() for d in table["deficit"]]
+
+
+def test_a_window_that_is_too_long(record, ensemble):
+    with pytest.raises(ValueError, match="or shorten window"):
+        ensemble.synth.droughts(record, window=400)
+    with pytest.raises(ValueError, match="longer than the ensemble's 24 periods"):
+        ensemble[:, :24].synth.droughts(record, window=60)

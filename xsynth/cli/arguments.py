@@ -13,6 +13,11 @@ from xsynth.version import __version__
 
 _RECORD = "the record: NetCDF, Zarr, or one or more tables"
 _ENSEMBLE = "a NetCDF file or a Zarr store"
+_ANNUAL = {
+    "site": "The site that --annual is for, if its heading does not say.",
+    "variable": "The variable that --annual is for, if the record has several.",
+    "units": "The units of --annual, if it states none. By default, the record's.",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,7 +55,9 @@ def build_parser() -> argparse.ArgumentParser:
         summary = f"generate an ensemble by the {method.title()} method"
         sub = command(method, summary, "a NetCDF file, or a Zarr store if it ends in .zarr")
         sub.add_argument("record", nargs="+", help=_RECORD)
-        _add_flags(sub, "generating", declared.Generating)
+        generating = _add_flags(sub, "generating", declared.Generating)
+        for part, text in _ANNUAL.items():
+            generating.add_argument(f"--annual-{part}", metavar=part.upper(), help=text)
         _add_flags(sub, "fitting", model._fitting)
         daily = _add_flags(sub, "daily series", declared.Patterning)
         daily.add_argument("--daily", action="store_true", help="disaggregate to days")

@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 from tqdm.dask import TqdmCallback
 
+from xsynth.cli import years
 from xsynth.cli.console import in_flags
 from xsynth.data import example
 from xsynth.messages import counted, listing
@@ -38,7 +39,8 @@ _DEMO_ROWS = (
 
 
 def generate(args: Namespace) -> None:
-    _check_output(args, [*args.record, *getattr(args, "given", ()), *_files(args, "downstream")])
+    others = [*getattr(args, "given", ()), *_files(args, "downstream"), *years.files(args).values()]
+    _check_output(args, [*args.record, *others])
     check_format(args.output)
     daily = picked(declared.Patterning, vars(args))
     if daily and not args.daily:
@@ -46,11 +48,15 @@ def generate(args: Namespace) -> None:
     if hasattr(args, "first_realization") and not hasattr(args, "seed"):
         raise ValueError("--first-realization needs --seed, or the parts would not be one ensemble")
     obs, options = _read(args, METHODS[args.command]._fitting)
-    options |= picked(declared.Generating, vars(args))
+    options |= picked(declared.Generating, vars(args)) | years.read(args, obs)
     if "given" in options:
         options["given"] = _read_given(args, obs, options)
     ensemble = getattr(obs.synth, args.command)(**options)
     seed = ensemble.attrs["xsynth_seed"]
+    if "annual" in options:
+        _print(
+            args, ensemble.attrs["xsynth_annual"].replace("the", "The", 1) + f" by {args.annual}"
+        )
     if args.daily:
         ensemble = ensemble.synth.disaggregate(obs, seed=seed, **daily)
     _write(args, ensemble, args.output)

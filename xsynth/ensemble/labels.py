@@ -32,7 +32,9 @@ def time_axis(calendar: str, edges: NDArray[np.int64]) -> dict[str, xr.Variable]
     }
 
 
-def realization_axis(first: int, count: int) -> xr.Variable:
+def realization_axis(first: int, count: int, labels: NDArray[Any] | None = None) -> xr.Variable:
+    if labels is not None:
+        return xr.Variable("realization", labels, {"long_name": "realization"})
     attrs = {"standard_name": "realization", "long_name": "realization", "units": "1"}
     return xr.Variable("realization", np.arange(first, first + count, dtype=np.int32), attrs)
 

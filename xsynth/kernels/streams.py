@@ -10,7 +10,8 @@ import numpy as np
 
 from xsynth.kernels.runtime import Array, inlined
 
-BOOTSTRAP, POOL, DAILY, DOUBT, TIES = range(5)  # purposes, so that one seed can serve them all
+# Purposes, so that one seed can serve them all.
+BOOTSTRAP, POOL, DAILY, DOUBT, TIES, YEARS = range(6)
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

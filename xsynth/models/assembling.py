@@ -18,18 +18,18 @@ from xsynth.version import __version__
 def assemble(
     state: State,
     values: da.Array,
-    first: int,
+    realizations: xr.Variable,
     start: tuple[int, int],
     dtype: Any,
     attrs: Mapping[str, str],
 ) -> xr.Dataset | xr.DataArray:
-    """`first` numbers the first realization, and `start` is a year and a period in it, from 0."""
+    """`start` is a year and a period in it, from 0."""
     parameters, layout, options, (year, skip) = state.parameters, state.layout, state.options, start
     calendar, start_month = parameters.attrs["calendar"], options["year_start_month"]
     n_years = math.ceil((skip + values.shape[1]) / state.n_periods)
     edges = calendars.period_edges(calendar, options["freq"], year, n_years, start_month)
     coords = {
-        "realization": labels.realization_axis(first, values.shape[0]),
+        "realization": realizations,
         **labels.time_axis(calendar, edges[skip : skip + values.shape[1] + 1]),
     }
     ensemble = labels.label(values, ("realization", "time"), layout, coords, dtype)
@@ -55,4 +55,5 @@ def assemble(
 def blank_ensemble(state: State) -> xr.Dataset | xr.DataArray:
     """One year of zeros, for the model's labels and its way of reading a record."""
     values = da.zeros((1, state.n_periods, len(state.layout.series)))
-    return assemble(state, values, 0, (int(state.parameters.attrs["next_year"]), 0), float, {})
+    start = int(state.parameters.attrs["next_year"]), 0
+    return assemble(state, values, labels.realization_axis(0, 1), start, float, {})

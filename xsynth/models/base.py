@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xsynth import checks
-from xsynth.ensemble import blocks, provenance
+from xsynth.ensemble import blocks, labels, provenance
 from xsynth.ensemble.population import MAX_CELLS, Population
 from xsynth.handover.links import on_network
 from xsynth.kernels.distributions.change_factors import Summary, condense
@@ -81,18 +81,17 @@ class Model(ABC):
         {ensemble}
         """
         asked: Mapping[str, Any] = options
-        count, first = asked["n_realizations"], asked["first_realization"]
-        checks.whole_number("first_realization", first, 0, 2**31 - 1 - count)
         source = self._source(asked)
         request = Request(asked, self._state, source)
         for stage in STAGES:
             source = stage(source, request)
 
-        seed, n_years = provenance.resolve_seed(asked["seed"]), source.n_years
+        seed = provenance.resolve_seed(asked["seed"])
+        which, n_years = source.realizations, source.n_years
         self._check_size(n_years, self._n_cells)
-        chunk = blocks.chunk_size(asked["chunks"], count, n_years * self._n_cells)
-        values = source.draw(Draw(range(first, first + count), n_years, seed, chunk))
-        ensemble = self._ensemble(values, first, source, asked["dtype"], seed=str(seed))
+        chunk = blocks.chunk_size(asked["chunks"], len(which), n_years * self._n_cells)
+        values = source.draw(Draw(which, n_years, seed, chunk))
+        ensemble = self._ensemble(values, source, asked["dtype"], seed=str(seed))
         if source.population and self._n_cells <= MAX_CELLS:
             cells = condense(source.population(), self._state.origin)
             population = Population(cells, self._options["year_start_month"], source.wander)
@@ -144,6 +143,10 @@ class Model(ABC):
     def _differences(self) -> tuple[str, ...]:
         """The ways in which the options ask for series unlike the record."""
         return ()
+
+    def _wander(self, n_years: int) -> float:
+        """The variance of a realization's mean, in annual variances, if it is unusually large."""
+        return 0.0
 
     @classmethod
     def _from_state(cls, state: State) -> Self:
@@ -200,20 +203,28 @@ class Model(ABC):
             return Summary(nonzero, (1 - zeros[..., None]) * TABLE_MASSES, zeros)
 
         parameters = self._state.parameters
+        first, count = asked.get("first_realization", 0), asked.get("n_realizations") or 1
+        checks.whole_number("first_realization", first, 0, 2**31 - 1 - count)
+        n_years = asked.get("n_years") or parameters.sizes["year"]
         return Source(
             draw,
             cache(lambda: Quantiles.of(*self._tabulated)),
             population,
             (asked["start_year"] or int(parameters.attrs["next_year"]), 0),
-            asked.get("n_years") or parameters.sizes["year"],
+            n_years,
+            range(first, first + count),
+            wander=self._wander(n_years),
             differences=self._differences(),
             pooled=self._pooled,
         )
 
     def _ensemble(
-        self, values: da.Array, first: int, source: Source, dtype: Any, **attrs: str
+        self, values: da.Array, source: Source, dtype: Any, **attrs: str
     ) -> xr.Dataset | xr.DataArray:
         attrs = {"reference": self._reference, **attrs, **source.attrs}
         if source.differences:
             attrs["made_to_differ"] = "; ".join(source.differences)
-        return assemble(self._state, values, first, source.start, dtype, attrs)
+        realizations = labels.realization_axis(
+            source.realizations.start, len(values), source.labels
+        )
+        return assemble(self._state, values, realizations, source.start, dtype, attrs)

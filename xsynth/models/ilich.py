@@ -12,14 +12,17 @@ from numpy.lib.stride_tricks import sliding_window_view
 from xsynth import checks
 from xsynth.ensemble import blocks
 from xsynth.kernels import streams
+from xsynth.kernels.dependence.persistence import variance_of_means
 from xsynth.kernels.distributions.marginals import Marginals, coarsen, fit_marginals, normalise
 from xsynth.kernels.ilich import columns, extremes, pool, refinement, targets, values
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
+from xsynth.models import persistence
 from xsynth.models.base import Model
 from xsynth.models.stages.source import Draw
 from xsynth.models.state import CELL, Arrays
 from xsynth.options.declared import FittingIlich
+from xsynth.options.kinds import ESTIMATES
 from xsynth.options.signatures import keywords
 from xsynth.record.years import Record
 
@@ -97,13 +100,7 @@ class Ilich(Model):
     def _parameters(
         cls, record: Record, options: Mapping[str, Any]
     ) -> tuple[Mapping[str, Any], Arrays]:
-        n_years, n_periods, _ = record.values.shape
-        refine, annual_lags = options["refine"], options["annual_lags"]
-        most_lags = min(n_years - 2, targets.MAX_ANNUAL_LAGS)
-        if annual_lags is None:
-            annual_lags = min(n_years // 4, most_lags)
-        checks.whole_number("annual_lags", annual_lags, 0, most_lags)
-        lags = checks.whole_number("transition_lags", options["transition_lags"], 0, n_periods)
+        refine, lags = options["refine"], options["transition_lags"]
         fractions = [record.layout.per_series(name, options[name]) for name in _FRACTIONS]
 
         normalised, threshold, scale = normalise(record.anomalies, record.zero_threshold)
@@ -111,8 +108,7 @@ class Ilich(Model):
         marginals = fit_marginals(normalised, normalised.min(axis=(0, 1)) >= 0, threshold)
         joined = np.flatnonzero((np.diff(record.years) == 1) & bool(refine and lags)) + 1
         start = columns.fit_start(relative, joined, refine == 0, options["matrix_repair_method"])
-        unbiased = options["persistence"] == "unbiased"
-        wanted = targets.fit_targets(relative, record.years, lags, annual_lags, unbiased)
+        wanted, settled = persistence.fit(relative, record.years, options)
         fitted = {
             **marginals._asdict(),
             **start._asdict(),
@@ -123,7 +119,7 @@ class Ilich(Model):
             "low_flows_matched": refine > 0,
         }
         arrays = {name: (_DIMS[name], array) for name, array in fitted.items()}
-        return {**options, "annual_lags": annual_lags}, arrays
+        return {**options, **settled}, arrays
 
     @classmethod
     def _check_size(cls, n_years: int, n_cells: int) -> None:
@@ -137,7 +133,17 @@ class Ilich(Model):
 
     def _differences(self) -> tuple[str, ...]:
         asked = self._state.array("extreme_fractions").max(axis=0)
-        return tuple(f"{name} is above 0" for name, on in zip(_FRACTIONS, asked, strict=True) if on)
+        found = [f"{name} is above 0" for name, on in zip(_FRACTIONS, asked, strict=True) if on]
+        if (kind := self._options["persistence"]) not in ESTIMATES:
+            found.append(
+                "its persistence is " + "a Hurst exponent of " * (type(kind) is float) + str(kind)
+            )
+        return tuple(found)
+
+    def _wander(self, n_years: int) -> float:
+        if self._options["persistence"] in ESTIMATES:
+            return 0.0
+        return float(variance_of_means(self._state.array("annual_autocorrelation"), n_years).max())
 
     def _realizations(self, wanted: Draw) -> da.Array:
         """A pool is a task of its own, so that whatever is cut from it shares the work."""

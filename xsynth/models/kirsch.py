@@ -123,7 +123,7 @@ class Kirsch(Model):
         )
         values = values + np.tile(self._state.origin, (n_years, 1))
         source = self._source(options)
-        return self._ensemble(values, 0, source, options["dtype"], draws="given by the caller")
+        return self._ensemble(values, source, options["dtype"], draws="given by the caller")
 
     def _differences(self) -> tuple[str, ...]:
         weight = self._options["drought_weight"]

@@ -1,6 +1,7 @@
 """The record's worst droughts, and how often the ensemble has one as severe."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import dask
@@ -17,7 +18,7 @@ from xsynth.ensemble.provenance import stated_options
 from xsynth.handover.pairing import pair_up
 from xsynth.handover.volumes import Volumes
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.kernels.supply.runs import run_totals, shortfalls
+from xsynth.kernels.supply.runs import run_totals, running_mean, shortfalls
 from xsynth.messages import counted, listing, warn
 from xsynth.operations.inflows import is_record, warn_if_kirsch, water_variables
 from xsynth.options.declared import Reading
@@ -50,6 +51,7 @@ class _Search(NamedTuple):
     level: Floats
     to_volume: Floats
     deficit: Floats  # (series, rank)
+    window: int
 
 
 def droughts(
@@ -65,8 +67,9 @@ def droughts(
     ensemble, step = pair.ensemble, pair.ensemble.timeline.step
     freq = step if step != "daily" else stated_options(ensemble.attrs).get("freq", "monthly")
     warn_if_kirsch(ensemble)
-    record = pair.read(freq)
-    levels = _levels(record, options["drought_quantile"])
+    record, window = pair.read(freq), options["window"]
+    record = replace(record, values=running_mean(record.values, window))
+    levels = _levels(record, options["drought_quantile"], window)
     days = np.diff(record.bins.edges).astype(np.float64)
     volumes = Volumes.of(record.layout, record.summed, days)
     by_step = np.tile(levels, (record.bins.n_years, 1))
@@ -78,7 +81,7 @@ def droughts(
             "never falls below its drought level; if that is zero, raise drought_quantile"
         )
 
-    search = _search(ensemble, record, volumes, levels, worst.deficit)
+    search = _search(ensemble, record, volumes, levels, worst.deficit, window)
     values, shared = ensemble.stack(record.layout, pair.extra_dims), blocks.shared(search, "search")
     chunks = blocks.delayed_chunks(values)[..., 0, 0]
     found = dask.compute(*(dask.delayed(_count)(chunk, shared) for chunk in chunks.ravel()))
@@ -108,13 +111,15 @@ def _as_one_realization(record: xr.Dataset, options: Mapping[str, Any]) -> xr.Da
     return labels.label(values, ("realization", "time"), periods.layout, axis, np.float64)
 
 
-def _levels(record: Periods, quantile: float) -> Floats:
+def _levels(record: Periods, quantile: float, window: int) -> Floats:
     """(period, series)."""
     years = record.values.reshape(record.bins.n_years, -1, record.values.shape[1])
     if (short := (~np.isnan(years)).sum(axis=0).min(axis=0) < checks.MIN_RECORD_YEARS).any():
         raise ValueError(
             f"a drought level needs {checks.MIN_RECORD_YEARS} years of each period, and the record "
             f"has fewer of {listing(np.array(record.layout.labels)[short])}; leave those out"
+            + ", or shorten window"
+            * (window > 1)
         )
     return np.nanquantile(years, quantile, axis=0)
 
@@ -127,13 +132,22 @@ def _worst(lacking: Floats, count: int) -> _Worst:
 
 
 def _search(
-    ensemble: Ensemble, record: Periods, volumes: Volumes, levels: Floats, deficit: Floats
+    ensemble: Ensemble,
+    record: Periods,
+    volumes: Volumes,
+    levels: Floats,
+    deficit: Floats,
+    window: int,
 ) -> _Search:
     bins = ensemble.bins(record.freq)
     counts = np.bincount(bins.index, minlength=len(bins.expected))
     whole = np.flatnonzero(counts >= bins.expected)
     if not len(whole):
         raise ValueError(f"the ensemble holds no whole {record.freq.removesuffix('ly')}")
+    if len(whole) < window:
+        raise ValueError(
+            f"window={window} is longer than the ensemble's {len(whole)} periods; shorten it"
+        )
     span = np.append(whole, whole[-1] + 1)
     return _Search(
         np.append(0, np.cumsum(counts))[span],
@@ -141,6 +155,7 @@ def _search(
         levels[whole % len(levels)],
         volumes.measure.volumes(np.diff(bins.edges[span]).astype(np.float64)),
         deficit,
+        window,
     )
 
 
@@ -149,7 +164,8 @@ def _count(block: Floats, search: _Search) -> Array:
     block = block.reshape(block.shape[-3:])[:, search.edges[0] : search.edges[-1]]
     if block.shape[1] > len(search.level):
         block = np.add.reduceat(block, search.edges[:-1] - search.edges[0], axis=1)
-    lacking = shortfalls(block * search.to_value, search.level, search.to_volume)
+    block = running_mean(block * search.to_value, search.window)
+    lacking = shortfalls(block, search.level, search.to_volume)
     totals = run_totals(lacking.swapaxes(1, 2))[1]
     # A hair less, so that a drought is matched by its own copy.
     matches = np.stack([(totals >= d[:, None] * (1 - 1e-9)).sum(-1) for d in search.deficit.T], -1)

@@ -19,6 +19,7 @@ CodesOrWords: TypeAlias = ByVariable[float | str | Sequence[float | str]] | None
 Links: TypeAlias = (
     Mapping[Any, Any] | xr.DataArray | pd.DataFrame | pd.Series | PathLike | str | None
 )
+Persistence: TypeAlias = str | float | xr.Dataset | xr.DataArray
 Columns: TypeAlias = Sequence[str | int] | None
 
 # fmt: off
@@ -38,8 +39,9 @@ class Labelling(TypedDict, total=False):
 
 
 class Sizing(TypedDict, total=False):
-    n_realizations: Annotated[int, Option(1, whole(1, checks.MAX_REALIZATIONS),
-        "How many series to generate.", flag="--realizations")]
+    n_realizations: Annotated[int | None, Option(None, whole(1, checks.MAX_REALIZATIONS),
+        "How many synthetic records to generate. By default 1, or one for each run of given years.",
+        flag="--realizations")]
     n_years: Annotated[int | None, Option(None, whole(1, checks.MAX_YEARS),
         "The length of each. By default, the number of years fitted.", flag="--years")]
 
@@ -53,6 +55,9 @@ class Generating(Sizing, Seeding, Labelling, total=False):
     given: Annotated[xr.Dataset | xr.DataArray | None, Option(None, kinds.RECORD,
         """A record that runs up to today. The ensemble starts with the period after its last
         complete one, and begins as dry or as wet as it ends.""")]
+    annual: Annotated[xr.Dataset | xr.DataArray | None, Option(None, kinds.YEARS,
+        """Annual values of one series, such as tree rings: means of a rate, or sums of an amount.
+        The ensemble has those years, that series adds up to them, and the others follow it.""")]
 
 
 class Screening(TypedDict, total=False):
@@ -141,10 +146,11 @@ class FittingIlich(Fitting, total=False):
         "Match correlations across New Year up to this many periods apart.")]
     annual_lags: Annotated[int | None, Option(None, whole(0),
         """Match the autocorrelation of annual totals up to this lag. By default, a quarter of the
-        record.""")]
-    persistence: Annotated[str, Option("unbiased", choice("unbiased", "sample"),
-        """Aim at the annual variance and autocorrelation that would give samples like the record
-        or, as published, at the record's own, which understate them.""")]
+        record, or up to 50 for a persistence of your own.""")]
+    persistence: Annotated[Persistence, Option("unbiased", kinds.PERSISTENCE,
+        """How wet and dry years cluster. "unbiased" gives samples like the record, and "sample",
+        as published, the record's own autocorrelation, which understates it. A Hurst exponent or
+        a long annual record gives every series that persistence instead.""")]
     tolerance: Annotated[float, Option(0.002, number(0),
         "Stop reordering years once the root mean square error between them is this small.")]
     dry_year_fraction: Annotated[ByVariable[float], Option(0, number(0, 0.5),
@@ -170,6 +176,8 @@ class DefiningDroughts(TypedDict, total=False):
 
 class RankingDroughts(DefiningDroughts, Selecting, total=False):
     n_worst: Annotated[int, Option(5, whole(1), "How many droughts to list for each series.")]
+    window: Annotated[int, Option(1, whole(1),
+        "Find droughts in the running mean of this many periods, which one wet one does not end.")]
 
 
 class Validating(Cleaning, DefiningDroughts, total=False):

@@ -133,6 +133,27 @@ def _date(name: str, value: Any) -> str:
     return str(value)
 
 
+def _persistence(name: str, value: Any) -> Any:
+    if isinstance(value, xr.Dataset | xr.DataArray):
+        return value
+    if isinstance(value, str) and value in ESTIMATES:
+        return value
+    if isinstance(value, Real) and 0 < float(value) < 1:
+        return float(value)
+    raise ValueError(
+        f"{name} must be one of 'unbiased', 'sample', a Hurst exponent between 0 and 1, or a "
+        f"DataArray of annual values, not {reprlib.repr(value)}"
+    )
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+ESTIMATES = "unbiased", "sample"
 SWITCH = choice(True, False)
 FLAG = Kind(lambda name, value: bool(value), "bool", choices=SWITCH.choices)
 SHARES = Kind(_shares, "list of float", "X", float, many=True)
@@ -142,6 +163,13 @@ POSITION_OR_NAME = instance("str or int", "NAME", str, int, np.integer)
 CODES = several(instance("float", "[NAME=]CODE", Real))
 CODES_OR_WORDS = several(instance("float or str", "[NAME=]CODE", Real, str))
 RECORD = replace(instance("a Dataset or DataArray", "FILE", xr.Dataset, xr.DataArray), many=True)
+YEARS = instance("a DataArray", "FILE", xr.Dataset, xr.DataArray)
+PERSISTENCE = Kind(
+    _persistence,
+    '"unbiased", "sample", float or DataArray',
+    "{unbiased|sample|HURST|FILE}",
+    _number_or_text,
+)
 SEED = Kind(_seed, "int", "N", int)
 CHUNKS = Kind(_chunks, 'int or "auto"', "N", _whole_or_text)
 FLOAT_TYPE = Kind(_float_type, '"float64" or "float32"', "{float64|float32}")

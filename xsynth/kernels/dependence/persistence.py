@@ -64,6 +64,19 @@ def unbiased_persistence(totals: Floats, years: Array, n_lags: int) -> Persisten
     return found
 
 
+def fractional_noise(hurst: float, n_lags: int) -> Floats:
+    """(lag, 1): its autocorrelation from lag 1 (Mandelbrot and Van Ness, 1968)."""
+    return np.diff(np.arange(n_lags + 2.0) ** (2 * hurst), 2)[:, None] / 2
+
+
+def variance_of_means(autocorrelation: Floats, n_years: int) -> Floats:
+    """(series,): of means over `n_years`, or as many as the lags reach, in annual variances."""
+    span = min(n_years, len(autocorrelation) + 1)
+    return (
+        1 + 2 * (1 - np.arange(1, span) / span) @ np.nan_to_num(autocorrelation[: span - 1])
+    ) / span
+
+
 def swing_skews(totals: Floats, years: Array, n_lags: int) -> Floats:
     """(span, series): the skew of means over each of SWING_YEARS; NaN beyond `n_lags`.
 

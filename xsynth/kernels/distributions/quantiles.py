@@ -7,9 +7,10 @@ from scipy.special import ndtr, ndtri
 
 from xsynth.kernels import streams
 from xsynth.kernels.distributions.marginals import TABLE_DEVIATES, TABLE_MASSES
-from xsynth.kernels.runtime import Array, Floats, compiled
+from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
 REACH = float(TABLE_DEVIATES[-1])
+_N_NODES, _BLOCK = len(TABLE_DEVIATES), 12
 # From month to month, between the places of zeros. Less would break up dry spells with trickles.
 _TIE_MEMORY = 0.6
 
@@ -33,6 +34,10 @@ class Quantiles(NamedTuple):
         table = np.maximum.accumulate(left + (position - node) * (right - left), axis=-1)
         span = np.where(zeros > 0, ndtri(np.concatenate([below, below + zeros], -1)), -np.inf)
         return cls(table, span)
+
+    @property
+    def has_ties(self) -> bool:
+        return bool(np.isfinite(self.zero_span).any() or (np.diff(self.table) == 0).any())
 
     def values(self, scores: Floats, periods: Array) -> Floats:
         found = np.array(scores, order="C")
@@ -79,53 +84,60 @@ def _autoregress(key: Array, first: int, memory: float, out: Floats) -> None:
             out[r, t] = memory * out[r, t - 1] + (1 - memory**2) ** 0.5 * streams.normal(stream, t)
 
 
+@inlined(inline="always")
+def value_at(table: Floats, zero_span: Floats, s: int, score: float) -> float:
+    """`table` and `zero_span` are one period's."""
+    last = _N_NODES - 1
+    position = min(max((score + REACH) * (last / (2 * REACH)), 0.0), last - 1e-9)
+    node = np.uint32(position)
+    left, right = table[s, node], table[s, node + np.uint32(1)]
+    value = left + (position - node) * (right - left)
+    return 0.0 if zero_span[s, 0] < score <= zero_span[s, 1] else value
+
+
+@inlined(inline="always")
+def span_of(table: Floats, zero_span: Floats, s: int, value: float) -> tuple[float, float]:
+    """The lowest and the highest score that give `value`. NaN stays NaN."""
+    last = _N_NODES - 1
+    step, zero_from, zero_to = 2 * REACH / last, zero_span[s, 0], zero_span[s, 1]
+    # Count the nodes that are clearly below the value, by blocks. Bisection stalls at each step.
+    below, blocks = value - 1e-9 * abs(value), 0
+    for block in range(1, _N_NODES // _BLOCK + 1):
+        blocks += table[s, np.uint64(block * _BLOCK - 1)] < below
+    start = first = min(blocks * _BLOCK, _N_NODES - _BLOCK)
+    for node in range(_BLOCK):
+        first += table[s, np.uint64(start + node)] < below
+    stop = first
+    while stop <= last and table[s, stop] <= value + 1e-9 * abs(value):
+        stop += 1
+    if value != value:
+        lowest = highest = value
+    elif value == 0 and zero_from < zero_to:
+        lowest, highest = zero_from, zero_to
+    else:
+        lowest, highest = first * step - REACH, max(first, stop - 1) * step - REACH
+        if first == stop and 0 < first <= last:
+            short = (table[s, first] - value) / (table[s, first] - table[s, first - 1])
+            lowest = highest = lowest - short * step
+        if value > 0:
+            lowest, highest = max(lowest, zero_to + 1e-9), max(highest, zero_to + 1e-9)
+    return lowest, highest
+
+
 @compiled
 def _to_values(quantiles: Quantiles, periods: Array, scores: Floats) -> None:
-    last = quantiles.table.shape[2] - 1
     for r in range(len(scores)):
         for t in range(len(periods)):
-            tables, spans, row = (
-                quantiles.table[periods[t]],
-                quantiles.zero_span[periods[t]],
-                scores[r, t],
-            )
-            for s in range(len(row)):
-                position = min(max((row[s] + REACH) * (last / (2 * REACH)), 0.0), last - 1e-9)
-                node = int(position)
-                value = tables[s, node] + (position - node) * (
-                    tables[s, node + 1] - tables[s, node]
-                )
-                row[s] = 0.0 if spans[s, 0] < row[s] <= spans[s, 1] else value
+            table, zero_span = quantiles.table[periods[t]], quantiles.zero_span[periods[t]]
+            for s in range(scores.shape[2]):
+                scores[r, t, s] = value_at(table, zero_span, s, scores[r, t, s])
 
 
 @compiled
 def _to_spans(quantiles: Quantiles, periods: Array, low: Floats, high: Floats) -> None:
-    """`low` comes in as values, and leaves as the lowest score of each; NaN stays NaN."""
-    last = quantiles.table.shape[2] - 1
-    step = 2 * REACH / last
+    """`low` comes in as values, and leaves as the lowest score of each."""
     for r in range(len(low)):
         for t in range(len(periods)):
+            table, zero_span = quantiles.table[periods[t]], quantiles.zero_span[periods[t]]
             for s in range(low.shape[2]):
-                table, value = quantiles.table[periods[t], s], low[r, t, s]
-                zero_from, zero_to = quantiles.zero_span[periods[t], s]
-                first, stop = 0, last + 1
-                while first < stop:  # to the first node that is not clearly below the value
-                    middle = (first + stop) // 2
-                    if table[middle] < value - 1e-9 * abs(value):
-                        first = middle + 1
-                    else:
-                        stop = middle
-                while stop <= last and table[stop] <= value + 1e-9 * abs(value):
-                    stop += 1
-                if value != value:
-                    lowest = highest = value
-                elif value == 0 and zero_from < zero_to:
-                    lowest, highest = zero_from, zero_to
-                else:
-                    lowest, highest = first * step - REACH, max(first, stop - 1) * step - REACH
-                    if first == stop and 0 < first <= last:
-                        short = (table[first] - value) / (table[first] - table[first - 1])
-                        lowest = highest = lowest - short * step
-                    if value > 0:
-                        lowest, highest = max(lowest, zero_to + 1e-9), max(highest, zero_to + 1e-9)
-                low[r, t, s], high[r, t, s] = lowest, highest
+                low[r, t, s], high[r, t, s] = span_of(table, zero_span, s, low[r, t, s])

@@ -48,6 +48,17 @@ def fit_targets(
     )
 
 
+def with_persistence(targets: Targets, of_values: Floats, of_ranks: Floats) -> Targets:
+    """Every series gets these (lag, 1) autocorrelations, and keeps the record's annual variance."""
+    ones = np.ones(len(targets.annual_variance_ratio))
+    return targets._replace(
+        annual_autocorrelation=of_values * ones,
+        annual_rank_autocorrelation=of_ranks * ones,
+        annual_variance_ratio=ones,
+        swing_skew=np.full_like(targets.swing_skew, np.nan),
+    )
+
+
 def term_weights(terms: Array) -> Floats:
     own = (terms[:, 2] == terms[:, 4]) & (terms[:, 0] != LOW)
     return np.where(own, _OWN_WEIGHT, 1.0)

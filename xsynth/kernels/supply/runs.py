@@ -5,6 +5,21 @@ import numpy as np
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
 
+def running_mean(values: Floats, window: int) -> Floats:
+    """Of (..., step, series) values, at each window's middle; NaN where it lacks any step."""
+    if window == 1:
+        return values
+    before = [(0, 0)] * (values.ndim - 2) + [(1, 0), (0, 0)]
+    sums, gaps = (
+        np.pad(x, before).cumsum(axis=-2) for x in (np.nan_to_num(values), np.isnan(values))
+    )
+    whole = gaps[..., window:, :] == gaps[..., :-window, :]
+    found = np.full(values.shape, np.nan)
+    middles = found[..., window // 2 : window // 2 + whole.shape[-2], :]
+    np.divide(sums[..., window:, :] - sums[..., :-window, :], window, out=middles, where=whole)
+    return found
+
+
 def shortfalls(values: Floats, level: Floats, to_volume: Floats) -> Floats:
     """What each step lacks of the drought level. A drought is a run of steps that lack some."""
     return np.fmax((level - values) * to_volume, 0)

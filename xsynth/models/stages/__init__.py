@@ -1,12 +1,13 @@
 """What happens between a method and its ensemble. Each stage is one file, with one function."""
 
-from xsynth.models.stages import given, origins, rivers, uncertain
+from xsynth.models.stages import annual, given, origins, rivers, uncertain
 from xsynth.models.stages.source import Stage
 
 # In order. Each takes the source that the one before returns, and hands it on if it has no work.
 STAGES: tuple[Stage, ...] = (
     uncertain.apply,
     given.apply,
+    annual.apply,
     rivers.apply,
     origins.apply,
 )

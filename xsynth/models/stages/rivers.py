@@ -13,6 +13,8 @@ from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.runtime import Floats
 from xsynth.models.stages.source import Draw, Request, Source
 
+_MOST_YEARS = 2_000  # of one long realization, to learn from
+
 
 class _Rule(NamedTuple):
     reaches: Reaches
@@ -32,16 +34,18 @@ def apply(source: Source, request: Request) -> Source:
     )
 
     def draw(wanted: Draw) -> da.Array:
-        sample = list(blocks.delayed_chunks(source.draw(source.sample(wanted))).ravel())
-        rule = dask.delayed(_corrected, pure=True)(sample, plain)
+        sample = (source.draw_sample or source.draw)(source.sample(wanted))
+        chunks = list(blocks.delayed_chunks(sample).ravel())
+        rule = dask.delayed(_corrected, pure=True)(chunks, plain)
         n_series = len(request.state.layout.series)
-        return blocks.map_realizations(_block, source.draw(wanted), 0, rule, n_series=n_series)
+        totals = blocks.map_realizations(_block, source.draw(wanted), 0, rule, n_series=n_series)
+        return source.settle(totals, reaches) if source.settle else totals
 
     return replace(source, draw=draw)
 
 
 def _corrected(sample: list[Floats], rule: _Rule) -> _Rule:
-    values = np.concatenate(sample)
+    values = np.concatenate(sample)[:, : _MOST_YEARS * len(rule.weights.size)]
     periods = rule.periods(values.shape[1])
     return rule._replace(weights=keeping_the_moments(values, periods, rule.reaches, rule.weights))
 

@@ -9,6 +9,8 @@ import dask.array as da
 
 from xsynth.kernels.distributions.change_factors import Summary
 from xsynth.kernels.distributions.quantiles import Quantiles
+from xsynth.kernels.networks.tree import Reaches
+from xsynth.kernels.runtime import Array
 from xsynth.models.state import State
 
 _SAMPLE_YEARS = 1_000  # to learn from. More cost time, and add next to nothing.
@@ -37,10 +39,15 @@ class Source:
     population: Callable[[], Summary] | None  # None if they follow no fixed distributions
     start: tuple[int, int]  # the year in which they begin, and the period, from 0
     n_years: int
+    realizations: range
+    labels: Array | None = None  # of those, if their numbers will not do
     wander: float = 0.0  # the variance of a realization's own mean, in annual variances
     attrs: Mapping[str, str] = field(default_factory=dict)
     differences: tuple[str, ...] = ()  # from the record, that were asked for
     pooled: bool = False  # whether the method makes its years a pool at a time
+    # For a stage whose realizations are unlike the method's, and must be so exactly on a network:
+    draw_sample: Callable[[Draw], da.Array] | None = None  # years to learn from in their place
+    settle: Callable[[da.Array, Reaches], da.Array] | None = None  # to apply after reconciling
 
     def sample(self, wanted: Draw) -> Draw:
         """Realizations to learn from, whichever are `wanted`. A pool can serve for both."""

@@ -17,7 +17,7 @@ from xsynth.record.variables import UNNAMED
 
 
 def combine(pieces: Sequence[Piece], units_given: bool = False) -> xr.Dataset:
-    if len({piece.yearly for piece in pieces}) > 1:
+    if len({bool(piece.yearly) for piece in pieces}) > 1:
         raise ValueError("a table of years cannot be combined with one of dates; open them apart")
     if len({piece.source.name for piece in pieces}) > 1:
         pieces = _one_gauge_each(_on_one_step(pieces))
@@ -38,7 +38,8 @@ def combine(pieces: Sequence[Piece], units_given: bool = False) -> xr.Dataset:
         variables[variable] = (("time", "site"), values, _attributes(variable, own, units_given))
     if pieces[0].yearly:
         years = time.astype("datetime64[Y]").astype(np.int64) + 1970
-        return xr.Dataset(variables, {"time": years, "site": list(sites)}).rename(time="year")
+        axis = "time", years, {"long_name": pieces[0].yearly}
+        return xr.Dataset(variables, {"time": axis, "site": list(sites)}).rename(time="year")
     in_range = np.datetime64("1678") < time[0] and time[-1] < np.datetime64("2262")
     time = time.astype("datetime64[ns]") if in_range else time
     return xr.Dataset(variables, {"time": time, "site": np.array(list(sites), str)})

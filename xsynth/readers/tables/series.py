@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from xsynth.messages import listing
 from xsynth.readers.tables import grids, headings, numbers, roles
 from xsynth.readers.tables.sources import Source
-from xsynth.readers.tables.stamps import read_stamps, read_years
+from xsynth.readers.tables.stamps import is_water_year, read_stamps, read_years
 from xsynth.readers.tables.table import Table
 
 
@@ -26,15 +26,16 @@ class Piece:
     source: Source
     column: int = 0
     cell_methods: str = ""
-    yearly: bool = False
+    yearly: str = ""  # "year" or "water year", if the table has one value for each
 
 
 def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) -> list[Piece]:
-    years = None
+    yearly = ""
     if long := grids.as_rows(table, options):
         (table, stamps), date_columns = long, set[int]()
     elif (years := read_years(table, options)) is not None:
         stamps, date_columns = years, {table.anchor}
+        yearly = "water year" if is_water_year(table, table.anchor) else "year"
     else:
         stamps, date_columns = read_stamps(table, options)
     found = roles.assign_roles(table, stamps, date_columns, options, words)
@@ -75,7 +76,7 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
             rows = pd.DataFrame({"time": times[at], "value": values[i][at]}, cells.index[at])
             own = group | {"units": group.get(f"units {found.units.get(i)}", "")}
             identity = _identify(table, i, own, quantities, len(found.values))
-            pieces.append(Piece(*identity, rows, table.source, i, yearly=years is not None))
+            pieces.append(Piece(*identity, rows, table.source, i, yearly=yearly))
     return pieces
 
 

@@ -92,12 +92,12 @@ def named_parts(table: Table) -> dict[str, int]:
         name = headings.plain(table.columns[i].heading)
         part = next((p for p, pattern in CALENDAR_PARTS.items() if re.fullmatch(pattern, name)), "")
         part = "minute" if name == "mm" and "hour" in parts else part
-        if part and (part not in parts or _is_water_year(table, parts[part])):
+        if part and (part not in parts or is_water_year(table, parts[part])):
             parts[part] = i
     return parts
 
 
-def _is_water_year(table: Table, column: int) -> bool:
+def is_water_year(table: Table, column: int) -> bool:
     return bool(headings.DERIVED_FROM_DATE.fullmatch(headings.plain(table.titles[column])))
 
 
@@ -139,7 +139,7 @@ def _from_parts(table: Table, parts: dict[str, int], clocks: list[int]) -> tuple
             "year, month and day, in that order, with date_columns=. In a table of "
             "annual values, head the years 'year'",
         )
-    if _is_water_year(table, parts["year"]):
+    if is_water_year(table, parts["year"]):
         raise table.error(
             line,
             f"{table.titles[parts['year']]!r} does not say which calendar year each month is in; "
