@@ -152,6 +152,10 @@ def test_an_interrupt_leaves_the_old_output(run, tmp_path, stop, flags):
     output = tmp_path / flags.split()[1]
     assert run(f"kirsch in.nc -o {output.name}")[0] == 0
 
+    def well_under_way():
+        chunks, files = (tmp_path.glob(pattern) for pattern in (".x*/*/*/30.*", ".x*/*.nc"))
+        return any(chunks) or any(path.stat().st_size > 1e6 for path in files)
+
     def in_a_terminal():
         os.setsid()
         # A shell starts background jobs with these ignored, and children inherit that.
@@ -160,9 +164,7 @@ def test_an_interrupt_leaves_the_old_output(run, tmp_path, stop, flags):
 
     command = [*COMMAND, *flags.split(), "--overwrite", "--realizations", "40000", "--chunks", "9"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, preexec_fn=in_a_terminal) as job:
-        while job.poll() is None and not any(
-            p.stat().st_size > 1e6 or p.name.startswith("30.") for p in tmp_path.glob(".x*/**/*")
-        ):
+        while job.poll() is None and not well_under_way():
             time.sleep(0.05)
         os.killpg(job.pid, getattr(signal, stop))
         assert job.stderr.read() == b"xsynth: interrupted; no partial output was left\n"

@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 from tqdm.dask import TqdmCallback
 
-from xsynth.cli import years
+from xsynth.cli import long_records
 from xsynth.cli.console import in_flags
 from xsynth.data import example
 from xsynth.messages import counted, listing
@@ -39,7 +39,7 @@ _DEMO_ROWS = (
 
 
 def generate(args: Namespace) -> None:
-    others = [*getattr(args, "given", ()), *_files(args, "downstream"), *years.files(args).values()]
+    others = [*getattr(args, "given", ()), *_files(args, "downstream"), *long_records.files(args).values()]
     _check_output(args, [*args.record, *others])
     check_format(args.output)
     daily = picked(declared.Patterning, vars(args))
@@ -48,7 +48,7 @@ def generate(args: Namespace) -> None:
     if hasattr(args, "first_realization") and not hasattr(args, "seed"):
         raise ValueError("--first-realization needs --seed, or the parts would not be one ensemble")
     obs, options = _read(args, METHODS[args.command]._fitting)
-    options |= picked(declared.Generating, vars(args)) | years.read(args, obs)
+    options |= picked(declared.Generating, vars(args)) | long_records.read(args, obs)
     if "given" in options:
         options["given"] = _read_given(args, obs, options)
     ensemble = getattr(obs.synth, args.command)(**options)

@@ -203,7 +203,7 @@ class Model(ABC):
             return Summary(nonzero, (1 - zeros[..., None]) * TABLE_MASSES, zeros)
 
         parameters = self._state.parameters
-        first, count = asked.get("first_realization", 0), asked.get("n_realizations") or 1
+        first, count = asked.get("first_realization", 0), asked.get("n_realizations", 1)
         checks.whole_number("first_realization", first, 0, 2**31 - 1 - count)
         n_years = asked.get("n_years") or parameters.sizes["year"]
         return Source(

@@ -17,7 +17,7 @@ from xsynth.kernels.distributions.marginals import Marginals, coarsen, fit_margi
 from xsynth.kernels.ilich import columns, extremes, pool, refinement, targets, values
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
-from xsynth.models import persistence
+from xsynth.models import swings
 from xsynth.models.base import Model
 from xsynth.models.stages.source import Draw
 from xsynth.models.state import CELL, Arrays
@@ -108,7 +108,7 @@ class Ilich(Model):
         marginals = fit_marginals(normalised, normalised.min(axis=(0, 1)) >= 0, threshold)
         joined = np.flatnonzero((np.diff(record.years) == 1) & bool(refine and lags)) + 1
         start = columns.fit_start(relative, joined, refine == 0, options["matrix_repair_method"])
-        wanted, settled = persistence.fit(relative, record.years, options)
+        wanted, settled = swings.fit(relative, record.years, options)
         fitted = {
             **marginals._asdict(),
             **start._asdict(),

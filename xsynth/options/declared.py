@@ -39,7 +39,7 @@ class Labelling(TypedDict, total=False):
 
 
 class Sizing(TypedDict, total=False):
-    n_realizations: Annotated[int | None, Option(None, whole(1, checks.MAX_REALIZATIONS),
+    n_realizations: Annotated[int, Option(kinds.Implied(1), whole(1, checks.MAX_REALIZATIONS),
         "How many synthetic records to generate. By default 1, or one for each run of given years.",
         flag="--realizations")]
     n_years: Annotated[int | None, Option(None, whole(1, checks.MAX_YEARS),

@@ -33,6 +33,10 @@ class PerVariable(dict[Any, Any]):
     default: Any = None
 
 
+class Implied(int):
+    """A default that can be told from the same number when it is given."""
+
+
 @dataclass(frozen=True)
 class Option:
     default: Any
@@ -42,8 +46,8 @@ class Option:
     flag: str | None = None  # if it is not the keyword with hyphens
 
     def check(self, name: str, value: Any) -> Any:
-        if value is None and self.default is None:
-            return None
+        if (value is None and self.default is None) or isinstance(value, Implied):
+            return value
         if not (self.by_variable and isinstance(value, Mapping)):
             return self.kind.check(name, value)
         checked = PerVariable({k: self.check(f"{name}[{k!r}]", v) for k, v in value.items()})

@@ -8,7 +8,7 @@ import numpy as np
 
 from xsynth import checks
 from xsynth.ensemble import blocks
-from xsynth.handover.annual import Runs
+from xsynth.handover.yearly import Runs
 from xsynth.kernels import streams
 from xsynth.kernels.adjustments.following import Goal, Pool, follow, meet_on_network
 from xsynth.kernels.distributions.quantiles import Quantiles
@@ -17,6 +17,7 @@ from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.messages import listing, warn
 from xsynth.models.stages.source import Draw, Request, Source
 from xsynth.models.state import State
+from xsynth.options.kinds import Implied
 from xsynth.record import calendars
 from xsynth.record.quantities import Quantity, natural_aggregation, quantity_of
 
@@ -134,7 +135,8 @@ def _realizations(runs: Runs, source: Source, request: Request) -> tuple[range, 
     numbered = numbered and bool((np.diff(labels) == 1).all())
     held = range(int(labels[0]), int(labels[-1]) + 1) if numbered else range(len(labels))
     first = request.asked["first_realization"] or held.start
-    which = range(first, first + (request.asked["n_realizations"] or held.stop - first))
+    count = request.asked["n_realizations"]
+    which = range(first, held.stop if isinstance(count, Implied) else first + count)
     if not which or which.start not in held or which[-1] not in held:
         raise ValueError(
             f"annual= has a run for each of the realizations {held[0]} to {held[-1]}, and no "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xsynth import checks
-from xsynth.handover.annual import Runs
+from xsynth.handover.yearly import Runs
 from xsynth.kernels.dependence.correlation import ranks
 from xsynth.kernels.dependence.persistence import fractional_noise, sample_persistence
 from xsynth.kernels.ilich.targets import MAX_ANNUAL_LAGS, Targets, fit_targets, with_persistence
