@@ -2,6 +2,8 @@
 
 import re
 import sys
+from base64 import b64decode
+from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -199,6 +201,9 @@ def test_the_page_leads_with_failures_and_keeps_names_as_text(sound, record, tmp
     assert "{{ 7 * 7 }}" in page
     assert page.index("the mean of each period is too high") < page.index("<table")
     assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"}
+    images = [ElementTree.fromstring(b64decode(x)) for x in re.findall('base64,([^"]+)', page)]
+    assert r"$\oops$" in images[0].itertext()
+    assert any("<b>q" in text for text in images[1].itertext())
 
 
 def test_without_matplotlib(report, tmp_path, monkeypatch):
@@ -206,6 +211,5 @@ def test_without_matplotlib(report, tmp_path, monkeypatch):
         monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match="'matplotlib' extra"):
         report.plot.seasonal()
-    with pytest.warns(UserWarning, match="no figures"):
-        report.to_html(tmp_path / "page.html")
-    assert "<table" in (tmp_path / "page.html").read_text(encoding="utf-8")
+    report.to_html(tmp_path / "page.html")
+    assert (tmp_path / "page.html").read_text(encoding="utf-8").count("<img") == 1 + 3 * 6

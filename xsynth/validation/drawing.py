@@ -8,7 +8,7 @@ from xsynth.messages import import_extra, listing
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-ENSEMBLE, RECORD = "#0072B2", "#D55E00"
+ENSEMBLE, PALE_ENSEMBLE, RECORD = "#0072B2", "#CCE3F0", "#D55E00"
 
 
 def axes_for(ax: "Axes | None") -> "Axes":
@@ -28,18 +28,21 @@ def position(series: str, labels: Sequence[str], *other_names: Sequence[str]) ->
 
 
 def quantity(variable: object, units: object) -> str:
-    return plain(variable, 24) + (f" ({plain(units, 24)})" if units else "")
+    return short(variable, 24) + (f" ({short(units, 24)})" if units else "")
 
 
-def plain(text: object, most: int) -> str:
-    """Text from the data, shortened, and kept from being parsed as mathematics."""
+def short(text: object, most: int) -> str:
     text = str(text)
-    short = text if len(text) <= most else f"{text[: most // 2 - 1]}\u2026{text[-most // 2 :]}"
-    return short.replace("$", r"\$")
+    return text if len(text) <= most else f"{text[: most // 2 - 1]}\u2026{text[-most // 2 :]}"
+
+
+def plain(text: object, most: int = 100) -> str:
+    """Text from the data, kept from being parsed by matplotlib as mathematics."""
+    return short(text, most).replace("$", r"\$")
 
 
 def finish(ax: "Axes", title: str, x_label: str, y_label: str) -> "Axes":
-    ax.set(xlabel=x_label, ylabel=y_label, title=plain(title, 60))
+    ax.set(xlabel=x_label, ylabel=plain(y_label), title=plain(title, 60))
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, fontsize="small")
     return ax

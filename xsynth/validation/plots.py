@@ -1,22 +1,18 @@
-"""Plots of a report's statistics."""
+"""A report's charts, on matplotlib's axes."""
 
-import calendar
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from xsynth.kernels.statistics.verdict import BAND
-from xsynth.messages import import_extra, listing
-from xsynth.validation import drawing
-from xsynth.validation.drawing import ENSEMBLE, RECORD
+from xsynth.messages import import_extra
+from xsynth.validation import charts, drawing
+from xsynth.validation.drawing import ENSEMBLE, PALE_ENSEMBLE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_TRACE_COLOURS = (ENSEMBLE, "#56B4E9", "#009E73")
-_TRACE_STEPS = {"monthly": 72, "weekly": 156}
 
 
 class Plots:
@@ -29,77 +25,23 @@ class Plots:
         self, series: int | str = 0, *, statistic: str = "mean", ax: "Axes | None" = None
     ) -> "Axes":
         """Box plots of a by-period statistic across the ensemble, with the record's as dots."""
-        one = self._select(series)
-        by_period = [str(n) for n in one if "period" in one[n].dims and f"{n}_record" in one]
-        if statistic not in by_period:
-            raise ValueError(
-                f"statistic must be one of {listing(by_period, 20)}, not {statistic!r}"
-            )
-        ax = drawing.axes_for(ax)
-        periods = one["period"].to_numpy()
-        line = {"color": ENSEMBLE, "linewidth": 0.9}
-        ax.boxplot(
-            [column[np.isfinite(column)] for column in _windows(one[statistic]).T],
-            positions=periods,
-            whis=(100 * BAND[0], 100 * BAND[1]),
-            widths=0.65,
-            showfliers=False,
-            showcaps=False,
-            patch_artist=True,
-            manage_ticks=False,
-            boxprops={"facecolor": "#CCE3F0", "edgecolor": ENSEMBLE, "linewidth": 0.9},
-            whiskerprops=line,
-            medianprops=line,
-            label="ensemble",
-        )
-        record = one[f"{statistic}_record"]
-        ax.plot(periods, record, "o", color=RECORD, markersize=4, zorder=3, label="record")
-        if len(periods) == 12:
-            months = (periods + one.attrs["year_start_month"] - 2) % 12 + 1
-            ax.set_xticks(periods, [calendar.month_abbr[month][0] for month in months])
-        in_units = statistic in ("mean", "std", "minimum", "maximum")
-        y_label = f"{statistic} {_quantity(one)}" if in_units else statistic.replace("_", " ")
-        return _finish(ax, one, _step(one), y_label)
+        return self._draw(partial(charts.seasonal, statistic=statistic), series, ax)
 
     def duration_curve(self, series: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
         """The value exceeded each share of the time, with the ensemble's central 90%."""
-        one, ax = self._select(series), drawing.axes_for(ax)
-        name = "daily_duration_curve" if one.attrs["step"] == "daily" else "duration_curve"
-        low = _band(ax, 100 * one["exceedance"].to_numpy(), one, name)
-        if low > 0 and one[f"{name}_record"].min() > 0:
-            ax.set_yscale("log")
-            ticker = import_extra("matplotlib.ticker", "plotting")
-            ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-            ax.yaxis.set_major_formatter("{x:,.10g}")
-            ax.yaxis.set_minor_formatter(ticker.NullFormatter())
-        return _finish(ax, one, "time exceeded (%)", f"{one.attrs['step']} {_quantity(one)}")
+        return self._draw(charts.duration_curve, series, ax)
 
     def autocorrelation(self, series: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
         """Autocorrelation of the values once their seasonal mean and spread are removed."""
-        one, ax = self._select(series), drawing.axes_for(ax)
-        ax.axhline(0, color="0.7", linewidth=0.8)
-        _band(ax, one["lag"].to_numpy(), one, "autocorrelation")
-        return _finish(ax, one, f"lag ({_step(one)}s)", "autocorrelation")
+        return self._draw(charts.autocorrelation, series, ax)
 
     def storage_yield(self, series: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
         """The storage that meets each constant yield without fail, by sequent peak."""
-        one, ax = self._select(series), drawing.axes_for(ax)
-        _band(ax, 100 * one["yield"].to_numpy(), one, "storage")
-        return _finish(ax, one, "yield (% of mean inflow)", "storage (years of mean inflow)")
+        return self._draw(charts.storage_yield, series, ax)
 
     def traces(self, series: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
         """The first years of the record and of three synthetic series."""
-        one, ax = self._select(series), drawing.axes_for(ax)
-        samples = one["trace"].transpose("sample", "window_year", "period").to_numpy()
-        n_steps = min(samples[0].size, _TRACE_STEPS[one.attrs["freq"]])
-        years = np.arange(n_steps) / one.sizes["period"]
-        for sample, colour in zip(samples, _TRACE_COLOURS, strict=False):
-            label = "ensemble samples" if colour == ENSEMBLE else None
-            ax.plot(years, sample.ravel()[:n_steps], color=colour, linewidth=0.7, label=label)
-        record = one["record"].dropna("year", how="all").to_numpy().ravel()[:n_steps]
-        ax.plot(years[: len(record)], record, color=RECORD, linewidth=1.6, label="record")
-        ax.set_ylim(top=ax.get_ylim()[1] + np.ptp(ax.get_ylim()) / 5)  # room for the legend
-        return _finish(ax, one, "time (years)", f"{one.attrs['freq']} {_quantity(one)}")
+        return self._draw(charts.traces, series, ax)
 
     def correlation(self, *, ax: "Sequence[Axes] | None" = None) -> "tuple[Axes, Axes]":
         """Correlations between series in the record and the ensemble. `ax` is a pair of axes."""
@@ -109,57 +51,55 @@ class Plots:
         if np.size(np.asarray(ax)) != 2:
             raise ValueError("ax must be two axes: one for the record and one for the ensemble")
         left, right = ax
-        statistics = self._statistics
-        paired = statistics[["variable", "site"]].sel(series=statistics["series_a"].to_numpy())
-        by_site = len(set(paired["variable"].to_numpy())) == 1 and paired["site"][0] != ""
-        labels = [
-            drawing.plain(text, 28) for text in paired["site" if by_site else "series"].to_numpy()
-        ]
-        matrices = {
-            "record": statistics["cross_correlation_record"],
-            "ensemble mean": statistics["cross_correlation"].mean(["realization", "window"]),
-        }
-        lowest = float(np.floor(10 * np.nanmin([0.9, *(m.min() for m in matrices.values())])) / 10)
+        matrices = charts.correlation(self._statistics)
+        labels = list(map(drawing.plain, matrices.labels))
         size = 8 if len(labels) <= 16 else 6
-        for axes, (title, matrix) in zip((left, right), matrices.items(), strict=True):
-            image = axes.imshow(matrix, cmap="cividis", vmin=lowest, vmax=1)
+        for axes, (title, matrix) in zip((left, right), matrices.values.items(), strict=True):
+            image = axes.imshow(matrix, cmap="cividis", vmin=matrices.lowest, vmax=1)
             axes.set_xticks(range(len(labels)), labels, rotation=90, fontsize=size)
             axes.set_yticks(range(len(labels)), labels if axes is left else [], fontsize=size)
             axes.set_title(title)
         right.figure.colorbar(image, ax=[left, right], shrink=0.7, label="correlation")
         return left, right
 
-    def _select(self, series: int | str) -> xr.Dataset:
+    def _draw(
+        self, chart_of: Callable[[xr.Dataset], charts.Chart], series: int | str, ax: "Axes | None"
+    ) -> "Axes":
         statistics = self._statistics
-        if not isinstance(series, str):
-            return statistics.isel(series=series)
-        names = (statistics[key].to_numpy().tolist() for key in ("series", "site", "variable"))
-        return statistics.isel(series=drawing.position(series, *names))
+        if isinstance(series, str):
+            names = (statistics[key].to_numpy().tolist() for key in ("series", "site", "variable"))
+            series = drawing.position(series, *names)
+        one = statistics.isel(series=series)
+        chart, ax = chart_of(one), drawing.axes_for(ax)
+        for mark in chart.marks:
+            _add(mark, ax)
+        if chart.x_names:
+            ax.set_xticks(range(1, len(chart.x_names) + 1), chart.x_names)
+        if chart.logarithmic:
+            ax.set_yscale("log")
+            ticker = import_extra("matplotlib.ticker", "plotting")
+            ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            ax.yaxis.set_major_formatter("{x:,.10g}")
+            ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+        if chart.crowded:
+            ax.set_ylim(top=ax.get_ylim()[1] + np.ptp(ax.get_ylim()) / 5)
+        return drawing.finish(ax, one["series"].item(), chart.x_label, chart.y_label)
 
 
-def _windows(statistic: xr.DataArray) -> Any:
-    return statistic.to_numpy().reshape(-1, statistic.shape[-1])
-
-
-def _band(ax: "Axes", x: Any, one: xr.Dataset, name: str) -> float:
-    """Draw the ensemble's band and median and the record; return the band's lowest value."""
-    windows = _windows(one[name])
-    defined = np.isfinite(windows).any(axis=0)
-    low, median, high = np.nanquantile(np.where(defined, windows, 0), [BAND[0], 0.5, BAND[1]], 0)
-    style: Any = {"color": ENSEMBLE, "alpha": 0.2, "linewidth": 0}
-    ax.fill_between(x, low, high, where=defined, label="ensemble, central 90%", **style)
-    ax.plot(x[defined], median[defined], color=ENSEMBLE, label="ensemble median")
-    ax.plot(x, one[f"{name}_record"], "o--", color=RECORD, markersize=4, label="record")
-    return float(low.min())
-
-
-def _step(one: xr.Dataset) -> str:
-    return str(one.attrs["freq"]).removesuffix("ly")
-
-
-def _quantity(one: xr.Dataset) -> str:
-    return drawing.quantity(one["variable"].item(), one["units"].item())
-
-
-def _finish(ax: "Axes", one: xr.Dataset, x_label: str, y_label: str) -> "Axes":
-    return drawing.finish(ax, one["series"].item(), x_label, y_label)
+def _add(mark: charts.Mark, ax: "Axes") -> None:
+    style: dict[str, Any]
+    if isinstance(mark, charts.Line):
+        dashes = ("--" if mark.dots else "-") if mark.width else ""
+        style = {"color": mark.colour, "linewidth": mark.width, "markersize": 4}
+        ax.plot(mark.x, mark.y, "o" * mark.dots + dashes, label=mark.label, **style)
+    elif isinstance(mark, charts.Band):
+        ax.fill_between(mark.x, *mark.y, color=PALE_ENSEMBLE, linewidth=0, label=mark.label)
+    else:
+        low, lower, median, upper, high = mark.y
+        left, right = mark.x - charts.BOX_WIDTH / 2, mark.x + charts.BOX_WIDTH / 2
+        corners = np.transpose([[left, right, right, left], [lower, lower, upper, upper]])
+        boxes = import_extra("matplotlib.collections", "plotting").PolyCollection
+        style = {"edgecolor": ENSEMBLE, "linewidth": 0.9, "zorder": 1}
+        ax.vlines(mark.x, low, high, **style)
+        ax.add_collection(boxes(corners, facecolor=PALE_ENSEMBLE, label=mark.label, **style))
+        ax.hlines(median, left, right, **style)

@@ -52,7 +52,7 @@ class Report:
         return self._summary.copy()
 
     def to_html(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
-        """Write one self-contained page. Its figures need the matplotlib extra."""
+        """Write one self-contained page, with every check and charts of each series."""
         with replacing(path, overwrite=overwrite) as temporary:
             temporary.write_text(page.render(self.statistics, self._summary), encoding="utf-8")
 
