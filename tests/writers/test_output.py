@@ -217,3 +217,17 @@ def test_a_failed_export_leaves_no_table(ens, tmp_path):
 def test_a_missing_series_gets_a_warning_instead_of_a_table(ens, tmp_path):
     with pytest.warns(UserWarning, match="flow at 001"):
         assert len(ens.flow.where(ens.site != "001", np.nan).synth.to_csv(tmp_path)) == 2
+
+
+@pytest.mark.parametrize("chunks", [1, 4, 7, 23])
+@pytest.mark.parametrize("bytes_on_disk", [(2_500, 10**6), (1, 500)], ids=["joined", "split"])
+def test_zarr_chunks_need_not_match_those_computed(
+    ens, tmp_path, monkeypatch, chunks, bytes_on_disk
+):
+    monkeypatch.setattr("xsynth.writers.zarr_store._SMALLEST_CHUNK", bytes_on_disk[0])
+    monkeypatch.setattr("xsynth.writers.streaming._LARGEST_CHUNK", bytes_on_disk[1])
+    monkeypatch.setattr("xsynth.writers.streaming._MOST_BATCH_BYTES", 12_000)
+    grid = ens.synth.rescale(mean=xr.DataArray([0.5, 1.0], dims="climate"))[["flow"]]
+    grid = grid.isel(time=slice(35)).chunk(realization=chunks)
+    grid.synth.write(tmp_path / "a.zarr")
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "a.zarr"), grid.compute())

@@ -12,8 +12,8 @@ from pathlib import Path
 
 from xsynth import signals
 from xsynth.messages import listing
+from xsynth.options.declared import PathLike
 
-PathLike = str | os.PathLike[str]
 _ZARR_MARKERS = ("zarr.json", ".zgroup")
 
 

@@ -12,11 +12,12 @@ import xarray as xr
 from xsynth.ensemble.intake import Ensemble
 from xsynth.kernels.runtime import Array
 from xsynth.messages import import_extra, listing, warn
+from xsynth.options.declared import PathLike
 from xsynth.record import calendars, units
 from xsynth.record.layout import Layout, Series
 from xsynth.record.quantities import Quantity, quantity_of
 from xsynth.writers import members
-from xsynth.writers.atomic import PathLike, check_space, replacing
+from xsynth.writers.atomic import check_space, replacing
 
 _UNITS = {
     "m3 s-1": "CMS", "ft3 s-1": "CFS", "mm": "MM", "in": "IN", "m3": "M3", "acre-ft": "AC-FT",

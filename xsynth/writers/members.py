@@ -15,10 +15,10 @@ from xsynth.writers.streaming import computed
 def columns(ensemble: Ensemble, progress: bool) -> Iterator[tuple[slice, int, Array]]:
     """For a run of realizations at a time, each series' number and (time, realization) values."""
     n_steps = ensemble.ds.sizes["time"]
-    for batch, values in computed(ensemble.ds, ensemble.names, progress):
-        by_variable = (v.transpose(..., "time", "realization") for v in values.variables.values())
+    turned = ensemble.ds.transpose(..., "time", "realization")
+    for batch, values in computed(turned, ensemble.names, progress):
         shape = -1, n_steps, batch.stop - batch.start
-        series = (column for v in by_variable for column in v.to_numpy().reshape(shape))
+        series = (c for v in values.variables.values() for c in v.to_numpy().reshape(shape))
         for s, column in enumerate(series):
             yield batch, s, column
 

@@ -8,7 +8,9 @@ from pathlib import Path
 import netCDF4
 import xarray as xr
 
-from xsynth.writers.streaming import Batches, disk_chunks, region
+from xsynth.writers.streaming import Batches, disk_chunks
+
+_SMALLEST_CHUNK = 32_000  # bytes
 
 
 def write(ds: xr.Dataset, names: list[Hashable], path: Path, parts: Batches) -> None:
@@ -28,7 +30,10 @@ def write(ds: xr.Dataset, names: list[Hashable], path: Path, parts: Batches) -> 
         for batch, values in parts:
             with _library_errors():
                 for name, variable in values.variables.items():
-                    file[str(name)][region(variable, batch)] = variable.to_numpy()
+                    region = tuple(
+                        batch if d == "realization" else slice(None) for d in variable.dims
+                    )
+                    file[str(name)][region] = variable.to_numpy()
     except BaseException:
         with suppress(RuntimeError, OSError):  # the first failure is the one to report
             file.close()
@@ -47,7 +52,7 @@ def _add_variable(
         name,
         variable.dtype,
         [str(dim) for dim in variable.dims],
-        chunksizes=disk_chunks(variable),
+        chunksizes=disk_chunks(variable, _SMALLEST_CHUNK),
         fill_value=math.nan if variable.dtype.kind == "f" else None,
     )
     stored.set_auto_maskandscale(False)

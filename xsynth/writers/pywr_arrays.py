@@ -3,7 +3,6 @@
 import keyword
 import math
 import re
-import zlib
 from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -14,10 +13,11 @@ import xarray as xr
 from xsynth.ensemble.intake import Ensemble
 from xsynth.kernels.runtime import Array
 from xsynth.messages import import_extra, listing, warn
+from xsynth.options.declared import PathLike
 from xsynth.record import calendars
 from xsynth.record.layout import Layout, Series
 from xsynth.writers import members
-from xsynth.writers.atomic import PathLike, check_space, replacing
+from xsynth.writers.atomic import check_space, replacing
 
 _CHUNK_VALUES = 16_384  # at least, on disk
 
@@ -45,7 +45,7 @@ def to_pywr(
                 parts = list(_write_values(tables, file, ensemble, layout, names, progress))
             # PyTables says nothing when the disk fills, so everything is read back.
             with tables.open_file(str(temporary)) as file:
-                whole = all(_checksum(file.root[n][:, batch]) == crc for n, batch, crc in parts)
+                whole = all(_checksum(file.root[n][:, batch]) == sum_ for n, batch, sum_ in parts)
         except (tables.HDF5ExtError, LookupError):
             whole = False
         if not whole:
@@ -67,7 +67,7 @@ def _write_values(
     chunks = n_steps, min(count, math.ceil(_CHUNK_VALUES / n_steps))
     atom, series = tables.Atom.from_dtype(ensemble.dtype, dflt=np.nan), layout.series
     for batch, s, column in members.columns(ensemble, progress):
-        if np.isnan(column).all():
+        if np.isnan(column[0, 0]) and np.isnan(column).all():
             continue
         if names[s] not in file.root:
             node = file.create_carray(
@@ -80,7 +80,8 @@ def _write_values(
 
 
 def _checksum(values: Array) -> int:
-    return zlib.crc32(values.data)
+    """Enough to show a part that was never written."""
+    return int(values.view(f"u{values.itemsize}").sum(dtype=np.uint64))
 
 
 def _check_steps(ensemble: Ensemble, layout: Layout) -> None:

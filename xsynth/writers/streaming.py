@@ -19,7 +19,7 @@ from xsynth.ensemble import blocks
 # share. No batch passes the second.
 _LEAST_BATCH_BYTES, _MOST_BATCH_BYTES = 32_000_000, 256_000_000
 _MOST_SMALL_CHUNKS = 64  # keeps the progress bar moving
-_SMALLEST_CHUNK, _LARGEST_CHUNK = 32_000, 16_000_000  # bytes on disk
+_LARGEST_CHUNK = 16_000_000  # bytes on disk
 
 Batches = Iterator[tuple[slice, xr.Dataset]]
 
@@ -64,18 +64,14 @@ def batches(sizes: Sequence[int], bytes_per_realization: float) -> Iterator[slic
     yield slice(start, stop)
 
 
-def disk_chunks(variable: xr.Variable) -> tuple[int, ...]:
-    """One realization to a chunk, unless that would be tiny or huge."""
+def disk_chunks(variable: xr.Variable, least_bytes: int) -> tuple[int, ...]:
+    """As few realizations to a chunk as make `least_bytes`; a huge one is split."""
     sizes, count = dict(variable.sizes), variable.sizes["realization"]
     each = variable.nbytes / count
-    sizes["realization"] = min(math.ceil(_SMALLEST_CHUNK / each), count)
+    sizes["realization"] = min(math.ceil(least_bytes / each), count)
     longest = max(sizes, key=sizes.__getitem__)
     sizes[longest] = math.ceil(sizes[longest] / math.ceil(each / _LARGEST_CHUNK))
     return tuple(sizes.values())
-
-
-def region(variable: xr.Variable, batch: slice) -> tuple[slice, ...]:
-    return tuple(batch if dim == "realization" else slice(None) for dim in variable.dims)
 
 
 def _n_threads() -> int:

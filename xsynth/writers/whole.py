@@ -7,8 +7,9 @@ from typing import Any
 import xarray as xr
 
 from xsynth.messages import import_extra
+from xsynth.options.declared import PathLike
 from xsynth.writers import netcdf
-from xsynth.writers.atomic import PathLike, check_space, is_zarr, local_path, replacing
+from xsynth.writers.atomic import check_space, is_zarr, local_path, replacing
 from xsynth.writers.storable import storable
 from xsynth.writers.streaming import computed
 

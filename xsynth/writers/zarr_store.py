@@ -6,12 +6,19 @@ from pathlib import Path
 from typing import Any
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 import zarr
+from numcodecs import Blosc
 from zarr.storage import LocalStore
 
 from xsynth import signals
-from xsynth.writers.streaming import Batches, disk_chunks, region
+from xsynth.kernels.runtime import Array
+from xsynth.writers.streaming import Batches, disk_chunks
+
+# In bytes. Each chunk is a file, so smaller ones are slower to write, and quicker to pick from.
+_SMALLEST_CHUNK = 250_000
+_ENCODING = {"compressors": (Blosc("lz4", 5, Blosc.SHUFFLE),), "filters": None}
 
 
 class _PatientStore(LocalStore):
@@ -38,19 +45,58 @@ class _PatientStore(LocalStore):
                 raise self._failure
 
 
+class _ChunkFiles:
+    """Writes one variable's chunks as they fill. zarr itself spends a millisecond on each."""
+
+    def __init__(self, folder: Path, stored: Any, axis: int) -> None:
+        self._folder, self._stored, self._axis = folder, stored, axis
+        self._waiting: list[Array] = []  # realizations that do not yet fill a chunk
+
+    def add(self, batch: slice, values: Array) -> None:
+        size, total = self._stored.chunks[self._axis], self._stored.shape[self._axis]
+        stops = [*range(batch.start // size * size + size, batch.stop, size), batch.stop]
+        pieces = np.split(values, np.subtract(stops[:-1], batch.start, dtype=int), self._axis)
+        for stop, piece in zip(stops, pieces, strict=True):
+            if stop % size and stop < total:
+                self._waiting.append(piece.copy())
+                continue
+            whole = np.concatenate([*self._waiting, piece], self._axis) if self._waiting else piece
+            self._waiting = []
+            self._write((stop - 1) // size, whole)
+
+    def _write(self, number: int, values: Array) -> None:
+        """The chunks that hold one run of realizations. Those at an edge are padded."""
+        chunks, (codec,) = self._stored.chunks, self._stored.compressors
+        counts = [-(-length // size) for length, size in zip(values.shape, chunks, strict=True)]
+        for place in np.ndindex(*counts):
+            part = values[
+                tuple(slice(i * n, i * n + n) for i, n in zip(place, chunks, strict=True))
+            ]
+            if part.shape != chunks:
+                part = np.pad(part, [(0, n) for n in np.subtract(chunks, part.shape)])
+            key = (number if axis == self._axis else i for axis, i in enumerate(place))
+            encoded = codec.encode(np.ascontiguousarray(part, self._stored.dtype))
+            (self._folder / ".".join(map(str, key))).write_bytes(encoded)
+
+
 def write(ds: xr.Dataset, names: list[Hashable], path: Path, parts: Batches) -> None:
     empty = ds.copy()
     for name in names:
         variable = ds.variables[name]
         blank = da.empty(variable.shape, dtype=variable.dtype, chunks=-1)
-        encoding = {"chunks": disk_chunks(variable)}
+        encoding = {"chunks": disk_chunks(variable, _SMALLEST_CHUNK), **_ENCODING}
         empty[name] = xr.Variable(variable.dims, blank, variable.attrs, encoding)
     store: Any = _PatientStore(path)
-    with store.finishing():
+    with store.finishing(), zarr.config.set({"array.order": "C"}):
         # Format 2 is the one in which text labels and consolidated metadata are standard.
         empty.to_zarr(store, compute=False, zarr_format=2, consolidated=True)
-        group: Any = zarr.open_group(store, mode="r+", zarr_format=2)
+        group = zarr.open_group(store, mode="r", zarr_format=2)
+        files = {
+            name: _ChunkFiles(
+                path / str(name), group[str(name)], ds[name].dims.index("realization")
+            )
+            for name in names
+        }
     for batch, values in parts:
-        with store.finishing():
-            for name, variable in values.variables.items():
-                group[str(name)][region(variable, batch)] = variable.to_numpy()
+        for name, variable in values.variables.items():
+            files[name].add(batch, variable.to_numpy())
