@@ -5,18 +5,21 @@ one kind of error against the others.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from xsynth.kernels.dependence.persistence import SWING_YEARS
 from xsynth.kernels.ilich.scores import LOW, RANK, VALUE
 from xsynth.kernels.ilich.targets import Targets, term_weights
-from xsynth.kernels.runtime import Array, Floats, inlined
+from xsynth.kernels.runtime import Array, Floats, compiled, inlined
+
+Single = TypeVar("Single", np.float32, Array)
 
 _KIND_WEIGHTS = np.array([1.0, 1.3, 0.3])
 _NEIGHBOUR_WEIGHT = 4.0  # for a series in adjacent periods
 _SAME_PERIOD_WEIGHT = 2.0  # for different series in one period
+_SELDOM_WEIGHT = 1.4  # for different series, when groups change and they meet only in some steps
 # Series whose correlation is within this of 1 weigh more, since their errors are so small.
 _CLOSE, _MAX_CLOSE_WEIGHT = 0.1, 10.0
 _OWN_VARIANCE_WEIGHT = 0.2  # for a series' annual variance, times the covariances that compete
@@ -29,33 +32,33 @@ _MAX_EXTREME_ERROR = 0.1  # relative; an ephemeral river's can be far larger, an
 _LARGE_ERROR = 0.045  # an error this large weighs twice as much as a small one
 _MAX_EMPHASIS = 3.0  # of one transition or one year's extreme
 _DAMPED_MODES, _DAMPING_SCALE = 8, 0.06
-_BAND_ROWS = 64  # of a symmetric product; fewer skip more of its upper half, in slower calls
 
 
 class Columns(NamedTuple):
     """Pearson and rank correlations between all columns, and the covariance of annual totals."""
 
     targets: Array  # (kind, column, column)
-    shares: Array  # (series, period): each period's weight in its standardised annual total
-    annual_excess: Array  # (series, series): the wanted annual covariance, less the record's
+    summing: Array  # (series, column): each column's weight in a standardised annual total
+    annual_targets: Array  # (series, series)
+    annual_weights: Array
+    between_series: np.float32  # the weight of an error between two, over that of one within
     modes: Array  # leading eigenvectors of the rank correlation, scaled by how much to damp each
 
     @classmethod
-    def of(cls, observed: Array, shares: Array, variance_ratio: Floats) -> "Columns":
-        n_years = observed.shape[-1]
-        flat = observed[:LOW].reshape(LOW, -1, n_years)
-        totals = np.einsum("sp,spy->sy", shares, observed[VALUE])
-        growth = np.sqrt(np.outer(variance_ratio, variance_ratio)) - 1
+    def of(cls, observed: Array, shares: Array, variance_ratio: Floats, partial: bool) -> "Columns":
+        """A `partial` group has only some of the series."""
+        n_series, n_periods, n_years = observed.shape[1:]
+        flat = observed[:LOW].reshape(LOW, -1, n_years) / np.float32(math.sqrt(n_years))
+        own = np.eye(n_series, dtype=np.float32)
+        summing = (own[..., None] * shares).reshape(n_series, -1)
+        totals = summing @ flat[VALUE] * np.sqrt(variance_ratio[:, None], dtype=np.float32)
+        between = np.float32(_SELDOM_WEIGHT if partial else 1)
+        weights = n_periods * np.where(own, _OWN_VARIANCE_WEIGHT * max(n_series, 10), between)
         # Errors along the leading modes react so strongly to a step that they would oscillate.
-        vectors, roots, _ = np.linalg.svd(flat[RANK] / np.sqrt(n_years), full_matrices=False)
-        eigenvalues = roots[:_DAMPED_MODES] ** 2
-        damping = eigenvalues / (eigenvalues + _DAMPING_SCALE * flat.shape[1])
-        return cls(
-            np.stack([kind @ kind.T / n_years for kind in flat]),
-            shares,
-            (totals @ totals.T / n_years * growth).astype(np.float32),
-            np.ascontiguousarray(vectors[:, :_DAMPED_MODES] * np.sqrt(damping), np.float32),
-        )
+        eigenvalues, by_year = np.linalg.eigh(flat[RANK].T @ flat[RANK])
+        softened = eigenvalues[-_DAMPED_MODES:] + _DAMPING_SCALE * flat.shape[1]
+        modes = flat[RANK] @ by_year[:, -_DAMPED_MODES:] / np.sqrt(softened)
+        return cls(_products(flat), summing, totals @ totals.T, weights, between, modes)
 
 
 class LowFlows(NamedTuple):
@@ -63,12 +66,23 @@ class LowFlows(NamedTuple):
 
     in_time: Array  # (series, period, period)
     in_space: Array  # (period, series, series)
+    weights_in_time: Array
+    weights_in_space: Array
 
     @classmethod
     def of(cls, observed: Array) -> "LowFlows":
-        low = observed[LOW]
-        products = (a @ a.swapaxes(1, 2) / low.shape[-1] for a in (low, low.swapaxes(0, 1)))
-        return cls(*map(np.ascontiguousarray, products))
+        low = observed[LOW] / np.float32(math.sqrt(observed.shape[-1]))
+        periods = np.arange(low.shape[1])
+        apart = np.abs(periods - periods[:, None])
+        weights = (
+            np.where(apart == 1, _NEIGHBOUR_WEIGHT, apart > 0),
+            _SAME_PERIOD_WEIGHT * (1 - np.eye(len(low))),
+        )
+        return cls(
+            _products(low),
+            _products(low.swapaxes(0, 1)),
+            *((_KIND_WEIGHTS[LOW] * each).astype(np.float32) for each in weights),
+        )
 
 
 class Years(NamedTuple):
@@ -85,10 +99,10 @@ class Years(NamedTuple):
     def of(cls, targets: Targets, series: Array, shares: Array) -> "Years":
         place = np.full(len(targets.annual_variance_ratio), -1, np.int32)
         place[series] = np.arange(len(series))
-        terms = targets.transition_terms.copy()
-        terms[:, [2, 4]] = place[terms[:, [2, 4]]]
-        inside = (terms >= 0).all(axis=1)
-        terms = terms[inside]
+        before, after = (place[targets.transition_terms[:, side]] for side in (2, 4))
+        inside = np.flatnonzero((before >= 0) & (after >= 0))
+        terms = targets.transition_terms[inside]
+        terms[:, 2], terms[:, 4] = before[inside], after[inside]
         weights = term_weights(terms) * _KIND_WEIGHTS[terms[:, 0]]
         weights *= _TRANSITION_WEIGHT * shares.shape[-1] * math.sqrt(max(len(series), 10))
         annual = targets.annual_autocorrelation, targets.annual_rank_autocorrelation
@@ -97,8 +111,17 @@ class Years(NamedTuple):
         return cls(terms, targets.transitions[inside], weights, shares, by_series, skew)
 
 
+class Extremes(NamedTuple):
+    """The means of each year's lowest and highest value."""
+
+    targets: Floats  # (series, 2)
+    means: Array  # (series, period): with the spreads, they turn value scores into values
+    spreads: Array
+
+
 @inlined(fastmath={"reassoc", "contract"})
 def dot(a: Array, b: Array) -> np.float32:
+    """Over the length of `a`."""
     total = np.float32(0)
     for i in range(len(a)):
         total += a[i] * b[i]
@@ -106,177 +129,170 @@ def dot(a: Array, b: Array) -> np.float32:
 
 
 @inlined(fastmath={"contract"})
-def _add_multiple(target: Array, factor: float | np.float32, source: Array) -> None:
-    single = np.float32(factor)
-    for i in range(len(target)):
-        target[i] += single * source[i]
+def _add_multiple(target: Array, factor: np.float32, source: Array) -> None:
+    """Over the length of the shorter."""
+    for i in range(min(len(target), len(source))):
+        target[i] += factor * source[i]
 
 
 @inlined()
-def _emphasised(error: np.float32) -> np.float32:
+def _lagged_dot(before: Array, after: Array, lag: int) -> float:
+    return np.float64(dot(after[lag:], before))
+
+
+@inlined()
+def _pull_both(
+    on_before: Array, on_after: Array, error: float, before: Array, after: Array, lag: int
+) -> None:
+    """The gradient of `_lagged_dot`, times its error."""
+    _add_multiple(on_before, np.float32(error), after[lag:])
+    _add_multiple(on_after[lag:], np.float32(error), before)
+
+
+def _products(rows: Array, out: Array | None = None) -> Array:
+    """Of every two rows, in each matrix of a stack. BLAS works out only one triangle."""
+    return np.matmul(rows, rows.swapaxes(-1, -2), out=out)
+
+
+@inlined()
+def _emphasised(error: Single) -> Single:
     return error * (np.float32(1) + np.float32(1 / _LARGE_ERROR**2) * error * error)
 
 
-@inlined()
-def set_column_pulls(goal: Columns, kind: int, scores: Array, pulls: Array) -> float:
-    """`scores` and `pulls` are (column, year), for values or ranks. Returns the RMS error."""
-    n_periods = goal.shares.shape[1]
-    errors = np.empty((len(scores), len(scores)), np.float32)
-    per_year = np.float32(1 / scores.shape[1])
-    for first in range(0, len(scores), _BAND_ROWS):
-        products = np.dot(scores[first : first + _BAND_ROWS], scores[: first + _BAND_ROWS].T)
-        for i in range(len(products)):
-            row, sums, wanted = errors[first + i], products[i], goal.targets[kind, first + i]
-            for j in range(len(sums)):
-                row[j] = sums[j] * per_year - wanted[j]
-        for j in range(first):
-            mirrored = errors[j, first : first + len(products)]
-            for i in range(len(mirrored)):
-                mirrored[i] = errors[first + i, j]
-    squares = dot(errors.ravel(), errors.ravel())
-    annual = _annual_errors(goal, errors)
-    for i in range(len(errors)):
-        row = errors[i]
-        for j in range(len(row)):
-            row[j] = np.float32(_KIND_WEIGHTS[kind]) * _emphasised(row[j])
-        for j in (i - 1, i + 1):
-            if j // n_periods == i // n_periods:
-                row[j] *= _NEIGHBOUR_WEIGHT
-        for j in range(i % n_periods, len(row), n_periods):
-            apart = 1 - goal.targets[kind, i, j]
-            row[j] *= _SAME_PERIOD_WEIGHT * min(max(_CLOSE / (apart + 1e-6), 1), _MAX_CLOSE_WEIGHT)
-        row[i] = 0
-        if kind == VALUE:
-            _add_multiple(row, goal.shares[i // n_periods, i % n_periods], annual[i // n_periods])
-    damped = np.dot(np.dot(errors, goal.modes), goal.modes.T)
-    for i in range(len(errors)):
-        _add_multiple(errors[i], -1.0, damped[i])
-    np.dot(errors, scores, pulls)
-    return math.sqrt(squares) / len(errors)
+def set_column_pulls(goal: Columns, scores: Array, errors: Array, pulls: Array) -> float:
+    """`scores` and `pulls` are (kind, column, year), for values and ranks. Returns the RMS error.
+
+    `errors` is room for a (kind, column, column) array.
+    """
+    per_year = np.float32(1 / scores.shape[-1])
+    _products(scores, errors)
+    annual = goal.summing @ errors[VALUE] @ goal.summing.T * per_year - goal.annual_targets
+    squares = _weigh_errors(errors, goal, per_year)
+    errors[VALUE] += goal.summing.T @ (goal.annual_weights * annual @ goal.summing)
+    errors -= errors @ goal.modes @ goal.modes.T
+    np.matmul(errors, scores, out=pulls)
+    return math.sqrt(squares) / errors.shape[1]
 
 
-@inlined()
-def _annual_errors(goal: Columns, errors: Array) -> Array:
-    """(series, column): the weighted error of each annual covariance, dealt out to the periods."""
-    n_series, n_periods = goal.shares.shape
-    annual = np.zeros((n_series, len(errors)), np.float32)
-    for s in range(n_series):
-        for p in range(n_periods):
-            _add_multiple(annual[s], goal.shares[s, p], errors[s * n_periods + p])
-        for other in range(n_series):
-            part = annual[s, other * n_periods : (other + 1) * n_periods]
-            error = dot(part, goal.shares[other]) - goal.annual_excess[s, other]
-            error *= n_periods * (_OWN_VARIANCE_WEIGHT * max(n_series, 10) if other == s else 1.0)
-            for p in range(n_periods):
-                part[p] = error * goal.shares[other, p]
-    return annual
+@compiled
+def _weigh_errors(errors: Array, goal: Columns, per_year: np.float32) -> float:
+    """Turn sums of products into weighted errors. Returns the worse kind's sum of squares."""
+    n_columns, worst = errors.shape[1], 0.0
+    n_periods = n_columns // len(goal.summing)
+    for kind in range(len(errors)):
+        weight, squares = np.float32(_KIND_WEIGHTS[kind] * goal.between_series), 0.0
+        for i in range(n_columns):
+            row, wanted = errors[kind, i], goal.targets[kind, i]
+            for j in range(n_columns):
+                row[j] = row[j] * per_year - wanted[j]
+            squares += float(dot(row, row))
+            for j in range(n_columns):
+                row[j] = weight * _emphasised(row[j])
+            for j in range(i - i % n_periods, i - i % n_periods + n_periods):
+                row[j] *= (_NEIGHBOUR_WEIGHT if abs(i - j) == 1 else 1.0) / goal.between_series
+            for j in range(i % n_periods, n_columns, n_periods):
+                closeness = _CLOSE / (1 - wanted[j] + 1e-6)
+                row[j] *= _SAME_PERIOD_WEIGHT * min(max(closeness, 1.0), _MAX_CLOSE_WEIGHT)
+            row[i] = 0
+        worst = max(worst, squares)
+    return worst
 
 
-@inlined()
-def _low_error(a: Array, b: Array, target: np.float32) -> float:
-    return _KIND_WEIGHTS[LOW] * _emphasised(dot(a, b) / np.float32(len(a)) - target)
+def set_low_flow_pulls(goal: LowFlows, low: Array, spare: Array, pulls: Array) -> None:
+    """`low`, `pulls` and the room in `spare` are (series, period, year)."""
+    per_year, by_period = np.float32(1 / low.shape[-1]), low.swapaxes(0, 1)
+    in_time = goal.weights_in_time * _emphasised(_products(low) * per_year - goal.in_time)
+    in_space = goal.weights_in_space * _emphasised(_products(by_period) * per_year - goal.in_space)
+    np.matmul(in_time, low, out=pulls)
+    np.matmul(in_space, by_period, out=spare.swapaxes(0, 1))
+    pulls += spare
 
 
-@inlined()
-def set_low_flow_pulls(goal: LowFlows, low: Array, pulls: Array) -> None:
-    """`low` and `pulls` are (series, period, year)."""
-    n_series, n_periods, _ = low.shape
-    errors = np.zeros((n_periods, n_periods), np.float32)
-    for s in range(n_series):
-        for p in range(n_periods):
-            for q in range(p):
-                error = _low_error(low[s, p], low[s, q], goal.in_time[s, p, q])
-                error *= _NEIGHBOUR_WEIGHT if q == p - 1 else 1.0
-                errors[p, q] = errors[q, p] = error
-        np.dot(errors, low[s], pulls[s])
-    for p in range(n_periods):
-        for s in range(n_series):
-            for other in range(s):
-                error = _low_error(low[s, p], low[other, p], goal.in_space[p, s, other])
-                _add_multiple(pulls[s, p], _SAME_PERIOD_WEIGHT * error, low[other, p])
-                _add_multiple(pulls[other, p], _SAME_PERIOD_WEIGHT * error, low[s, p])
-
-
-@inlined()
+@compiled
 def add_transition_pulls(goal: Years, scores: Array, pulls: Array) -> None:
+    n_pairs = scores.shape[-1] - 1
     for t in range(len(goal.terms)):
         term = goal.terms[t]
         kind, p, s, q, other = term[0], term[1], term[2], term[3], term[4]
-        before, after = scores[kind, s, p, :-1], scores[kind, other, q, 1:]
-        error = dot(before, after) / len(before) - goal.transitions[t]
-        error *= goal.weights[t] * min(1 + (error / _LARGE_ERROR) ** 2, _MAX_EMPHASIS)
-        _add_multiple(pulls[kind, s, p, :-1], error, after)
-        _add_multiple(pulls[kind, other, q, 1:], error, before)
+        before, after = scores[kind, s, p], scores[kind, other, q]
+        error = _lagged_dot(before, after, 1) / n_pairs - goal.transitions[t]
+        error *= goal.weights[t] * min(1 + error * error / _LARGE_ERROR**2, _MAX_EMPHASIS)
+        _pull_both(pulls[kind, s, p], pulls[kind, other, q], error, before, after, 1)
 
 
-@inlined()
-def add_persistence_pulls(goal: Years, scores: Array, pulls: Array) -> None:
-    n_series, n_periods, n_years = scores.shape[1:]
-    totals, pull = np.empty(n_years, np.float32), np.empty(n_years, np.float32)
-    for kind in (VALUE, RANK):
+@compiled
+def add_persistence_pulls(goal: Years, scores: Array, rows: Array, pulls: Array) -> None:
+    """`rows` is room for four runs of years."""
+    _, n_series, n_periods, n_years = scores.shape
+    totals, pull = rows[0], rows[1]
+    for kind in range(LOW):
         weight = _PERSISTENCE_WEIGHTS[kind] * n_series * n_periods
         for s in range(n_series):
-            shares, targets = goal.shares[kind, s], goal.autocorrelation[kind, s]
             for y in range(n_years):
                 totals[y] = pull[y] = 0
             for p in range(n_periods):
-                _add_multiple(totals, shares[p], scores[kind, s, p])
+                _add_multiple(totals, goal.shares[kind, s, p], scores[kind, s, p])
             squares = dot(totals, totals)
-            for lag in range(1, len(targets) + 1):
-                error = dot(totals[:-lag], totals[lag:]) / squares - targets[lag - 1]
-                if np.isfinite(error):
-                    _add_multiple(pull[:-lag], error, totals[lag:])
-                    _add_multiple(pull[lag:], error, totals[:-lag])
+            for lag in range(1, goal.autocorrelation.shape[2] + 1):
+                error = _lagged_dot(totals, totals, lag) / squares
+                error -= goal.autocorrelation[kind, s, lag - 1]
+                if math.isfinite(error):
+                    _pull_both(pull, pull, error, totals, totals, lag)
             for row in range(len(SWING_YEARS)):
-                if kind == VALUE and np.isfinite(goal.swing_skew[s, row]):
-                    _add_skew_pull(totals, SWING_YEARS[row], goal.swing_skew[s, row], pull)
+                if kind == VALUE and math.isfinite(goal.swing_skew[s, row]):
+                    _add_skew_pull(rows, SWING_YEARS[row], goal.swing_skew[s, row])
             for p in range(n_periods):
-                _add_multiple(pulls[kind, s, p], weight * shares[p], pull)
+                share = np.float32(weight * goal.shares[kind, s, p])
+                _add_multiple(pulls[kind, s, p], share, pull)
 
 
 @inlined()
-def _add_skew_pull(totals: Array, span: int, target: float, pull: Array) -> None:
-    """For the skew of sums over `span` years. `totals` have a mean of zero."""
-    n = len(totals) - span + 1
-    sums, slopes = np.zeros(n, np.float32), np.empty(n, np.float32)
+def _add_skew_pull(rows: Array, span: int, target: float) -> None:
+    """For the skew of sums over `span` years. The totals have a mean of zero."""
+    n = rows.shape[1] - span + 1
+    totals, pull, sums, slopes = rows[0], rows[1], rows[2, :n], rows[3, :n]
+    for y in range(n):
+        sums[y] = 0
     for offset in range(span):
-        _add_multiple(sums, 1.0, totals[offset : offset + n])
+        _add_multiple(sums, np.float32(1), totals[offset:])
     scale = np.float32(1 / math.sqrt(dot(sums, sums) / n + 1e-30))
     for y in range(n):
         sums[y] *= scale
         slopes[y] = sums[y] * sums[y] - np.float32(1)
     skew = dot(slopes, sums) / n
-    _add_multiple(slopes, -skew, sums)
+    _add_multiple(slopes, np.float32(-skew), sums)
     for offset in range(span):
-        _add_multiple(pull[offset : offset + n], _SKEW_WEIGHT * (skew - target) / span, slopes)
+        _add_multiple(pull[offset:], np.float32(_SKEW_WEIGHT * (skew - target) / span), slopes)
 
 
-@inlined()
-def add_extreme_pulls(targets: Floats, moments: Array, values: Array, pulls: Array) -> None:
-    """For the means of each year's lowest and highest value, the (series, 2) `targets`.
-
-    `values` are the value scores, `moments` the (series, period, 2) means and spreads that undo
-    them, and `pulls` those on the ranks, since values hardly move at their low end.
+@compiled
+def add_extreme_pulls(goal: Extremes, values: Array, rows: Array, pulls: Array) -> None:
+    """`values` are the value scores, and `pulls` those on the ranks, since values hardly move at
+    their low end. `rows` is room for two runs of years.
     """
     n_series, n_periods, n_years = values.shape
-    extreme, when = np.empty(n_years, np.float32), np.empty(n_years, np.int32)
+    extreme, pull = rows[0], rows[1]
     for s in range(n_series):
         for end in range(2):
-            if not targets[s, end] > 0:
+            if not goal.targets[s, end] > 0:
                 continue
             sign = np.float32(1 - 2 * end)  # so that the lowest signed value is the extreme
             for y in range(n_years):
                 extreme[y] = np.inf
             for p in range(n_periods):
-                mean, spread, row = sign * moments[s, p, 0], sign * moments[s, p, 1], values[s, p]
+                mean, spread, row = sign * goal.means[s, p], sign * goal.spreads[s, p], values[s, p]
                 for y in range(n_years):
-                    value = mean + spread * row[y]
-                    when[y] = np.int32(p) if value < extreme[y] else when[y]
-                    extreme[y] = min(value, extreme[y])
+                    extreme[y] = min(extreme[y], mean + spread * row[y])
             level = 1e-30
             for y in range(n_years):
-                level += abs(extreme[y]) / n_years
-            error = min(max(level / targets[s, end] - 1, -_MAX_EXTREME_ERROR), _MAX_EXTREME_ERROR)
-            pull = _EXTREME_WEIGHTS[end] * n_periods * error
+                level += abs(extreme[y])
+            level /= n_years
+            error = level / goal.targets[s, end] - 1
+            error = min(max(error, -_MAX_EXTREME_ERROR), _MAX_EXTREME_ERROR)
+            error *= _EXTREME_WEIGHTS[end] * n_periods
             for y in range(n_years):
-                pulls[s, when[y], y] += pull * min(abs(extreme[y]) / level, _MAX_EMPHASIS)
+                pull[y] = error * min(abs(extreme[y]) / level, _MAX_EMPHASIS)
+            for p in range(n_periods):
+                mean, spread, row = sign * goal.means[s, p], sign * goal.spreads[s, p], values[s, p]
+                for y in range(n_years):
+                    pulls[s, p, y] += pull[y] * np.float32(mean + spread * row[y] <= extreme[y])

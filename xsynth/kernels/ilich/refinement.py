@@ -1,5 +1,6 @@
 """Step 2, continued: adjust the order of each column until all the correlations match."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from scipy.special import ndtri
 from xsynth.kernels.ilich.columns import DENSE_COLUMNS
 from xsynth.kernels.ilich.pulls import (
     Columns,
+    Extremes,
     LowFlows,
     Years,
     add_extreme_pulls,
@@ -27,8 +29,11 @@ _MOMENTUM = 0.83
 _SETTLING_STEPS = 3  # the last steps brake, so as not to stop in mid-swing
 # Below this error every other step is skipped. Larger is quicker, and leaves more error.
 _EASY_ERROR = 0.013
-# On a hard record steps stay large, in proportion to the error. Larger ones overshoot.
-_STEP_PER_ERROR, _MAX_LATE_STEP = 3.0, 0.1
+# On a hard record steps stay large, as does the error above a floor. Larger ones overshoot.
+_STEP_PER_ERROR, _ERROR_FLOOR, _MAX_LATE_STEP = 6.0, 0.007, 0.14
+# About this many series are refined together, so that time grows with the series and not with their
+# square. Larger groups match the correlations between series a little better, and the rest worse.
+_GROUP_SERIES = 24
 _SLOPE_REACH = 0.3  # a score's slope is taken over this many deviations either side
 _MAX_SLOPE = 4.0
 _BUCKETS = 2  # for each year in the counting sort; more rank more exactly, and slower
@@ -57,7 +62,6 @@ class _Pool(NamedTuple):
     velocity: Array
     tables: Array  # (column, rank, kind): the scores
     slopes: Array  # (column, rank, kind): how fast each rises with the latent score
-    moments: Array  # (column, 2): the mean and the spread of the values
 
 
 class _Group(NamedTuple):
@@ -65,17 +69,49 @@ class _Group(NamedTuple):
     within_years: Columns
     low_flows: LowFlows
     years: Years
-    extremes: Floats
+    extremes: Extremes
 
     @classmethod
-    def of(cls, series: Array, observed: Observed, targets: Targets) -> "_Group":
-        scores, shares = (np.ascontiguousarray(array[:, series]) for array in observed[:2])
+    def of(
+        cls, series: Array, observed: Observed, targets: Targets, extremes: Extremes
+    ) -> "_Group":
+        partial = len(series) < len(observed.extremes)
+        scores, shares = (array.take(series, axis=1) for array in observed[:2])
         return cls(
             (series[:, None] * shares.shape[-1] + np.arange(shares.shape[-1])).ravel(),
-            Columns.of(scores, shares[VALUE], targets.annual_variance_ratio[series]),
+            Columns.of(scores, shares[VALUE], targets.annual_variance_ratio[series], partial),
             LowFlows.of(scores),
             Years.of(targets, series, shares),
-            observed.extremes[series],
+            Extremes(*(array[series] for array in extremes)),
+        )
+
+
+class _Room(NamedTuple):
+    """Working arrays for one group. Fresh ones at each step would cost as much as the step."""
+
+    scores: Array  # (kind, column, year)
+    pulls: Array
+    spare: Array  # (column, year)
+    ranks: Array
+    errors: Array  # (kind, column, column)
+    rows: Array  # (4, year)
+    buckets: Array  # (year,)
+    starts: Array  # (bucket,)
+    norms: Floats  # (column,)
+
+    @classmethod
+    def of(cls, n_columns: int, n_years: int) -> "_Room":
+        scores, pulls = np.zeros((2, N_KINDS, n_columns, n_years), np.float32)
+        return cls(
+            scores,
+            pulls,
+            np.empty((n_columns, n_years), np.float32),
+            np.empty((n_columns, n_years), np.uint32),
+            np.empty((LOW, n_columns, n_columns), np.float32),
+            np.empty((4, n_years), np.float32),
+            np.empty(n_years, np.uint32),
+            np.empty(_BUCKETS * n_years + 1, np.uint32),
+            np.empty(n_columns),
         )
 
 
@@ -95,51 +131,46 @@ def refine(
     Many series are refined in groups, drawn afresh at each step.
     """
     n_series, n_periods, n_years = latent.shape
-    n_groups = -(-n_series // (DENSE_COLUMNS // n_periods))
+    n_groups = max(round(n_series / _GROUP_SERIES), -(-n_series // (DENSE_COLUMNS // n_periods)))
     flat = latent.reshape(-1, n_years)
-    moments = np.stack([ordered.mean(axis=-1), ordered.std(axis=-1)], -1).astype(np.float32)
-    pool = _Pool(flat, np.zeros_like(flat), *_tables(ordered), moments.reshape(-1, 2))
-    momentum = np.where(np.arange(steps) < steps - _SETTLING_STEPS, _MOMENTUM, _MOMENTUM / 2)
-    schedule = np.column_stack([np.geomspace(_FIRST_STEP, _LAST_STEP, steps), momentum])
-    if n_groups == 1:
-        _take_steps(pool, _Group.of(np.arange(n_series), observed, targets), schedule, droughts)
-        return
-    for step in range(steps):
+    pool = _Pool(flat, np.zeros_like(flat), *_tables(ordered))
+    moments = (moment(ordered, axis=-1).astype(np.float32) for moment in (np.mean, np.std))
+    extremes = Extremes(observed.extremes, *moments)
+    room_for = functools.cache(lambda count: _Room.of(count * n_periods, n_years))
+    sizes, step = np.geomspace(_FIRST_STEP, _LAST_STEP, steps), 0
+    while step < steps:
+        settling = steps - step <= _SETTLING_STEPS
         for series in _regroup(observed.scores[RANK], n_groups, step, rng):
-            group = _Group.of(series, observed, targets)
-            _take_steps(pool, group, schedule[step : step + 1], droughts)
-
-
-@compiled
-def _take_steps(pool: _Pool, group: _Group, schedule: Floats, droughts: bool) -> None:
-    """Each row of `schedule` is a step's size and momentum."""
-    n_series, n_periods = group.within_years.shares.shape
-    shape = N_KINDS, n_series, n_periods, pool.latent.shape[1]
-    flat = shape[0], n_series * n_periods, shape[3]
-    scores, pulls = np.empty(flat, np.float32), np.zeros(flat, np.float32)
-    places = np.empty(flat[1:], np.uint32)
-    by_series, pulls_by_series = scores.reshape(shape), pulls.reshape(shape)
-    moments = pool.moments[group.columns].reshape(n_series, n_periods, 2)
-    step = 0
-    while step < len(schedule):
-        _look_up(pool, group.columns, places, scores)
-        error = 0.0
-        for kind in range(LOW):
-            error = max(
-                error, set_column_pulls(group.within_years, kind, scores[kind], pulls[kind])
+            if n_groups > 1 or not step:
+                group = _Group.of(series, observed, targets, extremes)
+            room = room_for(len(series))
+            error = _set_pulls(pool, group, room, droughts)
+            size = max(
+                float(sizes[step]), min(_STEP_PER_ERROR * (error - _ERROR_FLOOR), _MAX_LATE_STEP)
             )
-        if droughts:
-            set_low_flow_pulls(group.low_flows, by_series[LOW], pulls_by_series[LOW])
-            add_extreme_pulls(group.extremes, moments, by_series[VALUE], pulls_by_series[RANK])
-            add_transition_pulls(group.years, by_series, pulls_by_series)
-            add_persistence_pulls(group.years, by_series, pulls_by_series)
-        size = max(schedule[step, 0], min(_STEP_PER_ERROR * error, _MAX_LATE_STEP))
-        _descend(pool, group.columns, places, pulls, size, schedule[step, 1])
-        step += 2 if error < _EASY_ERROR and step < len(schedule) - _SETTLING_STEPS - 1 else 1
+            _descend(pool, group.columns, room, size, _MOMENTUM / 2 if settling else _MOMENTUM)
+        easy = n_groups == 1 and error < _EASY_ERROR
+        step += 2 if easy and steps - step > _SETTLING_STEPS + 1 else 1
+
+
+def _set_pulls(pool: _Pool, group: _Group, room: _Room, droughts: bool) -> float:
+    """Returns the RMS error of the correlations within a year."""
+    _look_up(pool, group.columns, room)
+    error = set_column_pulls(group.within_years, room.scores[:LOW], room.errors, room.pulls[:LOW])
+    if droughts:
+        shape = *group.extremes.means.shape, -1
+        scores, pulls = (array.reshape(N_KINDS, *shape) for array in (room.scores, room.pulls))
+        set_low_flow_pulls(group.low_flows, scores[LOW], room.spare.reshape(shape), pulls[LOW])
+        add_extreme_pulls(group.extremes, scores[VALUE], room.rows, pulls[RANK])
+        add_transition_pulls(group.years, scores, pulls)
+        add_persistence_pulls(group.years, scores, room.rows, pulls)
+    return error
 
 
 def _regroup(scores: Floats, n_groups: int, step: int, rng: np.random.Generator) -> list[Array]:
     """Random groups. Two in three put like series together, lest near twins drift apart."""
+    if n_groups == 1:
+        return [np.arange(len(scores))]
     if step % 3 == 2:
         return np.array_split(rng.permutation(len(scores)), n_groups)
     flat = scores.reshape(len(scores), -1)
@@ -181,14 +212,12 @@ def _extremes(values: Array) -> tuple[np.float32, np.float32]:
     return low, high
 
 
-@inlined()
-def _look_up(pool: _Pool, columns: Array, ranks: Array, scores: Array) -> None:
+@compiled
+def _look_up(pool: _Pool, columns: Array, room: _Room) -> None:
     """Rank each column by a counting sort on a fine grid, and fetch the scores of each rank."""
-    n = pool.latent.shape[1]
-    buckets = np.empty(n, np.uint32)
-    starts = np.empty(_BUCKETS * n + 1, np.uint32)
+    n, buckets, starts, scores = pool.latent.shape[1], room.buckets, room.starts, room.scores
     for i in range(len(columns)):
-        latent, table, places = pool.latent[columns[i]], pool.tables[columns[i]], ranks[i]
+        latent, table, places = pool.latent[columns[i]], pool.tables[columns[i]], room.ranks[i]
         low, high = _extremes(latent)
         rate = np.float32((_BUCKETS * n - 1) / (high - low + 1e-6))
         for b in range(len(starts)):
@@ -208,15 +237,12 @@ def _look_up(pool: _Pool, columns: Array, ranks: Array, scores: Array) -> None:
             lows[y] = table[place, LOW]
 
 
-@inlined()
-def _descend(
-    pool: _Pool, columns: Array, ranks: Array, pulls: Array, size: float, momentum: float
-) -> None:
+@compiled
+def _descend(pool: _Pool, columns: Array, room: _Room, size: float, momentum: float) -> None:
     """One step with momentum. Steeper columns move more, but at most twice `size`."""
-    n = pool.latent.shape[1]
-    norms, typical = np.empty(len(columns)), 0.0
+    n, pulls, norms, typical = pool.latent.shape[1], room.pulls, room.norms, 0.0
     for i in range(len(columns)):
-        slopes, places = pool.slopes[columns[i]], ranks[i]
+        slopes, places = pool.slopes[columns[i]], room.ranks[i]
         gradient, by_rank, by_low = pulls[VALUE, i], pulls[RANK, i], pulls[LOW, i]
         for y in range(n):
             place = places[y]

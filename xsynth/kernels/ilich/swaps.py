@@ -5,6 +5,7 @@ annual totals. Each of those is a sum over neighbouring years, of which a swap c
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,17 @@ _POLISHING, _POLISHING_SWEEP = (0.0,) * 20, 8
 _STALLED = 0.9  # a sweep that leaves more of D than this is the last
 
 
+class _Links(NamedTuple):
+    """All that D is made of, in the years' present order."""
+
+    before: Array  # (year, term): the scores before New Year, scaled so that sums are correlations
+    after: Array
+    totals: Array  # (year, series), with as many rows of zeros at each end as there are lags
+    known: Array  # (lag,): whether it has a target
+    errors: Array  # of each transition, and then of each (lag, series) autocorrelation
+    change: Array  # room for what a swap would add to those
+
+
 def order_years(
     pool: Floats, targets: Targets, tolerance: float, joined: bool, rng: np.random.Generator
 ) -> tuple[Array, float]:
@@ -32,21 +44,24 @@ def order_years(
     """
     n_years, n_lags = pool.shape[-1], len(targets.annual_autocorrelation)
     # The first and last years stay put, so that the means and spreads of the two sides hold.
-    before, after = sides(pool[..., :-1], pool[..., 1:], targets.transition_terms)
+    before, after = sides(pool[..., :-1], pool[..., 1:], targets.transition_terms, np.float32)
     ends = np.zeros((2, n_years, len(targets.transition_terms)), np.float32)
     roots = np.sqrt(term_weights(targets.transition_terms))
-    ends[0, :-1], ends[1, 1:] = before * roots / (n_years - 1), after
+    np.multiply(before, (roots / (n_years - 1)).astype(np.float32), out=ends[0, :-1])
+    ends[1, 1:] = after
     totals = np.zeros((n_years + 2 * n_lags, len(pool)), np.float32)
     years = totals[n_lags : n_lags + n_years]
     years[:] = standardise(pool.sum(axis=1).T) / np.sqrt(n_years)
 
     known = np.isfinite(targets.annual_autocorrelation)
-    transition_errors = roots * ((before * after).mean(axis=0) - targets.transitions)
+    transitions = np.einsum("yt,yt->t", before, after, dtype=np.float64) / (n_years - 1)
+    transition_errors = roots * (transitions - targets.transitions)
     annual_errors = np.zeros(known.shape)
     for lag in range(1, n_lags + 1):
         annual_errors[lag - 1] = (years[:-lag] * years[lag:]).sum(axis=0, dtype=np.float64)
     annual_errors = np.where(known, annual_errors - targets.annual_autocorrelation, 0)
-    errors = transition_errors.astype(np.float32), annual_errors.astype(np.float32)
+    errors = np.concatenate([transition_errors, annual_errors.ravel()], dtype=np.float32)
+    links = _Links(ends[0], ends[1], totals, known[:, 0].copy(), errors, np.zeros_like(errors))
     goal = tolerance**2 * ((roots**2).sum() + known.sum())
 
     order = np.arange(n_years)
@@ -63,9 +78,7 @@ def order_years(
         tried = rng.permutation(offsets)[: _POLISHING_SWEEP if joined else n_tried]
         slack = heat * rng.exponential(size=len(tried))
         earlier = distance
-        distance = _sweep(
-            order, ends[0], ends[1], totals, known[:, 0].copy(), *errors, tried, slack, goal
-        )
+        distance = _sweep(order, links, tried, slack, goal)
         if not heat and distance > _STALLED * earlier:
             break
     return order, distance
@@ -80,12 +93,11 @@ def _growth(error: np.float32, step: np.float32, large: float) -> np.float32:
 
 
 @inlined(fastmath={"reassoc"})
-def _transition_change(
-    before: Array, after: Array, i: int, j: int, errors: Array, change: Array
-) -> np.float32:
-    """Fill `change` with what swapping years i and j adds to each error; return what D gains."""
+def _transition_change(links: _Links, i: int, j: int) -> np.float32:
+    """Note what swapping years i and j adds to each error; return what D gains."""
+    before, after, _, _, errors, change = links
     gain = np.float32(0)
-    for t in range(len(errors)):
+    for t in range(before.shape[1]):
         step = (before[i - 1, t] - before[j - 1, t]) * (after[j, t] - after[i, t])
         step += (before[j, t] - before[i, t]) * (after[i + 1, t] - after[j + 1, t])
         change[t] = step
@@ -94,19 +106,18 @@ def _transition_change(
 
 
 @inlined(fastmath={"reassoc"})
-def _annual_change(
-    totals: Array, i: int, j: int, known: Array, errors: Array, change: Array
-) -> np.float32:
-    gain = np.float32(0)
-    for k in range(len(errors)):
+def _annual_change(links: _Links, i: int, j: int) -> np.float32:
+    before, _, totals, known, errors, change = links
+    gain, n_series = np.float32(0), totals.shape[1]
+    for k in range(len(known)):
         if known[k]:
-            lag = k + 1
-            for s in range(errors.shape[1]):
+            lag, first = k + 1, before.shape[1] + k * n_series
+            for s in range(n_series):
                 around = totals[i - lag, s] + totals[i + lag, s]
                 around -= totals[j - lag, s] + totals[j + lag, s]
-                step = (totals[j, s] - totals[i, s]) * around
-                change[k, s] = step
-                gain += _growth(errors[k, s], step, _LARGE_ANNUAL_ERROR)
+                step, term = (totals[j, s] - totals[i, s]) * around, np.uint64(first + s)
+                change[term] = step
+                gain += _growth(errors[term], step, _LARGE_ANNUAL_ERROR)
     return gain
 
 
@@ -117,56 +128,37 @@ def _swap_rows(array: Array, i: int, j: int) -> None:
 
 
 @inlined()
-def _apply(errors: Array, change: Array) -> float:
-    """Add the change to the errors, and return their new sum of squares."""
+def _squares(errors: Array) -> float:
     total = 0.0
     for t in range(len(errors)):
-        errors[t] += change[t]
         total += errors[t] * errors[t]
     return total
 
 
 @compiled
-def _sweep(
-    order: Array,
-    before: Array,
-    after: Array,
-    totals: Array,
-    known: Array,
-    transition_errors: Array,
-    annual_errors: Array,
-    offsets: Array,
-    slack: Floats,
-    goal: float,
-) -> float:
+def _sweep(order: Array, links: _Links, offsets: Array, slack: Floats, goal: float) -> float:
     """Try every year against the one each offset further on, and keep swaps that lower D.
 
     A swap may raise D by `slack` times a typical change. Arrays are updated in place.
     """
-    movable, pad = len(order) - 2, len(annual_errors)
-    change = np.zeros(len(transition_errors), np.float32)
-    annual_change = np.zeros(annual_errors.shape, np.float32)
-    flat_errors, flat_change = annual_errors.ravel(), annual_change.ravel()
-    transition_d, annual_d = _apply(transition_errors, change), _apply(flat_errors, flat_change)
+    movable, pad, errors = len(order) - 2, len(links.known), links.errors
+    of_transitions, of_totals = errors[: links.before.shape[1]], errors[links.before.shape[1] :]
     for k in range(len(offsets)):
         offset = offsets[k]
-        allowed = slack[k] * math.sqrt(transition_d) / movable
+        allowed = slack[k] * math.sqrt(_squares(of_transitions)) / movable
         # About the most that one swap gains in autocorrelation, which is the slower part to try.
-        hope = _ANNUAL_REACH * math.sqrt(annual_d) / movable
+        hope = _ANNUAL_REACH * math.sqrt(_squares(of_totals)) / movable
         for i in range(1, movable + 1):
             j = i + offset if i + offset <= movable else i + offset - movable
-            gain = _transition_change(before, after, i, j, transition_errors, change)
-            if gain >= allowed + hope:
-                continue
-            gain += _annual_change(totals, i + pad, j + pad, known, annual_errors, annual_change)
-            if gain < allowed:
-                transition_d = _apply(transition_errors, change)
-                annual_d = _apply(flat_errors, flat_change)
+            gain = _transition_change(links, i, j)
+            if gain < allowed + hope and gain + _annual_change(links, i + pad, j + pad) < allowed:
+                for t in range(len(errors)):
+                    errors[t] += links.change[t]
                 order[i], order[j] = order[j], order[i]
-                _swap_rows(before, i, j)
-                _swap_rows(after, i, j)
-                _swap_rows(totals, i + pad, j + pad)
+                _swap_rows(links.before, i, j)
+                _swap_rows(links.after, i, j)
+                _swap_rows(links.totals, i + pad, j + pad)
         # Checked only between passes, so that no part of the pool gets more care than the rest.
-        if transition_d + annual_d <= goal:
+        if _squares(errors) <= goal:
             break
-    return transition_d + annual_d
+    return _squares(errors)

@@ -64,12 +64,17 @@ def term_weights(terms: Array) -> Floats:
     return np.where(own, _OWN_WEIGHT, 1.0)
 
 
-def sides(earlier: Floats, later: Floats, terms: Array) -> tuple[Floats, Floats]:
+def sides(
+    earlier: Floats, later: Floats, terms: Array, dtype: type = np.float64
+) -> tuple[Array, Array]:
     """(year, term) scores on either side of New Year."""
 
-    def side(values: Floats, periods: Array, series: Array) -> Floats:
+    def side(values: Floats, periods: Array, series: Array) -> Array:
         used, where = np.unique(periods, return_inverse=True)
-        return scores_of(values[:, used])[terms[:, 0], series, where].T
+        scores = scores_of(values[:, used])
+        rows = np.ravel_multi_index((terms[:, 0], series, where), scores.shape[:-1])
+        by_year: Array = np.ascontiguousarray(scores.reshape(-1, scores.shape[-1]).T, dtype)
+        return by_year.take(rows, axis=1)
 
     return side(earlier, terms[:, 1], terms[:, 2]), side(later, terms[:, 3], terms[:, 4])
 
