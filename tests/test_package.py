@@ -4,11 +4,12 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numba
 
 import xsynth
-from xsynth.kernels.runtime import compiled
+from xsynth.kernels.runtime import compiled, on_first_compile
 
 PACKAGE = Path(xsynth.__file__).parent
 
@@ -72,3 +73,23 @@ def test_the_example(delaware):
 def test_no_two_modules_share_a_name():
     names = [path.name for path in PACKAGE.rglob("[!_]*.py")]
     assert len(set(names)) == len(names)
+
+
+def test_the_public_names_are_there_before_their_modules_are_imported():
+    script = (
+        "import sys, xsynth; assert set(xsynth.__all__) <= set(dir(xsynth)); "
+        "assert not {'xsynth.models', 'xsynth.readers', 'scipy.optimize'} & set(sys.modules); "
+        "from xsynth import *; assert Ilich.__name__ == 'Ilich' and not hasattr(xsynth, 'Nowak')"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_listener_hears_of_compiling_once_and_not_of_a_later_call():
+    heard = []
+    first, second = compiled(lambda x: x + 3), compiled(lambda x: x + 4)
+    with mock.patch("numba.core.caching.Cache.load_overload", return_value=None):
+        with on_first_compile(lambda: heard.append("cold")):
+            assert (first(1), second(1)) == (4, 5)
+        with on_first_compile(lambda: heard.append("warm")):
+            first(2)
+    assert heard == ["cold"]

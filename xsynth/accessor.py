@@ -1,4 +1,7 @@
-"""``ds.synth``: each method hands its object to the library."""
+"""``ds.synth``: each method hands its object to the library.
+
+Each also imports its own part of it, so that ``import xsynth`` costs little more than xarray.
+"""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Generic, TypeVar, Unpack
@@ -6,18 +9,14 @@ from typing import TYPE_CHECKING, Generic, TypeVar, Unpack
 import pandas as pd
 import xarray as xr
 
-from xsynth.handover.factors import Factor
-from xsynth.models.ilich import Ilich
-from xsynth.models.kirsch import Kirsch
-from xsynth.operations import disaggregation, droughts, gains, rescaling, supply
 from xsynth.options import declared
+from xsynth.options.declared import Factor, PathLike
 from xsynth.options.signatures import keywords
-from xsynth.validation import fan, report
-from xsynth.writers import csv_tables, dss, pywr_arrays, whole
-from xsynth.writers.atomic import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from xsynth.validation.report import Report
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 Labelled = xr.Dataset | xr.DataArray
@@ -52,6 +51,8 @@ class SynthAccessor(Generic[Data]):
         >>> dict(ens.streamflow.sizes)
         {'realization': 100, 'time': 600, 'site': 4}
         """
+        from xsynth.models.kirsch import Kirsch
+
         return Kirsch._fit_and_generate(self._obj, options)
 
     @keywords()
@@ -73,10 +74,12 @@ class SynthAccessor(Generic[Data]):
         >>> dict(ens.streamflow.sizes)
         {'realization': 100, 'time': 600, 'site': 4}
         """
+        from xsynth.models.ilich import Ilich
+
         return Ilich._fit_and_generate(self._obj, options)
 
     @keywords(as_made=declared.Cleaning)
-    def validate(self, obs: Labelled, **options: Unpack[declared.Validating]) -> report.Report:
+    def validate(self, obs: Labelled, **options: Unpack[declared.Validating]) -> "Report":
         """Compare this monthly, weekly or daily ensemble with the record, chunk by chunk.
 
         Parameters
@@ -98,6 +101,8 @@ class SynthAccessor(Generic[Data]):
         >>> bool(ens.synth.validate(obs).summary().loc[("mean", "streamflow"), "ok"])
         True
         """
+        from xsynth.validation import report
+
         return report.validate(self._obj, obs, options)
 
     @keywords(as_made=declared.Mending)
@@ -121,6 +126,8 @@ class SynthAccessor(Generic[Data]):
         >>> obs.synth.kirsch(n_years=4, seed=1).synth.disaggregate(obs, seed=1).sizes["time"]
         1461
         """
+        from xsynth.operations import disaggregation
+
         return disaggregation.disaggregate(self._obj, obs, options)
 
     def rescale(
@@ -150,6 +157,8 @@ class SynthAccessor(Generic[Data]):
         >>> ens.synth.rescale(mean=xr.DataArray([0.8, 0.9], dims="climate")).streamflow.dims
         ('climate', 'realization', 'time', 'site')
         """
+        from xsynth.operations import rescaling
+
         return rescaling.rescale(self._obj, mean=mean, std=std, shift=shift)
 
     @keywords()
@@ -170,6 +179,8 @@ class SynthAccessor(Generic[Data]):
         >>> round(gains.streamflow.sel(site="01438500").mean().item())
         21
         """
+        from xsynth.operations import gains
+
         return gains.convert(self._obj, options["downstream"], "gains")
 
     @keywords()
@@ -180,6 +191,8 @@ class SynthAccessor(Generic[Data]):
         ----------
         {keywords}
         """
+        from xsynth.operations import gains
+
         return gains.convert(self._obj, options["downstream"], "totals")
 
     @keywords()
@@ -206,6 +219,8 @@ class SynthAccessor(Generic[Data]):
         >>> needed.dims, needed.units
         (('site',), 'm3')
         """
+        from xsynth.operations import supply
+
         return supply.storage(self._obj, demand, options)
 
     @keywords()
@@ -246,6 +261,8 @@ class SynthAccessor(Generic[Data]):
         >>> ens.synth.reliability(capacity=capacity, demand=100).resilience.dims
         ('capacity', 'realization', 'site')
         """
+        from xsynth.operations import supply
+
         return supply.reliability(self._obj, capacity, demand, options)
 
     @keywords(as_made=declared.Selecting)
@@ -278,6 +295,8 @@ class SynthAccessor(Generic[Data]):
         >>> table.start.dt.year.item()
         1965
         """
+        from xsynth.operations import droughts
+
         return droughts.droughts(self._obj, obs, options)
 
     def plot_traces(
@@ -294,6 +313,8 @@ class SynthAccessor(Generic[Data]):
         ax : matplotlib Axes, optional
             Where to draw. By default, on a new figure.
         """
+        from xsynth.validation import fan
+
         return fan.plot_traces(self._obj, recent, series, ax)
 
     @keywords()
@@ -308,6 +329,8 @@ class SynthAccessor(Generic[Data]):
             A NetCDF file or, if it ends in ``.zarr``, a Zarr store.
         {keywords}
         """
+        from xsynth.writers import whole
+
         whole.write(self._obj, path, options)
 
     @keywords()
@@ -320,6 +343,8 @@ class SynthAccessor(Generic[Data]):
             Where to put the files, which are called ``<variable>_<site>.csv``.
         {keywords}
         """
+        from xsynth.writers import csv_tables
+
         return csv_tables.to_csv(self._obj, folder, **options)
 
     @keywords()
@@ -334,6 +359,8 @@ class SynthAccessor(Generic[Data]):
             The file to write. Its nodes are called ``<variable>_<site>``.
         {keywords}
         """
+        from xsynth.writers import pywr_arrays
+
         return pywr_arrays.to_pywr(self._obj, path, **options)
 
     @keywords()
@@ -348,4 +375,6 @@ class SynthAccessor(Generic[Data]):
             The file to write, ending in ``.dss``.
         {keywords}
         """
+        from xsynth.writers import dss
+
         return dss.to_dss(self._obj, path, **options)

@@ -244,3 +244,12 @@ def test_a_terminal_shows_progress(run):
     assert b"7/7" in os.read(ours, 10_000)
     os.close(ours)
     os.close(theirs)
+
+
+def test_a_command_says_once_that_it_is_compiling(run, tmp_path):
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    first, second = (
+        subprocess.check_output([*COMMAND, "--overwrite"], env=environment, text=True)
+        for _ in range(2)
+    )
+    assert (first.count("Compiling"), second.count("Compiling")) == (1, 0)

@@ -1,21 +1,38 @@
 """The ``xsynth`` command: arguments in, library calls out, and one line if something fails."""
 
+import gc
 from collections.abc import Sequence
 from pathlib import Path
 
 from xsynth import signals
-from xsynth.cli import arguments, commands, console
-from xsynth.cli.cluster import cluster
+
+# Libraries make a million objects that live for good, and scanning them again and again would take
+# a fifth of a short command's time. Fewer here free other garbage sooner.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """With no `argv`, this is taken to be the whole program."""
+    if argv is not None:
+        return _run(argv)
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    status = _run(None)
+    gc.freeze()  # or Python would scan everything several times more as it exits
+    return status
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    from xsynth.cli import arguments, commands, console
+    from xsynth.cli.cluster import cluster
+
     console.accept_any_text()
     args = arguments.build_parser().parse_args(argv)
     output = getattr(args, "output", "")
     before = _contents(output)
     try:
         with signals.as_interrupts(), console.one_line_warnings(), cluster(args):
-            commands.COMMANDS[args.command](args)
+            commands.run(args)
     except KeyboardInterrupt:
         if _contents(output) == before:
             console.say("interrupted; no partial output was left")

@@ -12,6 +12,7 @@ from tqdm.dask import TqdmCallback
 from xsynth.cli import long_records
 from xsynth.cli.console import in_flags
 from xsynth.data import example
+from xsynth.kernels.runtime import on_first_compile
 from xsynth.messages import counted, listing
 from xsynth.models.methods import METHODS
 from xsynth.options import declared
@@ -27,6 +28,7 @@ from xsynth.writers.atomic import check_target, local_path, replacing
 from xsynth.writers.whole import check_format
 
 _EXPORTS = {".h5": "pywr", ".hdf5": "pywr", ".dss": "dss"}
+_COMPILING = "Compiling for this machine, which can take half a minute. Later runs skip this."
 _DEMO_ROWS = (
     "mean",
     "std",
@@ -39,7 +41,11 @@ _DEMO_ROWS = (
 
 
 def generate(args: Namespace) -> None:
-    others = [*getattr(args, "given", ()), *_files(args, "downstream"), *long_records.files(args).values()]
+    others = [
+        *getattr(args, "given", ()),
+        *_files(args, "downstream"),
+        *long_records.files(args).values(),
+    ]
     _check_output(args, [*args.record, *others])
     check_format(args.output)
     daily = picked(declared.Patterning, vars(args))
@@ -130,7 +136,7 @@ def demo(args: Namespace) -> None:
     _conclude(args, report, paths[1])
 
 
-COMMANDS: dict[str, Callable[[Namespace], None]] = {
+_COMMANDS: dict[str, Callable[[Namespace], None]] = {
     **dict.fromkeys(METHODS, generate),
     "validate": validate,
     "inspect": inspect,
@@ -139,12 +145,17 @@ COMMANDS: dict[str, Callable[[Namespace], None]] = {
 }
 
 
+def run(args: Namespace) -> None:
+    with on_first_compile(lambda: _print(args, _COMPILING)):
+        _COMMANDS[args.command](args)
+
+
 def _files(args: Namespace, *flags: str) -> list[str]:
     return [getattr(args, flag) for flag in flags if hasattr(args, flag)]
 
 
 def _print(args: Namespace, text: str) -> None:
-    if not args.quiet:
+    if not getattr(args, "quiet", False):
         print(text, flush=True)
 
 

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xsynth.handover.factors import Axes, Factor, Form, Numbers, Part, constant, grid_of, read_parts
+from xsynth.handover.factors import Axes, Form, Numbers, Part, constant, grid_of, read_parts
 from xsynth.kernels.runtime import Array
 from xsynth.messages import listing, warn
+from xsynth.options.declared import Factor
 from xsynth.record import units
 from xsynth.record.layout import Series
 from xsynth.record.quantities import Quantity, quantity_of

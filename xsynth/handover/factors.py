@@ -16,8 +16,6 @@ from xsynth.record.calendars import DAY
 from xsynth.record.layout import Layout
 from xsynth.record.timeline import Ints, holds_dates, seconds_of
 
-Factor = float | xr.DataArray | xr.Dataset | Mapping[str, float | xr.DataArray]
-
 _AXES = ("realization", "time", "month")
 _RULES: dict[str, tuple[str, Callable[[Array], Array]]] = {
     "positive": ("a finite number above 0", lambda x: np.isfinite(x) & (x > 0)),

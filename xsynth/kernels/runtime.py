@@ -22,6 +22,7 @@ Array = NDArray[Any]
 
 _lock = threading.Lock()
 _unregistered: list[tuple[Callable[..., Any], dict[str, Any]]] = []
+_listeners: list[Callable[[], None]] = []
 _blas_users = 0
 _blas_threads: list[int] = []
 
@@ -45,10 +46,13 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
         import numba
         from numba.extending import register_jitable
 
+        _watch_the_compiler()
         while _unregistered:
             helper, options = _unregistered.pop()
             register_jitable(**options)(helper)
-        build: Any = functools.partial(numba.njit, nogil=True, error_model="numpy")
+        build: Any = functools.partial(
+            numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True
+        )
         try:
             return build(_named_for_source(function), cache=cache)
         except RuntimeError:  # a read-only install with no cache folder (numba#5566)
@@ -69,6 +73,31 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
             return kernel(*args, **kwargs)
 
     return call
+
+
+@contextmanager
+def on_first_compile(tell: Callable[[], None]) -> Iterator[None]:
+    """Call `tell` once, if a kernel has to be compiled. One from the cache does not count."""
+    _listeners.append(tell)
+    try:
+        yield
+    finally:
+        _listeners.clear()
+
+
+@functools.cache
+def _watch_the_compiler() -> None:
+    from numba.core import event
+
+    class Watcher(event.Listener):
+        def on_start(self, _: object) -> None:
+            while _listeners:
+                _listeners.pop()()
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    event.register("numba:compile", Watcher())
 
 
 def _named_for_source(function: Any) -> Any:

@@ -11,7 +11,7 @@ from xsynth.ensemble import blocks, labels, provenance
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.population import Population, without_population
 from xsynth.handover.changes import Changes, read_changes
-from xsynth.handover.factors import Axes, Factor
+from xsynth.handover.factors import Axes
 from xsynth.kernels.distributions import change_factors
 from xsynth.kernels.distributions.change_factors import Summary
 from xsynth.kernels.networks.tree import Tree
@@ -20,6 +20,7 @@ from xsynth.messages import listing, warn
 from xsynth.operations import reference
 from xsynth.operations.inflows import realizations_of
 from xsynth.operations.reference import Reference, Subject
+from xsynth.options.declared import Factor
 from xsynth.record import calendars
 from xsynth.record.layout import Layout
 from xsynth.record.network import Network, network_of_totals

@@ -9,12 +9,13 @@ import xarray as xr
 
 from xsynth.ensemble import blocks, labels
 from xsynth.handover import volumes as conversion
-from xsynth.handover.factors import Axes, Factor, Form, Numbers, Part, grid_of, read_parts
+from xsynth.handover.factors import Axes, Form, Numbers, Part, grid_of, read_parts
 from xsynth.handover.volumes import Volumes
 from xsynth.kernels.runtime import Floats
 from xsynth.kernels.supply import reservoir
 from xsynth.messages import listing
 from xsynth.operations.inflows import Inflows, broken
+from xsynth.options.declared import Factor
 from xsynth.record.variables import VARIABLE_DIM, as_dataset
 
 Labelled = xr.Dataset | xr.DataArray

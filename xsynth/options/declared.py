@@ -1,7 +1,7 @@
 """The keywords. To add one, add its field here and read it where it applies."""
 
+import os
 from collections.abc import Mapping, Sequence
-from os import PathLike
 from typing import Annotated, Any, TypeAlias, TypedDict, TypeVar
 
 import pandas as pd
@@ -16,9 +16,9 @@ T = TypeVar("T")
 ByVariable: TypeAlias = T | Mapping[str, T]
 Codes: TypeAlias = ByVariable[float | Sequence[float]] | None
 CodesOrWords: TypeAlias = ByVariable[float | str | Sequence[float | str]] | None
-Links: TypeAlias = (
-    Mapping[Any, Any] | xr.DataArray | pd.DataFrame | pd.Series | PathLike | str | None
-)
+PathLike: TypeAlias = str | os.PathLike[str]
+Factor: TypeAlias = float | xr.DataArray | xr.Dataset | Mapping[str, float | xr.DataArray]
+Links: TypeAlias = Mapping[Any, Any] | xr.DataArray | pd.DataFrame | pd.Series | PathLike | None
 Persistence: TypeAlias = str | float | xr.Dataset | xr.DataArray
 Columns: TypeAlias = Sequence[str | int] | None
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xsynth.messages import listing
-from xsynth.options.declared import Opening
+from xsynth.options.declared import Opening, PathLike
 from xsynth.options.signatures import keywords
 from xsynth.readers.datasets import existing, is_dataset, open_datasets
 from xsynth.readers.ghcn import is_ghcn, read_ghcn
@@ -22,7 +22,6 @@ from xsynth.readers.tables.rows import read_tables
 from xsynth.readers.tables.series import Piece, read_series
 from xsynth.record.editing import as_record, edited, with_codes
 
-PathLike = str | os.PathLike[str]
 _Frame = pd.DataFrame | pd.Series
 Input: TypeAlias = PathLike | pd.DataFrame | pd.Series
 _CODES = "missing_values", "zero_values"

@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
 from scipy.special import ndtr
 
 from xsynth.kernels import streams
@@ -53,7 +52,7 @@ class Doubt(NamedTuple):
 
         rates = -np.expm1(-1 / (_MEMORIES * n_periods))
         steps = scores.reshape(-1, n_series)
-        running = np.array([steps, *(lfilter([r], [1, r - 1], steps, axis=0) for r in rates)])
+        running = np.array([steps, *(_running_mean(steps, rate) for rate in rates)])
         covariance = np.einsum("its,jts->sij", running, running) / len(steps)
         power = (running[1:] ** 2).reshape(len(rates), *scores.shape).mean(axis=2).swapaxes(0, 1)
         log_gain = standardise(power) * np.sqrt(_MEMORIES[:, None] / (n_years * worth))
@@ -156,3 +155,12 @@ def _perturb(doubt: Doubt, key: Array, first: int, scores: Floats) -> None:
                 p = t % n_periods
                 spread = low[p, s] if mixed < 0 else high[p, s]
                 scores[r, t, s] = mean[p, s] + spread * kept * mixed
+
+
+def _running_mean(steps: Floats, rate: float) -> Floats:
+    """An exponential mean along the first axis, from zero. Each pass doubles the steps it spans."""
+    mean, span = rate * steps, 1
+    while span < len(steps):
+        mean[span:] += (1 - rate) ** span * mean[:-span]
+        span *= 2
+    return mean

@@ -64,7 +64,7 @@ def calibrate(
     hinges = rows(np.array(np.nan) if hinges is None else hinges, 2)
     _solve(
         rows(points, n), rows(weights, n), rows(logs), targets, rows(bounds, 4), hinges, values,
-        lines,
+        lines, np.empty((5, n)),
     )  # fmt: skip
     return values.reshape(points.shape), lines.reshape(*cells, 2)
 
@@ -200,10 +200,11 @@ def _solve(
     hinges: Floats,
     values: Floats,
     lines: Floats,
+    room: Floats,
 ) -> None:
-    """Arrays are (cell, ...)."""
+    """Arrays are (cell, ...), but for the `room` to work in."""
     n = points.shape[1]
-    moved, shares, parts = np.empty(n), np.empty(n), np.empty((3, n))
+    moved, shares, parts = room[0], room[1], room[2:]
     for cell in range(len(points)):
         goal = _Goal(targets[cell, 0], targets[cell, 1], logs[cell], bounds[cell], shares)
         total = 0.0
