@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import xarray as xr
-from common import basin, record, row, susquehanna
+from common import basin, has, record, row
 
 import xsynth
 
@@ -71,14 +71,12 @@ def _daily_figures(array: xr.DataArray) -> xr.Dataset:
 
 
 def daily_statistics() -> None:
-    records = {
-        "Delaware": xsynth.example(),
-        "Susquehanna": susquehanna(),
-        "arid basins": record("arid.nc"),
-    }
+    records = {"Delaware": xsynth.example(), "Leaf": xsynth.example("leaf")}
+    records |= {name: record(name) for name in ("susquehanna.nc", "arid.nc") if has(name)}
     for name, obs in records.items():
+        size = {"n_realizations": 30, "year_start_month": obs.indexes["time"][0].month}
         for freq, method in product(("monthly", "weekly"), ("ilich", "kirsch")):
-            coarse = getattr(obs.synth, method)(n_realizations=30, freq=freq, seed=1)
+            coarse = getattr(obs.synth, method)(**size, freq=freq, seed=1)
             days = coarse.synth.disaggregate(obs, seed=1).compute()
             ratios = _daily_figures(days.streamflow) / _daily_figures(obs.streamflow)
             figures = [f"{k} {r.min():.2f}-{r.max():.2f}" for k, r in ratios.items()]
@@ -87,3 +85,25 @@ def daily_statistics() -> None:
                 error = abs(dry - (obs.precipitation == 0).mean("time")).max()
                 figures.append(f"dry days within {error:.3f}")
             row(f"Daily from {freq} {method.title()}, {name}", "; ".join(figures))
+
+
+def _dry_shares(flow: xr.DataArray) -> dict[str, float]:
+    """Of days, and of months and years with a dry day, as the mean over rivers."""
+    dry = (flow == 0).transpose("time", ...)
+    days = pd.DataFrame(dry.to_numpy().reshape(len(dry), -1), dry.indexes["time"])
+    spans = {"days": "D", "months": "MS", "years": "YS"}
+    return {name: days.resample(rule).max().to_numpy().mean() for name, rule in spans.items()}
+
+
+def dry_days() -> None:
+    obs = record("arid.nc")
+    real = obs.resample(time="MS").mean(keep_attrs=True).expand_dims(realization=30)
+    months = {
+        "Ilich's months": obs.synth.ilich(n_realizations=30, seed=1),
+        "the record's own months": real[["streamflow"]],
+    }
+    flows = {"the record": obs.streamflow}
+    flows |= {k: v.synth.disaggregate(obs, seed=1).streamflow for k, v in months.items()}
+    for name, flow in flows.items():
+        shares = _dry_shares(flow.compute())
+        row(f"Dry, in {name}", "; ".join(f"{k} {share:.1%}" for k, share in shares.items()))

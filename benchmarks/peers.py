@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import synhydro
 import xarray as xr
-from common import basin, row, seconds
+from common import basin, row, seconds, side_by_side
 
 import xsynth
 
@@ -78,8 +78,8 @@ def printed_algorithm() -> None:
 
     pool = np.concatenate([v.to_numpy()[0] for v in ours().data_vars.values()], axis=1)
     pool = pool.reshape(1000, 52, 11)
-    mine = seconds(ours)
-    sweep = seconds(lambda: [_published_trial(pool) for _ in range(200)], 15) / 200 * 1e6
+    mine, trials = side_by_side(ours, lambda: [_published_trial(pool) for _ in range(1000)])
+    sweep = trials / 1000 * 1e6
     row(
         "Ilich, weekly, 1,000 years x 11 series",
         f"{mine:.2f} s; one sweep of Algorithm 3 {sweep:,.0f} s; {sweep / mine:.0f} times",

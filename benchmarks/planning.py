@@ -1,4 +1,4 @@
-"""Reservoirs beside pywr, and gauges along one river."""
+"""Reservoirs beside pywr, and the memory that they take."""
 
 import gc
 import json
@@ -8,16 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from common import DATA, in_new_process, row, seconds
+from common import in_new_process, row, seconds
 
 import xsynth
 
 MODEL = Path(__file__).parent.parent / "docs" / "reservoir.json"
-# From Glenwood Springs down to Imperial Dam.
-MAIN_STEM = [
-    "09072500", "09095500", "09180500", "09380000", "09402500",
-    "09421500", "09423000", "09427520", "09429490",
-]  # fmt: skip
 
 
 def _in_pywr(days: xr.Dataset, described: dict) -> tuple[float, np.ndarray]:
@@ -72,46 +67,3 @@ def flat_memory() -> None:
         )
         figure = f"{time:.0f} s; {peak:.2f} GB, {peak / small[2]:.2f} times the peak for 10,000"
         row(f"{name}, 100,000 x 100 years x 4 sites", figure)
-
-
-def _gains(totals: xr.DataArray) -> xr.DataArray:
-    return totals - totals.shift(site=1, fill_value=0)
-
-
-def _spread(flows: xr.DataArray) -> xr.DataArray:
-    """By site: the standard deviation about each month's own mean."""
-    variance = flows.groupby("time.month").var([d for d in flows.dims if d != "site"])
-    return np.sqrt(variance.mean("month"))
-
-
-def gains() -> None:
-    (obs,) = xsynth.open_record(DATA / "colorado.csv", name="flow", units="acre-ft").values()
-    obs = obs.sel(site=MAIN_STEM, time=slice("1906", "2019"))
-    demand = 0.7 * obs.mean("time")
-
-    def ratios(ours, theirs):
-        return f"{(ours / theirs).min():.2f}-{(ours / theirs).max():.2f}"
-
-    for method in ("ilich", "kirsch"):
-        size = {"n_realizations": 90, "seed": 1, "missing_values": []}
-        ways = {
-            "totals": getattr(obs.synth, method)(**size),
-            "gains": getattr(_gains(obs).assign_attrs(obs.attrs).synth, method)(**size).cumsum(
-                "site"
-            ),
-        }
-        for way, lazy in ways.items():
-            totals = lazy.compute().assign_coords(site=obs.site).assign_attrs(obs.attrs)
-            annual, observed = (x.groupby("time.year").sum() for x in (totals, obs))
-            needed = totals.synth.storage(demand=demand).median("realization")
-            figures = {
-                "spread of gains": ratios(_spread(_gains(totals))[1:], _spread(_gains(obs))[1:]),
-                "mean of totals": ratios(totals.mean(["realization", "time"]), obs.mean("time")),
-                "monthly spread": ratios(_spread(totals), _spread(obs)),
-                "annual spread": ratios(annual.std(["realization", "year"]), observed.std("year")),
-                "lowest month": ratios(totals.min("time").median("realization"), obs.min("time")),
-                "storage at 70%": ratios(needed, obs.synth.storage(demand=demand)),
-                "negative": f"{(totals < 0).mean():.3%}",
-            }
-            text = "; ".join(f"{name} {figure}" for name, figure in figures.items())
-            row(f"Colorado as {way}, {method.title()}", text)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import synhydro
 import xarray as xr
-from common import record, row
+from common import colorado, monthly_rivers, record, row
 
 import xsynth  # noqa: F401  (adds the accessor)
 
@@ -18,7 +18,7 @@ Generator = Callable[[xr.DataArray], np.ndarray]
 
 
 def neighbourhoods() -> Iterator[xr.DataArray]:
-    flows = record("rivers_monthly.nc").streamflow.astype(float)
+    flows = monthly_rivers()
     for first in range(0, flows.sizes["site"], NEIGHBOURS):
         yield flows[:, first : first + NEIGHBOURS]
 
@@ -57,14 +57,14 @@ def _ours(method: str) -> Generator:
     return lambda obs: getattr(obs.synth, method)(n_realizations=REALIZATIONS, seed=1).to_numpy()
 
 
-def _members(ensemble: synhydro.Ensemble) -> np.ndarray:
+def members(ensemble: synhydro.Ensemble) -> np.ndarray:
     return np.stack([member.to_numpy() for member in ensemble.data_by_realization.values()])
 
 
 def _synhydro_kirsch(obs: xr.DataArray) -> np.ndarray:
     generator = synhydro.KirschGenerator()
     generator.fit(obs.to_pandas())
-    return _members(generator.generate(REALIZATIONS, n_years=len(obs) // 12, seed=1))
+    return members(generator.generate(REALIZATIONS, n_years=len(obs) // 12, seed=1))
 
 
 def _synhydro_smarta(obs: xr.DataArray) -> np.ndarray:
@@ -75,7 +75,7 @@ def _synhydro_smarta(obs: xr.DataArray) -> np.ndarray:
     annual.metadata.time_resolution = "YS"
     nowak = synhydro.NowakDisaggregator(input_timestep="annual", output_timestep="monthly")
     nowak.fit(months)
-    return _members(nowak.disaggregate(annual, seed=1))
+    return members(nowak.disaggregate(annual, seed=1))
 
 
 def droughts() -> None:
@@ -94,3 +94,19 @@ def droughts() -> None:
         figures = (f"{measure} {ratio:.2f}" for measure, ratio in table["ratio"].median().items())
         harsher = table["harsher"].mean().max()
         row(f"Droughts, {name}", f"{'; '.join(figures)}; record harsher on up to {harsher:.0%}")
+
+
+def single_basins() -> None:
+    """Rivers that had no part in developing the method, to show how far one basin can stray."""
+    basins = {
+        "Colorado": colorado().sel(time=slice("1906", "2018")),
+        "Sacramento": record("sacramento.nc").streamflow.sel(time=slice("1922", "2007")),
+        "Danube": record("danube.nc").streamflow.resample(time="MS").mean(),
+    }
+    for name, obs in basins.items():
+        obs = obs.astype(float).reset_coords(drop=True)
+        ensemble = obs.synth.ilich(n_realizations=REALIZATIONS, seed=1, missing_values=[])
+        found = placings(ensemble.to_numpy(), obs.to_numpy(), obs.to_numpy().mean(axis=0))
+        ratios = pd.DataFrame(found).groupby("measure", sort=False)["ratio"].median()
+        figures = (f"{measure} {ratio:.2f}" for measure, ratio in ratios.items())
+        row(f"Droughts, Ilich, {name}, {obs.sizes['site']} gauges", "; ".join(figures))

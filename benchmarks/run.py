@@ -6,11 +6,16 @@ import sys
 import warnings
 
 import fidelity
+import flaws
+import networks
 import peers
 import planning
+import responsiveness
 import rivers
 import scaling
 import short_records
+import stress
+from common import NoRecord, has, row
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -20,6 +25,10 @@ BENCHMARKS = {
         peers.printed_algorithm,
         peers.daily,
         peers.validation,
+        responsiveness.start,
+        responsiveness.writers,
+        responsiveness.sites,
+        responsiveness.traces,
         scaling.compilation,
         scaling.threads,
         scaling.growth,
@@ -29,14 +38,22 @@ BENCHMARKS = {
         scaling.tables,
         planning.reservoir,
         planning.flat_memory,
-        planning.gains,
+        networks.gains,
+        networks.network_cost,
+        networks.reconciling,
+        stress.given_years,
+        stress.given_years_cost,
+        stress.sampled_futures,
+        flaws.flawed_records,
+        flaws.check_cost,
         rivers.droughts,
+        rivers.single_basins,
         short_records.gaps,
         short_records.coverage,
         short_records.forecasts,
-        short_records.traces,
         fidelity.correlations,
         fidelity.daily_statistics,
+        fidelity.dry_days,
     )
 }
 
@@ -45,6 +62,12 @@ if __name__ == "__main__":
         sys.exit(f"unknown: {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
     warnings.simplefilter("ignore")
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
+    for name in ("rivers_monthly.nc", "susquehanna.nc"):
+        if not has(name):
+            print(f"XSYNTH_TEST_DATA holds no {name}, so the Delaware stands in for it.\n")
     print("| Case | Measured | Target |\n|---|---|---|")
     for name in sys.argv[1:] or BENCHMARKS:
-        BENCHMARKS[name]()
+        try:
+            BENCHMARKS[name]()
+        except NoRecord as missing:
+            row(name, f"not measured: set XSYNTH_TEST_DATA to a folder that holds {missing}")

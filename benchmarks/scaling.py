@@ -6,7 +6,7 @@ from pathlib import Path
 import dask
 import numpy as np
 import pandas as pd
-from common import DATA, basin, in_new_process, row, seconds
+from common import basin, in_new_process, path_of, row, seconds
 
 import xsynth
 
@@ -80,7 +80,7 @@ def graph() -> None:
 
 
 def memory() -> None:
-    record = str(DATA / "susquehanna.nc")
+    record = str(path_of("susquehanna.nc"))
     with tempfile.TemporaryDirectory() as folder:
 
         def command(*arguments):
@@ -106,11 +106,11 @@ def memory() -> None:
             f"{time:.0f} s; {peak:.2f} GB, {peak / small[1]:.2f} times the peak for 40",
         )
         for method in ("kirsch", "ilich"):
-            divisions = str(DATA / "wild" / "climate_divisions.nc")
+            divisions = str(path_of("wild/climate_divisions.nc"))
             time, peak = command(method, divisions, "--years", "1000")
             row(f"344 series, 1,000 years, {method.title()}", f"{time:.0f} s; {peak:.2f} GB")
     script = (
-        "import xsynth; from common import susquehanna; obs = susquehanna(); "
+        "import xsynth; from common import record; obs = record('susquehanna.nc'); "
         "obs.synth.kirsch(n_realizations=10_000, n_years=100).synth.validate(obs).summary()"
     )
     _, time, peak = in_new_process("-c", script)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
-from common import basin, row, seconds
+from common import row
 from rivers import REALIZATIONS, neighbourhoods, placings
 
 import xsynth
@@ -96,15 +96,3 @@ def forecasts() -> None:
             f"{n} months {skill:.2f} / {inside:.0%}" for n, (skill, inside) in means.iterrows()
         )
         row(f"Forecast skill / inside, {method.__name__}", "; ".join(figures))
-
-
-def traces() -> None:
-    obs = basin()
-    for method in METHODS:
-        for freq in ("monthly", "weekly"):
-            model = method.fit(obs, freq=freq)
-            time = seconds(
-                lambda m=model: m.generate(n_realizations=1000, n_years=2, given=obs).compute()
-            )
-            what = f"1,000 traces x 2 years x 11 series, {method.__name__}, {freq}"
-            row(what, f"{time:.2f} s", "2 s", time < 2)
