@@ -9,6 +9,14 @@ from xsynth import checks, signals
 from xsynth.messages import import_extra
 
 _MAX_WORKERS = 1024
+_LOCAL = {
+    "host": "127.0.0.1",
+    "threads_per_worker": 1,
+    "silence_logs": logging.CRITICAL,
+    # Even without a dashboard the scheduler takes a port, and warns if another job has its default.
+    "dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+}
 
 
 @contextmanager
@@ -27,10 +35,9 @@ def cluster(args: Namespace) -> Iterator[None]:
             stack.enter_context(distributed.Client(address))
         else:
             count = checks.whole_number("--workers", workers, 1, _MAX_WORKERS)
-            local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
             # Ctrl-C reaches every process of the terminal. Workers inherit a blind eye to it, and
             # are stopped from here instead of each printing a traceback.
             with signals.hidden_from_children():
-                client = distributed.Client(n_workers=count, silence_logs=logging.CRITICAL, **local)
+                client = distributed.Client(n_workers=count, **_LOCAL)
                 stack.enter_context(client)
         yield
