@@ -7,6 +7,7 @@ from pathlib import Path
 from unittest import mock
 
 import numba
+import pytest
 
 import xsynth
 from xsynth.kernels.runtime import compiled, on_first_compile
@@ -68,6 +69,18 @@ def test_the_example(delaware):
     assert delaware.streamflow.units == "m3 s-1"
     assert delaware.streamflow.notnull().all()
     assert "US Geological Survey" in delaware.source
+
+
+def test_the_example_with_rain():
+    leaf = xsynth.example("leaf")
+    assert (leaf.streamflow.units, leaf.precipitation.units) == ("m3 s-1", "mm")
+    assert (leaf.precipitation == 0).mean() > 0.5
+    model = xsynth.Kirsch.fit(leaf, freq="weekly", year_start_month=10)
+    assert model.parameters.sizes["year"] == 10
+    flow, rain = model.parameters.zero_probability.mean("period")
+    assert flow == 0 < rain
+    with pytest.raises(ValueError, match=r"delaware.*leaf"):
+        xsynth.example("nile")
 
 
 def test_no_two_modules_share_a_name():

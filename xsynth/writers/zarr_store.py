@@ -55,7 +55,7 @@ class _ChunkFiles:
     def add(self, batch: slice, values: Array) -> None:
         size, total = self._stored.chunks[self._axis], self._stored.shape[self._axis]
         stops = [*range(batch.start // size * size + size, batch.stop, size), batch.stop]
-        pieces = np.split(values, np.subtract(stops[:-1], batch.start, dtype=int), self._axis)
+        pieces = np.split(values, [stop - batch.start for stop in stops[:-1]], self._axis)
         for stop, piece in zip(stops, pieces, strict=True):
             if stop % size and stop < total:
                 self._waiting.append(piece.copy())
