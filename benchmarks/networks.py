@@ -26,10 +26,11 @@ def _real_networks() -> Iterator[tuple[str, xr.DataArray, Links]]:
     yield "Delaware", xsynth.example().streamflow.resample(time="MS").mean(), DELAWARE
     if has("colorado.csv"):
         yield "Colorado", colorado().sel(time=slice("1906", "2018")), _colorado_links()
-    if has("danube.nc"):
-        flow = record("danube.nc").streamflow.astype(float).resample(time="MS").mean()
-        links = zip(flow.site.to_numpy(), flow.downstream.to_numpy(), strict=True)
-        yield "Danube", flow.drop_vars("downstream"), {a: b for a, b in links if b}
+    for name in ("Sacramento", "Danube"):
+        if has(file := f"{name.lower()}.nc"):
+            flow = record(file).streamflow.astype(float).resample(time="MS").mean()
+            links = zip(flow.site.to_numpy(), flow.downstream.to_numpy(), strict=True)
+            yield name, flow.drop_vars("downstream"), {a: b for a, b in links if b}
 
 
 def _to_gains(sites: list[str], links: Links) -> np.ndarray:

@@ -97,10 +97,10 @@ def droughts() -> None:
 
 
 def single_basins() -> None:
-    """Rivers that had no part in developing the method, to show how far one basin can stray."""
+    """Rivers that are not among the 90, to show how far one basin can stray."""
     basins = {
         "Colorado": colorado().sel(time=slice("1906", "2018")),
-        "Sacramento": record("sacramento.nc").streamflow.sel(time=slice("1922", "2007")),
+        "Sacramento": record("sacramento.nc").streamflow,
         "Danube": record("danube.nc").streamflow.resample(time="MS").mean(),
     }
     for name, obs in basins.items():

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
@@ -20,6 +21,8 @@ def test_examples_run(page, delaware, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     delaware.to_netcdf("basin.nc")
     delaware.streamflow.to_pandas().to_csv("flows.csv")
+    for table in (ROOT / "docs").glob("*.csv"):
+        shutil.copy(table, tmp_path)
     names = {"__name__": "__main__"}
     for language, code in EXAMPLE.findall(page.read_text("utf-8")):
         if language == "python":
