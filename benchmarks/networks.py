@@ -101,7 +101,7 @@ def _made_up_network(count: int) -> tuple[xr.DataArray, Links]:
 def network_cost() -> None:
     small = (colorado(), _colorado_links()) if has("colorado.csv") else _made_up_network(29)
     for obs, links in (small, _made_up_network(150)):
-        for method, years in (("ilich", 2_000), ("kirsch", 100_000)):
+        for method, years in (("ilich", 2_000), ("kirsch", 10_000), ("kirsch", 100_000)):
 
             def run(method=method, years=years, obs=obs, **options):
                 size = {"n_realizations": years // 100, "n_years": 100, "missing_values": []}

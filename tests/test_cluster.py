@@ -95,7 +95,7 @@ def test_no_key_stands_for_two_tasks(client, cluster, basin, method, monkeypatch
     monkeypatch.setattr("distributed.scheduler.logger.warning", lambda text, *_: said.append(text))
     gappy = basin.where((basin.time.dt.year != 1970) | (basin.site != "001"))
     held = []
-    for uncertainty, count in ((False, 20), (True, 20), (True, 25)):
+    for uncertainty, count in ((False, 20), (True, 20), (True, 25), (False, 250)):
         options = {"gaps": "fill", "given": basin, "uncertainty": uncertainty, "n_years": 5}
         ens = generate(gappy, method, n_realizations=count, **options)
         for each in (ens, ens.synth.disaggregate(gappy, seed=1)):

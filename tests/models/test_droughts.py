@@ -85,7 +85,7 @@ def test_expected_sample_sums_against_simulation():
 @pytest.mark.parametrize("slow", [0, 0.25])
 def test_windows_swing_and_need_storage_as_the_record_does(slow):
     record = made_up_rivers(50, 30, slow=slow)
-    found, annual = windows(record), record.sum(axis=1)
+    found, annual = windows(record, count=200), record.sum(axis=1)
 
     def swings(totals):
         return totals.reshape(*totals.shape[:-2], -1, 5, 30).mean(axis=-2).std(axis=-2)

@@ -1,4 +1,5 @@
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from tests.helpers import (
     plain_gains,
 )
 from xsynth.cli import main
+from xsynth.kernels.ilich import pool
 
 pytestmark = pytest.mark.filterwarnings("ignore:these gauges carry less")
 
@@ -84,6 +86,15 @@ def test_chunks_and_size_change_nothing(river, method):
         river, method, downstream=LINKS, n_realizations=4, first_realization=33, chunks=3
     )
     xr.testing.assert_equal(whole.isel(realization=slice(33, 37)), part)
+
+
+@pytest.mark.parametrize("with_given", [False, True])
+def test_the_pool_that_is_learnt_from_is_not_made_again(river, with_given):
+    options = {"downstream": LINKS, "given": river if with_given else None}
+    ens = generate(river, "ilich", n_realizations=30, n_years=100, **options)
+    with mock.patch.object(pool, "make_pool", wraps=pool.make_pool) as made:
+        ens.compute()
+    assert made.call_count == 3
 
 
 def test_every_form_of_the_links_gives_one_result(river, tmp_path):

@@ -8,6 +8,8 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import NDArray
 
 from xsynth import checks
@@ -58,6 +60,21 @@ def _plain(function: Callable[..., Any], _: int, __: int, *args: Any, **options:
 
 def _with_place(*args: Any, block_id: tuple[int, ...] = (), **options: Any) -> Any:
     return _plain(*args, block_id=block_id, **options)
+
+
+def joined(*parts: da.Array) -> da.Array:
+    """`dask.array.concatenate` of (realization, time, series) chunks, with no fusing either."""
+    name, anchor = f"joined-{tokenize(*parts)}", shared(0, "anchor")
+    keys = (key for part in parts for key in flatten(part.__dask_keys__()))
+    tasks: Any = {(name, i, 0, 0): (_first, key, anchor.key) for i, key in enumerate(keys)}
+    needed: list[Any] = [*parts, anchor]
+    graph = HighLevelGraph.from_collections(name, tasks, needed)
+    sizes = tuple(size for part in parts for size in part.chunks[0])
+    return da.Array(graph, name, (sizes, *parts[0].chunks[1:]), meta=parts[0]._meta)
+
+
+def _first(block: Any, _: int) -> Any:
+    return block
 
 
 def delayed_chunks(values: da.Array) -> Any:

@@ -49,6 +49,7 @@ _DIMS = {
     "low_flows_matched": (),
 }
 _FRACTIONS = ("dry_year_fraction", "wet_year_fraction")
+_FEW_POOLS = 100  # among more, making one twice costs less than a graph that lists them all
 _WORKING_COPIES = 4  # a pool's peak memory, relative to a Kirsch block of as many values
 
 
@@ -152,7 +153,7 @@ class Ilich(Model):
         labels = self._state.array("series").tolist()
         run = _Run(self._recipe, self._scale, labels, wanted.seed, pool_years)
         numbers = range(which.start // per_pool, (which.stop - 1) // per_pool + 1)
-        pools = blocks.generate_lazily(_pool, run, numbers, 1, 0, self._block_shape(pool_years))
+        pools = _pools(run, numbers, self._block_shape(pool_years))
         edges = np.clip(
             per_pool * np.arange(numbers.start, numbers.stop + 1), which.start, which.stop
         )
@@ -239,6 +240,13 @@ def _slices(years: Floats, cuts: _Cuts, block_id: tuple[int, ...] = ()) -> Float
     windows = sliding_window_view(years[0], cuts.n_steps, axis=0)[:: cuts.stride]
     skip = first % cuts.per_pool
     return np.array(windows[skip : skip + stop - first].swapaxes(1, 2), order="C")
+
+
+def _pools(run: _Run, numbers: range, shape: tuple[int, int]) -> da.Array:
+    """Stages learn from the first pool, so it has the same key however many follow it."""
+    if numbers.start or not 1 < len(numbers) <= _FEW_POOLS:
+        return blocks.generate_lazily(_pool, run, numbers, 1, 0, shape)
+    return blocks.joined(_pools(run, numbers[:1], shape), _pools(run, numbers[1:], shape))
 
 
 def _pool(run: _Run, number: int, _: int) -> Floats:

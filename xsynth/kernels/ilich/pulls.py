@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy.linalg import eigh
 
 from xsynth.kernels.dependence.persistence import SWING_YEARS
 from xsynth.kernels.ilich.scores import LOW, RANK, VALUE
@@ -55,9 +56,9 @@ class Columns(NamedTuple):
         between = np.float32(_SELDOM_WEIGHT if partial else 1)
         weights = n_periods * np.where(own, _OWN_VARIANCE_WEIGHT * max(n_series, 10), between)
         # Errors along the leading modes react so strongly to a step that they would oscillate.
-        eigenvalues, by_year = np.linalg.eigh(flat[RANK].T @ flat[RANK])
-        softened = eigenvalues[-_DAMPED_MODES:] + _DAMPING_SCALE * flat.shape[1]
-        modes = flat[RANK] @ by_year[:, -_DAMPED_MODES:] / np.sqrt(softened)
+        leading = n_years - _DAMPED_MODES, n_years - 1
+        eigenvalues, by_year = eigh(flat[RANK].T @ flat[RANK], subset_by_index=leading)
+        modes = flat[RANK] @ by_year / np.sqrt(eigenvalues + _DAMPING_SCALE * flat.shape[1])
         return cls(_products(flat), summing, totals @ totals.T, weights, between, modes)
 
 

@@ -99,6 +99,8 @@ def reconcile(
     out = np.empty((len(flat), n_columns - np.count_nonzero(reaches.gain >= 0)))
     fixed = np.zeros((1, n_columns), bool) if fixed is None else fixed
     _reconcile(flat, np.asarray(periods, np.int64), reaches, weights, fixed, out)
+    others = np.setdiff1d(np.arange(out.shape[1]), reaches.series)
+    out[:, others] = flat[:, others]
     return out.reshape(*values.shape[:-1], -1)
 
 
@@ -165,7 +167,7 @@ def _reconcile(
     shape = 2, len(reaches.series), _TILE
     tile = _Tile(np.zeros(shape), np.zeros(shape), np.full(shape, -np.inf), np.zeros(shape))
     work = np.empty((4, shape[1], _TILE))
-    rows, again = np.empty(_TILE, np.int64), np.empty(_TILE, np.bool_)
+    rows, places = np.empty(_TILE, np.int64), np.empty(_TILE, np.int64)
     # Steps of one period lie a year apart, or else in a run. Either way they share their weights.
     order = np.argsort(periods, kind="mergesort")
     n_runs, done = len(values) // len(periods), 0
@@ -175,21 +177,35 @@ def _reconcile(
             rows[n] = done % n_runs * len(periods) + order[done // n_runs]
             n, done = n + 1, done + 1
         for k in range(n):
-            for s in range(out.shape[1]):
-                out[rows[k], s] = values[rows[k], s]
-        _load(values, rows[:n], period, reaches, weights, fixed, tile)
-        for _ in range(_ROUNDS):
+            _load(values[rows[k]], reaches, tile, k)
+        _weigh(rows[:n], period, reaches, weights, fixed, tile)
+        for attempt in range(_ROUNDS):
             _solve(reaches, tile, n, work)
-            _store(reaches, tile, rows[:n], work[0], out)
-            n = _hold_at_floors(tile, rows, n, again)
-            if not n:
+            n_again = _sort_by_floors(tile, n, work[0, 0], places) if attempt + 1 < _ROUNDS else 0
+            if n_again < n:
+                _sum_totals(reaches, tile, n, work[0])
+            for j in range(n_again, n):
+                k = places[j] if n_again else j
+                row = out[rows[k]]
+                for g in range(shape[1]):
+                    row[np.uint64(reaches.series[g])] = work[0, g, k]
+            if not n_again:
                 break
+            n = n_again
+            _hold_at_floors(tile, rows, places[:n])
 
 
 @inlined()
-def _load(
-    values: Floats, rows: Array, p: int, reaches: Reaches, w: Weights, fixed: Array, tile: _Tile
-) -> None:
+def _load(row: Floats, reaches: Reaches, tile: _Tile, k: int) -> None:
+    for g in range(len(reaches.series)):
+        tile.value[0, g, k] = row[np.uint64(reaches.series[g])]
+        if reaches.gain[g] >= 0:
+            tile.value[1, g, k] = row[np.uint64(reaches.gain[g])]
+
+
+@inlined()
+def _weigh(rows: Array, p: int, reaches: Reaches, w: Weights, fixed: Array, tile: _Tile) -> None:
+    """Correct the tile's values, and give each its variance and its floor."""
     for g in range(len(reaches.series)):
         for side in range(2):
             c = reaches.gain[g] if side else reaches.series[g]
@@ -200,8 +216,6 @@ def _load(
             )
             if c < 0:
                 continue
-            for k in range(len(rows)):
-                value[k] = values[rows[k], c]
             constant, relative, centre = w.constant[p, c], w.relative[p, c], w.centre[p, c]
             factor, offset, least = w.factor[p, c], w.offset[p, c], _AT_ZERO * w.size[p, c]
             signed, bend, mean = reaches.signed[c], w.bend[p, c], w.mean[p, c]
@@ -253,9 +267,8 @@ def _solve(reaches: Reaches, tile: _Tile, n: int, work: Floats) -> None:
 
 
 @inlined()
-def _store(reaches: Reaches, tile: _Tile, rows: Array, arriving: Floats, out: Floats) -> None:
-    """Totals are summed afresh, so that no rounding or unmet floor leaves a forbidden value."""
-    n = len(rows)
+def _sum_totals(reaches: Reaches, tile: _Tile, n: int, arriving: Floats) -> None:
+    """Afresh, into `arriving`, so that no rounding or unmet floor leaves a forbidden value."""
     for g in range(len(reaches.below)):
         for k in range(n):
             arriving[g, k] = 0
@@ -270,35 +283,41 @@ def _store(reaches: Reaches, tile: _Tile, rows: Array, arriving: Floats, out: Fl
                 gain = 0.0
             dry = tile.value[0, g, k] == 0 and (not side or abs(above + gain) < 1e-5 * abs(above))
             total[k] = 0.0 if dry else max(above + gain, least)
-        for k in range(n):
-            out[rows[k], s] = total[k]
         for k in range(n if below >= 0 else 0):
             arriving[below, k] += total[k]
 
 
 @inlined()
-def _hold_at_floors(tile: _Tile, rows: Array, n: int, again: Array) -> int:
-    """Move the steps that must be solved again to the front, and return their number."""
+def _sort_by_floors(tile: _Tile, n: int, breaches: Floats, places: Array) -> int:
+    """List in `places` the steps that fell below a floor, then the rest. Returns how many fell."""
     for k in range(n):
-        again[k] = False
+        breaches[k] = 0
     for side in range(2):
         for g in range(tile.value.shape[1]):
             solved, floor = tile.solved[side, g], tile.floor[side, g]
             for k in range(n):
-                again[k] |= solved[k] < floor[k]
+                breaches[k] += 1.0 if solved[k] < floor[k] else 0.0
     count = 0
     for k in range(n):
-        if again[k]:
-            rows[count] = rows[k]
-            for side in range(2):
-                for g in range(tile.value.shape[1]):
-                    floor = tile.floor[side, g, k]
-                    held = tile.solved[side, g, k] < floor
-                    variance = tile.variance[side, g, k] * (_AT_FLOOR if held else 1.0)
-                    tile.value[side, g, count] = floor if held else tile.value[side, g, k]
-                    tile.variance[side, g, count] = variance
-                    # If the floors cannot all hold, zero is the next.
-                    lower = 0.0 if floor > 0 else -np.inf
-                    tile.floor[side, g, count] = lower if held else floor
-            count += 1
+        places[count if breaches[k] else n - 1 - (k - count)] = k
+        count += 1 if breaches[k] else 0
     return count
+
+
+@inlined()
+def _hold_at_floors(tile: _Tile, rows: Array, places: Array) -> None:
+    """Move the steps at these rising `places` to the front, to be solved again."""
+    for j in range(len(places)):
+        rows[j] = rows[places[j]]
+    for side in range(2):
+        for g in range(tile.value.shape[1]):
+            value, variance = tile.value[side, g], tile.variance[side, g]
+            solved, floor = tile.solved[side, g], tile.floor[side, g]
+            for j in range(len(places)):
+                k = np.uint64(places[j])
+                least, held = floor[k], solved[k] < floor[k]
+                value[j], variance[j], floor[j] = value[k], variance[k], least
+                if held:
+                    value[j], variance[j] = least, variance[j] * _AT_FLOOR
+                    # If the floors cannot all hold, zero is the next.
+                    floor[j] = 0.0 if least > 0 else -np.inf
