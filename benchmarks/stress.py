@@ -40,8 +40,10 @@ def _synhydro(obs: xr.DataArray, annual: xr.DataArray) -> np.ndarray:
 
 
 def given_years() -> None:
-    """Each group of rivers is given its own observed years, so the record is the right answer."""
+    """The years are those of an Ilich run. Given the record's own, Nowak would copy the record."""
     groups = [obs.drop_attrs().assign_attrs(units="m3") for obs in neighbourhoods()]
+    runs = (obs.synth.ilich(seed=2).isel(realization=0, drop=True).compute() for obs in groups)
+    years = [run.resample(time="YS").sum() for run in runs]
     makers = {
         "Ilich": partial(_ours, xsynth.Ilich),
         "Kirsch": partial(_ours, xsynth.Kirsch),
@@ -49,8 +51,8 @@ def given_years() -> None:
     }
     for name, make in makers.items():
         errors, times = [], []
-        for obs in groups:
-            work = partial(make, obs, obs.resample(time="YS").sum())
+        for obs, annual in zip(groups, years, strict=True):
+            work = partial(make, obs, annual)
             errors.append(_across_new_year(work()) - _across_new_year(obs.to_numpy()[None]))
             times.append(seconds(work, 1))
         errors = np.concatenate(errors)
