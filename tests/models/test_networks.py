@@ -108,6 +108,17 @@ def test_every_form_of_the_links_gives_one_result(river, tmp_path):
         xr.testing.assert_equal(generate(river, "kirsch", downstream=form), wanted)
 
 
+def test_a_table_of_links_may_have_a_title_and_other_columns(river, tmp_path):
+    wide = pd.DataFrame({"id": list(LINKS), "area": 1.5, "Downstream id": list(LINKS.values())})
+    path = tmp_path / "links.csv"
+    path.write_text("Our basin\n\n" + wide.to_csv(index=False))
+    for links in (wide, path):
+        xr.testing.assert_equal(*(river.synth.gains(downstream=x) for x in (links, LINKS)))
+    wide.rename(columns={"Downstream id": "other"}).to_csv(path, index=False)
+    with pytest.raises(ValueError, match=r"line 1: .* one column headed 'downstream'"):
+        river.synth.gains(downstream=path)
+
+
 def test_gains_and_totals_convert_lazily_either_way(river):
     made = generate(river, "kirsch", downstream=LINKS, n_realizations=3)
     with nothing_computed():

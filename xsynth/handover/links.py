@@ -21,6 +21,7 @@ from xsynth.record.network import COORDINATE, Network, carrying
 from xsynth.record.periods import Periods
 
 _NO_GAUGE = {"", "nan", "na", "n/a", "<na>", "none", "null", "-"}
+_COLUMNS = "must have two columns, or else the gauges first and one column headed 'downstream'"
 
 Rows = list[tuple[str, str]]
 
@@ -95,13 +96,9 @@ def _rows(downstream: Any) -> tuple[Rows, bool]:
         pairs: Any = zip(array[names[0]].to_numpy(), array.to_numpy(), strict=True)
     elif isinstance(downstream, pd.DataFrame):
         table = downstream.reset_index() if downstream.shape[1] == 1 else downstream
-        if table.shape[1] != 2:
-            raise ValueError(
-                "a table for downstream= must have two columns, a gauge and the next one down, not "
-                f"{listing(table.columns)}"
-            )
-        turned = "down" in str(table.columns[0]).lower()
-        pairs = table.iloc[:, :: -1 if turned else 1].astype(object).itertuples(index=False)
+        if not (places := _two_columns(list(map(str, table.columns)))):
+            raise ValueError(f"a table for downstream= {_COLUMNS}, not {listing(table.columns)}")
+        pairs = table.iloc[:, places].astype(object).itertuples(index=False)
     else:
         pairs = downstream.items()
     return [(sites.as_text(a)[0].strip(), sites.as_text(b)[0].strip()) for a, b in pairs], False
@@ -115,14 +112,25 @@ def _from_file(path: Path) -> Rows:
     ]
     marks = (sources.CELL_MARK,) if source.typed else DELIMITERS
     mark = next((m for m in marks if 2 * sum(m in text for _, text in lines) >= len(lines)), ",")
-    rows = []
+    rows, places, width = Rows(), [0, 1], 2
     for number, line in lines:
         cells = split(line, mark)
-        if any(cells[2:]):
-            raise source.error(number, "expected a gauge and the next one down, and nothing else")
-        if any(cells):
-            rows.append((cells[0], "".join(cells[1:2])))
+        if not rows and any(cells[2:]) and (found := _two_columns(cells)):
+            places, width = found, len(cells)
+        if any(cells[width:]):
+            raise source.error(number, f"a table of links {_COLUMNS}")
+        gauge, below = ("".join(cells[place : place + 1]) for place in places)
+        if below:  # neither a title nor a river's last gauge links anything
+            rows.append((gauge, below))
     return rows
+
+
+def _two_columns(headings: list[str]) -> list[int]:
+    """The places of the gauge and of the next one down; none if the headings do not say."""
+    marked = [place for place, heading in enumerate(headings) if "down" in heading.lower()]
+    if len(marked) == 1 and len(headings) > 1:
+        return [int(marked == [0]), *marked]
+    return [0, 1] if len(headings) == 2 else []
 
 
 def _dimension(named: set[str], target: xr.Dataset) -> tuple[Hashable, list[str]]:
