@@ -51,6 +51,20 @@ def test_what_is_never_negative_stays_so_and_what_is_fixed_stays_put(seed, n):
 
 
 @given(st.integers(0, 1000), st.integers(2, 12))
+def test_a_dry_gauge_stays_exactly_dry_though_some_water_was_generated_above_it(seed, n):
+    rng = np.random.default_rng(seed)
+    tree = random_tree(rng, n)
+    nested = tree.series[tree.nested]
+    values = rng.lognormal(0, 0.5, (200, n + len(nested)))
+    values[rng.random(values.shape) < 0.2] = 0
+    weights = constant_weights(rng.lognormal(size=values.shape[1]))
+
+    found = reconcile(values, np.zeros(200, int), Reaches.of(tree, nested, values), weights)
+    assert (found[values[:, :n] == 0] == 0).all()
+    assert (tree.gains(found) >= 0).all()
+
+
+@given(st.integers(0, 1000), st.integers(2, 12))
 def test_totals_undo_gains(seed, n):
     rng = np.random.default_rng(seed)
     tree, totals = random_tree(rng, n), rng.lognormal(size=(4, n))

@@ -24,6 +24,9 @@ _FLOOR = 0.3
 _MOST_RELATIVE_VARIANCE = 4.0  # of such a value, so that a trickle stays one
 # Variances, in order of what gives way first: a value at its floor, a zero, and one that is fixed.
 _AT_FLOOR, _AT_ZERO, _FIXED = 1e-6, 1e-12, 1e-24
+_TRICKLE = (
+    1e-3  # of a spread. A zero that gave way by less is zero again; more would dry real flows.
+)
 _ROUNDS = 8  # of holding values at their floors
 _TILE = 96  # steps that are solved side by side
 _CORRECTIONS = 3  # rounds; each costs one reconciling of the sample
@@ -183,7 +186,8 @@ def _reconcile(
             _solve(reaches, tile, n, work)
             n_again = _sort_by_floors(tile, n, work[0, 0], places) if attempt + 1 < _ROUNDS else 0
             if n_again < n:
-                _sum_totals(reaches, tile, n, work[0])
+                _find_dry(reaches, tile, n, weights.size[period], work[1])
+                _sum_totals(reaches, tile, n, work[1], work[0])
             for j in range(n_again, n):
                 k = places[j] if n_again else j
                 row = out[rows[k]]
@@ -267,7 +271,22 @@ def _solve(reaches: Reaches, tile: _Tile, n: int, work: Floats) -> None:
 
 
 @inlined()
-def _sum_totals(reaches: Reaches, tile: _Tile, n: int, arriving: Floats) -> None:
+def _find_dry(reaches: Reaches, tile: _Tile, n: int, size: Floats, dry: Floats) -> None:
+    """A zero, and whatever it has drained above it, comes out of the solution as a mere trickle.
+
+    `dry` gets, by (gauge, step), the largest flow that counts as one, or 0 if the gauge runs.
+    """
+    for g in range(len(reaches.below) - 1, -1, -1):
+        value, floor, solved = tile.value[0, g], tile.floor[0, g], tile.solved[0, g]
+        own, below = _TRICKLE * np.sqrt(size[reaches.series[g]]), reaches.below[g]
+        for k in range(n):
+            trickle = max(own, dry[below, k]) if below >= 0 else own
+            drained = (value[k] == 0) | ((floor[k] == 0) & (solved[k] < value[k] / 2))
+            dry[g, k] = trickle if drained & (abs(solved[k]) < trickle) else 0.0
+
+
+@inlined()
+def _sum_totals(reaches: Reaches, tile: _Tile, n: int, dry: Floats, arriving: Floats) -> None:
     """Afresh, into `arriving`, so that no rounding or unmet floor leaves a forbidden value."""
     for g in range(len(reaches.below)):
         for k in range(n):
@@ -281,8 +300,9 @@ def _sum_totals(reaches: Reaches, tile: _Tile, n: int, arriving: Floats) -> None
             gain, above = max(tile.solved[side, g, k], least_gain), total[k]
             if tile.value[side, g, k] == 0 and abs(gain) < 1e-5 * abs(above):
                 gain = 0.0
-            dry = tile.value[0, g, k] == 0 and (not side or abs(above + gain) < 1e-5 * abs(above))
-            total[k] = 0.0 if dry else max(above + gain, least)
+            if dry[g, k] or (not side and tile.value[0, g, k] == 0):
+                gain = max(-above, least_gain)
+            total[k] = max(above + gain, least)
         for k in range(n if below >= 0 else 0):
             arriving[below, k] += total[k]
 
