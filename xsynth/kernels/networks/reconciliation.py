@@ -280,8 +280,9 @@ def _find_dry(reaches: Reaches, tile: _Tile, n: int, size: Floats, dry: Floats) 
         value, floor, solved = tile.value[0, g], tile.floor[0, g], tile.solved[0, g]
         own, below = _TRICKLE * np.sqrt(size[reaches.series[g]]), reaches.below[g]
         for k in range(n):
-            trickle = max(own, dry[below, k]) if below >= 0 else own
-            drained = (value[k] == 0) | ((floor[k] == 0) & (solved[k] < value[k] / 2))
+            beneath = dry[below, k] if below >= 0 else 0.0
+            trickle, sank = max(own, beneath), (floor[k] == 0) & (solved[k] < value[k] / 2)
+            drained = (value[k] == 0) | (sank & (beneath > 0))
             dry[g, k] = trickle if drained & (abs(solved[k]) < trickle) else 0.0
 
 
