@@ -1,11 +1,12 @@
 """The gradient of each kind of squared error, with respect to the scores of a group of series.
 
 `scores` and `pulls` are (kind, series, period, year) in single precision. The weights below trade
-one kind of error against the others.
+one kind of error against the others. NumPy does only the large products: each of its calls hands
+Python's lock to another thread, which costs more than a small one saves.
 """
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
@@ -14,8 +15,6 @@ from xsynth.kernels.dependence.persistence import SWING_YEARS
 from xsynth.kernels.ilich.scores import LOW, RANK, VALUE
 from xsynth.kernels.ilich.targets import Targets, term_weights
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
-
-Single = TypeVar("Single", np.float32, Array)
 
 _KIND_WEIGHTS = np.array([1.0, 1.3, 0.3])
 _NEIGHBOUR_WEIGHT = 4.0  # for a series in adjacent periods
@@ -39,11 +38,11 @@ class Columns(NamedTuple):
     """Pearson and rank correlations between all columns, and the covariance of annual totals."""
 
     targets: Array  # (kind, column, column)
-    summing: Array  # (series, column): each column's weight in a standardised annual total
+    shares: Array  # (series, period): each column's weight in a standardised annual total
     annual_targets: Array  # (series, series)
     annual_weights: Array
     between_series: np.float32  # the weight of an error between two, over that of one within
-    modes: Array  # leading eigenvectors of the rank correlation, scaled by how much to damp each
+    modes: Array  # (mode, column): the rank correlation's leading eigenvectors, scaled to damp them
 
     @classmethod
     def of(cls, observed: Array, shares: Array, variance_ratio: Floats, partial: bool) -> "Columns":
@@ -51,15 +50,15 @@ class Columns(NamedTuple):
         n_series, n_periods, n_years = observed.shape[1:]
         flat = observed[:LOW].reshape(LOW, -1, n_years) / np.float32(math.sqrt(n_years))
         own = np.eye(n_series, dtype=np.float32)
-        summing = (own[..., None] * shares).reshape(n_series, -1)
-        totals = summing @ flat[VALUE] * np.sqrt(variance_ratio[:, None], dtype=np.float32)
+        totals = np.einsum("sp,spy->sy", shares, flat[VALUE].reshape(n_series, n_periods, -1))
+        totals *= np.sqrt(variance_ratio[:, None], dtype=np.float32)
         between = np.float32(_SELDOM_WEIGHT if partial else 1)
         weights = n_periods * np.where(own, _OWN_VARIANCE_WEIGHT * max(n_series, 10), between)
         # Errors along the leading modes react so strongly to a step that they would oscillate.
         leading = n_years - _DAMPED_MODES, n_years - 1
         eigenvalues, by_year = eigh(flat[RANK].T @ flat[RANK], subset_by_index=leading)
         modes = flat[RANK] @ by_year / np.sqrt(eigenvalues + _DAMPING_SCALE * flat.shape[1])
-        return cls(_products(flat), summing, totals @ totals.T, weights, between, modes)
+        return cls(_products(flat), shares, totals @ totals.T, weights, between, modes.T.copy())
 
 
 class LowFlows(NamedTuple):
@@ -156,30 +155,28 @@ def _products(rows: Array, out: Array | None = None) -> Array:
 
 
 @inlined()
-def _emphasised(error: Single) -> Single:
+def _emphasised(error: np.float32) -> np.float32:
     return error * (np.float32(1) + np.float32(1 / _LARGE_ERROR**2) * error * error)
 
 
-def set_column_pulls(goal: Columns, scores: Array, errors: Array, pulls: Array) -> float:
+def set_column_pulls(
+    goal: Columns, scores: Array, errors: Array, rows: Array, pulls: Array
+) -> float:
     """`scores` and `pulls` are (kind, column, year), for values and ranks. Returns the RMS error.
 
-    `errors` is room for a (kind, column, column) array.
+    `errors` is room for a (kind, column, column) array, and `rows` for a (series, column) one.
     """
-    per_year = np.float32(1 / scores.shape[-1])
     _products(scores, errors)
-    annual = goal.summing @ errors[VALUE] @ goal.summing.T * per_year - goal.annual_targets
-    squares = _weigh_errors(errors, goal, per_year)
-    errors[VALUE] += goal.summing.T @ (goal.annual_weights * annual @ goal.summing)
-    errors -= errors @ goal.modes @ goal.modes.T
+    squares = _weigh_errors(errors, goal, np.float32(1 / scores.shape[-1]), rows)
     np.matmul(errors, scores, out=pulls)
     return math.sqrt(squares) / errors.shape[1]
 
 
 @compiled
-def _weigh_errors(errors: Array, goal: Columns, per_year: np.float32) -> float:
+def _weigh_errors(errors: Array, goal: Columns, per_year: np.float32, rows: Array) -> float:
     """Turn sums of products into weighted errors. Returns the worse kind's sum of squares."""
-    n_columns, worst = errors.shape[1], 0.0
-    n_periods = n_columns // len(goal.summing)
+    n_columns, n_periods, worst = errors.shape[1], goal.shares.shape[1], 0.0
+    _set_annual_errors(errors[VALUE], goal, per_year, rows)
     for kind in range(len(errors)):
         weight, squares = np.float32(_KIND_WEIGHTS[kind] * goal.between_series), 0.0
         for i in range(n_columns):
@@ -195,18 +192,57 @@ def _weigh_errors(errors: Array, goal: Columns, per_year: np.float32) -> float:
                 closeness = _CLOSE / (1 - wanted[j] + 1e-6)
                 row[j] *= _SAME_PERIOD_WEIGHT * min(max(closeness, 1.0), _MAX_CLOSE_WEIGHT)
             row[i] = 0
+            if kind == VALUE:
+                _add_multiple(row, goal.shares[i // n_periods, i % n_periods], rows[i // n_periods])
+            # The modes are orthogonal, so they can be damped one after another.
+            for m in range(len(goal.modes)):
+                _add_multiple(row, -dot(row, goal.modes[m]), goal.modes[m])
         worst = max(worst, squares)
     return worst
 
 
+@inlined()
+def _set_annual_errors(products: Array, goal: Columns, per_year: np.float32, rows: Array) -> None:
+    """Each series' row gets the errors of its total's covariances, shared among the columns."""
+    n_series, n_periods = goal.shares.shape
+    for s in range(n_series):
+        row = rows[s]
+        for j in range(len(row)):
+            row[j] = 0
+        for p in range(n_periods):
+            _add_multiple(row, goal.shares[s, p], products[s * n_periods + p])
+        for other in range(n_series):
+            first = other * n_periods
+            error = dot(goal.shares[other], row[first:]) * per_year - goal.annual_targets[s, other]
+            for p in range(n_periods):
+                row[first + p] = goal.annual_weights[s, other] * error * goal.shares[other, p]
+
+
 def set_low_flow_pulls(goal: LowFlows, low: Array, spare: Array, pulls: Array) -> None:
     """`low`, `pulls` and the room in `spare` are (series, period, year)."""
-    per_year, by_period = np.float32(1 / low.shape[-1]), low.swapaxes(0, 1)
-    in_time = goal.weights_in_time * _emphasised(_products(low) * per_year - goal.in_time)
-    in_space = goal.weights_in_space * _emphasised(_products(by_period) * per_year - goal.in_space)
+    by_period = low.swapaxes(0, 1)
+    in_time, in_space = _products(low), _products(by_period)
+    _weigh_low_flow_errors(in_time, in_space, goal, np.float32(1 / low.shape[-1]))
     np.matmul(in_time, low, out=pulls)
     np.matmul(in_space, by_period, out=spare.swapaxes(0, 1))
     pulls += spare
+
+
+@compiled
+def _weigh_low_flow_errors(
+    in_time: Array, in_space: Array, goal: LowFlows, per_year: np.float32
+) -> None:
+    _weigh(in_time, goal.in_time, goal.weights_in_time, per_year)
+    _weigh(in_space, goal.in_space, goal.weights_in_space, per_year)
+
+
+@inlined()
+def _weigh(products: Array, targets: Array, weights: Array, per_year: np.float32) -> None:
+    for m in range(len(products)):
+        for i in range(len(weights)):
+            for j in range(len(weights)):
+                error = products[m, i, j] * per_year - targets[m, i, j]
+                products[m, i, j] = weights[i, j] * _emphasised(error)
 
 
 @compiled

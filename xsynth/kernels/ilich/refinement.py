@@ -94,13 +94,15 @@ class _Room(NamedTuple):
     spare: Array  # (column, year)
     ranks: Array
     errors: Array  # (kind, column, column)
+    annual: Array  # (series, column)
     rows: Array  # (4, year)
     buckets: Array  # (year,)
     starts: Array  # (bucket,)
     norms: Floats  # (column,)
 
     @classmethod
-    def of(cls, n_columns: int, n_years: int) -> "_Room":
+    def of(cls, n_series: int, n_periods: int, n_years: int) -> "_Room":
+        n_columns = n_series * n_periods
         scores, pulls = np.zeros((2, N_KINDS, n_columns, n_years), np.float32)
         return cls(
             scores,
@@ -108,6 +110,7 @@ class _Room(NamedTuple):
             np.empty((n_columns, n_years), np.float32),
             np.empty((n_columns, n_years), np.uint32),
             np.empty((LOW, n_columns, n_columns), np.float32),
+            np.empty((n_series, n_columns), np.float32),
             np.empty((4, n_years), np.float32),
             np.empty(n_years, np.uint32),
             np.empty(_BUCKETS * n_years + 1, np.uint32),
@@ -136,7 +139,7 @@ def refine(
     pool = _Pool(flat, np.zeros_like(flat), *_tables(ordered))
     moments = (moment(ordered, axis=-1).astype(np.float32) for moment in (np.mean, np.std))
     extremes = Extremes(observed.extremes, *moments)
-    room_for = functools.cache(lambda count: _Room.of(count * n_periods, n_years))
+    room_for = functools.cache(lambda count: _Room.of(count, n_periods, n_years))
     sizes, step = np.geomspace(_FIRST_STEP, _LAST_STEP, steps), 0
     while step < steps:
         settling = steps - step <= _SETTLING_STEPS
@@ -156,7 +159,9 @@ def refine(
 def _set_pulls(pool: _Pool, group: _Group, room: _Room, droughts: bool) -> float:
     """Returns the RMS error of the correlations within a year."""
     _look_up(pool, group.columns, room)
-    error = set_column_pulls(group.within_years, room.scores[:LOW], room.errors, room.pulls[:LOW])
+    error = set_column_pulls(
+        group.within_years, room.scores[:LOW], room.errors, room.annual, room.pulls[:LOW]
+    )
     if droughts:
         shape = *group.extremes.means.shape, -1
         scores, pulls = (array.reshape(N_KINDS, *shape) for array in (room.scores, room.pulls))
