@@ -218,35 +218,41 @@ def _set_annual_errors(products: Array, goal: Columns, per_year: np.float32, row
                 row[first + p] = goal.annual_weights[s, other] * error * goal.shares[other, p]
 
 
-def set_low_flow_pulls(goal: LowFlows, low: Array, spare: Array, pulls: Array) -> None:
-    """`low`, `pulls` and the room in `spare` are (series, period, year)."""
-    by_period = low.swapaxes(0, 1)
-    in_time, in_space = _products(low), _products(by_period)
-    _weigh_low_flow_errors(in_time, in_space, goal, np.float32(1 / low.shape[-1]))
-    np.matmul(in_time, low, out=pulls)
-    np.matmul(in_space, by_period, out=spare.swapaxes(0, 1))
-    pulls += spare
+def set_low_flow_pulls(goal: LowFlows, low: Array, in_time: Array, in_space: Array) -> None:
+    """`low` and the two parts of its pull are (series, period, year)."""
+    errors = np.empty_like(goal.in_time), np.empty_like(goal.in_space)
+    _set_low_flow_errors(goal, low, *errors)
+    np.matmul(errors[0], low, out=in_time)
+    np.matmul(errors[1], low.swapaxes(0, 1), out=in_space.swapaxes(0, 1))
 
 
 @compiled
-def _weigh_low_flow_errors(
-    in_time: Array, in_space: Array, goal: LowFlows, per_year: np.float32
+def _set_low_flow_errors(goal: LowFlows, low: Array, in_time: Array, in_space: Array) -> None:
+    per_year = np.float32(1 / low.shape[2])
+    for s in range(len(in_time)):
+        for p in range(len(in_space)):
+            for q in range(p + 1):
+                error = _emphasised(dot(low[s, p], low[s, q]) * per_year - goal.in_time[s, p, q])
+                in_time[s, p, q] = in_time[s, q, p] = goal.weights_in_time[p, q] * error
+    for p in range(len(in_space)):
+        for s in range(len(in_time)):
+            for t in range(s + 1):
+                error = _emphasised(dot(low[s, p], low[t, p]) * per_year - goal.in_space[p, s, t])
+                in_space[p, s, t] = in_space[p, t, s] = goal.weights_in_space[s, t] * error
+
+
+@compiled
+def add_yearly_pulls(
+    years: Years, extremes: Extremes, scores: Array, rows: Array, pulls: Array
 ) -> None:
-    _weigh(in_time, goal.in_time, goal.weights_in_time, per_year)
-    _weigh(in_space, goal.in_space, goal.weights_in_space, per_year)
+    """`rows` is room for four runs of years."""
+    _add_extreme_pulls(extremes, scores[VALUE], rows, pulls[RANK])
+    _add_transition_pulls(years, scores, pulls)
+    _add_persistence_pulls(years, scores, rows, pulls)
 
 
 @inlined()
-def _weigh(products: Array, targets: Array, weights: Array, per_year: np.float32) -> None:
-    for m in range(len(products)):
-        for i in range(len(weights)):
-            for j in range(len(weights)):
-                error = products[m, i, j] * per_year - targets[m, i, j]
-                products[m, i, j] = weights[i, j] * _emphasised(error)
-
-
-@compiled
-def add_transition_pulls(goal: Years, scores: Array, pulls: Array) -> None:
+def _add_transition_pulls(goal: Years, scores: Array, pulls: Array) -> None:
     n_pairs = scores.shape[-1] - 1
     for t in range(len(goal.terms)):
         term = goal.terms[t]
@@ -257,9 +263,8 @@ def add_transition_pulls(goal: Years, scores: Array, pulls: Array) -> None:
         _pull_both(pulls[kind, s, p], pulls[kind, other, q], error, before, after, 1)
 
 
-@compiled
-def add_persistence_pulls(goal: Years, scores: Array, rows: Array, pulls: Array) -> None:
-    """`rows` is room for four runs of years."""
+@inlined()
+def _add_persistence_pulls(goal: Years, scores: Array, rows: Array, pulls: Array) -> None:
     _, n_series, n_periods, n_years = scores.shape
     totals, pull = rows[0], rows[1]
     for kind in range(LOW):
@@ -302,10 +307,10 @@ def _add_skew_pull(rows: Array, span: int, target: float) -> None:
         _add_multiple(pull[offset:], np.float32(_SKEW_WEIGHT * (skew - target) / span), slopes)
 
 
-@compiled
-def add_extreme_pulls(goal: Extremes, values: Array, rows: Array, pulls: Array) -> None:
+@inlined(fastmath={"reassoc", "arcp"})
+def _add_extreme_pulls(goal: Extremes, values: Array, rows: Array, pulls: Array) -> None:
     """`values` are the value scores, and `pulls` those on the ranks, since values hardly move at
-    their low end. `rows` is room for two runs of years.
+    their low end.
     """
     n_series, n_periods, n_years = values.shape
     extreme, pull = rows[0], rows[1]

@@ -13,9 +13,7 @@ from xsynth.kernels.ilich.pulls import (
     Extremes,
     LowFlows,
     Years,
-    add_extreme_pulls,
-    add_persistence_pulls,
-    add_transition_pulls,
+    add_yearly_pulls,
     dot,
     set_column_pulls,
     set_low_flow_pulls,
@@ -91,7 +89,7 @@ class _Room(NamedTuple):
 
     scores: Array  # (kind, column, year)
     pulls: Array
-    spare: Array  # (column, year)
+    in_space: Array  # (column, year): the pull of other series' low flows
     ranks: Array
     errors: Array  # (kind, column, column)
     annual: Array  # (series, column)
@@ -107,7 +105,7 @@ class _Room(NamedTuple):
         return cls(
             scores,
             pulls,
-            np.empty((n_columns, n_years), np.float32),
+            np.zeros((n_columns, n_years), np.float32),
             np.empty((n_columns, n_years), np.uint32),
             np.empty((LOW, n_columns, n_columns), np.float32),
             np.empty((n_series, n_columns), np.float32),
@@ -165,10 +163,8 @@ def _set_pulls(pool: _Pool, group: _Group, room: _Room, droughts: bool) -> float
     if droughts:
         shape = *group.extremes.means.shape, -1
         scores, pulls = (array.reshape(N_KINDS, *shape) for array in (room.scores, room.pulls))
-        set_low_flow_pulls(group.low_flows, scores[LOW], room.spare.reshape(shape), pulls[LOW])
-        add_extreme_pulls(group.extremes, scores[VALUE], room.rows, pulls[RANK])
-        add_transition_pulls(group.years, scores, pulls)
-        add_persistence_pulls(group.years, scores, room.rows, pulls)
+        set_low_flow_pulls(group.low_flows, scores[LOW], pulls[LOW], room.in_space.reshape(shape))
+        add_yearly_pulls(group.years, group.extremes, scores, room.rows, pulls)
     return error
 
 
@@ -249,9 +245,12 @@ def _descend(pool: _Pool, columns: Array, room: _Room, size: float, momentum: fl
     for i in range(len(columns)):
         slopes, places = pool.slopes[columns[i]], room.ranks[i]
         gradient, by_rank, by_low = pulls[VALUE, i], pulls[RANK, i], pulls[LOW, i]
+        in_space = room.in_space[i]
         for y in range(n):
             place = places[y]
-            others = by_rank[y] * slopes[place, RANK] + by_low[y] * slopes[place, LOW]
+            others = (
+                by_rank[y] * slopes[place, RANK] + (by_low[y] + in_space[y]) * slopes[place, LOW]
+            )
             gradient[y] = gradient[y] * slopes[place, VALUE] + others
         norms[i] = math.sqrt(dot(gradient, gradient) / n)
         typical += norms[i] / len(columns)
