@@ -1,12 +1,17 @@
 """Build the manual with: sphinx-build -W docs build/docs"""
 
+import sys
+from pathlib import Path
+
 from xsynth import __version__
+
+sys.path.append(str(Path(__file__).parent))
 
 project = "xsynth"
 copyright = "The xsynth project"
 release = __version__
 
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxarg.ext"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxarg.ext", "thumbnails"]
 default_role = "code"
 myst_heading_anchors = 3
 
@@ -26,3 +31,5 @@ toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_title = f"xsynth {release}"
+html_static_path = ["_static"]
+html_css_files = ["gallery.css"]
