@@ -13,12 +13,12 @@ def start() -> None:
     with tempfile.TemporaryDirectory() as folder:
         # Byte code is cached, as it is in any installed package.
         cached = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": f"{folder}/python"}
-        page = "-m", "xsynth", "demo", "-o", f"{folder}/report.html", "--overwrite"
+        command = "-m", "xsynth", "demo", "-o", f"{folder}/demo", "--overwrite"
 
         def first_demo():
-            in_new_process(*page, **cached, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder))
+            in_new_process(*command, **cached, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder))
 
-        demo = partial(in_new_process, *page, **cached)
+        demo = partial(in_new_process, *command, **cached)
         demo()
         base, imported, first, later = side_by_side(
             partial(in_new_process, "-c", "import xarray, dask.array", **cached),

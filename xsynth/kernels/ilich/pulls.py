@@ -18,6 +18,7 @@ from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
 _KIND_WEIGHTS = np.array([1.0, 1.3, 0.3])
 _NEIGHBOUR_WEIGHT = 4.0  # for a series in adjacent periods
+_LOW_NEIGHBOUR_WEIGHT = 6.0  # likewise of low scores; less shortens dry spells, more costs the rest
 _SAME_PERIOD_WEIGHT = 2.0  # for different series in one period
 _SELDOM_WEIGHT = 1.4  # for different series, when groups change and they meet only in some steps
 # Series whose correlation is within this of 1 weigh more, since their errors are so small.
@@ -75,7 +76,7 @@ class LowFlows(NamedTuple):
         periods = np.arange(low.shape[1])
         apart = np.abs(periods - periods[:, None])
         weights = (
-            np.where(apart == 1, _NEIGHBOUR_WEIGHT, apart > 0),
+            np.where(apart == 1, _LOW_NEIGHBOUR_WEIGHT, apart > 0),
             _SAME_PERIOD_WEIGHT * (1 - np.eye(len(low))),
         )
         return cls(
