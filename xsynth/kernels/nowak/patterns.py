@@ -4,8 +4,14 @@ import math
 
 import numpy as np
 
-from xsynth.kernels.nowak.scaling import factors_by_sign, mean_below_zero, mean_of, scale_to_mean
-from xsynth.kernels.nowak.windows import BEFORE, LOG_SIZE, SIZE, Library, contrast
+from xsynth.kernels.nowak.scaling import (
+    even_out_losses,
+    factors_by_sign,
+    mean_below_zero,
+    mean_of,
+    scale_to_mean,
+)
+from xsynth.kernels.nowak.windows import BEFORE, LOG_SIZE, PEAK_ALLOWANCE, SIZE, Library, contrast
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 from xsynth.kernels.streams import open_stream, uniform
 
@@ -206,6 +212,11 @@ def _fill(days: Floats, library: Library, kind: int, s: int, window: int, wanted
     up, down = factors_by_sign(mean + below, below, wanted)
     for day in range(len(days)):
         days[day] = pattern[day] * (up if pattern[day] >= 0 else down)
+    if library.signed[s] and wanted < library.floors[kind, s, window]:
+        lowest = 0.0
+        for day in range(len(source)):
+            lowest = source[day] if source[day] < lowest else lowest
+        even_out_losses(days, PEAK_ALLOWANCE * lowest)
     lead_in = source[start - 1] * up if start else math.nan
     if library.sharpening[s] and wanted > 0 and below == 0:
         plain, power = days[0], library.sharpening[s] * math.log(wanted / mean)

@@ -42,3 +42,18 @@ def scale_to_mean(days: Floats, wanted: float) -> None:
     up, down = factors_by_sign(mean + below, below, wanted)
     for day in range(len(days)):
         days[day] = wanted if flat else days[day] * (up if days[day] >= 0 else down)
+
+
+@inlined()
+def even_out_losses(days: Floats, lowest: float) -> None:
+    """Draw the negative days towards their mean until none is below `lowest`, or all are equal."""
+    total, count, deepest = 0.0, 0, 0.0
+    for day in range(len(days)):
+        if days[day] < 0:
+            total, count, deepest = total + days[day], count + 1, min(deepest, days[day])
+    if deepest < min(lowest, total / max(count, 1)):
+        mean = total / count
+        kept = max((lowest - mean) / (deepest - mean), 0.0)
+        for day in range(len(days)):
+            if days[day] < 0:
+                days[day] = mean + kept * (days[day] - mean)

@@ -9,7 +9,7 @@ from xsynth.kernels.dependence.correlation import ranks
 from xsynth.kernels.runtime import Array, Floats, inlined
 
 SHIFT_DAYS = 7
-_PEAK_ALLOWANCE = 1.5  # a scaled day may pass the record's largest by this factor
+PEAK_ALLOWANCE = 1.5  # a scaled day may pass the record's largest by this factor
 _MAX_STRETCH = 30.0  # beyond this, a pattern may be scaled only up to an average wet day
 _SMOOTH_BELOW = 0.7
 _MAX_CONTRAST = 100.0  # a ratio, which keeps that of a dry spell finite
@@ -146,7 +146,7 @@ def _largest_and_typical(days: Floats) -> Floats:
 def _ceilings(windows: Floats, largest_and_typical: Floats) -> Floats:
     """(series, window): the mean at which its peak is as high as it may be; 0 if it has none."""
     (largest, typical), peak = largest_and_typical, windows.max(axis=-1)
-    allowed = np.minimum(_PEAK_ALLOWANCE * largest, np.maximum(_MAX_STRETCH * peak, typical))
+    allowed = np.minimum(PEAK_ALLOWANCE * largest, np.maximum(_MAX_STRETCH * peak, typical))
     factor = np.divide(allowed, peak, out=np.ones(peak.shape), where=peak > 0)
     above = np.maximum(windows, 0).mean(axis=-1)
     return np.where(peak > 0, above * factor - (above - windows.mean(axis=-1)) / factor, 0)
