@@ -12,6 +12,13 @@ def random_tree(rng, n):
     return Tree(rng.permutation(n), np.array([*below, -1]))
 
 
+def random_network(seed, n):
+    """The generator, to draw on from; a tree; and its series that have a gauge above them."""
+    rng = np.random.default_rng(seed)
+    tree = random_tree(rng, n)
+    return rng, tree, tree.series[tree.nested]
+
+
 def constant_weights(variance):
     one, zero = np.ones((1, len(variance))), np.zeros((1, len(variance)))
     return Weights(variance[None], zero, zero, variance[None], one, zero, one, zero)
@@ -19,9 +26,7 @@ def constant_weights(variance):
 
 @given(st.integers(0, 1000), st.integers(2, 12))
 def test_two_passes_solve_the_weighted_least_squares(seed, n):
-    rng = np.random.default_rng(seed)
-    tree = random_tree(rng, n)
-    nested = tree.series[tree.nested]
+    rng, tree, nested = random_network(seed, n)
     values = rng.normal(size=(5, n + len(nested)))
     variance = rng.lognormal(size=values.shape[1])
     reaches = Reaches.of(tree, nested, -np.ones(values.shape))
@@ -36,9 +41,7 @@ def test_two_passes_solve_the_weighted_least_squares(seed, n):
 
 @given(st.integers(0, 1000), st.integers(2, 12))
 def test_what_is_never_negative_stays_so_and_what_is_fixed_stays_put(seed, n):
-    rng = np.random.default_rng(seed)
-    tree = random_tree(rng, n)
-    nested = tree.series[tree.nested]
+    rng, tree, nested = random_network(seed, n)
     values = rng.lognormal(0, 2, (200, n + len(nested)))
     reaches = Reaches.of(tree, nested, values)
     fixed = np.arange(values.shape[1]) == rng.integers(n)
@@ -52,9 +55,7 @@ def test_what_is_never_negative_stays_so_and_what_is_fixed_stays_put(seed, n):
 
 @given(st.integers(0, 1000), st.integers(2, 12))
 def test_a_dry_gauge_stays_exactly_dry_though_some_water_was_generated_above_it(seed, n):
-    rng = np.random.default_rng(seed)
-    tree = random_tree(rng, n)
-    nested = tree.series[tree.nested]
+    rng, tree, nested = random_network(seed, n)
     values = rng.lognormal(0, 0.5, (200, n + len(nested)))
     values[rng.random(values.shape) < 0.2] = 0
     weights = constant_weights(rng.lognormal(size=values.shape[1]))
