@@ -85,25 +85,3 @@ def daily_statistics() -> None:
                 error = abs(dry - (obs.precipitation == 0).mean("time")).max()
                 figures.append(f"dry days within {error:.3f}")
             row(f"Daily from {freq} {method.title()}, {name}", "; ".join(figures))
-
-
-def _dry_shares(flow: xr.DataArray) -> dict[str, float]:
-    """Of days, and of months and years with a dry day, as the mean over rivers."""
-    dry = (flow == 0).transpose("time", ...)
-    days = pd.DataFrame(dry.to_numpy().reshape(len(dry), -1), dry.indexes["time"])
-    spans = {"days": "D", "months": "MS", "years": "YS"}
-    return {name: days.resample(rule).max().to_numpy().mean() for name, rule in spans.items()}
-
-
-def dry_days() -> None:
-    obs = record("arid.nc")
-    real = obs.resample(time="MS").mean(keep_attrs=True).expand_dims(realization=30)
-    months = {
-        "Ilich's months": obs.synth.ilich(n_realizations=30, seed=1),
-        "the record's own months": real[["streamflow"]],
-    }
-    flows = {"the record": obs.streamflow}
-    flows |= {k: v.synth.disaggregate(obs, seed=1).streamflow for k, v in months.items()}
-    for name, flow in flows.items():
-        shares = _dry_shares(flow.compute())
-        row(f"Dry, in {name}", "; ".join(f"{k} {share:.1%}" for k, share in shares.items()))

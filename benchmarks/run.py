@@ -5,6 +5,7 @@ import platform
 import sys
 import warnings
 
+import days
 import fidelity
 import flaws
 import networks
@@ -53,7 +54,8 @@ BENCHMARKS = {
         short_records.forecasts,
         fidelity.correlations,
         fidelity.daily_statistics,
-        fidelity.dry_days,
+        days.seams,
+        days.ablations,
     )
 }
 

@@ -6,6 +6,7 @@ from hypothesis import settings
 
 import xsynth
 from tests import helpers
+from xsynth.data.invented import weather_station
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
@@ -47,3 +48,8 @@ def read(tmp_path):
         return xsynth.open_record(tmp_path / name, **options)
 
     return save_and_open
+
+
+@pytest.fixture(scope="session")
+def station():
+    return weather_station(30)

@@ -17,9 +17,10 @@ EXAMPLE = re.compile(r"(?ms)^```(python|sh)\n(.*?)^```")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
-def test_examples_run(page, delaware, tmp_path, monkeypatch):
+def test_examples_run(page, delaware, station, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     delaware.to_netcdf("basin.nc")
+    station.to_netcdf("weather.nc")
     delaware.streamflow.to_pandas().to_csv("flows.csv")
     for table in (ROOT / "docs").glob("*.csv"):
         shutil.copy(table, tmp_path)

@@ -1,9 +1,12 @@
+from itertools import accumulate
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 
 from tests.helpers import cube, generate, nothing_computed, observed
 
@@ -39,7 +42,7 @@ def windows_matching(days, record):
 
 
 def test_rain_keeps_an_observed_pattern_of_the_season_shared_by_all_sites(basin):
-    days = basin.synth.kirsch(n_years=5, seed=1).synth.disaggregate(basin, seed=1, smooth=True)
+    days = basin.synth.kirsch(n_years=5, seed=1).synth.disaggregate(basin, seed=1, smooth=False)
     shared = []
     for first, by_site in windows_matching(days.rain[0], basin.rain):
         if first.month in (11, 12, 1, 2, 3):
@@ -62,7 +65,7 @@ def test_the_nearest_windows_are_chosen_with_weight_one_over_rank():
     coarse = xr.DataArray([1.0, 1.0], {"time": time[[59, 90]]}, name="rain").expand_dims(
         realization=4000
     )
-    firsts = coarse.synth.disaggregate(obs, seed=1, n_neighbors=4)[:, 0].to_numpy()
+    firsts = coarse.synth.disaggregate(obs, seed=1, n_neighbors=4, smooth=False)[:, 0].to_numpy()
     starts = (
         np.flatnonzero((time.month == 3) & (time.day == 1))[:, None] + np.arange(-7, 8)
     ).ravel()
@@ -144,14 +147,57 @@ def test_lazy_and_the_same_however_it_is_cut(basin):
 
 @pytest.mark.filterwarnings("ignore:left out")
 @pytest.mark.parametrize("freq", ["monthly", "weekly"])
-def test_a_slice_of_time_keeps_its_days_but_for_three_periods_at_each_end(basin, freq):
-    coarse = basin.synth.kirsch(n_years=6, freq=freq, year_start_month=10, seed=1).flow.compute()
-    part = coarse.isel(time=slice(19, 31))
-    for smooth, edge in ((False, 0), ("auto", 3)):
-        whole, days = (e.synth.disaggregate(basin, seed=1, smooth=smooth) for e in (coarse, part))
-        same = slice(part.time[edge], coarse.time[31 - edge] - np.timedelta64(1, "D"))
+def test_a_slice_of_time_keeps_its_days_but_for_a_year_at_each_end(basin, station, freq):
+    obs = basin.assign(tas=station.tas).sel(time=slice("1981", None))
+    coarse = obs.synth.kirsch(n_years=6, freq=freq, year_start_month=10, seed=1).compute()
+    year = coarse.sizes["time"] // 6
+    part = coarse.isel(time=slice(19, 19 + 3 * year))
+    for smooth, names, edge in ((False, ["flow", "rain"], 0), ("auto", list(obs), year)):
+        whole, days = (
+            e[names].synth.disaggregate(obs, seed=1, smooth=smooth) for e in (coarse, part)
+        )
+        same = slice(part.time[edge], coarse.time[19 + 3 * year - edge] - np.timedelta64(1, "D"))
         xr.testing.assert_equal(days.sel(time=same), whole.sel(time=same))
-        assert days.sel(time=same).sizes["time"] > 40
+        assert days.sel(time=same).sizes["time"] > 360
+
+
+def test_storms_run_on_and_rivers_do_not_rise_without_rain(station):
+    rain = station.pr.assign_attrs(units="mm d-1")
+    flow = rain.copy(data=lfilter([0.1], [1, -0.9], rain) + 0.05).assign_attrs(units="m3 s-1")
+    obs = xr.Dataset({"rain": rain, "flow": flow})
+    months = obs.synth.ilich(n_realizations=20, seed=1).compute()
+
+    def seams(days):
+        first = np.flatnonzero(days.time.dt.day == 1)[1:]
+        wet, flows = days.rain.to_numpy() > 0, days.flow.to_numpy()
+        unfed = (flows[..., first] > 1.1 * flows[..., first - 1]) & ~wet[..., first]
+        return np.corrcoef(wet[..., first].ravel(), wet[..., first - 1].ravel())[0, 1], unfed.mean()
+
+    joined, alone = (seams(months.synth.disaggregate(obs, seed=1, smooth=s)) for s in (True, False))
+    assert alone[0] < 0.1 < 0.6 * seams(obs)[0] < joined[0]
+    assert joined[1] < 0.03 < 0.15 < alone[1]
+
+
+def test_a_river_dries_up_in_the_right_years_without_its_own_days_to_copy():
+    time, rng = pd.date_range("1951", "2010-12-31"), np.random.default_rng(0)
+    rain = rng.gamma(0.1, 10, (len(time), 4))
+    slow, quick = (lfilter([1 - r], [1, -r], rain, axis=0) for r in (0.995, 0.7))
+    flow = np.maximum(slow + 0.2 * quick - 0.8, 0)
+    obs = xr.DataArray(flow, {"time": time}, ("time", "site"), "flow")[731:]
+    months = obs.resample(time="MS").mean().expand_dims(realization=4)
+    odd = obs.time.dt.year % 2 == 1
+    one, other = (months.synth.disaggregate(obs.where(x), seed=1) for x in (~odd, odd))
+    shares = [(x == 0).groupby("time.year").any().mean() for x in (one.where(odd, other), obs)]
+    assert 0.3 < shares[1] < 0.8
+    assert_allclose(*shares, atol=0.06)
+
+
+def test_a_snowpack_seldom_grows_on_a_dry_day(station):
+    balance = (station.prsn - 2 * station.tas.clip(0)).to_numpy()
+    pack = list(accumulate(balance, lambda held, change: max(held + change, 0), initial=0))[1:]
+    obs = station[["pr"]].assign(swe=("time", pack, {"units": "mm"}))
+    days = obs.synth.kirsch(n_realizations=5, seed=1).synth.disaggregate(obs, seed=1)
+    assert ((days.swe.diff("time") > 1e-9) & (days.pr[:, 1:] == 0)).mean() * 365 < 2
 
 
 @pytest.mark.parametrize("labels", [[0.0, 1.0, 2.0], [0.5, 1.5, 2.5], ["a", "b", "c"]])

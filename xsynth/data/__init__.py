@@ -8,15 +8,17 @@ from xsynth import checks
 
 
 def example(name: str = "delaware") -> xr.Dataset:
-    """A real daily record on ``(time, site)``. Both are US government data, in the public domain.
+    """A daily record to try things on. The two real ones are public-domain US government data.
 
     Parameters
     ----------
-    name : "delaware" or "leaf"
+    name : "delaware", "leaf" or "weather"
         "delaware" is streamflow in m3/s at four gauges in the Delaware River basin, 1945-2024,
         from the US Geological Survey. "leaf" is streamflow from the same source, and the basin's
         precipitation in mm from the National Weather Service, for the Leaf River near Collins,
         Mississippi. It has the ten water years 1953-1962, so fit it with ``year_start_month=10``.
+        "weather" is invented: precipitation, snowfall, three temperatures, humidity, sunlight and
+        wind direction at one station, 1981-2020.
 
     Examples
     --------
@@ -25,6 +27,9 @@ def example(name: str = "delaware") -> xr.Dataset:
     >>> list(example("leaf"))
     ['streamflow', 'precipitation']
     """
-    file = f"{checks.choice('name', name, ('delaware', 'leaf'))}.nc"
-    with resources.as_file(resources.files(__name__) / file) as path:
+    if checks.choice("name", name, ("delaware", "leaf", "weather")) == "weather":
+        from xsynth.data.invented import weather_station
+
+        return weather_station()
+    with resources.as_file(resources.files(__name__) / f"{name}.nc") as path:
         return xr.load_dataset(path, engine="netcdf4").drop_encoding()

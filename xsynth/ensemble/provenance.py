@@ -10,7 +10,7 @@ from xsynth.version import __version__
 
 CONVENTIONS = "CF-1.11"
 # These are also kept on the realization coordinate, which a variable takes with it from a Dataset.
-_TRAVELLING = ("xsynth_method", "xsynth_made_to_differ")
+_TRAVELLING = ("xsynth_method", "xsynth_options", "xsynth_rules", "xsynth_made_to_differ")
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -47,6 +47,8 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
+    if isinstance(value, float) and np.isinf(value):
+        return None  # an open bound; JSON has no infinity
     if value is None or isinstance(value, str | int | float):
         return value
     return [_plain(item) for item in value]

@@ -12,7 +12,7 @@ from xsynth.messages import listing, warn
 from xsynth.options.declared import Factor
 from xsynth.record import units
 from xsynth.record.layout import Series
-from xsynth.record.quantities import Quantity, quantity_of
+from xsynth.record.quantities import Quantity, full_turn, quantity_of
 
 _FACTOR = Form("factor", ("realization", "time", "month"), "positive")
 _SHIFT = _FACTOR._replace(noun="value", rule="finite")
@@ -34,6 +34,16 @@ def read_changes(
     stds = [] if std is None else read_parts("std", std, axes, _FACTOR, water)
     shifts = [] if shift is None else _shifts(shift, axes)
     _warn_of_the_rest(series, {"mean": (mean, means), "std": (std, stds)})
+    turns = axes.layout.ask(full_turn)
+    for some, unchanged in ((means + stds, 1), (shifts, 0)):
+        for part in some:
+            if (turning := part.series[turns[part.series] > 0]).size and (
+                part.array != unchanged
+            ).any():
+                raise ValueError(
+                    f"{series[turning[0]].variable} is a direction, which can be neither scaled "
+                    "nor shifted; leave it out"
+                )
     grid = grid_of([*means, *stds, *shifts])
     means, shifts = [constant(1, every), *means], [constant(0, every), *shifts]
     parts = means, [*means, *stds], shifts

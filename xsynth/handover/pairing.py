@@ -115,6 +115,8 @@ def pair_up(
     options["mask"] = [text for text in options.get("mask") or () if masked(text, layout.series)[0]]
     variables = {one.variable for one in layout.series}
     options["running_totals"] = [v for v in options.get("running_totals") or () if v in variables]
+    chains = (c and [v for v in c if v in variables] for c in options.get("ordered") or ())
+    options["ordered"] = [chain for chain in chains if chain is False or len(chain) > 1] or None
     if not as_fitted:
         options |= {"since": None, "until": None}
     options |= {key: value for key, value in picked(Cleaning, given).items() if value is not None}

@@ -115,9 +115,7 @@ class Model(ABC):
         record = without_gaps(record)
         with one_blas_thread():
             settled, arrays = cls._parameters(record, options)
-        return cls._from_state(
-            fitted_state(cls._method, obs, periods.layout, record, settled, arrays)
-        )
+        return cls._from_state(fitted_state(cls._method, obs, periods, record, settled, arrays))
 
     @classmethod
     def _fit_and_generate(cls, obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> Any:

@@ -24,6 +24,7 @@ from xsynth.models.state import CELL, Arrays
 from xsynth.options.declared import FittingIlich
 from xsynth.options.kinds import ESTIMATES
 from xsynth.options.signatures import keywords
+from xsynth.record.quantities import is_water
 from xsynth.record.years import Record
 
 _DIMS = {
@@ -106,7 +107,8 @@ class Ilich(Model):
 
         normalised, threshold, scale = normalise(record.anomalies, record.zero_threshold)
         relative = _relative_record(normalised, scale)[1]
-        marginals = fit_marginals(normalised, normalised.min(axis=(0, 1)) >= 0, threshold)
+        logs, water = normalised.min(axis=(0, 1)) >= 0, record.layout.ask(is_water)
+        marginals = fit_marginals(normalised, logs, threshold, water)
         joined = np.flatnonzero((np.diff(record.years) == 1) & bool(refine and lags)) + 1
         start = columns.fit_start(relative, joined, refine == 0, options["matrix_repair_method"])
         wanted, settled = swings.fit(relative, record.years, options)

@@ -1,6 +1,7 @@
 """The Kirsch model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple, Self, Unpack
 
 import dask.array as da
@@ -18,11 +19,13 @@ from xsynth.kernels.kirsch.inverse import fit_inverse
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
 from xsynth.models.base import Model
-from xsynth.models.stages.source import Draw
+from xsynth.models.stages import origins, possible
+from xsynth.models.stages.source import Draw, Request
 from xsynth.models.state import CELL, Arrays
 from xsynth.options.declared import FittingKirsch, Labelling
 from xsynth.options.signatures import keywords
 from xsynth.record.layout import GAIN
+from xsynth.record.quantities import is_water
 from xsynth.record.years import Record
 
 _SAMPLE_YEARS, _SAMPLE_VALUES = 50_000, 20_000_000
@@ -73,7 +76,7 @@ class Kirsch(Model):
         logs = _logs(record, options["log_transform"])
         ranked = np.array(record.layout.per_series("normal_scores", options["normal_scores"]))
         values, threshold, scale = normalise(record.anomalies, record.zero_threshold)
-        marginals = fit_marginals(values, logs, threshold)
+        marginals = fit_marginals(values, logs, threshold, record.layout.ask(is_water))
         scores = mixing.residuals(values, logs, ranked)
         weights = mixing.mixing_weights(scores, record.years, options["matrix_repair_method"])
         inverse = fit_inverse(scores, weights, marginals)
@@ -121,9 +124,15 @@ class Kirsch(Model):
             chunks=(lazy.chunks[0], *((n,) for n in self._block_shape(n_years))),
             meta=np.empty((0, 0, 0)),
         )
-        values = values + np.tile(self._state.origin, (n_years, 1))
-        source = self._source(options)
-        return self._ensemble(values, source, options["dtype"], draws="given by the caller")
+        source = replace(self._source(options), draw=lambda _: values)
+        request = Request(options, self._state, source)
+        source = possible.apply(origins.apply(source, request), request)
+        return self._ensemble(
+            source.draw(Draw(range(len(draws)), n_years, 0)),
+            source,
+            options["dtype"],
+            draws="given by the caller",
+        )
 
     def _differences(self) -> tuple[str, ...]:
         weight = self._options["drought_weight"]
@@ -148,7 +157,8 @@ class Kirsch(Model):
     def _quantiles(self) -> Floats:
         observed = self._state.anomalies
         values, threshold, _ = normalise(observed, np.zeros(observed.shape[-1]))
-        return fit_marginals(values, self._state.array("log_transform"), threshold).tabulated()
+        logs, water = self._state.array("log_transform"), self._state.water
+        return fit_marginals(values, logs, threshold, water).tabulated()
 
     def _distributions(self) -> tuple[Floats, Floats]:
         if self._options["drought_weight"] == 1:

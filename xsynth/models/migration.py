@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xsynth.kernels.dependence.persistence import SWING_YEARS
+from xsynth.record.rules import Rules
 
 
 def _from_format_1(old: xr.Dataset) -> xr.Dataset:
@@ -52,7 +53,12 @@ def _from_format_4(old: xr.Dataset) -> xr.Dataset:
     return old.assign(gain_of=("series", np.full(old.sizes["series"], -1)))
 
 
-_STEPS = (_from_format_1, _from_format_2, _from_format_3, _from_format_4)
+def _from_format_5(old: xr.Dataset) -> xr.Dataset:
+    """It knew of no limits and no order."""
+    return old.assign_attrs(rules=Rules().to_json())
+
+
+_STEPS = (_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5)
 FORMAT_VERSION = len(_STEPS) + 1
 
 

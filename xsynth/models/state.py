@@ -15,6 +15,9 @@ from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.record.layout import Layout
 from xsynth.record.network import network_of_totals
+from xsynth.record.periods import Periods
+from xsynth.record.quantities import is_water
+from xsynth.record.rules import Rules
 from xsynth.record.years import Record
 from xsynth.version import __version__
 
@@ -53,6 +56,16 @@ class State:
         n_years = self.parameters.sizes["year"]
         return years_of_worth(n_years, self.array("filled_share"), self.array("explained"))
 
+    @property
+    def water(self) -> Array:
+        """(series,), with the gains."""
+        own = self.layout.ask(is_water)
+        return np.pad(own, (0, self.parameters.sizes["series"] - len(own)), constant_values=True)
+
+    @cached_property
+    def rules(self) -> Rules:
+        return Rules.from_json(self.parameters.attrs["rules"])
+
     @cached_property
     def reaches(self) -> Reaches | None:
         """Of the river network, if the model has one. Its gains are the last of the series."""
@@ -70,12 +83,12 @@ class State:
 def fitted_state(
     method: str,
     obs: xr.Dataset | xr.DataArray,
-    layout: Layout,
+    periods: Periods,
     record: Record,
     options: Mapping[str, Any],
     arrays: Arrays,
 ) -> State:
-    """`layout` is that of the ensembles, and so lacks any gains that `record` has."""
+    """`periods` have the layout of the ensembles, which lacks any gains that `record` has."""
     gain_of = np.full(record.values.shape[-1], -1)
     if record.reaches:
         having = record.reaches.gain >= 0
@@ -87,6 +100,7 @@ def fitted_state(
         "next_year": record.next_year,
         "fitted_by": __version__,
         "input": _kind(obs),
+        "rules": periods.discovery.rules.to_json(),
     }
     parameters = xr.Dataset(
         {
@@ -107,7 +121,7 @@ def fitted_state(
         },
         attrs,
     )
-    return State(parameters, layout)
+    return State(parameters, periods.layout)
 
 
 def _kind(obs: xr.Dataset | xr.DataArray) -> str:

@@ -16,31 +16,33 @@ from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.population import without_population
 from xsynth.handover.pairing import pair_up
 from xsynth.kernels import streams
-from xsynth.kernels.distributions.marginals import coarsen
+from xsynth.kernels.adjustments.confining import Confined, confine
 from xsynth.kernels.networks.days import restore_means
 from xsynth.kernels.networks.reconciliation import Weights, reconcile
 from xsynth.kernels.networks.tree import Reaches
-from xsynth.kernels.nowak import patterns, windows
+from xsynth.kernels.nowak import choosing, windows
 from xsynth.kernels.nowak.borrowing import borrow_days
-from xsynth.kernels.runtime import Array, Floats
+from xsynth.kernels.nowak.choosing import Draws
+from xsynth.kernels.nowak.guides import N_REGIONS
+from xsynth.kernels.nowak.patterns import Patterns, Roles, has_floods
+from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.messages import listing
 from xsynth.record import calendars
 from xsynth.record.periods import Periods
-from xsynth.record.quantities import Quantity, quantity_of
+from xsynth.record.quantities import Quantity, full_turn, is_water, quantity_of
+from xsynth.record.steps import has_fixed_weeks
 
 _MIN_WINDOWS = 15  # one year's worth
 _ENOUGH_WINDOWS = 150  # with as many wholly observed ones, none need be borrowed
 
 
 class _Plan(NamedTuple):
-    library: windows.Library
-    unit: Floats  # of the library's values, by series
-    origin: Floats  # from which they are measured
+    patterns: Patterns
+    periods: choosing.Periods
+    seasons: Floats
+    draws: Draws
     summed: Array
-    kinds: Array
-    edges: Array
-    key: Array
-    rank_limits: Floats
+    limits: list[Confined]
     labels: list[str]
     network: tuple[Reaches, Weights] | None
 
@@ -61,9 +63,11 @@ def disaggregate(
     record = pair.read("daily")
     n_days, n_series = int(edges[-1] - edges[0]), len(record.layout.series)
     checks.task_size("one daily realization", n_days * n_series, "use fewer years or series")
-    plan = _plan(
-        *pair.with_gains(record), ensemble, edges, seed, {**options, "gaps": pair.options["gaps"]}
+    options = {**options, "gaps": pair.options["gaps"]}
+    limits = record.discovery.rules.laid_out(
+        record.layout, record.summed, ensemble.timeline.calendar, np.arange(edges[0], edges[-1] + 1)
     )
+    plan = _plan(*pair.with_gains(record), ensemble, limits, seed, options)
 
     expansion = math.ceil(n_days / ensemble.ds.sizes["time"])
     coarse = ensemble.stack(record.layout, pair.extra_dims, expansion)
@@ -95,7 +99,9 @@ def disaggregate(
         obj.attrs,
         "disaggregated to days after Nowak et al. (2010)",
         daily_seed=str(seed),
-        daily_options=provenance.to_json({"n_neighbors": len(plan.rank_limits), "smooth": smooth}),
+        daily_options=provenance.to_json(
+            {"n_neighbors": len(plan.draws.rank_limits), "smooth": smooth}
+        ),
     )
     if isinstance(obj, xr.DataArray):
         return labels.as_array(daily, obj.name, attrs)
@@ -122,32 +128,29 @@ def _plan(
     record: Periods,
     reaches: Reaches | None,
     ensemble: Ensemble,
-    edges: Array,
+    limits: list[Confined],
     seed: int,
     options: Mapping[str, Any],
 ) -> _Plan:
-    shifted, rain = record.layout.shifted, _is_rain(record)
-    origin = np.where(shifted, np.nanmean(record.values, axis=0), 0)
-    # Rain is never negative, so a value that is can only be a model's noise.
-    values = np.where(rain & (record.values < 0), 0, record.values - origin)
-    unit = np.nanmean(np.abs(values), axis=0)
-    unit[unit == 0] = 1
-    days = np.ascontiguousarray(coarsen(values / unit).T)
-    shapes, kinds = np.unique(
-        _shapes(ensemble.timeline.calendar, edges), axis=0, return_inverse=True
-    )
+    layout, calendar, step = record.layout, ensemble.timeline.calendar, ensemble.timeline.step
+    days, edges = np.array(record.values.T, order="C"), ensemble.step_edges()
+    roles = _roles(record, days, reaches, options["smooth"])
+    for s in np.flatnonzero(roles.rain):
+        days[s, days[s] < 0] = 0  # rain is never negative, so that can only be a model's noise
+    shapes, kinds = np.unique(_shapes(calendar, edges), axis=0, return_inverse=True)
     years = record.bins.first_year + np.arange(record.bins.n_years + 1)
 
     def find(month: int, day: int, length: int) -> windows.Windows:
         same_date = calendars.day_number(record.calendar, years, month, day) - record.bins.edges[0]
-        return windows.Windows(windows.complete_windows(days, same_date, length), length)
+        return windows.Windows(windows.complete_windows(complete, same_date, length), length)
 
     # What all periods share is learnt from one plain year, whatever part of time is asked for.
-    year = _shapes("noleap", calendars.period_edges("noleap", ensemble.timeline.step, 2001, 1, 1))
-    smooth = ~rain & _smooth(record, days, options["smooth"])
+    year = _shapes("noleap", calendars.period_edges("noleap", step, 2001, 1, 1))
+    complete = np.asarray(~np.isnan(days.sum(axis=0)))
     if options["gaps"] == "fill" and min(len(find(*s).starts) for s in year) < _ENOUGH_WINDOWS:
-        variables = np.array([series.variable for series in record.layout.series])
+        variables = np.array([series.variable for series in layout.series])
         days = borrow_days(days, variables[:, None] == variables)
+        complete = np.asarray(~np.isnan(days.sum(axis=0)))
     needed, usual = ([find(*shape) for shape in which] for which in (shapes, year))
     for (month, day, length), found in zip(shapes, needed, strict=True):
         if len(found.starts) < _MIN_WINDOWS:
@@ -156,32 +159,65 @@ def _plan(
                 f"the record has only {len(found.starts)} gap-free runs of {length} days that "
                 f"start near {month:02d}-{day:02d}, and {_MIN_WINDOWS} are needed. Give a longer "
                 f"record, or pass gaps='fill'; most gaps are in "
-                f"{listing(record.layout.labels[s] for s in gappy)}"
+                f"{listing(layout.labels[s] for s in gappy)}"
             )
-    library = windows.build_library(days, shifted, smooth, needed, usual)
+    network = (reaches, Weights.of_sample(days.T[:, None])) if reaches else None
     n_neighbors = options["n_neighbors"]
     if n_neighbors is None:
         n_neighbors = max(1, round(math.sqrt(np.median([len(w.starts) for w in usual]))))
     weights = 1 / np.arange(1, n_neighbors + 1)
-    key = streams.stream_key(seed, streams.DAILY)
-    limits = np.cumsum(weights) / weights.sum()
-    network = None
-    if reaches:
-        network = reaches, Weights.of_sample((days.T * unit)[:, None])
+    draws = Draws(streams.stream_key(seed, streams.DAILY), np.cumsum(weights) / weights.sum())
+    seasons = calendars.share_of_year(record.calendar, record.bins.edges[:-1])
+    with one_blas_thread():
+        patterns = Patterns.of(days, seasons, roles, needed, usual)
     return _Plan(
-        library, unit, origin, record.summed, kinds.ravel(), edges, key, limits,
-        record.layout.labels, network,
-    )  # fmt: skip
+        patterns,
+        choosing.Periods(kinds.ravel(), edges, _turns(ensemble, edges)),
+        calendars.share_of_year(calendar, np.arange(edges[0], edges[-1])),
+        draws,
+        record.summed,
+        limits,
+        layout.labels,
+        network,
+    )
 
 
-def _is_rain(record: Periods) -> Array:
-    kinds = (quantity_of(series.variable, series.attrs) for series in record.layout.series)
-    return np.array([kind is Quantity.PRECIPITATION for kind in kinds])
+def _turns(ensemble: Ensemble, edges: Array) -> Array:
+    """0 and 1 by turns, and fixed by the calendar, so that a slice of time keeps its own."""
+    timeline = ensemble.timeline
+    if timeline.step == "monthly":
+        return calendars.fields(timeline.calendar, edges[:-1])[1] % 2
+    if has_fixed_weeks(timeline, ensemble.start_month()):
+        return ensemble.bins("weekly").index % 2
+    return edges[:-1] // 7 % 2
 
 
-def _smooth(record: Periods, days: Floats, smooth: Any) -> Array:
-    asked, natural = record.layout.per_series("smooth", smooth), windows.varies_smoothly(days)
-    return np.array([n if a == "auto" else a for a, n in zip(asked, natural, strict=True)])
+def _roles(record: Periods, days: Floats, reaches: Reaches | None, smooth: Any) -> Roles:
+    layout = record.layout
+    quantity = layout.ask(quantity_of)
+    rain, store = quantity == Quantity.PRECIPITATION, quantity == Quantity.STORE
+    water, passenger = layout.ask(is_water), layout.ask(full_turn) > 0
+    # Evaporation has a ceiling, and so may a variable that does not say what it is.
+    doubtful = water & np.isin(quantity, np.array([None, Quantity.OTHER_FLUX]))
+    if reaches:
+        doubtful[reaches.series] = doubtful[reaches.gain[reaches.gain >= 0]] = False
+    for s in np.flatnonzero(doubtful):
+        water[s] = has_floods(days[s])
+    carried = np.array([asked is not False for asked in layout.per_series("smooth", smooth)])
+    variables = np.unique([series.variable for series in layout.series], return_inverse=True)[1]
+    kinds = [
+        variables * (variables.max() < N_REGIONS),
+        water,
+        rain,
+        store,
+        passenger,
+        layout.shifted,
+        carried,
+    ]
+    family = np.unique(kinds, axis=1, return_inverse=True)[1].ravel()
+    return Roles(
+        water, rain, store, passenger, layout.shifted & ~passenger, carried & ~passenger, family
+    )
 
 
 def _block(coarse: Floats, numbers: Array, plan: _Plan) -> Floats:
@@ -191,21 +227,18 @@ def _block(coarse: Floats, numbers: Array, plan: _Plan) -> Floats:
             f"{plan.labels[s]} has a missing or infinite value; "
             "only a complete ensemble can be made daily"
         )
-    lengths, n_series = np.diff(plan.edges)[:, None], coarse.shape[-1]
-    means = coarse / np.where(plan.summed[:n_series], lengths, 1)
-    targets = (
-        (plan.network[0].with_gains(means) if plan.network else means) - plan.origin
-    ) / plan.unit
-    days = np.empty((*coarse.shape[:-2], lengths.sum(), targets.shape[-1]))
-    realizations = np.array(numbers.ravel())
-    for climate in np.ndindex(coarse.shape[:-3]):
-        patterns.disaggregate(
-            plan.library, targets[climate], plan.kinds, plan.edges, plan.key, realizations,
-            plan.rank_limits, plan.unit, days[climate],
-        )  # fmt: skip
-    if plan.origin.any():
-        days += plan.origin
-    return _on_network(days, means, plan.edges, *plan.network) if plan.network else days
+    edges, n_series = plan.periods.edges, coarse.shape[-1]
+    means = coarse.reshape(coarse.shape[-3:]) / np.where(
+        plan.summed[:n_series], np.diff(edges)[:, None], 1
+    )
+    wanted = plan.network[0].with_gains(means) if plan.network else means
+    days = plan.patterns.days(
+        wanted, plan.periods, plan.seasons, np.array(numbers.ravel()), plan.draws
+    ).swapaxes(1, 2)
+    if plan.network:
+        days = _on_network(days, means, edges, *plan.network)
+    confine(days, plan.limits, edges - edges[0])
+    return days.reshape(*coarse.shape[:-2], *days.shape[1:])
 
 
 def _on_network(

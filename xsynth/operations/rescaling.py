@@ -12,6 +12,7 @@ from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.population import Population, without_population
 from xsynth.handover.changes import Changes, read_changes
 from xsynth.handover.factors import Axes
+from xsynth.kernels.adjustments.confining import Confined, confine
 from xsynth.kernels.distributions import change_factors
 from xsynth.kernels.distributions.change_factors import Summary
 from xsynth.kernels.networks.tree import Tree
@@ -24,6 +25,8 @@ from xsynth.options.declared import Factor
 from xsynth.record import calendars
 from xsynth.record.layout import Layout
 from xsynth.record.network import Network, network_of_totals
+from xsynth.record.periods import summed_series
+from xsynth.record.rules import Rules
 from xsynth.record.steps import OwnSteps
 
 _CELLS_AT_ONCE = 50_000  # whose maps are fitted together; more take more memory
@@ -44,6 +47,8 @@ class _Plan(NamedTuple):
     firsts: Array  # the position of each chunk's first realization
     grid: tuple[int, ...]
     tree: Tree | None  # on a network it is the gains that change
+    limits: list[Confined]
+    months_of_days: Array | None  # the step at which each begins, and the end
 
     def at(self, case: int, rows: Array) -> list[Floats]:
         """The mean factor, the std factor and the shift: (realization or 1, kind or 1, series)."""
@@ -68,7 +73,7 @@ def rescale(
 
     values = stacked = ensemble.stack(layout)
     tree = network.tree(layout) if network else None
-    plan, distributions = _plan(changes, subject, axes, grid.shape, tree), None
+    plan, distributions = _plan(changes, subject, ensemble, axes, grid.shape, tree), None
     if std is not None and _reshapes(plan, len(values)):
         if ensemble.timeline.step not in calendars.PERIODS:
             raise ValueError("std applies to months or weeks; rescale first, then disaggregate")
@@ -118,7 +123,12 @@ def _axes(ensemble: Ensemble, layout: Layout, start_month: int) -> tuple[Axes, A
 
 
 def _plan(
-    changes: Changes, subject: Subject, axes: Axes, grid: tuple[int, ...], tree: Tree | None
+    changes: Changes,
+    subject: Subject,
+    ensemble: Ensemble,
+    axes: Axes,
+    grid: tuple[int, ...],
+    tree: Tree | None,
 ) -> _Plan:
     months = axes.months
     times = [part.times for numbers in changes for part in numbers.parts if len(part.times)]
@@ -126,7 +136,26 @@ def _plan(
     for positions in times:
         keys = np.unique(keys, return_inverse=True)[1] * (positions.max() + 1) + positions
     _, examples, kinds = np.unique(keys, return_index=True, return_inverse=True)
-    return _Plan(changes, subject, kinds, examples, months[examples], np.zeros(0, int), grid, tree)
+    edges = None
+    if ensemble.timeline.step == "daily":
+        edges = np.flatnonzero(np.diff(months, prepend=-1, append=-1))
+    firsts, limits = np.zeros(0, int), _limits(ensemble, axes)
+    return _Plan(
+        changes, subject, kinds, examples, months[examples], firsts, grid, tree, limits, edges
+    )
+
+
+def _limits(ensemble: Ensemble, axes: Axes) -> list[Confined]:
+    """Those that the ensemble was made with or, for another tool's, those of its names."""
+    layout, stated = axes.layout, ensemble.attrs.get("xsynth_rules")
+    rules = Rules.from_json(str(stated)) if stated else Rules.by_name(layout)
+    summed = summed_series(layout, "auto", ensemble.timeline, quiet=True)
+    # Steps need not follow one another, so each is laid out with the gap after it.
+    days = np.column_stack([axes.starts, axes.ends]) // calendars.DAY
+    days[:, 1] = np.maximum(days[:, 1], days[:, 0] + 1)
+    edges, places = np.unique(days, return_inverse=True)
+    variables = rules.laid_out(layout, summed, axes.calendar, edges)
+    return [variable.during(places.reshape(days.shape)[:, 0]) for variable in variables]
 
 
 def _reshapes(plan: _Plan, count: int) -> bool:
@@ -199,7 +228,20 @@ def _block(
         changed += by_step(shift)
     if tree:
         changed = tree.totals(changed, never_negative=totals >= 0)
+    if plan.limits:
+        _confine(changed, totals, plan)
     return changed.reshape((1,) * len(plan.grid) + changed.shape)
+
+
+def _confine(changed: Floats, before: Floats, plan: _Plan) -> None:
+    asked = np.nanmean(changed, axis=(0, 1))
+    confine(changed, plan.limits, plan.months_of_days, before)
+    change, lost = (abs(asked - np.nanmean(x, axis=(0, 1))) for x in (before, changed))
+    if (short := lost > np.maximum(0.1 * change, 0.02 * np.nanstd(before, axis=(0, 1)))).any():
+        warn(
+            f"{listing(np.array(plan.subject.labels)[short])} was held to its limits or its order, "
+            "so its mean is not the one that was asked for; change related variables together"
+        )
 
 
 def _maps(mean: Floats, std: Floats, plan: _Plan, distributions: Reference) -> Floats:

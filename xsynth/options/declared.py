@@ -20,6 +20,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 Factor: TypeAlias = float | xr.DataArray | xr.Dataset | Mapping[str, float | xr.DataArray]
 Links: TypeAlias = Mapping[Any, Any] | xr.DataArray | pd.DataFrame | pd.Series | PathLike | None
 Persistence: TypeAlias = str | float | xr.Dataset | xr.DataArray
+Ends: TypeAlias = tuple[float | None, float | None]
 Columns: TypeAlias = Sequence[str | int] | None
 
 # fmt: off
@@ -68,7 +69,17 @@ class Screening(TypedDict, total=False):
         "Codes that stand for zero, such as -1 for a trace of rain.", by_variable=True)]
 
 
-class Mending(Screening, total=False):
+class Limiting(TypedDict, total=False):
+    bounds: Annotated[ByVariable[Ends] | None, Option(None, kinds.BOUNDS,
+        """A variable's floor and ceiling, in place of those that its units and the record show.
+        Leave an end open with None. For a variable that is summed, they are those of a day.""",
+        by_variable=True)]
+    ordered: Annotated[Sequence[Sequence[str] | bool] | bool | None, Option(None, kinds.CHAINS,
+        """Variables that keep their order, lowest first, besides those that names and the record
+        show. False ('none' in a command), alone or in the list, stops the search for those.""")]
+
+
+class Mending(Screening, Limiting, total=False):
     gaps: Annotated[str | None, Option("drop", choice("drop", "fill"),
         """Leave out each year in which any series lacks a period, or fill such periods from the
         other series and keep every observation.""")]
@@ -190,8 +201,8 @@ class Patterning(TypedDict, total=False):
         "How many of the nearest windows to choose among. By default, the root of their number.",
         flag="--neighbors")]
     smooth: Annotated[ByVariable[bool | str], Option("auto", choice("auto", True, False),
-        """Whether to blend across period boundaries. "auto" does so for series that change
-        gradually, as flows do. Precipitation is never blended.""",
+        """With False, each period is made daily on its own. Otherwise it joins its neighbours, as
+        closely as one of the series' days follows another.""",
         by_variable=True)]
 
 

@@ -150,6 +150,42 @@ def _persistence(name: str, value: Any) -> Any:
     )
 
 
+def _bounds(name: str, value: Any) -> tuple[float, float]:
+    ends = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else []
+    if len(ends) == 2 and all(end is None or isinstance(end, Real) for end in ends):
+        low, high = (
+            sign * math.inf if x is None else float(x)
+            for x, sign in zip(ends, (-1, 1), strict=True)
+        )
+        if low < high:
+            return low, high
+    raise ValueError(
+        f"{name} must be a floor and a higher ceiling, like (0, 100) or (0, None), not {value!r}"
+    )
+
+
+def _two_ends(text: str) -> list[float | None]:
+    return [float(end) if end else None for end in text.split(":")]
+
+
+def _chains(name: str, value: Any) -> list[Any]:
+    """Lists of names, and False if no others are to be sought."""
+    listed = list(value) if isinstance(value, list | tuple) else [value]
+    listed = [listed] if listed and all(isinstance(item, str) for item in listed) else listed
+    for chain in listed:
+        names = isinstance(chain, list | tuple) and all(isinstance(item, str) for item in chain)
+        if chain is not False and not (names and 1 < len(set(chain)) == len(chain)):
+            raise ValueError(
+                f"{name} takes lists of two or more variables, lowest first, such as "
+                f"[('tmin', 'tmean', 'tmax')], or False; not {chain!r}"
+            )
+    return [chain and list(chain) for chain in listed] or [False]
+
+
+def _chain(text: str) -> list[str] | bool:
+    return text != "none" and text.split(",")
+
+
 def _number_or_text(text: str) -> float | str:
     try:
         return float(text)
@@ -174,6 +210,8 @@ PERSISTENCE = Kind(
     "{unbiased|sample|HURST|FILE}",
     _number_or_text,
 )
+BOUNDS = Kind(_bounds, "(float, float)", "LOW:HIGH", _two_ends)
+CHAINS = Kind(_chains, "list of tuples of str, or False", "LOW,...,HIGH", _chain, many=True)
 SEED = Kind(_seed, "int", "N", int)
 CHUNKS = Kind(_chunks, 'int or "auto"', "N", _whole_or_text)
 FLOAT_TYPE = Kind(_float_type, '"float64" or "float32"', "{float64|float32}")

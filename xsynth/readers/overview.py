@@ -14,6 +14,7 @@ from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
 from xsynth.record import calendars
 from xsynth.record import variables as kinds
+from xsynth.record.discovery import Steps, discover
 from xsynth.record.editing import edited, in_chunks, with_codes
 from xsynth.record.findings import Finding, examine
 from xsynth.record.layout import Layout
@@ -32,6 +33,7 @@ class _Survey:
             self.layout = Layout.of(ds, self.names, [self.timeline.dim])
             summed = summed_series(self.layout, self.options["aggregate"], self.timeline)
         self.ds, self.how = with_codes(ds, self.options), np.where(summed, "summed", "averaged")
+        self.steps = Steps(ds, self.timeline, self.layout, summed, self.options)
         self.counts = self.by_series(lambda values, dim: values.count(dim))
         if not self.counts.any():
             raise ValueError(f"every value of {listing(self.names)} is missing")
@@ -77,12 +79,14 @@ def describe_record(ds: xr.Dataset, options: Mapping[str, Any] | None = None) ->
         for one, how in zip(series, survey.how[held], strict=True)
     }
     named_sites = list(dict.fromkeys(one.site for one in series if one.site))
-    missing = survey.missing()[held].mean()
+    missing, rules = survey.missing()[held].mean(), discover(survey.steps).rules.in_words()
     return (
         f"{len(held):,} series of {listing(variables.values())}"
         f"{f' at {listing(named_sites, 4)}' if named_sites else ''}; "
         f"{timeline.step}, {timeline.describe(timeline.stamps.argmin())} to "
         f"{timeline.describe(timeline.stamps.argmax())}; {missing:.1%} missing"
+        + f"; keeps {listing(rules, 16)}"
+        * bool(rules)
     )
 
 

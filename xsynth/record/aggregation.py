@@ -11,11 +11,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xsynth.kernels.records.flaws import Detail
+from xsynth.kernels.statistics.directions import mean_directions
 from xsynth.messages import counted, listing, warn
 from xsynth.record import screening
 from xsynth.record.layout import Series
 from xsynth.record.quantities import Quantity, quantity_of
 from xsynth.record.timeline import Bins, Timeline
+from xsynth.record.variables import decoded
 
 Floats = NDArray[np.float64]
 
@@ -27,10 +29,10 @@ class Treatment(NamedTuple):
     missing: Sequence[float] | None  # None: the user has declared nothing
     zero: Sequence[float] | None
     summed: bool
+    turn: float  # of a direction; otherwise 0
 
 
 _BLOCK_VALUES = 4_000_000
-_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
 
 
 def period_means(
@@ -42,8 +44,7 @@ def period_means(
     detailed: bool,
 ) -> Floats:
     """(figure, period, series): the mean, the number of valid steps and then any `Detail`."""
-    if _PACKING & set(variable.attrs):
-        variable = xr.decode_cf(xr.Dataset({"v": variable}), decode_timedelta=False)["v"].variable
+    variable = decoded(variable)
     packed = "add_offset" in variable.encoding
     packing_step = abs(float(variable.encoding.get("scale_factor", 0))) if packed else 0.0
     if variable.chunks is None and variable.size > 8 * _BLOCK_VALUES:
@@ -151,6 +152,8 @@ def _average(block: NDArray[Any], rows: _Rows, noise: Floats, detailed: bool) ->
     values[np.abs(values) <= noise[:, None]] = 0
     detail = Detail.of(values, starts) if detailed else ()
     values[~valid] = 0
+    turns = np.array([how.turn for how in rows.series])
+    bearings = mean_directions(values[turns > 0], valid[turns > 0], starts, turns[turns > 0, None])
     spans = valid.astype(np.float64)
     if rows.timeline.step == "sub-daily":
         stamps = np.unique(rows.timeline.stamps)
@@ -159,6 +162,7 @@ def _average(block: NDArray[Any], rows: _Rows, noise: Floats, detailed: bool) ->
             values[s] *= 1 if how.summed else spans[s]
     counts = np.add.reduceat(spans, starts, axis=1)
     sums = np.add.reduceat(values, starts, axis=1)
+    sums[turns > 0] = bearings * counts[turns > 0]
     return periods[starts], (sums / np.where(counts > 0, counts, np.nan)).T, counts.T, *detail
 
 

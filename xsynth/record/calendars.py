@@ -62,6 +62,14 @@ def fields(calendar: str, days: NDArray[np.int64]) -> tuple[NDArray[np.int64], .
     return first + month // 12, month % 12 + 1, days - edges[month] + 1
 
 
+def share_of_year(calendar: str, days: NDArray[np.int64]) -> NDArray[np.float64]:
+    """How much of its calendar year has passed at noon on each day."""
+    years = fields(calendar, days)[0]
+    starts = day_number(calendar, np.arange(years.min(), years.max() + 2))
+    first, stop = starts[years - years.min()], starts[years - years.min() + 1]
+    return (days - first + 0.5) / (stop - first)
+
+
 def describe(calendar: str, seconds: int) -> str:
     """A stamp as ISO text, without the time of day when that is midnight."""
     day, second = divmod(int(seconds), DAY)

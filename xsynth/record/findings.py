@@ -1,27 +1,36 @@
 """Tell the user what is wrong with a record, where, by how much, and what to do about it."""
 
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xsynth import checks
 from xsynth.kernels.records.flaws import Flaw, Kind, Subject, find_flaws
 from xsynth.messages import RecordWarning, listing, warn
-from xsynth.record import calendars
+from xsynth.record import calendars, units
 from xsynth.record.calendars import DAY
+from xsynth.record.discovery import Breach
 from xsynth.record.periods import Periods
-from xsynth.record.quantities import Quantity, quantity_of
+from xsynth.record.quantities import Quantity, is_a_difference, quantity_of
+from xsynth.record.rules import first_of_each
 
 _MOST_TOLD = 12  # in one warning; the other series are only named
+_MOST_DATES = 5
+_COLDEST, _HOTTEST = 180, 333  # in K: no month anywhere has passed them
 
 
 class Finding(NamedTuple):
-    flaw: Flaw
-    label: str  # of its series
+    flaws: list[Flaw]  # of one kind, in one series
+    label: str  # of that series, or of its variable
     problem: str
     remedy: str
+
+    @property
+    def flaw(self) -> Flaw:
+        return self.flaws[0]
 
     def __str__(self) -> str:
         return f"{self.label} {self.problem}; {self.remedy}"
@@ -31,12 +40,60 @@ def examine(periods: Periods) -> list[Finding]:
     """`periods` must have been read with their detail."""
     assert periods.detail is not None
     series = periods.layout.series
-    stored = np.array([quantity_of(s.variable, s.attrs) is Quantity.STORE for s in series])
+    stored = periods.layout.ask(quantity_of) == Quantity.STORE
     n_periods, shifted = calendars.PERIODS[periods.freq], periods.layout.shifted
     flaws = find_flaws(
         Subject(periods.values, periods.detail, n_periods, periods.step, shifted, stored)
     )
-    return [Finding(flaw, series[flaw.series].label, *_words(flaw, periods)) for flaw in flaws]
+    alike: dict[tuple[int, Kind], list[Flaw]] = {}
+    for flaw in flaws:
+        alike.setdefault((flaw.series, flaw.kind), []).append(flaw)
+    return [
+        *(_of_breach(breach, periods) for breach in periods.discovery.breaches),
+        *_wrong_temperatures(periods),
+        *(Finding(some, series[s].label, *_words(some, periods)) for (s, _), some in alike.items()),
+    ]
+
+
+def _of_breach(breach: Breach, periods: Periods) -> Finding:
+    name, rule, rows, other = breach
+    timeline, variables = periods.steps.timeline, [one.variable for one in periods.layout.series]
+    if not len(rows):
+        flaw = Flaw(Kind.SWAPPED, variables.index(name), 0, len(periods.values), 0)
+        problem = f"lies {rule} throughout, so the two may have been swapped"
+        return Finding([flaw], name, problem, "exchange their names")
+    places = np.unique(periods.bins.index[rows]).tolist()
+    flaws = [Flaw(Kind.IMPOSSIBLE, variables.index(name), at, at + 1, 0) for at in places]
+    dates = listing(map(timeline.describe, rows), _MOST_DATES)
+    switch = "ordered=False" if other else "other bounds="
+    remedy = (
+        f"correct it or, if that can happen, pass {switch}; otherwise the ensemble never does so"
+    )
+    return Finding(flaws, name, f"is {rule} on {dates}", remedy)
+
+
+def _wrong_temperatures(periods: Periods) -> Iterator[Finding]:
+    for name, one in first_of_each(periods.layout).items():
+        kelvin = units.conversion(one.units, "K")
+        if kelvin and not is_a_difference(name, one.attrs):
+            own = [s for s, other in enumerate(periods.layout.series) if other.variable == name]
+            if np.isnan(values := periods.values[:, own]).all():
+                continue
+            low, high = np.nanquantile(values, [0.05, 0.95])
+            if not _could_be_weather(low, high, kelvin):
+                fitting = (
+                    u for u in ("degC", "degF", "K", "0.1 degC")
+                    if _could_be_weather(low, high, units.conversion(u, "K"))
+                )  # fmt: skip
+                problem = f"is mostly from {low:.3g} to {high:.3g}, which cannot be in {one.units}"
+                likely = "".join(f", which may be {u}" for u in islice(fitting, 1))
+                flaw = Flaw(Kind.WRONG_UNITS, own[0], 0, len(values), 0)
+                yield Finding([flaw], name, problem, f"correct its units{likely}")
+
+
+def _could_be_weather(low: float, high: float, to_kelvin: Any) -> bool:
+    coldest, hottest = (x * to_kelvin.scale + to_kelvin.offset for x in (low, high))
+    return bool(coldest > _COLDEST and hottest < _HOTTEST)
 
 
 def refuse_or_warn(periods: Periods) -> None:
@@ -69,16 +126,18 @@ def _in_units(value: float, units: str) -> str:
     return f"{value:{',.0f' if abs(value) >= 100 else '.3g'}} {units}".strip()
 
 
-def _words(flaw: Flaw, periods: Periods) -> tuple[str, str]:
+def _words(flaws: list[Flaw], periods: Periods) -> tuple[str, str]:
+    flaw = flaws[0]
     series, edges = periods.layout.series[flaw.series], periods.bins.edges
 
     def date(day: int) -> str:
         text = calendars.describe(periods.calendar, day * DAY)
         return text.rpartition("-")[0] if periods.freq == "monthly" else text
 
-    first, last = date(edges[flaw.first]), date(edges[flaw.stop] - 1)
-    span = f"in {first}" if first == last else f"from {first} to {last}"
-    masking = f"pass mask=['{series.label}:{first}:{last}'] and gaps='fill'"
+    ends = [(date(edges[one.first]), date(edges[one.stop] - 1)) for one in flaws]
+    span = listing((f"in {a}" if a == b else f"from {a} to {b}" for a, b in ends), _MOST_DATES)
+    masking = f"pass mask={[f'{series.label}:{a}:{b}' for a, b in ends]} and gaps='fill'"
+    first = ends[0][0]
     value = _in_units(flaw.size, series.units)
     match flaw.kind:
         case Kind.RUNNING_TOTAL:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -114,7 +114,7 @@ class Layout:
     def series(self) -> list[Series]:
         return [series for name in self.names for series in self._series_of(name)]
 
-    @property
+    @cached_property
     def labels(self) -> list[str]:
         return [series.label for series in self.series]
 
@@ -122,12 +122,16 @@ class Layout:
     def keys(self) -> list[str]:
         return [series.key for series in self.series]
 
+    def ask(self, question: Callable[[str, Mapping[Any, Any]], Any]) -> NDArray[Any]:
+        """By series: the answer to a question of `quantities`, which is put once for each kind."""
+        kinds = {(series.name, series.variable, series.units): series for series in self.series}
+        known = {kind: question(one.variable, one.attrs) for kind, one in kinds.items()}
+        return np.array([known[s.name, s.variable, s.units] for s in self.series])
+
     @cached_property
     def shifted(self) -> NDArray[np.bool_]:
         """By series: whether it has no natural zero."""
-        kinds = {(series.name, series.variable, series.units): series for series in self.series}
-        known = {kind: series.is_shifted for kind, series in kinds.items()}
-        return np.array([known[s.name, s.variable, s.units] for s in self.series], bool)
+        return self.ask(quantities.is_shifted)
 
     def per_series(self, option: str, value: Any) -> list[Any]:
         """Spread a checked option, which may be a mapping by variable name, over the series."""

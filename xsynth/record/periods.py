@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from xsynth.messages import listing, warn
 from xsynth.record import calendars, cell_methods, quantities, units
 from xsynth.record import variables as kinds
 from xsynth.record.aggregation import Treatment, period_means
+from xsynth.record.discovery import Discovery, Steps, discover
 from xsynth.record.editing import as_record, edited
 from xsynth.record.layout import Layout
 from xsynth.record.timeline import Bins, Timeline
@@ -32,6 +34,11 @@ class Periods:
     zero_threshold: NDArray[np.float64]
     step: str  # of the record
     detail: Detail | None
+    steps: Steps  # from which they were made
+
+    @cached_property
+    def discovery(self) -> Discovery:
+        return discover(self.steps)
 
 
 def read_periods(
@@ -65,7 +72,8 @@ def read_periods(
     layout = Layout.of(ds.drop_vars("realization", errors="ignore"), names, [timeline.dim])
     summed = summed_series(layout, options["aggregate"], timeline)
     codes = (layout.per_series(name, options[name]) for name in ("missing_values", "zero_values"))
-    series = list(map(Treatment, layout.series, *codes, summed))
+    series = list(map(Treatment, layout.series, *codes, summed, layout.ask(quantities.full_turn)))
+    steps = Steps(ds, timeline, layout, summed, options)
     threshold = np.array(layout.per_series("zero_threshold", options["zero_threshold"]), float)
 
     parts = []
@@ -98,6 +106,7 @@ def read_periods(
         threshold[observed],
         timeline.step,
         Detail(*(part[:, observed] for part in detail)) if detailed else None,
+        steps,
     )
 
 

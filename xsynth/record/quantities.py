@@ -1,5 +1,6 @@
 """What a variable is. This is the one place that reads meaning into names and units."""
 
+import math
 import re
 from collections.abc import Mapping
 from enum import Enum
@@ -15,6 +16,7 @@ class Quantity(Enum):
     STORE = "storage or level"
     TEMPERATURE = "temperature"
     WEATHER = "wind or other weather"
+    DIRECTION = "direction"
 
 
 # Other tools leave "time: sum" on daily rates that have since been averaged, so only with this
@@ -35,8 +37,15 @@ _VOCABULARY = {
         nivel cota""",
     Quantity.TEMPERATURE: "temperature temp t tas tasmin tasmax tmin tmax tavg tmean tobs"
     " maxt mint",
-    Quantity.WEATHER: "wind humidity pressure srad radn vp dayl sun sunshine frost",
+    Quantity.WEATHER: "wind humidity pressure srad radn vp dayl sun sunshine frost"
+    " hurs hursmin hursmax huss rh rsds cloud",
+    Quantity.DIRECTION: "direction wdir wdf windrichtung",
 }
+_SUNLIGHT = {"shortwave", "solar", "sun", "sunshine", "srad", "radn", "rsds", "radiation"}
+_NOT_SUNLIGHT = {"net", "longwave", "thermal", "upwelling", "outgoing"}
+_SHARES = {"fraction", "humidity", "hurs", "rh", "albedo", "cover"}
+_DIFFERENCES = {"anomaly", "difference", "range", "change", "depression", "deviation"}
+_PARTS = {"snowfall", "rainfall", "convective", "stratiform", "solid", "liquid", "prsn", "prc"}
 _MEANINGS = {word: kind for kind, words in _VOCABULARY.items() for word in words.split()}
 _LEVELS = set(
     """level levels stage elevation altitude head height table wasserstand niveau nivel
@@ -107,6 +116,8 @@ def quantity_of(name: str, attrs: Mapping[Any, Any]) -> Quantity | None:
     """By the CF standard name if there is one, and else by the name or the long name."""
     if units.has_dimension(str(attrs.get("units", "")), "K"):
         return Quantity.TEMPERATURE
+    if units.is_angle(str(attrs.get("units", ""))):
+        return Quantity.DIRECTION
     if found := _by_standard_name(str(attrs.get("standard_name", ""))):
         return found
     # A long name outranks a name of a letter or two, which could mean anything.
@@ -133,14 +144,19 @@ def _by_standard_name(name: str) -> Quantity | None:
     return Quantity.STORE if stored else named_in(name)
 
 
+def _words_about(name: str, attrs: Mapping[Any, Any]) -> set[str]:
+    return set(words_of(f"{attrs.get('standard_name') or name} {attrs.get('long_name', '')}"))
+
+
 def is_shifted(name: str, attrs: Mapping[Any, Any]) -> bool:
     """Whether it lacks a natural zero, as temperatures, air pressures and levels do.
 
     Only differences of such a variable mean anything, so it is shifted. All others are scaled.
     """
     text, quantity = str(attrs.get("units", "")), quantity_of(name, attrs)
-    words = set(words_of(f"{attrs.get('standard_name') or name} {attrs.get('long_name', '')}"))
-    unknown = units.parse(text) is None
+    words, unknown = _words_about(name, attrs), units.parse(text) is None
+    if quantity is Quantity.DIRECTION:
+        return True
     if units.has_dimension(text, "Pa") or (unknown and "pressure" in words):
         return not words & {"vapor", "vapour", "vp", "vpd", "deficit"}
     if quantity is Quantity.STORE and words & _LEVELS and not words & {"snow", "content"}:
@@ -156,6 +172,54 @@ def is_water(name: str, attrs: Mapping[Any, Any]) -> bool:
     if units.parse(text) is None or units.has_dimension(text, "1"):
         return text.strip() != "%" and "radiation" not in words_of(name)
     return units.has_dimension(text, "m", "m3", "kg m-2", "kg") or bool(units.volume_of(text))
+
+
+def full_turn(name: str, attrs: Mapping[Any, Any]) -> float:
+    """Of a direction, in its units, which are degrees unless it says; 0 for any other variable."""
+    if quantity_of(name, attrs) is not Quantity.DIRECTION:
+        return 0.0
+    text = str(attrs.get("units", ""))
+    found = units.conversion("degree", text) if units.is_angle(text) else None
+    return 360 * (found.scale if found else 1)
+
+
+def ceiling_of(name: str, attrs: Mapping[Any, Any]) -> float:
+    """What its units and its name allow: all of a share, a full turn, or a whole day."""
+    text, words = str(attrs.get("units", "")).strip(), _words_about(name, attrs)
+    if turn := full_turn(name, attrs):
+        return turn
+    if text.lower() in ("%", "percent", "pct"):
+        return 100.0
+    if text in ("1", "fraction") and words & _SHARES and not words & {"specific", "absolute"}:
+        return 1.0
+    whole_day = units.conversion("d", text) if is_sunlight(name, attrs) else None
+    return whole_day.scale if whole_day else math.inf
+
+
+def is_sunlight(name: str, attrs: Mapping[Any, Any]) -> bool:
+    """Whether the clear sky limits it, and so the time of year."""
+    words = _words_about(name, attrs)
+    return bool(words & _SUNLIGHT) and not words & _NOT_SUNLIGHT
+
+
+def is_a_difference(name: str, attrs: Mapping[Any, Any]) -> bool:
+    return bool(_DIFFERENCES & (_words_about(name, attrs) | set(words_of(name))))
+
+
+def rank_in_family(name: str, attrs: Mapping[Any, Any]) -> tuple[str, int]:
+    """Of two variables of one family, that of lower rank never exceeds the other.
+
+    A minimum, a mean and a maximum are a family, and so are precipitation and a part of it.
+    """
+    quantity, words = quantity_of(name, attrs), _words_about(name, attrs)
+    if quantity is Quantity.PRECIPITATION:
+        return "precipitation", -bool(words & _PARTS)
+    said = f"{name} {attrs.get('long_name', '')} {attrs.get('cell_methods', '')}".lower()
+    extreme = re.search(r"(min|max)(imum|t)?(?![a-z])", said)
+    rank = {"min": -1, "max": 1}[extreme[1]] if extreme else 0
+    stem = re.sub(r"(?i)(min|max)(imum)?|mean|avg|[\W_]", "", name).lower()
+    family = str(attrs.get("standard_name") or stem)
+    return ("air_temperature", -1) if family == "dew_point_temperature" else (family, rank)
 
 
 def is_only_a_quantity(heading: str) -> bool:

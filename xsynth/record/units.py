@@ -143,6 +143,11 @@ def has_dimension(text: str, *like: str) -> bool:
     return unit is not None and any((unit / parse(other)).is_dimensionless() for other in like)
 
 
+def is_angle(text: str) -> bool:
+    """UDUNITS takes an angle for a plain number, and `deg` for nothing."""
+    return bool(re.fullmatch(r"(?i)(arc_?)?deg(rees?)?([ _]true)?|°|rad(ians?)?", text.strip()))
+
+
 def is_rate(text: str) -> bool:
     unit = parse(text)
     return unit is not None and bool(re.search(r"(^|[. ])s-\d", unit.definition))

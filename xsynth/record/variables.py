@@ -9,6 +9,14 @@ from xsynth.record import quantities
 
 UNNAMED = "value"  # stands in for the name of a DataArray that has none
 VARIABLE_DIM = "variable"  # where Dataset.to_dataarray puts the names of variables
+_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
+
+
+def decoded(variable: xr.Variable) -> xr.Variable:
+    """With its packing undone, if it was opened without decoding."""
+    if not _PACKING & set(variable.attrs):
+        return variable
+    return xr.decode_cf(xr.Dataset({"v": variable}), decode_timedelta=False)["v"].variable
 
 
 def as_dataset(obj: xr.Dataset | xr.DataArray, what: str = "the record") -> xr.Dataset:

@@ -7,7 +7,7 @@ class Statistic(NamedTuple):
     group: str
     title: str
     dims: tuple[str, ...]
-    kind: str  # errors are "relative" or "absolute"; a "test" holds p-values
+    kind: str  # errors are "relative" or "absolute"; a "test" holds p-values; a "rule" must be 0
 
 
 _BY_PERIOD, _PAIR = ("series", "period"), ("series_a", "series_b")
@@ -26,6 +26,11 @@ def _with_ranks(**rows: tuple[str, tuple[str, ...]]) -> dict[str, Statistic]:
 
 
 STATISTICS = {
+    **_group(
+        "What cannot happen",
+        impossible_values=("share of values beyond their limits", ("series",), "rule"),
+        broken_order=("share of values that are out of order", ("series",), "rule"),
+    ),
     **_group(
         "By period",
         mean=("mean of each period", _BY_PERIOD, "relative"),
@@ -82,5 +87,9 @@ STATISTICS = {
         daily_autocorrelation=("daily autocorrelation", ("series", "daily_lag"), "absolute"),
         daily_dry_spell=("length of dry spells in days", ("series", "measure"), "relative"),
         daily_wet_spell=("length of wet spells in days", ("series", "measure"), "relative"),
+        multi_day_peak=("mean annual peak of several days", ("series", "span"), "relative"),
+        heat_spell=("length of hot spells", ("series", "measure"), "relative"),
+        wet_day_contrast=("difference between wet and dry days", ("series",), "absolute"),
+        wind_rose=("share of days from each direction", ("series", "sector"), "absolute"),
     ),
 }

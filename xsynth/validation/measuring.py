@@ -12,21 +12,30 @@ from xsynth.ensemble.provenance import stated_options
 from xsynth.handover.pairing import Pair
 from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
-from xsynth.kernels.statistics import daily, periodic
+from xsynth.kernels.statistics import daily, meteorology, periodic
+from xsynth.kernels.statistics.directions import N_SECTORS, mean_directions
 from xsynth.messages import counted, warn
 from xsynth.record import calendars
 from xsynth.record.findings import examine
 from xsynth.record.periods import read_periods
+from xsynth.record.quantities import Quantity, full_turn, is_water, quantity_of
 from xsynth.record.timeline import Bins
 from xsynth.record.years import Record, describe_years, read_years
 from xsynth.validation.catalogue import STATISTICS
+from xsynth.validation.possibility import Possibility, rain_beside
 
 MAX_PAIRED = 40
 N_TRACES = 3
 _MIN_YEARS = 3
 _ENOUGH_WINDOWS = 20
+_OF_DIRECTIONS = "impossible_values", "wind_rose"  # the rest know nothing of going round
 
 Found = dict[str, Array]
+
+
+class _Days(NamedTuple):
+    dry_level: Floats
+    weather: meteorology.Reference
 
 
 class _Plan(NamedTuple):
@@ -38,7 +47,9 @@ class _Plan(NamedTuple):
     joined: Array
     gaps: Array  # (window of the record, series, period, year); the ensemble's windows take them
     reference: periodic.Reference
-    dry_level: Floats | None  # of days, in a daily ensemble
+    days: _Days | None  # in a daily ensemble
+    possibility: Possibility
+    turns: Floats  # (series,): of directions
     labels: list[str]
     reaches: Reaches | None  # of a network, whose gains are judged as further series
 
@@ -75,14 +86,19 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
     ]
     for part, window in zip(parts, windows, strict=True):
         part |= _losses(window[None], record.reaches)
-    dry_level = None
+    of_days, turns = None, record.layout.ask(full_turn)
     if step == "daily":
         record_days, day_edges = _record_days(pair, record)
-        dry_level = daily.dry_level(record_days)
+        temperature = record.layout.ask(quantity_of) == Quantity.TEMPERATURE
+        water = record.layout.ask(is_water)
+        about = meteorology.Reference.of(
+            record_days, temperature, rain_beside(record.layout), turns
+        )
+        of_days = _Days(daily.dry_level(record_days), about)
         for part, s, own in zip(parts, starts, gaps, strict=True):
-            part |= _daily([(record_days, day_edges[s : s + length], own)], dry_level)
-            for name in daily.NEED_NON_NEGATIVE:
-                part[name][:, record.layout.shifted | (np.nanmin(record_days, axis=1) < 0)] = np.nan
+            part |= _daily([(record_days, day_edges[s : s + length], own)], of_days)
+            for name in daily.NEED_WATER:
+                part[name][:, ~water | (np.nanmin(record_days, axis=1) < 0)] = np.nan
 
     like_record = joined if length == n_years else np.ones(length - 1, bool)
     labels = record.layout.keys
@@ -93,7 +109,9 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
         like_record,
         gaps,
         reference,
-        dry_level,
+        of_days,
+        Possibility.of(ensemble, periods),
+        turns,
         labels,
         record.reaches,
     )
@@ -167,7 +185,7 @@ def _record_days(pair: Pair, record: Record) -> tuple[Floats, Array]:
     return np.ascontiguousarray(values.T), np.array(edges) - days.bins.edges[0]
 
 
-def _daily(windows: Sequence[tuple[Floats, Array, Array]], dry_level: Floats) -> Found:
+def _daily(windows: Sequence[tuple[Floats, Array, Array]], about: _Days) -> Found:
     """Each window is its (series, day) values, the edges of its periods, and its gaps."""
     found = []
     for all_days, edges, gaps in windows:
@@ -175,7 +193,7 @@ def _daily(windows: Sequence[tuple[Floats, Array, Array]], dry_level: Floats) ->
         if gaps.any():
             period = np.searchsorted(own_edges[:, :-1].ravel(), range(days.shape[1]), "right") - 1
             days = np.where(gaps.swapaxes(1, 2).reshape(len(days), -1)[:, period], np.nan, days)
-        found.append(daily.daily_statistics(days, own_edges, dry_level))
+        found.append(daily.daily_statistics(days, own_edges, *about))
     return {name: np.stack([one[name] for one in found]) for name in found[0]}
 
 
@@ -189,8 +207,12 @@ def _measure_block(block: Floats, first: int, plan: _Plan) -> Found:
     edges, block = plan.step_edges, plan.reaches.with_gains(block) if plan.reaches else block
     values = block[:, edges[0, 0] : edges[-1, -1]]
     if plan.mean_to_value is not None:
-        sums = np.add.reduceat(values, edges[:, :-1].ravel() - edges[0, 0], axis=1)
-        values = sums / np.diff(edges).reshape(-1, 1) * plan.mean_to_value
+        starts, turning = edges[:, :-1].ravel() - edges[0, 0], plan.turns > 0
+        bearings = values[..., turning].swapaxes(1, 2)
+        values = np.add.reduceat(values, starts, axis=1) / np.diff(edges).reshape(-1, 1)
+        values *= plan.mean_to_value
+        bearings = mean_directions(bearings, True, starts, plan.turns[turning, None])
+        values[..., turning] = bearings.swapaxes(1, 2)
     years = values.reshape(len(block), len(edges), -1, block.shape[-1]).transpose(0, 3, 2, 1)
 
     # Realizations start their windows at different years, so that no year escapes notice.
@@ -209,10 +231,12 @@ def _measure_block(block: Floats, first: int, plan: _Plan) -> Found:
     with one_blas_thread():
         found = periodic.periodic_statistics(windows, plan.joined, plan.reference)
     found |= _losses(windows, plan.reaches)
-    if plan.dry_level is not None:
+    if plan.days:
         days = np.ascontiguousarray(block.transpose(0, 2, 1))
         cut = [(days[r], edges[span], own) for (r, span), own in zip(spans, gaps, strict=True)]
-        found |= _daily(cut, plan.dry_level)
+        found |= _daily(cut, plan.days)
+    for name, shares in plan.possibility.shares(block).items():
+        found[name] = shares.repeat(n_windows, axis=0)
     found["trace"] = traces
     return {name: array.astype(np.float32) for name, array in found.items()}
 
@@ -225,9 +249,11 @@ def _assemble(
         statistic = STATISTICS[name]
         attrs = {"long_name": statistic.title}
         values = np.concatenate([part.pop(name) for part in found])
+        if statistic.dims[0] == "series" and name not in _OF_DIRECTIONS:
+            values[:, plan.turns > 0] = np.nan
         dims = ("realization", "window", *statistic.dims)
         variables[name] = xr.Variable(dims, values.reshape(count, -1, *values.shape[1:]), attrs)
-        if statistic.kind != "test":
+        if statistic.kind not in ("test", "rule"):
             windows = np.concatenate([part[name] for part in observed])
             known = np.isfinite(windows).sum(axis=0)
             mean = np.nansum(windows, axis=0) / np.where(known, known, np.nan)
@@ -254,6 +280,8 @@ def _assemble(
         "measure": ["mean", "largest"],
         "yield": plan.reference.yields,
     }
-    if plan.dry_level is not None:
-        coords["daily_lag"] = np.arange(1, daily.DAILY_LAGS + 1)
+    if plan.days:
+        coords |= {"daily_lag": np.arange(1, daily.DAILY_LAGS + 1), "span": meteorology.SPANS}
+    if "wind_rose" in variables:
+        coords["sector"] = np.arange(0, 360, 360 // N_SECTORS)
     return xr.Dataset(variables, coords)

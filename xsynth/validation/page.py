@@ -55,7 +55,7 @@ def _groups(summary: pd.DataFrame) -> dict[str, list[dict[str, Any]]]:
                 "variable": variable,
                 "error": amount(name, row.error),
                 "bias": amount(name, row.bias, "+"),
-                "outside": "" if row.kind == "test" else f"{row.outside:.0%}",
+                "outside": "" if row.kind in ("test", "rule") else f"{row.outside:.0%}",
                 "ok": row.ok,
             }
         )

@@ -54,8 +54,8 @@ def _panel(ax: Any, periods: Periods, s: int, findings: Sequence[Finding]) -> No
     gaps = np.flatnonzero(np.diff(np.isnan(values), prepend=False, append=False)).reshape(-1, 2)
     for n, gap in enumerate(gaps):
         ax.axvspan(*edges[gap], color="0.85", linewidth=0, label=None if n else "gap")
-    for flaw, *_ in findings:
-        name = _NAMES.get(flaw.kind, flaw.kind.name.lower().replace("_", " "))
+    for n, flaw in (item for finding in findings for item in enumerate(finding.flaws)):
+        name = None if n else _NAMES.get(flaw.kind, flaw.kind.name.lower().replace("_", " "))
         if flaw.kind in (Kind.STEP, Kind.SPREAD):
             ax.axvline(edges[flaw.first], color=RECORD, linewidth=2, label=name)
         else:

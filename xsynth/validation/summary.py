@@ -36,6 +36,10 @@ def _in_words(row: Any) -> str:
             f"{subject} finds a difference from the record {row.outside:.0%} of the time, where "
             f"chance would give {verdict.TEST_LEVEL:.0%}. It is worst for {row.worst}."
         )
+    if statistic.kind == "rule":
+        return (
+            f"{subject} is {amount(name, row.error)}, and must be 0. It is worst for {row.worst}."
+        )
     size = amount(name, row.error)
     if abs(row.bias) > 0.7 * row.error:
         finding = f"is too {'high' if row.bias > 0 else 'low'}, by {size} on average"
@@ -47,6 +51,8 @@ def _in_words(row: Any) -> str:
 def amount(name: str, error: float, sign: str = "") -> str:
     if np.isnan(error):
         return ""
+    if STATISTICS[name].kind == "rule":
+        return f"{100 * error:{sign}.2g}%"
     return f"{error:{sign}.3f}" if STATISTICS[name].kind == "absolute" else f"{error:{sign}.1%}"
 
 
@@ -68,7 +74,7 @@ def _cells(statistics: xr.Dataset, name: str) -> Iterator[tuple[str, Array, Arra
         if (cells := usable & (variables == variable)).any():
             # Judging copies its input several times, and a few thousand windows settle a verdict.
             most = max(2000, _MAX_JUDGED_VALUES // cells.sum() // 4)
-            some = windows[:: -(-len(windows) // most)]
+            some = windows[:: 1 if STATISTICS[name].kind == "rule" else -(-len(windows) // most)]
             cells &= np.isfinite(some).sum(axis=0) >= 2
             yield str(variable), some[:, cells], record[cells], owners[cells]
 
@@ -77,6 +83,10 @@ def _row(kind: str, windows: Array, record: Array, owners: Array) -> dict[str, A
     if kind == "test":
         judged = verdict.judge_tests(windows)
         error, bias = judged.outside, np.nan
+    elif kind == "rule":
+        shares = windows.mean(axis=0, dtype=np.float64)
+        judged = verdict.Verdict(not shares.any(), float((shares > 0).mean()), shares)
+        error = bias = shares.mean()
     else:
         judged = verdict.judge(windows, record)
         errors = np.nanmean(windows, axis=0, dtype=np.float64) - record

@@ -13,6 +13,7 @@ from xsynth.kernels.runtime import Array, Floats
 CEILING = 5.0  # times the period's largest observed value
 FLOOR = 0.1  # times its smallest non-zero one
 SIGNED_REACH = 2.0  # times its range, beyond either extreme, where values go negative
+DEEPEST_LOSS = 1.5  # times the worst of water that does so, in the period or beside it
 
 TABLE_DEVIATES = np.linspace(-4.8, 4.8, 161)
 TABLE_MASSES = np.diff(ndtr(np.hstack([-np.inf, TABLE_DEVIATES[:-1] + 0.03, np.inf])))
@@ -84,11 +85,17 @@ def normalise(record: Floats, threshold: Floats) -> tuple[Floats, Floats, Floats
     return coarsen(record / divisor), coarsen(threshold / divisor), scale
 
 
-def fit_marginals(values: Floats, logs: Array, threshold: Floats) -> Marginals:
-    """Fit normalised values, NaN aside. `logs` is by series; non-zero values exceed `threshold`."""
-    negative = (values < 0).any(axis=0)
+def fit_marginals(
+    values: Floats, logs: Array, threshold: Floats, water: Array | bool = True
+) -> Marginals:
+    """Fit normalised values, NaN aside. Non-zero values exceed `threshold`.
+
+    `logs` and `water` are by series.
+    """
+    lowest = np.nanmin(values, axis=0)
     # A flow that dips below zero in one winter month should not do so in the June flood.
-    signed = negative | np.roll(negative, 1, axis=0) | np.roll(negative, -1, axis=0)
+    loss = np.min([np.roll(lowest, step, axis=0) for step in (-1, 0, 1)], axis=0)
+    signed = loss < 0
     count, n_observed = (np.abs(values) > 0).sum(axis=0), (~np.isnan(values)).sum(axis=0)
     ordered = np.moveaxis(np.sort(np.where(values != 0, values, np.nan), axis=0), 0, -1)
     ordered[count == 0, 0] = 1  # a stand-in that is never drawn
@@ -121,11 +128,13 @@ def fit_marginals(values: Floats, logs: Array, threshold: Floats) -> Marginals:
     floor = np.minimum(np.maximum(FLOOR * smallest, threshold * (1 + 1e-6)), smallest * (1 - 1e-9))
     bounds = np.stack([floor, smallest, largest, CEILING * largest], axis=-1)
     np.log(bounds, out=bounds, where=~signed[..., None])
-    bounds[signed] = np.stack([smallest - reach, smallest, largest, largest + reach], -1)[signed]
+    deepest = np.where(water, np.maximum(DEEPEST_LOSS * loss, smallest - reach), smallest - reach)
+    bounds[signed] = np.stack([deepest, smallest, largest, largest + reach], -1)[signed]
     span = np.ascontiguousarray(span)
     shape = Marginals(1 - share, signed, body, span, slopes, mean, std, bounds, np.empty(0))
     hinges = shape.points(np.broadcast_to(_HINGES, span.shape), slopes[..., 1])
-    return shape._replace(hinges=np.where(varied[..., None], hinges, np.nan))
+    # Weather has no floods to set its moments, so both of its tails give way alike.
+    return shape._replace(hinges=np.where((varied & water)[..., None], hinges, np.nan))
 
 
 def _observed_body(ordered: Floats) -> tuple[Floats, Floats]:

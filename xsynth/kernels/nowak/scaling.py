@@ -6,23 +6,6 @@ from xsynth.kernels.runtime import Floats, inlined
 
 
 @inlined()
-def mean_of(days: Floats) -> float:
-    total = 0.0
-    for day in range(len(days)):
-        total += days[day]
-    return total / len(days)
-
-
-@inlined()
-def mean_below_zero(days: Floats) -> float:
-    """The negative days' part of the mean, as a positive number."""
-    total = 0.0
-    for day in range(len(days)):
-        total -= min(days[day], 0.0)
-    return total / len(days)
-
-
-@inlined()
 def factors_by_sign(above: float, below: float, wanted: float) -> tuple[float, float]:
     """Factors for the positive and the negative days, with ``up * above - down * below = wanted``.
 
@@ -37,23 +20,11 @@ def factors_by_sign(above: float, below: float, wanted: float) -> tuple[float, f
 
 @inlined()
 def scale_to_mean(days: Floats, wanted: float) -> None:
-    mean, below = mean_of(days), mean_below_zero(days)
+    mean = below = 0.0
+    for day in range(len(days)):
+        mean, below = mean + days[day], below - min(days[day], 0.0)
+    mean, below = mean / len(days), below / len(days)
     flat = mean == 0 and below == 0
     up, down = factors_by_sign(mean + below, below, wanted)
     for day in range(len(days)):
         days[day] = wanted if flat else days[day] * (up if days[day] >= 0 else down)
-
-
-@inlined()
-def even_out_losses(days: Floats, lowest: float) -> None:
-    """Draw the negative days towards their mean until none is below `lowest`, or all are equal."""
-    total, count, deepest = 0.0, 0, 0.0
-    for day in range(len(days)):
-        if days[day] < 0:
-            total, count, deepest = total + days[day], count + 1, min(deepest, days[day])
-    if deepest < min(lowest, total / max(count, 1)):
-        mean = total / count
-        kept = max((lowest - mean) / (deepest - mean), 0.0)
-        for day in range(len(days)):
-            if days[day] < 0:
-                days[day] = mean + kept * (days[day] - mean)

@@ -1,164 +1,145 @@
-"""The observed windows from which each kind of synthetic period may take its daily pattern."""
+"""The observed windows from which a synthetic period may take its days, and their context."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.dependence.correlation import ranks
-from xsynth.kernels.runtime import Array, Floats, inlined
+from xsynth.kernels.nowak.guides import Guides, levels
+from xsynth.kernels.runtime import Array, Floats
 
 SHIFT_DAYS = 7
-PEAK_ALLOWANCE = 1.5  # a scaled day may pass the record's largest by this factor
-_MAX_STRETCH = 30.0  # beyond this, a pattern may be scaled only up to an average wet day
-_SMOOTH_BELOW = 0.7
-_MAX_CONTRAST = 100.0  # a ratio, which keeps that of a dry spell finite
+_ENOUGH = 500  # windows; of twice as many, every second serves as well in half the time
+PAST_MONTHS = 6  # in a river's context; half as many count on either side for its low point
 
-_N_FEATURES = 4
-SIZE, LOG_SIZE, BEFORE, AFTER = range(_N_FEATURES)
-TRACE = 1e-6  # of a series' mean; it stands in for zero in a log
+# What describes a period, in each guide: its size in logarithms and in square roots; its contrasts
+# with the periods before and after it and with the past months; its lowest day; and its contrasts
+# with the day before it and with its own last day.
+FEATURES = SIZE, ROOT, BEFORE, AFTER, PAST, LOW, LEAD_IN, LAST_DAY = range(8)
+# Of a contrast, where a period's size weighs 1. More joins periods better, and stretches them more.
+_CONTEXT_WEIGHT = 0.5
+
+Beside = Callable[[int], Array]  # n -> the (..., guide) means n periods on, or NaN where unknown
 
 
 class Windows(NamedTuple):
-    """Those of one kind of period."""
+    """Those of one kind of period, which is a start date and a length."""
 
     starts: Array
     length: int
 
-    def of(self, days: Floats) -> Floats:
-        """(series, window, day)."""
+    def of(self, days: Array) -> Array:
+        """(guide, window, day)."""
         return days[:, self.starts[:, None] + np.arange(self.length)]
 
 
 class Library(NamedTuple):
-    """A kind of period is a start date and a length. Its windows are padded to a common count.
+    """The windows of each kind are padded to a common count."""
 
-    Values are in units of each series' mean magnitude. A window's features are its size and its
-    contrast with the periods before and after. Each is divided by its spread, so that no
-    series outweighs the others.
-    """
-
-    days: Floats  # (series, day)
-    log_days: Floats
-    shifted: Array  # (series,): whether it has no natural zero; the others are scaled
-    signed: Array  # (series,): whether a scaled one has negative days
-    knees: Floats  # (series,): the size below which LOG_SIZE is straight, and so can pass zero
-    smooth: Array  # (series,)
-    sharpening: Floats  # (series,): how much peakier a smooth series is in a wetter window
+    guides: Guides
     starts: Array  # (kind, window)
     counts: Array  # (kind,)
-    means: Floats  # (kind, series, window)
-    features: Array  # (kind, feature, series, window)
-    feature_scales: Floats  # (kind, feature, series)
-    ceilings: Array  # (kind, series, window): the largest mean to which a window may be scaled
-    floors: Array  # and the smallest
+    means: Floats  # (kind, guide, window)
+    features: Array  # (kind, guide, feature, window)
+    low_slopes: Floats  # (kind, guide, LOW + 2): of the lowest day, on the `context` and a constant
+    weights: Array  # (kind, guide, feature): in the distance that all guides share
+    own_weights: Array  # (guide, feature): in that of a river by itself
+
+    def expecting_lows(self, context: Array, kinds: Array) -> Array:
+        """A (..., period, guide, feature) `context`, with its expected lowest day for LOW."""
+        slopes = self.low_slopes[kinds]
+        context[..., LOW] = (context * slopes[..., :-1]).sum(axis=-1) + slopes[..., -1]
+        return context
 
 
-@inlined()
-def contrast(other: Any, mean: Any) -> Any:
-    """The log of `other` over `mean`, for values that are not negative."""
-    return np.log((other + mean / _MAX_CONTRAST + 1e-30) / (mean + other / _MAX_CONTRAST + 1e-30))
-
-
-def varies_smoothly(days: Floats) -> Array:
-    """Whether each series changes much less overnight than over a fortnight, as flows do."""
-    ranked = np.where(np.isnan(days), np.nan, ranks(np.nan_to_num(days), -1))
-    overnight, fortnight = (
-        np.nansum(np.abs(ranked[:, lag:] - ranked[:, :-lag]), axis=1) for lag in (1, 15)
-    )
-    return overnight < _SMOOTH_BELOW * fortnight
-
-
-def complete_windows(days: Floats, dates: Array, length: int) -> Array:
-    """The first days of the gap-free windows that start within a week of one of `dates`."""
+def complete_windows(complete: Array, dates: Array, length: int) -> Array:
+    """The first days of the windows near `dates` that are `complete` from the day before."""
     starts = (dates[:, None] + np.arange(-SHIFT_DAYS, SHIFT_DAYS + 1)).ravel()
-    starts = starts[(starts >= 0) & (starts + length <= days.shape[1])]
-    gaps = np.append(0, np.cumsum(np.isnan(days).any(axis=0)))
-    return starts[gaps[starts + length] == gaps[starts]]
+    starts = starts[(starts >= 1) & (starts + length <= len(complete))]
+    gaps = np.append(0, np.cumsum(~complete))
+    starts = starts[gaps[starts + length] == gaps[starts - 1]]
+    return starts[:: max(1, len(starts) // _ENOUGH)]
 
 
-def build_library(
-    days: Floats,
-    shifted: Array,
-    smooth: Array,
-    windows: Sequence[Windows],
-    usual: Sequence[Windows],
-) -> Library:
-    """A library of `windows`. Sharpening is learnt from the `usual` ones."""
-    n_series, n_days = days.shape
-    signed = (np.nanmin(days, axis=1) < 0) & ~shifted
-    knees = TRACE + np.nanmean(np.maximum(-days, 0), axis=1)
-    counts = np.array([len(found.starts) for found in windows])
-    shape = len(windows), n_series, counts.max()
-    all_starts, means = np.zeros(shape[::2], np.int64), np.zeros(shape)
-    features = np.zeros((shape[0], _N_FEATURES, *shape[1:]), np.float32)
-    scales = np.zeros((shape[0], _N_FEATURES, n_series))
-    ceilings, floors = np.zeros((2, *shape), np.float32)
-    log_days = np.log(np.where(days > 0, days, 1))
-    wet_days, losing_days = _largest_and_typical(days), _largest_and_typical(-days[signed])
+def mean_beside(beside: Beside, steps: range) -> Floats:
+    """Of those periods that are known. It is summed afresh each time, so no far period matters."""
+    total = count = np.zeros(beside(0).shape)
+    for other in map(beside, steps):
+        total, count = total + np.where(np.isnan(other), 0, other), count + ~np.isnan(other)
+    return total / count
 
-    for kind, (starts, length) in enumerate(windows):
-        n = len(starts)
-        inside = windows[kind].of(days)
-        mean = inside.mean(axis=-1)
-        beside = starts[:, None] + np.arange(length) + np.array([-length, length])[:, None, None]
-        # Beside a gap, the window's own first and last days are the best guess.
-        around = days[:, beside.clip(0, n_days - 1)].mean(axis=-1).swapaxes(0, 1)
-        around = np.where(np.isnan(around), np.moveaxis(inside[..., [0, -1]], -1, 0), around)
-        sizes = np.sign(mean) * np.sqrt(np.abs(mean)), np.arcsinh(mean / knees[:, None])
-        contrasts = contrast(np.maximum(around, 0), np.maximum(mean, 0))
-        raw = np.where(shifted[:, None], [mean, mean, *(around - mean)], [*sizes, *contrasts])
-        spread = raw.std(axis=-1)
-        scales[kind] = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-9)
-        scales[kind, LOG_SIZE] = 1
-        features[kind, ..., :n] = raw * scales[kind, ..., None]
-        ceilings[kind, :, :n] = _ceilings(inside, wet_days)
-        floors[kind, signed, :n] = -_ceilings(-inside[signed], losing_days)
-        ceilings[kind, shifted], floors[kind, shifted] = np.inf, -np.inf
-        all_starts[kind, :n], means[kind, :, :n] = starts, mean
-    regression = np.sum([_peakiness_sums(w.of(days), w.of(log_days)) for w in usual], axis=0)
-    sharpening = regression[0] / np.maximum(regression[1], 1e-12) * (smooth & ~shifted)
-    return Library(
-        days,
-        log_days,
-        shifted,
-        signed,
-        knees,
-        smooth,
-        sharpening,
-        all_starts,
-        counts,
-        means,
-        features,
-        scales,
-        ceilings,
-        floors,
+
+def context(beside: Beside, per_year: int, knees: Floats) -> Array:
+    """(..., guide, feature), up to LOW, which holds the lowest of the periods around."""
+    own, n_past = beside(0), PAST_MONTHS * per_year // 12
+    past, low = mean_beside(beside, range(-n_past, 1)), own
+    for n in range(-n_past // 2, n_past // 2 + 1):
+        low = np.fmin(low, beside(n))
+    before, after = (np.where(np.isnan(other), own, other) for other in map(beside, (-1, 1)))
+    size, *others, low = (
+        levels(x.astype(np.float32), knees) for x in (own, before, after, past, low)
     )
+    root = np.where(knees > 0, np.sign(own) * np.sqrt(abs(own)), own)
+    return np.stack([size, root, *(x - size for x in others), low], axis=-1, dtype=np.float32)
 
 
-def _largest_and_typical(days: Floats) -> Floats:
-    """(2, series, 1), of the positive days."""
-    positive = np.fmax(days, 0)
-    typical = positive.sum(axis=1) / np.maximum((days > 0).sum(axis=1), 1)
-    return np.array([positive.max(axis=1), typical])[..., None]
+def build_library(guides: Guides, kinds: Sequence[Windows], per_year: int) -> Library:
+    days, knees = guides.days, guides.knees
+    known = ~np.isnan(days.T)
+    sums, tally = (
+        np.pad(x, ((1, 0), (0, 0))).cumsum(0, np.float64)
+        for x in (np.where(known, days.T, 0), known)
+    )
+    counts = np.array([len(kind.starts) for kind in kinds])
+    shape = len(kinds), len(days), counts.max()
+    shared, own = _emphasis(guides)
+    library = Library(
+        guides,
+        np.zeros(shape[::2], np.int64),
+        counts,
+        np.zeros(shape),
+        np.zeros((*shape[:2], len(FEATURES), shape[2]), np.float32),
+        np.zeros((*shape[:2], LOW + 2)),
+        np.zeros((*shape[:2], len(FEATURES)), np.float32),
+        own,
+    )
+    for k, (starts, length) in enumerate(kinds):
+
+        def beside(n: int, starts: Array = starts, length: int = length) -> Array:
+            first, stop = (np.clip(starts + length * m, 0, days.shape[1]) for m in (n, n + 1))
+            whole = tally[stop] - tally[first] == length
+            return np.where(whole, (sums[stop] - sums[first]) / length, np.nan)
+
+        found, n = context(beside, per_year, knees), len(starts)
+        lowest = levels(kinds[k].of(days).min(axis=-1).T, knees)
+        library.low_slopes[k], found[..., LOW] = _regression(found, lowest), lowest
+        ends = levels(days.T[[starts - 1, starts + length - 1]], knees) - found[..., SIZE]
+        found = np.concatenate([found, np.moveaxis(ends, 0, -1)], axis=-1)
+        variance = found.var(axis=0)
+        np.divide(shared, variance, out=library.weights[k], where=variance > 1e-10)
+        library.starts[k, :n], library.means[k, :, :n] = starts, beside(0).T
+        library.features[k, ..., :n] = np.moveaxis(found, 0, -1)
+    return library
 
 
-def _ceilings(windows: Floats, largest_and_typical: Floats) -> Floats:
-    """(series, window): the mean at which its peak is as high as it may be; 0 if it has none."""
-    (largest, typical), peak = largest_and_typical, windows.max(axis=-1)
-    allowed = np.minimum(PEAK_ALLOWANCE * largest, np.maximum(_MAX_STRETCH * peak, typical))
-    factor = np.divide(allowed, peak, out=np.ones(peak.shape), where=peak > 0)
-    above = np.maximum(windows, 0).mean(axis=-1)
-    return np.where(peak > 0, above * factor - (above - windows.mean(axis=-1)) / factor, 0)
+def _emphasis(guides: Guides) -> tuple[Floats, Array]:
+    """(guide, feature) weights: in the shared distance, before it is standardised, and alone.
+
+    Shared sizes are square roots, so that storms count. A river alone goes by logarithms.
+    """
+    shared = np.zeros((len(FEATURES), len(guides.days)))
+    shared[ROOT], shared[LOW] = 1, guides.rivers
+    shared[[BEFORE, AFTER]] = _CONTEXT_WEIGHT * guides.memory**4  # what is left after a few days
+    shared[PAST] = _CONTEXT_WEIGHT * guides.rivers
+    shared[[LEAD_IN, LAST_DAY]] = _CONTEXT_WEIGHT * (guides.memory > 0)
+    own = shared.copy()
+    own[SIZE], own[[ROOT, PAST]], own[LOW] = 1, 0, _CONTEXT_WEIGHT
+    return shared.T, np.ascontiguousarray((own * guides.rivers).T, np.float32)
 
 
-def _peakiness_sums(windows: Floats, logs: Floats) -> Floats:
-    """Sums for the slope of log(peak / mean) on log(mean), over the effect on it of a power."""
-    mean, peak = windows.mean(axis=-1), windows.max(axis=-1)
-    wet = (mean > 0) & (windows.min(axis=-1) >= 0)
-    count = np.maximum(wet.sum(axis=1, keepdims=True), 1)
-    size, log_peak = np.log(np.where(wet, [mean, peak], 1))
-    centre = (windows * logs).mean(axis=-1) / np.where(wet, mean, 1)
-    effect = ((log_peak - centre) * wet).sum(axis=1, keepdims=True) / count
-    offset = (size - size.sum(axis=1, keepdims=True) / count) * wet
-    return (offset * np.stack([log_peak - size, offset * effect])).sum(axis=-1)
+def _regression(features: Array, wanted: Array) -> Floats:
+    """(guide, feature + 1), from (window, guide, feature). A little ridge settles it."""
+    x = np.pad(features.astype(np.float64), ((0, 0), (0, 0), (0, 1)), constant_values=1)
+    ridge = np.diag([0.01 * len(x)] * features.shape[-1] + [0])
+    moments = np.einsum("wgi,wgj->gij", x, x) + ridge
+    return np.linalg.solve(moments, np.einsum("wgi,wg->gi", x, wanted)[..., None])[..., 0]

@@ -34,6 +34,9 @@ class Kind(Enum):
     STEP = auto()
     TREND = auto()
     SPREAD = auto()
+    IMPOSSIBLE = auto()  # these last are found from the rules, and not here
+    SWAPPED = auto()
+    WRONG_UNITS = auto()
 
 
 class Flaw(NamedTuple):
@@ -134,7 +137,9 @@ def _runs(inside: Array) -> Array:
 
 
 def _false_zeros(low: Floats, high: Floats, month: float, fine: bool) -> list[tuple[int, int]]:
-    zero = (low == 0) & (high == 0)
+    zero, years = (low == 0) & (high == 0), (-1, round(12 * month))
+    # Zeros that come back nearly every year are a season, such as the polar night.
+    seasonal = zero.reshape(years).sum(axis=0) > 0.8 * (~np.isnan(low)).reshape(years).sum(axis=0)
     runs = _runs(zero)
     lengths = np.diff(runs).ravel()
     beside = np.convolve(zero, np.ones(3), "same") > 0
@@ -147,6 +152,8 @@ def _false_zeros(low: Floats, high: Floats, month: float, fine: bool) -> list[tu
     seldom_dry = lengths[~long].sum() < 0.03 * others.sum() and (lengths[~long] <= 3 * month).all()
     found = []
     for first, stop in runs[long].tolist() if seldom_dry else []:
+        if seasonal[np.arange(first, stop) % len(seasonal)].mean() > 0.5:
+            continue
         # The zeros may begin or end within a period.
         first -= first > 0 and low[first - 1] == 0
         stop += stop < len(zero) and low[stop] == 0

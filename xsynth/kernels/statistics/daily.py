@@ -3,11 +3,12 @@
 import numpy as np
 
 from xsynth.kernels.runtime import Array, Floats
+from xsynth.kernels.statistics.meteorology import Reference, known_mean, weather_statistics
 from xsynth.kernels.statistics.periodic import EXCEEDANCES, autocorrelation
 from xsynth.kernels.supply.runs import runs
 
 DAILY_LAGS = 7
-NEED_NON_NEGATIVE = ("daily_change", "boundary_change", "dry_day_share")
+NEED_WATER = ("daily_change", "boundary_change", "dry_day_share")  # that is never negative
 
 
 def dry_level(record: Floats) -> Floats:
@@ -16,7 +17,9 @@ def dry_level(record: Floats) -> Floats:
     return np.where(intermittent, 0, np.nanmedian(record, axis=1))[:, None]
 
 
-def daily_statistics(days: Floats, edges: Array, level: Floats) -> dict[str, Floats]:
+def daily_statistics(
+    days: Floats, edges: Array, level: Floats, weather: Reference | None = None
+) -> dict[str, Floats]:
     """`edges` is (year, period + 1): where each period of each year begins, and the year ends."""
     used = np.zeros(days.shape[1], bool)
     for first, stop in edges[:, [0, -1]]:
@@ -36,21 +39,17 @@ def daily_statistics(days: Floats, edges: Array, level: Floats) -> dict[str, Flo
     places = np.rint((1 - EXCEEDANCES) * (count[:, None] - 1)).astype(np.intp)
     never = np.zeros(days.shape[1], bool)  # a gap is neither dry nor wet, so it ends a spell itself
     found = {
-        "daily_change": _mean(steps),
-        "boundary_change": _mean(steps[:, edges[:, :-1].ravel()]),
-        "low_flow_7day": _mean(np.fmin.reduceat(weeks, years, axis=1)),
-        "annual_peak": _mean(np.fmax.reduceat(days, years, axis=1)),
+        "daily_change": known_mean(steps),
+        "boundary_change": known_mean(steps[:, edges[:, :-1].ravel()]),
+        "low_flow_7day": known_mean(np.fmin.reduceat(weeks, years, axis=1)),
+        "annual_peak": known_mean(np.fmax.reduceat(days, years, axis=1)),
         "dry_day_share": (days == 0).sum(axis=1) / count,
         "daily_duration_curve": np.take_along_axis(ordered, places, axis=1),
         "daily_autocorrelation": autocorrelation(anomalies, DAILY_LAGS),
         "daily_dry_spell": runs(days <= level, filled, never)[:, 0],
         "daily_wet_spell": runs(days > level, filled, never)[:, 0],
     }
+    found |= weather_statistics(days, edges, weather) if weather else {}
     for values in found.values():
         values[~known.any(axis=1)] = np.nan
     return found
-
-
-def _mean(values: Floats) -> Floats:
-    count = (~np.isnan(values)).sum(axis=1)
-    return np.nansum(values, axis=1) / np.where(count, count, np.nan)

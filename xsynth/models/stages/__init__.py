@@ -1,6 +1,6 @@
 """What happens between a method and its ensemble. Each stage is one file, with one function."""
 
-from xsynth.models.stages import annual, given, origins, rivers, uncertain
+from xsynth.models.stages import annual, given, origins, possible, rivers, uncertain
 from xsynth.models.stages.source import Stage
 
 # In order. Each takes the source that the one before returns, and hands it on if it has no work.
@@ -10,4 +10,5 @@ STAGES: tuple[Stage, ...] = (
     annual.apply,
     rivers.apply,
     origins.apply,
+    possible.apply,
 )

@@ -87,6 +87,7 @@ def apply(source: Source, request: Request) -> Source:
         draw=draw,
         draw_sample=lambda wanted: pools(wanted._replace(which=range(1)))[1],
         settle=settle,
+        exact=state.layout.series[goal.series].variable,
         population=None,
         start=(first_year, 0),
         n_years=n_years,
@@ -161,11 +162,7 @@ def _goal(runs: Runs, state: State, first_year: int) -> Goal:
     weights = np.ones(days.shape) if summed else days / days.sum(axis=1, keepdims=True)
     values = runs.in_terms_of(series, summed, days.sum(axis=1))
     _compare(runs, values, state, index, weights.mean(axis=0))
-    water = [s.is_water for s in state.layout.series]
-    gains = [True] * (state.origin.shape[1] - len(water))
-    return Goal(
-        index, np.ascontiguousarray(values - weights @ origin), weights, np.array(water + gains)
-    )
+    return Goal(index, np.ascontiguousarray(values - weights @ origin), weights, state.water)
 
 
 def _compare(runs: Runs, values: Floats, state: State, index: int, weights: Floats) -> None:

@@ -1,0 +1,201 @@
+"""Days of water: scale each window to its period's mean, and bend it to meet its neighbours."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xsynth.kernels.nowak.choosing import Periods
+from xsynth.kernels.nowak.scaling import factors_by_sign, scale_to_mean
+from xsynth.kernels.nowak.windows import Library, Windows
+from xsynth.kernels.runtime import Array, Floats, compiled, inlined
+
+# A window may be scaled this far, and to this many times the record's most extreme day. More keeps
+# series on the shared window, and turns traces into storms.
+_MOST_STRETCH, _HEADROOM = 30.0, 1.5
+# Of bending, for months; weeks get half. More close a gap better, and wear down floods and lows.
+PASSES = 4
+_CLOSE = 0.02  # a gap that is left as it is, which saves most of the later passes
+_FLOOD = 3.0  # times a series' mean. Lower spares more peaks in bending, and fewer low flows.
+_STRIDE = 7919  # a prime, so that steps through the windows visit every year
+
+
+class Water(NamedTuple):
+    """Each is by series of water. Values are in units of its mean magnitude."""
+
+    series: Array  # its row in the record
+    guide: Array
+    extremes: Floats  # (series, 2): its lowest and its highest day
+    memory: Floats  # 1 in a store, which changes only when its window does
+    sharpening: Floats  # the slope of a window's exponent on the logarithm of its size
+
+
+def sharpening(days: Array, kinds: Sequence[Windows]) -> Floats:
+    """By guide: the slope of log(peak / mean) on log(mean), over the effect on it of a power."""
+    sums, logs = np.zeros((2, len(days))), np.log(np.where(days > 0, days, 1))
+    for kind in kinds:
+        inside = kind.of(days)
+        mean = inside.mean(axis=-1, dtype=np.float64)
+        wet = (mean > 0) & (inside.min(axis=-1) >= 0)
+        count = np.maximum(wet.sum(axis=1, keepdims=True), 1)
+        size, peak = np.log(np.where(wet, [mean, inside.max(axis=-1)], 1))
+        centre = (inside * kind.of(logs)).mean(axis=-1) / np.where(wet, mean, 1)
+        effect = ((peak - centre) * wet).sum(axis=1, keepdims=True) / count
+        offset = (size - size.sum(axis=1, keepdims=True) / count) * wet
+        sums += (offset * np.stack([peak - size, offset * effect])).sum(axis=-1)
+    return sums[0] / np.maximum(sums[1], 1e-12)
+
+
+@compiled
+def fill_water(
+    record: Array,
+    water: Water,
+    library: Library,
+    periods: Periods,
+    means: Floats,
+    chosen: Array,
+    out: Floats,
+) -> None:
+    """Fill (realization, series, day) `out`, to the (realization, period, series) `means`."""
+    edges, n_periods = periods.edges, len(periods.kinds)
+    lasting, lead_ins = np.empty((2, out.shape[2])), np.empty(n_periods)
+    passes = PASSES if edges[1] - edges[0] > 14 else PASSES // 2
+    for i, s in enumerate(water.series):
+        source, g = record[s], water.guide[i]
+        knee = library.guides.knees[g] if library.guides.rivers[g] else 0.0
+        for r in range(len(out)):
+            for t, kind in enumerate(periods.kinds):
+                first, stop = edges[t] - edges[0], edges[t + 1] - edges[0]
+                days, wanted = out[r, s, first:stop], means[r, t, s]
+                starts = library.starts[kind, : library.counts[kind]]
+                start, up, down = _suitable(
+                    source, starts, chosen[r, t, g], len(days), wanted, water.extremes[i]
+                )
+                for k in range(len(days)):
+                    day = source[np.uint64(start + k)]
+                    days[k] = wanted if up != up else day * (up if day >= 0 else down)
+                lead_in = source[start - 1] * up
+                if water.sharpening[i] and wanted > 0 and down == up:
+                    power, most = (
+                        water.sharpening[i] * math.log(up),
+                        _HEADROOM * water.extremes[i, 1],
+                    )
+                    lead_in = _sharpen(days, lead_in, power, most, lasting[0, first:stop])
+                lead_ins[t] = lead_in / days[0] if days[0] > 0 else math.nan
+                _trace(
+                    days, lead_in, water.memory[i], lasting[0, first:stop], lasting[1, first:stop]
+                )
+            for _ in range(passes if library.guides.memory[g] else 0):
+                _bend(out[r, s], edges, means[r, :, s], lead_ins, lasting, knee)
+
+
+@inlined()
+def _strain(days: Array, wanted: float, extremes: Floats) -> tuple[float, float, float]:
+    """How far a window must be stretched, and the factors for its positive and negative days."""
+    total = below = peak = trough = 0.0
+    for k in range(len(days)):
+        total, below = total + days[k], below - min(days[k], 0.0)
+        peak, trough = max(peak, days[k]), min(trough, days[k])
+    if wanted == 0:
+        return 0.0, 0.0, 0.0
+    if total != total or not (peak if wanted > 0 else below):
+        return math.inf, math.nan, math.nan
+    up, down = factors_by_sign((total + below) / len(days), below / len(days), wanted)
+    excess = max(
+        peak * up / extremes[1] if peak else 0, trough * down / extremes[0] if below else 0
+    )
+    return max(up, 1 / up) if excess <= _HEADROOM else 1e6 * excess, up, down
+
+
+@inlined()
+def _suitable(
+    source: Array, starts: Array, window: int, n: int, wanted: float, extremes: Floats
+) -> tuple[int, float, float]:
+    """The start and the factors of the chosen window or, if it cannot serve, of one that can.
+
+    Series try the others in one order, so neighbours tend to meet again. If the season was never
+    wet, any season will do. The factors are NaN if the series has no such days at all.
+    """
+    best, least, up, down = starts[window], math.inf, math.nan, math.nan
+    for step in range(len(starts) + len(source) // 7):
+        if step == len(starts) and least < math.inf:
+            break
+        place = window + step * _STRIDE
+        start = starts[place % len(starts)] if step < len(starts) else 1 + place % (len(source) - n)
+        found = _strain(source[start : start + n], wanted, extremes)
+        if found[0] < least:
+            best, (least, up, down) = start, found
+            if least <= (2 if step else _MOST_STRETCH):
+                break
+    return best, up, down
+
+
+@inlined()
+def _sharpen(days: Floats, lead_in: float, power: float, most: float, raised: Floats) -> float:
+    """Raise the days to about 1 + `power`, with no peak above `most`; and likewise the day before.
+
+    It is a mix with their power of 1.5 or 0.5, since square roots cost far less than powers.
+    """
+    share, total, raised_total, peak = min(2 * abs(power), 1.0), 0.0, 0.0, 0
+    for k in range(len(days)):
+        raised[k] = math.sqrt(days[k]) * (days[k] if power > 0 else 1.0)
+    for k in range(len(days)):
+        total, raised_total = total + days[k], raised_total + raised[k]
+        peak = k if days[k] > days[peak] else peak
+    rise = raised[peak] * total / raised_total - days[peak]
+    share = max((most - days[peak]) / rise, 0.0) if share * rise > most - days[peak] else share
+    factor = share * total / raised_total
+    for k in range(len(days)):
+        days[k] = (1 - share) * days[k] + factor * raised[k]
+    return (1 - share) * lead_in + factor * math.sqrt(lead_in) * (lead_in if power > 0 else 1.0)
+
+
+@inlined()
+def _trace(
+    days: Floats, lead_in: float, memory: float, from_start: Floats, from_end: Floats
+) -> None:
+    """How much of a change at either end reaches each day.
+
+    It fades by the series' memory, and by the ratio of each day to the next. So it goes mostly
+    where the window itself moves: a recession stays one, and nothing passes a dry day.
+    """
+    before, share = lead_in or days[0], 1.0
+    for k in range(len(days)):
+        low, high = min(before, days[k]), max(before, days[k])
+        from_end[k] = memory * low / high if low > 0 else 0.0
+        share *= from_end[k]
+        from_start[k], before = share, days[k]
+    share = 1.0
+    for k in range(len(days) - 1, -1, -1):
+        from_end[k], share = share, share * from_end[k]
+
+
+@inlined()
+def _bend(
+    days: Floats, edges: Array, means: Floats, lead_ins: Floats, lasting: Floats, knee: float
+) -> None:
+    """Bring each period's last day towards the day before the next one's window, and vice versa.
+
+    The side that is nearer a flood moves less. Only a river, with a `knee`, bends to a dry day.
+    """
+    at_start = 1.0
+    for t in range(len(means)):
+        first, stop = edges[t] - edges[0], edges[t + 1] - edges[0]
+        ratio = at_end = at_next_start = 1.0
+        if t + 1 < len(means):
+            left, right = days[stop - 1], days[stop] * lead_ins[t + 1]
+            right = days[stop] if left > 0 and knee and not right else right  # no day before it
+            if right > 0 and (left > 0 or (left == 0 and knee > 0)):
+                ratio = right / left if left else 1 + right / knee
+            if abs(ratio - 1) > _CLOSE:
+                stiff, next_stiff = _FLOOD**2 + left**2, _FLOOD**2 + right**2
+                at_end = ratio ** (next_stiff / (stiff + next_stiff))
+                at_next_start = at_end / ratio
+        if means[t] > 0 and not at_start == 1 == at_end:
+            own, from_start, from_end = days[first:stop], lasting[0, first:], lasting[1, first:]
+            for k in range(len(own)):
+                factor = (1 + (at_start - 1) * from_start[k]) * (1 + (at_end - 1) * from_end[k])
+                own[k] *= factor if own[k] > 0 else 1.0
+            scale_to_mean(own, means[t])
+        at_start = at_next_start

@@ -1,0 +1,85 @@
+"""Last of all, keep every period within its limits and in its order."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+
+from xsynth.ensemble import blocks
+from xsynth.kernels.adjustments.confining import Confined, confine
+from xsynth.kernels.runtime import Array, Floats
+from xsynth.models.stages.source import Draw, Request, Source
+from xsynth.models.state import State
+from xsynth.record import calendars, quantities
+
+# Of learning how far to raise a part. More, and a higher limit, make up for more of what is cut
+# from it, and make it equal to its whole more often.
+_ROUNDS, _MOST_RAISED = 4, 1.5
+
+
+class _Rule(NamedTuple):
+    variables: list[Confined]
+    periods: Array  # of each step
+    factors: Floats  # (period, series)
+
+
+def apply(source: Source, request: Request) -> Source:
+    state = request.state
+    if not limits(state, source.start, state.n_periods):
+        return source
+    water = state.water[: len(state.layout.series)]
+
+    def draw(wanted: Draw) -> da.Array:
+        values = source.draw(wanted)
+        variables = limits(state, source.start, values.shape[1], source.exact)
+        periods = (source.start[1] + np.arange(values.shape[1])) % state.n_periods
+        rule = blocks.shared(_Rule(variables, periods, np.ones((1, len(water)))), "rules")
+        parts = [v.columns for v in variables if v.ties and water[v.columns[0]]]
+        if parts and not source.exact:
+            sample = blocks.delayed_chunks(source.draw(source.sample(wanted)))
+            rule = dask.delayed(_keeping_means, pure=True)(
+                list(sample.ravel()), rule, np.hstack(parts)
+            )
+        return blocks.map_realizations(_block, values, 0, rule)
+
+    return replace(source, draw=draw)
+
+
+def limits(
+    state: State, start: tuple[int, int], n_steps: int, exact: str | None = None
+) -> list[Confined]:
+    """For steps from a year and a period in it."""
+    options, calendar, (year, skip) = state.options, state.parameters.attrs["calendar"], start
+    n_years = (skip + n_steps) // state.n_periods + 1
+    edges = calendars.period_edges(
+        calendar, options["freq"], year, n_years, options["year_start_month"]
+    )
+    summed = state.layout.ask(
+        lambda _, attrs: quantities.stated_aggregation(attrs, "time") == "sum"
+    )
+    return state.rules.laid_out(
+        state.layout, summed, calendar, edges[skip : skip + n_steps + 1], exact
+    )
+
+
+def _keeping_means(sample: list[Floats], rule: _Rule, parts: Array) -> _Rule:
+    """Snow that is cut to its month's precipitation would be too little, so it is raised first."""
+    values, by_period = np.concatenate(sample), rule.periods == np.unique(rule.periods)[:, None]
+
+    def totals(x: Floats) -> Floats:
+        return np.array([x[:, steps][..., parts].sum(axis=(0, 1)) for steps in by_period])
+
+    rule, wanted = rule._replace(factors=rule.factors.repeat(len(by_period), 0)), totals(values)
+    for _ in range(_ROUNDS):
+        got = totals(_block(values, 0, rule))
+        raised = rule.factors[:, parts] * np.divide(wanted, got, out=1 + 0 * got, where=got > 0)
+        rule.factors[:, parts] = raised.clip(1 / _MOST_RAISED, _MOST_RAISED)
+    return rule
+
+
+def _block(values: Floats, _: int, rule: _Rule) -> Floats:
+    values = values * rule.factors[rule.periods % len(rule.factors)]
+    confine(values, rule.variables)
+    return values

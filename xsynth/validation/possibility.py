@@ -1,0 +1,59 @@
+"""How often an ensemble does what its record never could."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xsynth.ensemble.intake import Ensemble
+from xsynth.kernels.adjustments.confining import Confined
+from xsynth.kernels.runtime import Array, Floats
+from xsynth.record import quantities
+from xsynth.record.layout import Layout
+from xsynth.record.periods import Periods
+from xsynth.record.quantities import Quantity
+from xsynth.record.rules import place_of
+
+_ROUNDING = 1e-6  # of a value, which may have been stored in single precision
+
+
+class Possibility(NamedTuple):
+    variables: list[Confined]
+    never_negative: Array  # (series,)
+
+    @classmethod
+    def of(cls, ensemble: Ensemble, record: Periods) -> "Possibility":
+        calendar, edges = ensemble.timeline.calendar, ensemble.step_edges()
+        variables = record.discovery.rules.laid_out(record.layout, record.summed, calendar, edges)
+        lowest = np.fmin.reduce(record.values if record.detail is None else record.detail.low)
+        return cls(variables, (lowest >= 0) & ~record.layout.shifted)
+
+    def shares(self, block: Floats) -> dict[str, Floats]:
+        """(realization, series) shares of the steps; NaN for a series that has no such rule."""
+        outside, disordered = np.full((2, len(block), block.shape[-1]), np.nan)
+        water = np.flatnonzero(self.never_negative)
+        outside[:, water] = (block[..., water] < 0).mean(axis=1) if block.min() < 0 else 0
+        for variable in self.variables:
+            own = block[..., variable.columns]
+            slack, floor, ceiling = _ROUNDING * abs(own), variable.floor, variable.ceiling
+            if np.isfinite([floor[0], ceiling[0]]).any():
+                beyond = (own + slack < floor[:, None]) | (own - slack > ceiling[:, None])
+                outside[:, variable.columns] = beyond.mean(axis=1)
+            if variable.ties:
+                low, high = variable._replace(
+                    floor=floor - np.inf, ceiling=ceiling + np.inf
+                ).limits(block)
+                disordered[:, variable.columns] = ((own + slack < low) | (own - slack > high)).mean(
+                    axis=1
+                )
+        found = {"impossible_values": outside, "broken_order": disordered}
+        return {name: shares for name, shares in found.items() if not np.isnan(shares).all()}
+
+
+def rain_beside(layout: Layout) -> Array:
+    """By series: for weather, the number of the precipitation at its place; otherwise -1."""
+    kinds, water = layout.ask(quantities.quantity_of), layout.ask(quantities.is_water)
+    ranks = layout.ask(lambda name, attrs: quantities.rank_in_family(name, attrs)[1])
+    wholes = (kinds == Quantity.PRECIPITATION) & (ranks == 0)
+    rain = {place_of(layout.series[s]): s for s in np.flatnonzero(wholes)[::-1]}
+    beside = np.array([rain.get(place_of(one), -1) for one in layout.series])
+    return np.where(water | (kinds == Quantity.DIRECTION), -1, beside)
