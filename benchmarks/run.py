@@ -5,6 +5,7 @@ import platform
 import sys
 import warnings
 
+import changes
 import days
 import fidelity
 import flaws
@@ -47,6 +48,8 @@ BENCHMARKS = {
         stress.sampled_futures,
         flaws.flawed_records,
         flaws.check_cost,
+        changes.steady_rivers,
+        changes.made_up_changes,
         rivers.droughts,
         rivers.single_basins,
         short_records.gaps,

@@ -9,6 +9,7 @@ from xsynth.messages import RecordWarning
 from xsynth.version import __version__
 
 if TYPE_CHECKING:
+    from xsynth.handover.futures import change_factors
     from xsynth.models.ilich import Ilich
     from xsynth.models.kirsch import Kirsch
     from xsynth.models.methods import open_model
@@ -19,6 +20,7 @@ __all__ = [
     "Kirsch",
     "RecordWarning",
     "__version__",
+    "change_factors",
     "example",
     "open_model",
     "open_record",
@@ -28,6 +30,7 @@ __all__ = [
 _HOMES = {
     "Ilich": "models.ilich",
     "Kirsch": "models.kirsch",
+    "change_factors": "handover.futures",
     "open_model": "models.methods",
     "open_record": "readers.opening",
 }

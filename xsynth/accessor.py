@@ -131,7 +131,12 @@ class SynthAccessor(Generic[Data]):
         return disaggregation.disaggregate(self._obj, obs, options)
 
     def rescale(
-        self, *, mean: Factor = 1.0, std: Factor | None = None, shift: Factor | None = None
+        self,
+        *,
+        mean: Factor = 1.0,
+        std: Factor | None = None,
+        shift: Factor | None = None,
+        extremes: Factor | None = None,
     ) -> Data:
         """Multiply each period's mean and standard deviation by change factors, or shift it.
 
@@ -149,6 +154,9 @@ class SynthAccessor(Generic[Data]):
         shift : likewise, optional
             Added afterwards, in the variable's units unless it states its own. Unless a mapping
             names other variables, it is for temperatures.
+        extremes : likewise, optional
+            For a daily ensemble: the factor on the 99.9th percentile of precipitation, whose mean
+            still changes by `mean`.
 
         Examples
         --------
@@ -159,7 +167,7 @@ class SynthAccessor(Generic[Data]):
         """
         from xsynth.operations import rescaling
 
-        return rescaling.rescale(self._obj, mean=mean, std=std, shift=shift)
+        return rescaling.rescale(self._obj, mean=mean, std=std, shift=shift, extremes=extremes)
 
     @keywords()
     def gains(self, **options: Unpack[declared.Linking]) -> Data:

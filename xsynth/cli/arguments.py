@@ -61,6 +61,21 @@ def build_parser() -> argparse.ArgumentParser:
         _add_flags(sub, "fitting", model._fitting)
         daily = _add_flags(sub, "daily series", declared.Patterning)
         daily.add_argument("--daily", action="store_true", help="disaggregate to days")
+        change = sub.add_argument_group(
+            "a climate model's change", argument_default=argparse.SUPPRESS
+        )
+        change.add_argument(
+            "--past", nargs="+", metavar="FILE", help="its run for the record's time"
+        )
+        change.add_argument(
+            "--future", nargs="+", metavar="FILE", help="its run for the time to come"
+        )
+        change.add_argument(
+            "--extremes",
+            type=float,
+            metavar="X",
+            help="a factor on the 99.9th percentile of daily rain",
+        )
         _add_flags(sub, "reading tables", declared.Parsing)
         _add_cluster_flags(sub)
 

@@ -12,13 +12,14 @@ from tqdm.dask import TqdmCallback
 from xsynth.cli import long_records
 from xsynth.cli.console import in_flags
 from xsynth.data import example
+from xsynth.handover.futures import change_factors
 from xsynth.kernels.runtime import on_first_compile
 from xsynth.messages import counted, listing
 from xsynth.models.methods import METHODS
 from xsynth.options import declared
 from xsynth.options.signatures import completed, picked
 from xsynth.readers.datasets import open_dataset
-from xsynth.readers.opening import expand, read_files
+from xsynth.readers.opening import expand, open_record, read_files
 from xsynth.readers.overview import describe_record, inspect_record, is_yearly
 from xsynth.validation.catalogue import STATISTICS
 from xsynth.validation.record_plot import plot_record
@@ -42,15 +43,17 @@ _DEMO_ROWS = (
 
 def generate(args: Namespace) -> None:
     others = [
-        *getattr(args, "given", ()),
+        *(path for flag in ("given", "past", "future") for path in getattr(args, flag, ())),
         *_files(args, "downstream"),
         *long_records.files(args).values(),
     ]
     _check_output(args, [*args.record, *others])
     check_format(args.output)
     daily = picked(declared.Patterning, vars(args))
-    if daily and not args.daily:
-        raise ValueError("--neighbors and --smooth apply to daily series; add --daily")
+    if (daily or hasattr(args, "extremes")) and not args.daily:
+        raise ValueError("--neighbors, --smooth and --extremes apply to daily series; add --daily")
+    if hasattr(args, "past") != hasattr(args, "future"):
+        raise ValueError("a climate model's change needs both --past and --future")
     if hasattr(args, "first_realization") and not hasattr(args, "seed"):
         raise ValueError("--first-realization needs --seed, or the parts would not be one ensemble")
     obs, options = _read(args, METHODS[args.command]._fitting)
@@ -63,8 +66,16 @@ def generate(args: Namespace) -> None:
         _print(
             args, ensemble.attrs["xsynth_annual"].replace("the", "The", 1) + f" by {args.annual}"
         )
+    for line in ensemble.attrs.get("xsynth_as_of", "").splitlines():
+        _print(args, line[0].upper() + line[1:])
+    if hasattr(args, "past"):
+        factors = change_factors(*(open_record(paths) for paths in (args.past, args.future)))
+        _print(args, str(factors))
+        ensemble = ensemble.synth.rescale(**factors)
     if args.daily:
         ensemble = ensemble.synth.disaggregate(obs, seed=seed, **daily)
+    if hasattr(args, "extremes"):
+        ensemble = ensemble.synth.rescale(extremes=args.extremes)
     _write(args, ensemble, args.output)
 
 

@@ -5,15 +5,15 @@ They travel as an attribute of the realization coordinate, which survives select
 
 import base64
 import json
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xsynth.ensemble.remembered import dims_of, keys_of
 from xsynth.kernels.runtime import Floats
 from xsynth.record.layout import Layout
-from xsynth.record.sites import selected_site
 
 ATTRIBUTE = "xsynth_population"
 MAX_CELLS = 25_000  # periods times series; beyond this the attribute would pass 2 MB
@@ -23,16 +23,18 @@ class Population(NamedTuple):
     cells: Floats  # (period, series, 1 + point): the zero probability, then the condensed values
     start_month: int
     wander: float  # the variance of a realization's own mean, in annual variances
+    daily: bool = False  # whether the cells are of the days in each month
 
     def as_attrs(self, layout: Layout, columns: Iterable[tuple[int, str]]) -> dict[str, str]:
         """Each column is of a series in `layout`, with a suffix if it is of that series' gain."""
-        keys = _keys(layout, {})
+        keys = keys_of(layout)
         header = {
-            "dims": sorted({dim for series in layout.series for dim, _ in series.place}),
+            "dims": dims_of(layout),
             "series": [keys[s] + suffix for s, suffix in columns],
             "shape": self.cells.shape,
             "start_month": self.start_month,
             "wander": self.wander,
+            "daily": self.daily,
             "float32": base64.b64encode(self.cells.astype("<f4").tobytes()).decode(),
         }
         return {ATTRIBUTE: json.dumps(header)}
@@ -46,24 +48,16 @@ class Population(NamedTuple):
             cells = cells.reshape(header["shape"]).astype(np.float64)
         except (KeyError, ValueError):
             return None
-        left = {d: d if d in ds.coords else selected_site(ds) for d in header["dims"]}
-        gone = {d: name for d, name in left.items() if name and d not in ds.dims}
-        selected = {d: str(ds[name].item()) for d, name in gone.items()}
         number = {key: s for s, key in enumerate(header["series"])}
-        keys = zip(_keys(layout, selected), suffixes, strict=True)
+        keys = zip(keys_of(layout, ds, header["dims"]), suffixes, strict=True)
         found = [number.get(key + suffix, -1) for key, suffix in keys]
         padded = np.pad(cells, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
-        return cls(padded[:, found], header["start_month"], header["wander"])
+        return cls(
+            padded[:, found], header["start_month"], header["wander"], header.get("daily", False)
+        )
 
 
 def without_population(realization: xr.Variable) -> xr.Variable:
     plain = realization.copy(deep=False)
     plain.attrs = {key: value for key, value in plain.attrs.items() if key != ATTRIBUTE}
     return plain
-
-
-def _keys(layout: Layout, selected: Mapping[str, Any]) -> list[str]:
-    return [
-        " ".join([str(s.name), *(f"{d}={x}" for d, x in sorted([*s.place, *selected.items()]))])
-        for s in layout.series
-    ]

@@ -7,12 +7,13 @@ import numpy as np
 import xarray as xr
 
 from xsynth.handover.factors import Axes, Form, Numbers, Part, constant, grid_of, read_parts
-from xsynth.kernels.runtime import Array
+from xsynth.handover.futures import ByQuantity
 from xsynth.messages import listing, warn
 from xsynth.options.declared import Factor
 from xsynth.record import units
-from xsynth.record.layout import Series
-from xsynth.record.quantities import Quantity, full_turn, quantity_of
+from xsynth.record.layout import Layout, Series
+from xsynth.record.quantities import Quantity, full_turn, is_water, quantity_of
+from xsynth.record.rules import first_of_each
 
 _FACTOR = Form("factor", ("realization", "time", "month"), "positive")
 _SHIFT = _FACTOR._replace(noun="value", rule="finite")
@@ -22,14 +23,17 @@ class Changes(NamedTuple):
     mean: Numbers
     std: Numbers
     shift: Numbers
+    extremes: Numbers
 
 
 def read_changes(
-    axes: Axes, mean: Factor, std: Factor | None, shift: Factor | None
+    axes: Axes, mean: Factor, std: Factor | None, shift: Factor | None, extremes: Factor | None
 ) -> tuple[Changes, xr.DataArray]:
     """With an array over the dimensions that they add."""
     series = axes.layout.series
-    every, water = np.arange(len(series)), np.array([one.is_water for one in series])
+    every, water = np.arange(len(series)), axes.layout.ask(is_water)
+    mean, shift = _for_this_ensemble(axes.layout, mean, shift)
+    storms = [] if extremes is None else _extremes(extremes, axes)
     means = read_parts("mean", mean, axes, _FACTOR, water)
     stds = [] if std is None else read_parts("std", std, axes, _FACTOR, water)
     shifts = [] if shift is None else _shifts(shift, axes)
@@ -44,14 +48,44 @@ def read_changes(
                     f"{series[turning[0]].variable} is a direction, which can be neither scaled "
                     "nor shifted; leave it out"
                 )
-    grid = grid_of([*means, *stds, *shifts])
+    grid = grid_of([*means, *stds, *shifts, *storms])
     means, shifts = [constant(1, every), *means], [constant(0, every), *shifts]
-    parts = means, [*means, *stds], shifts
+    parts = means, [*means, *stds], shifts, [*means, *storms]
     return Changes(*(Numbers.of(one, grid, len(series)) for one in parts)), grid
 
 
-def _kinds(series: list[Series]) -> Array:
-    return np.array([quantity_of(one.variable, one.attrs) for one in series])
+def _for_this_ensemble(layout: Layout, *given: Any) -> list[Any]:
+    """A model's factors, by the ensemble's own names."""
+    if not (theirs := [factors for factors in given if isinstance(factors, ByQuantity)]):
+        return list(given)
+    kinds = first_of_each(layout)
+    found = [x.for_variables(kinds) if isinstance(x, ByQuantity) else x for x in given]
+    named = {name for x in found if isinstance(x, Mapping) for name in x}
+    if not named:
+        raise ValueError(
+            f"the factors are for {listing(theirs[0].about)}, and the ensemble has "
+            f"{listing(kinds)}; rename the model's variables to match"
+        )
+    if left := [n for n, one in kinds.items() if n not in named and not full_turn(n, one.attrs)]:
+        warn(f"the model has no variable for {listing(left)}, so there is no change in that")
+    return found
+
+
+def _extremes(extremes: Factor, axes: Axes) -> list[Part]:
+    """A bare one is for precipitation or, where there is none, for the only variable."""
+    layout = axes.layout
+    bare = layout.ask(quantity_of) == Quantity.PRECIPITATION
+    if not bare.any() and not isinstance(extremes, Mapping):
+        if len(kinds := first_of_each(layout)) > 1:
+            raise ValueError(
+                "the ensemble has no precipitation for extremes= to change; name the variable in "
+                f"a mapping. It has {listing(kinds)}"
+            )
+        bare = ~bare
+    parts, water = read_parts("extremes", extremes, axes, _FACTOR, bare), layout.ask(is_water)
+    if others := {layout.series[s].variable for part in parts for s in part.series if not water[s]}:
+        raise ValueError(f"extremes= is for rain and other water, not {listing(sorted(others))}")
+    return parts
 
 
 def _warn_of_the_rest(series: list[Series], factors: Mapping[str, tuple[Any, list[Part]]]) -> None:
@@ -78,7 +112,7 @@ def _warn_of_the_rest(series: list[Series], factors: Mapping[str, tuple[Any, lis
 def _shifts(shift: Factor, axes: Axes) -> list[Part]:
     """A bare one is for temperatures or, where there is none, for the only variable."""
     series = axes.layout.series
-    kinds, shifted = _kinds(series), axes.layout.shifted
+    kinds, shifted = axes.layout.ask(quantity_of), axes.layout.shifted
     bare = shifted & (kinds == Quantity.TEMPERATURE)
     if not bare.any():
         if len({one.variable for one in series}) > 1 and not isinstance(shift, Mapping):

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.provenance import stated_options
+from xsynth.ensemble.remembered import shapes_of
 from xsynth.handover.matching import Parties, match
 from xsynth.kernels.networks.tree import Reaches
 from xsynth.messages import listing, warn
@@ -18,6 +19,7 @@ from xsynth.record.editing import as_record, masked
 from xsynth.record.layout import Layout
 from xsynth.record.network import COORDINATE, Network, carrying, network_of_totals, with_gains
 from xsynth.record.periods import Periods, read_periods, warn_of_doubtful_sums
+from xsynth.record.present import in_the_present
 from xsynth.record.quantities import stated_aggregation
 from xsynth.record.timeline import Timeline
 
@@ -39,19 +41,25 @@ class Pair:
     options: Mapping[str, Any]  # how to read it as the ensemble was aggregated, and in its units
     extra_dims: list[Hashable]  # the ensemble's own, such as a grid of climates
 
-    def read(self, freq: str) -> Periods:
+    def read(self, freq: str, detailed: bool = False, **changed: Any) -> Periods:
+        """With the ensemble's network and no other, and in the ensemble's climate."""
         # The threshold is for periods. Applied to days, it would take out the record's drizzle.
         threshold = {"zero_threshold": 0} if freq == "daily" else {}
-        return read_periods(self.obs, {**self.options, "freq": freq, **threshold})
+        options = {**self.options, "freq": freq, **threshold, **changed}
+        record = self._on_network(read_periods(self.obs, options, detailed=detailed))
+        if options["as_of"] is None:
+            return record
+        layout = self.ensemble.layout(self.extra_dims)
+        shapes = shapes_of(self.ensemble.ds, layout.keep(record.layout.positions_of(layout) >= 0))
+        return in_the_present(record, self.obs, options, shapes)
 
-    def on_network(self, record: Periods) -> Periods:
-        """Carrying the ensemble's network, and no other."""
+    def _on_network(self, record: Periods) -> Periods:
         layout = Layout(record.layout.template.drop_vars(COORDINATE, errors="ignore"))
         network = network_of_totals(self.ensemble.layout(self.extra_dims))
         return replace(record, layout=carrying(layout, network) if network else layout)
 
     def with_gains(self, record: Periods) -> tuple[Periods, Reaches | None]:
-        network = network_of_totals(self.ensemble.layout(self.extra_dims))
+        network = network_of_totals(record.layout)
         return with_gains(record, network.tree(record.layout)) if network else (record, None)
 
 
@@ -118,7 +126,7 @@ def pair_up(
     chains = (c and [v for v in c if v in variables] for c in options.get("ordered") or ())
     options["ordered"] = [chain for chain in chains if chain is False or len(chain) > 1] or None
     if not as_fitted:
-        options |= {"since": None, "until": None}
+        options |= {"since": None, "until": None, "as_of": None}
     options |= {key: value for key, value in picked(Cleaning, given).items() if value is not None}
     series = ensemble.layout(list(extra_dims)).series
     how = completed(Cleaning, options)["aggregate"]

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xsynth import checks
-from xsynth.ensemble import blocks, labels, provenance
+from xsynth.ensemble import blocks, labels, provenance, remembered
 from xsynth.ensemble.population import MAX_CELLS, Population
 from xsynth.handover.links import on_network
 from xsynth.kernels.distributions.change_factors import Summary, condense
@@ -29,6 +29,7 @@ from xsynth.options.signatures import keywords, picked
 from xsynth.record.findings import refuse_or_warn
 from xsynth.record.network import Network
 from xsynth.record.periods import read_periods
+from xsynth.record.present import in_the_present
 from xsynth.record.years import Record, read_years, without_gaps
 
 
@@ -57,7 +58,7 @@ class Model(ABC):
             f"<xsynth.{type(self).__name__}: {self._options['freq']}, {len(layout.series):,} "
             f"series of {listing(layout.names, 4)}, "
             f"fitted to {counted(self._state.parameters.sizes['year'], 'year')}>"
-        )
+        ) + "".join(f"\n{line}" for line in self._state.changes_in_words())
 
     @property
     def parameters(self) -> xr.Dataset:
@@ -108,6 +109,7 @@ class Model(ABC):
         periods = read_periods(obs, options, detailed=options["check"])
         options = {**options}
         periods = on_network(periods, options.pop("downstream"))
+        periods = in_the_present(periods, obs, options)
         record = read_years(periods, options)
         cls._check_size(n_years or len(record.years), record.values[0].size)
         if options["check"]:
@@ -220,9 +222,15 @@ class Model(ABC):
         self, values: da.Array, source: Source, dtype: Any, **attrs: str
     ) -> xr.Dataset | xr.DataArray:
         attrs = {"reference": self._reference, **attrs, **source.attrs}
+        if self._state.present:
+            attrs["as_of"] = "\n".join(self._state.changes_in_words())
         if source.differences:
             attrs["made_to_differ"] = "; ".join(source.differences)
         realizations = labels.realization_axis(
             source.realizations.start, len(values), source.labels
         )
+        if present := self._state.present:
+            realizations.attrs |= remembered.shapes_as_attrs(
+                self._state.layout, present.change.shapes
+            )
         return assemble(self._state, values, realizations, source.start, dtype, attrs)

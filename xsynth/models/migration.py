@@ -58,7 +58,20 @@ def _from_format_5(old: xr.Dataset) -> xr.Dataset:
     return old.assign_attrs(rules=Rules().to_json())
 
 
-_STEPS = (_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5)
+def _from_format_6(old: xr.Dataset) -> xr.Dataset:
+    """It took the record's climate to be steady."""
+    options = {**json.loads(old.attrs["options"]), "as_of": None}
+    return old.assign_attrs(options=json.dumps(options, sort_keys=True))
+
+
+_STEPS = (
+    _from_format_1,
+    _from_format_2,
+    _from_format_3,
+    _from_format_4,
+    _from_format_5,
+    _from_format_6,
+)
 FORMAT_VERSION = len(_STEPS) + 1
 
 

@@ -12,15 +12,19 @@ import xarray as xr
 from xsynth.ensemble.provenance import to_json
 from xsynth.kernels.adjustments.uncertainty import years_of_worth
 from xsynth.kernels.networks.tree import Reaches
+from xsynth.kernels.records.climate import Change
 from xsynth.kernels.runtime import Array, Floats
+from xsynth.messages import listing
 from xsynth.record.layout import Layout
 from xsynth.record.network import network_of_totals
 from xsynth.record.periods import Periods
+from xsynth.record.present import Present
 from xsynth.record.quantities import is_water
 from xsynth.record.rules import Rules
 from xsynth.record.years import Record
 from xsynth.version import __version__
 
+_MOST_TOLD = 24
 CELL = ("period", "series")
 Arrays = Mapping[str, tuple[tuple[str, ...], Any]]  # by name: dimensions and values
 
@@ -61,6 +65,31 @@ class State:
         """(series,), with the gains."""
         own = self.layout.ask(is_water)
         return np.pad(own, (0, self.parameters.sizes["series"] - len(own)), constant_values=True)
+
+    @cached_property
+    def present(self) -> Present | None:
+        """Of the ensemble's series, if the record was brought to one year."""
+        if (year := self.options.get("as_of")) is None:
+            return None
+        n_series, (first, last) = len(self.layout.series), self.array("change_years").tolist()
+        change = Change(self.array("change_shape"), self.array("change_amplitude"), first, last)
+        return Present(year, change, self.options["year_start_month"]).only(np.arange(n_series))
+
+    def changes_in_words(self) -> list[str]:
+        """A line for each series that was moved, and one for the rest."""
+        if not self.present:
+            return []
+        moved, labels = self.present.change.shapes != 0, np.array(self.layout.labels)
+        words = self.array("change")[: len(labels)]
+        lines = [
+            f"{label}: {text}" for label, text in zip(labels[moved], words[moved], strict=True)
+        ]
+        if len(lines) > _MOST_TOLD:
+            lines[_MOST_TOLD:] = [
+                f"{len(lines) - _MOST_TOLD:,} more were moved; see parameters.change"
+            ]
+        lines += [f"{listing(labels[~moved])}: {text}" for text in words[~moved][:1]]
+        return [f"as of {self.present.year}, {line}" for line in lines]
 
     @cached_property
     def rules(self) -> Rules:
@@ -112,6 +141,7 @@ def fitted_state(
             "filled": (("year", *CELL), record.gaps),
             "filled_share": (("series",), record.gaps.mean(axis=(0, 1))),
             "explained": (("series",), record.explained),
+            **_of_change(periods, record),
             **arrays,
         },
         {
@@ -122,6 +152,26 @@ def fitted_state(
         attrs,
     )
     return State(parameters, periods.layout)
+
+
+def _of_change(periods: Periods, record: Record) -> Arrays:
+    """Gains have no curves of their own."""
+    if (present := periods.present) is None:
+        return {}
+    change, n_gains = present.change, record.values.shape[-1] - len(periods.layout.series)
+    moves = present.moves(record.calendar, periods.bins.edges)
+    moves = moves.reshape(periods.bins.n_years, -1, len(change.shapes))
+    moves = moves[record.years - periods.bins.first_year].mean(axis=1)
+    return {
+        "change": (("series",), np.array(present.in_words(periods.layout) + [""] * n_gains)),
+        "change_shape": (("series",), np.pad(change.shapes, (0, n_gains))),
+        "change_amplitude": (
+            ("month", "series"),
+            np.pad(change.amplitudes, ((0, 0), (0, n_gains))),
+        ),
+        "change_years": (("end",), np.array([change.first, change.last])),
+        "moved_by": (("year", "series"), np.pad(moves, ((0, 0), (0, n_gains)))),
+    }
 
 
 def _kind(obs: xr.Dataset | xr.DataArray) -> str:

@@ -13,10 +13,11 @@ import xarray as xr
 from xsynth import checks
 from xsynth.ensemble import blocks, labels, provenance
 from xsynth.ensemble.intake import Ensemble
-from xsynth.ensemble.population import without_population
+from xsynth.ensemble.population import MAX_CELLS, Population, without_population
 from xsynth.handover.pairing import pair_up
 from xsynth.kernels import streams
 from xsynth.kernels.adjustments.confining import Confined, confine
+from xsynth.kernels.distributions.change_factors import COARSE, FINE, Summary, condense
 from xsynth.kernels.networks.days import restore_means
 from xsynth.kernels.networks.reconciliation import Weights, reconcile
 from xsynth.kernels.networks.tree import Reaches
@@ -27,7 +28,9 @@ from xsynth.kernels.nowak.guides import N_REGIONS
 from xsynth.kernels.nowak.patterns import Patterns, Roles, has_floods
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.messages import listing
+from xsynth.operations.reference import by_period
 from xsynth.record import calendars
+from xsynth.record.layout import Layout
 from xsynth.record.periods import Periods
 from xsynth.record.quantities import Quantity, full_turn, is_water, quantity_of
 from xsynth.record.steps import has_fixed_weeks
@@ -92,6 +95,7 @@ def disaggregate(
     }
     if "realization" in coords:
         coords["realization"] = without_population(coords["realization"])
+        coords["realization"].attrs |= _population_of_rain(ensemble, layout, record)
     daily = labels.label(
         values, (*pair.extra_dims, "realization", "time"), layout, coords, ensemble.dtype
     )
@@ -106,6 +110,30 @@ def disaggregate(
     if isinstance(obj, xr.DataArray):
         return labels.as_array(daily, obj.name, attrs)
     return daily.assign_attrs(attrs)
+
+
+def _population_of_rain(ensemble: Ensemble, layout: Layout, record: Periods) -> dict[str, str]:
+    """The record's wet days in each month, at the level of the ensemble's own population."""
+    rain = np.flatnonzero(layout.ask(quantity_of) == Quantity.PRECIPITATION)
+    periods = Population.of(ensemble.ds, layout, [""] * len(layout.series))
+    if not periods or not 0 < 12 * len(rain) * FINE <= MAX_CELLS * COARSE:
+        return {}
+    start_month, n_periods = periods.start_month, len(periods.cells)
+    months = (calendars.fields(record.calendar, record.bins.edges[:-1])[1] - start_month) % 12
+    days = by_period(record.values[:, rain].clip(0), months, 12, np.zeros(len(rain), bool))
+    cells, lengths = condense(days, n_points=FINE), np.bincount(months) / record.bins.n_years
+    daily, coarse = (
+        np.prod(x.moments()[:2], axis=0) for x in (days, Summary.of_cells(periods.cells[:, rain]))
+    )
+    daily = daily * np.where(record.summed[rain], lengths[:, None] * 12 / n_periods, 1)
+    if n_periods != 12:  # weeks do not fall into months, so the whole year sets the level
+        daily, coarse = daily.mean(axis=0), coarse.mean(axis=0)
+    cells[..., 1:] *= np.divide(coarse, daily, out=np.ones(daily.shape), where=daily * coarse > 0)[
+        ..., None
+    ]
+    return Population(cells, start_month, 0, True).as_attrs(
+        layout, ((s, "") for s in rain.tolist())
+    )
 
 
 def _stream_numbers(ensemble: Ensemble) -> Array:

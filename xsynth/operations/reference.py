@@ -35,9 +35,35 @@ class Reference(NamedTuple):
 
 def lazy_reference(values: da.Array, subject: Subject) -> Any:
     """One task, fed by the first realizations or, if nothing is stated, by some from all over."""
+    shared, chunks = (
+        blocks.shared(subject, "subject"),
+        _sample(values, subject, bool(_known(subject).all())),
+    )
+    summaries = [dask.delayed(_summarise, pure=True)(chunk, shared) for chunk in chunks]
+    return dask.delayed(_choose, pure=True)(summaries, shared)
+
+
+def lazy_storms(values: da.Array, subject: Subject, wanted: Array) -> Any:
+    """Likewise for the days of the `wanted` series. The others have no cells."""
+    chunks = _sample(values, subject, bool(_known(subject)[wanted].all()))
+    shared = blocks.shared((subject, wanted), "subject")
+    summaries = [dask.delayed(_summarise_days, pure=True)(chunk, shared) for chunk in chunks]
+    return dask.delayed(_choose_days, pure=True)(summaries, shared)
+
+
+def by_period(block: Floats, periods: Array, n_periods: int, shifted: Array) -> Summary:
+    """(period, series) distributions of (..., step, series) values."""
+    parts = (
+        change_factors.summarise(block[..., periods == p, :].reshape(-1, len(shifted)).T, shifted)
+        for p in range(n_periods)
+    )
+    return Summary(*map(np.stack, zip(*parts, strict=True)))
+
+
+def _sample(values: da.Array, subject: Subject, only_to_check: bool) -> list[Any]:
     years_each = len(subject.periods) / subject.n_periods
     group = blocks.auto_chunk(math.prod(values.shape[1:]))
-    if _known(subject).all():
+    if only_to_check:
         sample = values[: min(group, math.ceil(_CHECKING_YEARS / years_each))].rechunk({0: -1})
         chunks = list(blocks.delayed_chunks(sample).ravel())
     else:
@@ -47,9 +73,7 @@ def lazy_reference(values: da.Array, subject: Subject) -> Any:
         starts = starts[np.unique(np.linspace(0, len(starts) - 1, _MAX_SAMPLE_CHUNKS).astype(int))]
         parts = (values[start : start + run].rechunk({0: -1}) for start in starts.tolist())
         chunks = [blocks.delayed_chunks(part).item() for part in parts]
-    shared = blocks.shared(subject, "subject")
-    summaries = [dask.delayed(_summarise, pure=True)(chunk, shared) for chunk in chunks]
-    return dask.delayed(_choose, pure=True)(summaries, shared)
+    return chunks
 
 
 def check(block: Floats, subject: Subject, reference: Reference) -> None:
@@ -78,13 +102,40 @@ def _strays(block: Floats, subject: Subject) -> Array:
 
 def _summarise(block: Floats, subject: Subject) -> tuple[Summary, Array]:
     """The block's distributions, and which series it shows to have left their population."""
-    by_period = (
-        change_factors.summarise(
-            block[:, subject.periods == p].reshape(-1, block.shape[-1]).T, subject.shifted
-        )
-        for p in range(subject.n_periods)
+    summary = by_period(block, subject.periods, subject.n_periods, subject.shifted)
+    return summary, _strays(block, subject)
+
+
+def _summarise_days(block: Floats, about: tuple[Subject, Array]) -> Summary:
+    subject, wanted = about
+    return by_period(
+        block[..., wanted], subject.periods, subject.n_periods, subject.shifted[wanted]
     )
-    return Summary(*map(np.stack, zip(*by_period, strict=True))), _strays(block, subject)
+
+
+def _choose_days(parts: list[Summary], about: tuple[Subject, Array]) -> Reference:
+    (subject, wanted), sample = about, Summary.merge(parts)
+    cells = np.full((subject.n_periods, len(wanted), 1 + FINE), np.nan)
+    cells[:, wanted] = change_factors.condense(sample, n_points=FINE)
+    if subject.population and _known(subject)[wanted].all():
+        stated = Summary.of_cells(subject.population.cells[:, wanted])
+        # Wet days are many, so even one year of them shows a change of units or a large factor.
+        sizes = [
+            (x.points * x.weights).sum(axis=(0, 2)) / (x.weights.sum(axis=(0, 2)) + 1e-300)
+            for x in (sample, stated)
+        ]
+        if np.allclose(
+            sizes[0],
+            sizes[1],
+            rtol=0.2 + 5 / np.sqrt(sample.weights.sum(axis=(0, 2)).min() + 1),
+            atol=0,
+        ):
+            return Reference(np.where(wanted[:, None], subject.population.cells, np.nan), wanted)
+        warn(
+            "the days are no longer as they were generated, so extremes is fitted to the first of "
+            "them as they stand. Other parts of the ensemble would get other maps"
+        )
+    return Reference(cells, np.zeros(len(wanted), bool))
 
 
 def _choose(parts: list[tuple[Summary, Array]], subject: Subject) -> Reference:

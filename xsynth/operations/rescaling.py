@@ -1,6 +1,7 @@
 """Stress scenarios: change each period's mean and standard deviation, or shift it."""
 
 import math
+from itertools import product
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -13,7 +14,7 @@ from xsynth.ensemble.population import Population, without_population
 from xsynth.handover.changes import Changes, read_changes
 from xsynth.handover.factors import Axes
 from xsynth.kernels.adjustments.confining import Confined, confine
-from xsynth.kernels.distributions import change_factors
+from xsynth.kernels.distributions import change_factors, storms
 from xsynth.kernels.distributions.change_factors import Summary
 from xsynth.kernels.networks.tree import Tree
 from xsynth.kernels.runtime import Array, Floats
@@ -51,12 +52,17 @@ class _Plan(NamedTuple):
     months_of_days: Array | None  # the step at which each begins, and the end
 
     def at(self, case: int, rows: Array) -> list[Floats]:
-        """The mean factor, the std factor and the shift: (realization or 1, kind or 1, series)."""
+        """Each of the `Changes`, by (realization or 1, kind or 1, series)."""
         return [numbers.at(case, rows, self.examples, self.months) for numbers in self.changes]
 
 
 def rescale(
-    obj: xr.Dataset | xr.DataArray, *, mean: Factor, std: Factor | None, shift: Factor | None
+    obj: xr.Dataset | xr.DataArray,
+    *,
+    mean: Factor,
+    std: Factor | None,
+    shift: Factor | None,
+    extremes: Factor | None,
 ) -> Any:
     ensemble = Ensemble.of(obj)
     layout = ensemble.layout()
@@ -66,19 +72,29 @@ def rescale(
     population = Population.of(ensemble.ds, layout, suffixes)
     start_month = population.start_month if population else ensemble.start_month()
     axes, periods, n_periods = _axes(ensemble, layout, start_month)
-    if population and (len(population.cells) != n_periods or ensemble.timeline.step == "daily"):
+    daily = ensemble.timeline.step == "daily"
+    if population and (len(population.cells) != n_periods or population.daily != daily):
         population = None
-    changes, grid = read_changes(axes, mean, std, shift)
+    if extremes is not None and not daily:
+        raise ValueError("extremes applies to days; disaggregate first, then rescale")
+    changes, grid = read_changes(axes, mean, std, shift, extremes)
     subject = Subject(periods, n_periods, population, layout.shifted, layout.labels)
 
     values = stacked = ensemble.stack(layout)
     tree = network.tree(layout) if network else None
     plan, distributions = _plan(changes, subject, ensemble, axes, grid.shape, tree), None
-    if std is not None and _reshapes(plan, len(values)):
+    if std is not None and _reshaped(plan, len(values), "std").any():
         if ensemble.timeline.step not in calendars.PERIODS:
             raise ValueError("std applies to months or weeks; rescale first, then disaggregate")
         distributions = reference.lazy_reference(_as_gains(values, tree), subject)
         values = _in_long_chunks(values, len(periods) / n_periods) if population else values
+    elif extremes is not None and (stormy := _reshaped(plan, len(values), "extremes")).any():
+        if tree and stormy[tree.series].any():
+            raise ValueError(
+                "extremes= cannot keep a network; apply it to synth.gains(), and then take "
+                "synth.totals()"
+            )
+        distributions = reference.lazy_storms(values, subject, stormy)
     changed = blocks.map_chunks(
         _block,
         values,
@@ -89,7 +105,7 @@ def rescale(
         meta=np.empty((0,) * (grid.ndim + 3)),
     ).rechunk({grid.ndim: stacked.chunks[0]})
 
-    given = {"mean": mean, "std": std, "shift": shift}
+    given = {"mean": mean, "std": std, "shift": shift, "extremes": extremes}
     event = "rescaled with " + ", ".join(
         f"{name}={_describe(value)}" for name, value in given.items() if value is not None
     )
@@ -158,12 +174,15 @@ def _limits(ensemble: Ensemble, axes: Axes) -> list[Confined]:
     return [variable.during(places.reshape(days.shape)[:, 0]) for variable in variables]
 
 
-def _reshapes(plan: _Plan, count: int) -> bool:
-    """Whether any spread changes by another factor than its mean."""
-    varies = any(numbers.varies("realization") for numbers in plan.changes[:2])
+def _reshaped(plan: _Plan, count: int, other: str) -> Array:
+    """By series: whether the `other` factor ever differs from that of its mean."""
+    varies = any(numbers.varies("realization") for numbers in plan.changes)
     rows = [np.array([row]) for row in range(count if varies else 1)]
-    factors = (plan.at(case, row) for case in range(math.prod(plan.grid)) for row in rows)
-    return any((mean != std).any() for mean, std, _ in factors)
+    found = np.zeros(len(plan.subject.labels), bool)
+    for case, row in product(range(math.prod(plan.grid)), rows):
+        factors = dict(zip(Changes._fields, plan.at(case, row), strict=True))
+        found |= (factors["mean"] != factors[other]).any(axis=(0, 1))
+    return found
 
 
 def _as_gains(values: da.Array, tree: Tree | None) -> da.Array:
@@ -191,7 +210,11 @@ def _changed(population: Population, plan: _Plan) -> Population | None:
     if any(numbers.varies(axis) for numbers in plan.changes for axis in ("realization", "time")):
         return None
     periods, cells = plan.subject.periods[plan.examples], population.cells.copy()
-    mean, std, shift = np.broadcast_arrays(*plan.at(0, np.zeros(1, int)), cells[periods, :, 0])[:3]
+    mean, std, shift, extremes, _ = np.broadcast_arrays(
+        *plan.at(0, np.zeros(1, int)), cells[periods, :, 0]
+    )
+    if (mean != extremes).any():
+        return None
     maps = change_factors.multiplying(mean[0])
     if (mean != std).any():
         summary = Summary.of_cells(cells[periods])
@@ -205,7 +228,7 @@ def _block(
     values: Floats, plan: _Plan, distributions: Reference | None, block_id: tuple[int, ...] = ()
 ) -> Floats:
     case = int(np.ravel_multi_index(block_id[:-3], plan.grid)) if plan.grid else 0
-    mean, std, shift = plan.at(case, plan.firsts[block_id[-3]] + np.arange(len(values)))
+    mean, std, shift, extremes = plan.at(case, plan.firsts[block_id[-3]] + np.arange(len(values)))
 
     def by_step(numbers: Floats) -> Floats:
         return numbers[:, plan.kinds] if numbers.shape[1] > 1 else numbers
@@ -220,6 +243,10 @@ def _block(
     values = tree.gains(totals) if tree else totals
     if distributions is None:
         changed = values * by_step(mean)
+    elif plan.months_of_days is not None:
+        changed = _with_storms(
+            values, by_step(mean), by_step(_storm_maps(mean, extremes, plan, distributions)), plan
+        )
     else:
         if not case:
             reference.check(values, plan.subject, distributions)
@@ -242,6 +269,48 @@ def _confine(changed: Floats, before: Floats, plan: _Plan) -> None:
             f"{listing(np.array(plan.subject.labels)[short])} was held to its limits or its order, "
             "so its mean is not the one that was asked for; change related variables together"
         )
+
+
+def _with_storms(values: Floats, mean: Floats, maps: Floats, plan: _Plan) -> Floats:
+    """A part, such as snowfall, changes on each day as its whole does, and then by its own mean."""
+    plain, changed = values * mean, change_factors.apply_maps(values, maps)
+    for variable in plan.limits:
+        for own, wholes, above in variable.ties:
+            if not above and not plan.subject.shifted[wholes].any():
+                whole, parts = plain[..., wholes], variable.columns[own]
+                ratio = np.divide(
+                    changed[..., wholes], whole, out=np.ones(whole.shape), where=whole > 0
+                )
+                changed[..., parts] = np.where(
+                    ratio == 1, changed[..., parts], plain[..., parts] * ratio
+                )
+    return changed
+
+
+def _storm_maps(mean: Floats, extremes: Floats, plan: _Plan, distributions: Reference) -> Floats:
+    """(realization or 1, kind, series, 3)."""
+    months, periods = Summary.of_cells(distributions.cells), plan.subject.periods[plan.examples]
+    heavy, days = storms.percentile(months), Summary(*(part[periods] for part in months))
+    mean, extremes, _ = np.broadcast_arrays(mean, extremes, days.zeros)
+    maps, missed = (
+        np.array(x)
+        for x in zip(
+            *(
+                storms.fit_storm_maps(days, heavy, m, e)
+                for m, e in zip(mean, extremes, strict=True)
+            ),
+            strict=True,
+        )
+    )
+    missed |= (mean != extremes) & np.isnan(heavy)
+    if missed.any():
+        at = tuple(np.argwhere(missed)[0])
+        raise ValueError(
+            f"{plan.subject.labels[at[2]]} cannot have {mean[at]:g} times its mean in month "
+            f"{plan.months[at[1]] + 1} and {extremes[at]:g} times its heaviest days, with the same "
+            "days wet; bring mean and extremes closer together"
+        )
+    return maps
 
 
 def _maps(mean: Floats, std: Floats, plan: _Plan, distributions: Reference) -> Floats:

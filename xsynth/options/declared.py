@@ -79,7 +79,13 @@ class Limiting(TypedDict, total=False):
         show. False ('none' in a command), alone or in the list, stops the search for those.""")]
 
 
-class Mending(Screening, Limiting, total=False):
+class Updating(TypedDict, total=False):
+    as_of: Annotated[int | None, Option(None, whole(1, 9999),
+        """Keep every year of the record, and bring each to this year's climate, wherever a trend or
+        a step can be told from the series' own swings.""")]
+
+
+class Mending(Screening, Limiting, Updating, total=False):
     gaps: Annotated[str | None, Option("drop", choice("drop", "fill"),
         """Leave out each year in which any series lacks a period, or fill such periods from the
         other series and keep every observation.""")]

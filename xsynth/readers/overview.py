@@ -14,11 +14,12 @@ from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
 from xsynth.record import calendars
 from xsynth.record import variables as kinds
-from xsynth.record.discovery import Steps, discover
+from xsynth.record.discovery import Steps
 from xsynth.record.editing import edited, in_chunks, with_codes
 from xsynth.record.findings import Finding, examine
 from xsynth.record.layout import Layout
 from xsynth.record.periods import Periods, read_periods, summed_series
+from xsynth.record.present import in_the_present
 from xsynth.record.timeline import Timeline
 
 
@@ -79,7 +80,7 @@ def describe_record(ds: xr.Dataset, options: Mapping[str, Any] | None = None) ->
         for one, how in zip(series, survey.how[held], strict=True)
     }
     named_sites = list(dict.fromkeys(one.site for one in series if one.site))
-    missing, rules = survey.missing()[held].mean(), discover(survey.steps).rules.in_words()
+    missing, rules = survey.missing()[held].mean(), survey.steps.discovery.rules.in_words()
     return (
         f"{len(held):,} series of {listing(variables.values())}"
         f"{f' at {listing(named_sites, 4)}' if named_sites else ''}; "
@@ -101,6 +102,7 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
     survey = _Survey(ds, options)
     timeline, held = survey.timeline, survey.counts > 0
     periods = read_periods(ds, survey.options, refuse_codes=False, detailed=True)
+    periods = in_the_present(periods, ds, survey.options)
     by_year = periods.values.reshape(periods.bins.n_years, calendars.PERIODS[periods.freq], -1)
     complete: Any = ~np.isnan(by_year).any(axis=1)
     order = np.argsort(timeline.stamps, kind="stable")
@@ -140,4 +142,7 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
             f"often dry, so false zeros cannot be told from real ones, and a step may not show: "
             f"{listing(periods.layout.labels[s] for s in dry)}"
         )
+    if periods.present:
+        told = zip(periods.layout.labels, periods.present.in_words(periods.layout), strict=True)
+        notes += [f"as of {periods.present.year}, {label}: {words}" for label, words in told]
     return Inspection(table, notes, periods, examine(periods))

@@ -1,6 +1,8 @@
 """Find a record's rules, from the user, from names and units and from its own values."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
@@ -42,7 +44,8 @@ class Discovery(NamedTuple):
     breaches: list[Breach]
 
 
-class Steps(NamedTuple):
+@dataclass(frozen=True)
+class Steps:
     """A record before it is aggregated."""
 
     ds: xr.Dataset
@@ -50,6 +53,10 @@ class Steps(NamedTuple):
     layout: Layout
     summed: Array
     options: Mapping[str, Any]
+
+    @cached_property
+    def discovery(self) -> Discovery:
+        return _discover(self)
 
     def of(self, one: Series) -> xr.DataArray:
         """The variable of a series, with time first, in the units that were asked for."""
@@ -70,7 +77,7 @@ class Steps(NamedTuple):
         return int(self.layout.labels.index(one.label))
 
 
-def discover(steps: Steps) -> Discovery:
+def _discover(steps: Steps) -> Discovery:
     kinds, rules, breaches = first_of_each(steps.layout), Rules(), list[Breach]()
     stated = steps.layout.per_series("bounds", steps.options["bounds"])
     for name, one in kinds.items():

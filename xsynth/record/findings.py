@@ -165,9 +165,22 @@ def _words(flaws: list[Flaw], periods: Periods) -> tuple[str, str]:
     }[flaw.kind]
     complete = ~np.isnan(own.reshape(-1, n_periods).sum(axis=1))
     before, after = np.split(complete, [flaw.first // n_periods])
+    year = (
+        periods.bins.first_year
+        + periods.bins.n_years
+        - 1
+        + (periods.steps.options["year_start_month"] > 1)
+    )
+    offer = f"to model it as it is today, pass as_of={year}, which keeps every year; or else "
+    if periods.present:
+        offer = "that was not taken out, since it could be a long swing; if it is not, "
+    offer *= flaw.kind is not Kind.SPREAD
     if after.sum() >= checks.MIN_RECORD_YEARS:
-        return problem, f"to model it as it is today, pass since='{since}'"
+        return problem, f"{offer}to model it from then on, pass since='{since}'"
     if before.sum() >= checks.MIN_RECORD_YEARS:
         until = date(edges[flaw.first] - 1)
-        return problem, f"too few years follow to fit, but until='{until}' models it as it was"
-    return problem, "neither part is long enough to fit, so adjust one to the other"
+        return (
+            problem,
+            f"{offer}too few years follow to fit, but until='{until}' models it as it was",
+        )
+    return problem, f"{offer}neither part is long enough to fit, so adjust one to the other"

@@ -2,8 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -14,10 +13,13 @@ from xsynth.messages import listing, warn
 from xsynth.record import calendars, cell_methods, quantities, units
 from xsynth.record import variables as kinds
 from xsynth.record.aggregation import Treatment, period_means
-from xsynth.record.discovery import Discovery, Steps, discover
+from xsynth.record.discovery import Discovery, Steps
 from xsynth.record.editing import as_record, edited
 from xsynth.record.layout import Layout
 from xsynth.record.timeline import Bins, Timeline
+
+if TYPE_CHECKING:
+    from xsynth.record.present import Present
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,11 @@ class Periods:
     step: str  # of the record
     detail: Detail | None
     steps: Steps  # from which they were made
+    present: "Present | None" = None  # to which `values` have been brought
 
-    @cached_property
+    @property
     def discovery(self) -> Discovery:
-        return discover(self.steps)
+        return self.steps.discovery
 
 
 def read_periods(

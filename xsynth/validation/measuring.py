@@ -17,7 +17,6 @@ from xsynth.kernels.statistics.directions import N_SECTORS, mean_directions
 from xsynth.messages import counted, warn
 from xsynth.record import calendars
 from xsynth.record.findings import examine
-from xsynth.record.periods import read_periods
 from xsynth.record.quantities import Quantity, full_turn, is_water, quantity_of
 from xsynth.record.timeline import Bins
 from xsynth.record.years import Record, describe_years, read_years
@@ -59,9 +58,9 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
     freq = step if step != "daily" else stated_options(ensemble.attrs).get("freq", "monthly")
     bins = ensemble.bins(freq)
     # Days are summed without a threshold, so the record's must be too.
-    options = pair.options if step != "daily" else {**pair.options, "zero_threshold": 0}
-    periods = read_periods(pair.obs, {**options, "freq": freq}, detailed=True)
-    record = read_years(pair.on_network(periods), options)
+    threshold = {"zero_threshold": 0} if step == "daily" else {}
+    periods = pair.read(freq, True, **threshold)
+    record = read_years(periods, pair.options)
     step_edges, mean_to_value = _whole_years(bins, record)
     length = min(len(record.years), len(step_edges))
     count, n_windows = ensemble.ds.sizes["realization"], len(step_edges) // max(length, 1)

@@ -51,6 +51,18 @@ def _panel(ax: Any, periods: Periods, s: int, findings: Sequence[Finding]) -> No
     ax.stairs(values, edges, baseline=None, color=ENSEMBLE, linewidth=0.6, alpha=0.7)
     annual = values.reshape(-1, n_periods).mean(axis=1)
     ax.stairs(annual, edges[::n_periods], baseline=None, color="black", label="mean of each year")
+    if periods.present and periods.present.change.shapes[s]:
+        moves = periods.present.only(np.array([s])).moves(periods.calendar, periods.bins.edges)
+        back, level = -moves.reshape(-1, n_periods).mean(axis=1), np.nanmean(values)
+        curve = level + back if series.is_shifted else level * np.exp(back)
+        ax.stairs(
+            curve,
+            edges[::n_periods],
+            baseline=None,
+            color=RECORD,
+            linewidth=2,
+            label="climate of each year, taken out",
+        )
     gaps = np.flatnonzero(np.diff(np.isnan(values), prepend=False, append=False)).reshape(-1, 2)
     for n, gap in enumerate(gaps):
         ax.axvspan(*edges[gap], color="0.85", linewidth=0, label=None if n else "gap")

@@ -165,6 +165,12 @@ def multiplying(factor: Floats) -> Floats:
     return np.stack([np.zeros(factor.shape), np.zeros(factor.shape), factor], axis=-1)
 
 
+def powers(factor: Floats, exponent: Floats) -> Floats:
+    """``factor * x**exponent``, or a plain product where the exponent is 1."""
+    maps = np.stack([np.full(factor.shape, _POWER), np.log(factor), exponent], axis=-1)
+    return np.where((exponent == 1)[..., None], multiplying(factor), maps)
+
+
 def fit_maps(
     summary: Summary, mean_factor: Floats, std_factor: Floats, shifted: Array
 ) -> tuple[Floats, Array]:

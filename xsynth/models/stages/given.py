@@ -112,6 +112,8 @@ def _read(record: xr.Dataset | xr.DataArray, state: State, quantiles: Quantiles)
     if lacking := [dim for dim in pair.extra_dims if like.sizes[dim] > 1]:
         raise ValueError(f"given= lacks the dimension {lacking[0]!r}, which the model has")
     periods = pair.read(state.options["freq"])
+    if state.present:
+        periods = state.present.only(layout.positions_of(periods.layout)).applied_to(periods)
     n_periods, end = calendars.PERIODS[periods.freq], _end(periods, Timeline.of(pair.obs))
     year = np.full((n_periods, periods.values.shape[1] + 1), np.nan)
     year[-min(end, n_periods) :, :-1] = periods.values[max(end - n_periods, 0) : end]
