@@ -9,6 +9,7 @@ import changes
 import days
 import fidelity
 import flaws
+import grids
 import networks
 import peers
 import planning
@@ -50,6 +51,8 @@ BENCHMARKS = {
         flaws.check_cost,
         changes.steady_rivers,
         changes.made_up_changes,
+        grids.leaders,
+        grids.cost,
         rivers.droughts,
         rivers.single_basins,
         short_records.gaps,

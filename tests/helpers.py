@@ -6,6 +6,7 @@ import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
 
 from xsynth.models import methods
@@ -116,3 +117,13 @@ def plain_gains(totals, links=LINKS):
     for above, below in links.items():
         gains.loc[{"site": below}] -= flows.sel(site=above, drop=True)
     return gains
+
+
+def made_up_grid(n_rows, n_columns, n_years=20):
+    """Daily rain from storms with smooth footprints. One corner is sea."""
+    time, rng = pd.date_range("1981", f"{1980 + n_years}-12-31"), np.random.default_rng(0)
+    field = gaussian_filter(rng.standard_normal((len(time), n_rows, n_columns)), (0.6, 2, 2))
+    rain = (8 * np.maximum(field / field.std() - 0.3, 0) ** 1.6).astype("float32")
+    rain[:, 0, 0] = np.nan
+    coords = {"time": time, "lat": 50 - np.arange(n_rows) / 2, "lon": np.arange(n_columns) / 2}
+    return xr.DataArray(rain, coords, name="pr", attrs={"units": "mm d-1"})

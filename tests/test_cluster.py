@@ -1,6 +1,7 @@
 """Real worker processes on loopback."""
 
 import os
+from unittest import mock
 
 import pytest
 import xarray as xr
@@ -102,3 +103,16 @@ def test_no_key_stands_for_two_tasks(client, cluster, basin, method, monkeypatch
             held.append(each.persist())
             each.synth.validate(gappy)
     assert not [text for text in said if "run_spec" in text]
+
+
+def test_a_large_record_reaches_each_worker_once(client, basin, tmp_path, monkeypatch):
+    monkeypatch.setattr("xsynth.ensemble.turns._LARGE_BYTES", 300_000)
+    monkeypatch.setattr("xsynth.ensemble.blocks.PART_VALUES", 5000)
+    monkeypatch.setattr("xsynth.writers.streaming._MOST_BATCH_BYTES", 100_000)
+    days = generate(basin, "kirsch", n_years=12).synth.disaggregate(basin, seed=1)
+    with mock.patch.object(client, "scatter", wraps=client.scatter) as scatter:
+        days.synth.write(tmp_path / "days.nc")
+    assert scatter.call_count == 1
+    logs = client.run(lambda dask_worker: list(dask_worker.transfer_incoming_log)).values()
+    assert sum(key[:5] == "_Plan" for log in logs for one in log for key in one["keys"]) == 1
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "days.nc"), locally(days))

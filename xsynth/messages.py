@@ -1,12 +1,17 @@
-"""Helpers for warnings and error messages."""
+"""Helpers for warnings, error messages and progress."""
 
 import importlib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from types import ModuleType
+from typing import TypeVar
 
+T = TypeVar("T")
+QUIET = ContextVar("quiet", default=False)
+_PATIENCE = 2  # seconds
 _PACKAGE = str(Path(__file__).parent)
 
 
@@ -23,6 +28,16 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def with_progress(items: Sequence[T], what: str) -> Iterable[T]:
+    """Work that turns out to be long shows a bar, on a terminal and unless `QUIET` is set."""
+    if len(items) < 2 or QUIET.get():
+        return items
+    from tqdm import tqdm
+
+    shape = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
+    return tqdm(items, what, disable=None, delay=_PATIENCE, leave=False, bar_format=shape)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

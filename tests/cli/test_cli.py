@@ -241,7 +241,7 @@ def test_a_terminal_shows_progress(run):
     ours, theirs = os.openpty()
     termios.tcsetwinsize(theirs, (24, 80))
     subprocess.run([*COMMAND, "--realizations", "7"], stderr=theirs, check=True)
-    assert b"7/7" in os.read(ours, 10_000)
+    assert b"100%" in os.read(ours, 10_000)
     os.close(ours)
     os.close(theirs)
 

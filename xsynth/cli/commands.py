@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable, Sequence
+from contextvars import copy_context
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -9,18 +10,20 @@ from typing import Any
 import xarray as xr
 from tqdm.dask import TqdmCallback
 
+from xsynth import checks
 from xsynth.cli import long_records
 from xsynth.cli.console import in_flags
 from xsynth.data import example
 from xsynth.handover.futures import change_factors
 from xsynth.kernels.runtime import on_first_compile
-from xsynth.messages import counted, listing
+from xsynth.messages import QUIET, counted, listing
 from xsynth.models.methods import METHODS
 from xsynth.options import declared
 from xsynth.options.signatures import completed, picked
 from xsynth.readers.datasets import open_dataset
 from xsynth.readers.opening import expand, open_record, read_files
 from xsynth.readers.overview import describe_record, inspect_record, is_yearly
+from xsynth.record.findings import in_brief
 from xsynth.validation.catalogue import STATISTICS
 from xsynth.validation.record_plot import plot_record
 from xsynth.validation.report import Report
@@ -52,6 +55,10 @@ def generate(args: Namespace) -> None:
     daily = picked(declared.Patterning, vars(args))
     if (daily or hasattr(args, "extremes")) and not args.daily:
         raise ValueError("--neighbors, --smooth and --extremes apply to daily series; add --daily")
+    if args.daily:
+        checks.whole_number(
+            "--years with --daily", getattr(args, "n_years", 1), 1, checks.MAX_DAILY_YEARS
+        )
     if hasattr(args, "past") != hasattr(args, "future"):
         raise ValueError("a climate model's change needs both --past and --future")
     if hasattr(args, "first_realization") and not hasattr(args, "seed"):
@@ -66,8 +73,9 @@ def generate(args: Namespace) -> None:
         _print(
             args, ensemble.attrs["xsynth_annual"].replace("the", "The", 1) + f" by {args.annual}"
         )
-    for line in ensemble.attrs.get("xsynth_as_of", "").splitlines():
-        _print(args, line[0].upper() + line[1:])
+    for told in ("xsynth_remarks", "xsynth_as_of"):
+        for line in ensemble.attrs.get(told, "").splitlines():
+            _print(args, line[0].upper() + line[1:])
     if hasattr(args, "past"):
         factors = change_factors(*(open_record(paths) for paths in (args.past, args.future)))
         _print(args, str(factors))
@@ -102,7 +110,7 @@ def inspect(args: Namespace) -> None:
     for note in [*found.notes, *notes]:
         print(note[0].upper() + note[1:])
     print("\nThe record may not be fit to use:" if found.findings else "\nNo flaw was found")
-    for finding in found.findings:
+    for finding in in_brief(found.findings, found.periods):
         print(f"  {in_flags(str(finding))}")
     if args.plot:
         with replacing(args.plot, overwrite=args.overwrite) as temporary:
@@ -157,8 +165,10 @@ _COMMANDS: dict[str, Callable[[Namespace], None]] = {
 
 
 def run(args: Namespace) -> None:
+    context = copy_context()
+    context.run(QUIET.set, getattr(args, "quiet", False))
     with on_first_compile(lambda: _print(args, _COMPILING)):
-        _COMMANDS[args.command](args)
+        context.run(_COMMANDS[args.command], args)
 
 
 def _files(args: Namespace, *flags: str) -> list[str]:

@@ -1,8 +1,10 @@
-"""Lazy arrays that are chunked by realization."""
+"""Lazy arrays that are chunked by realization and, where one is large, in time."""
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -15,13 +17,28 @@ from numpy.typing import NDArray
 from xsynth import checks
 
 CHUNK_VALUES = 2_000_000  # 16 MB
+# A realization of over twice this is cut in time. Smaller parts repeat more work at their edges.
+PART_VALUES = 8_000_000
 
-# (state, first realization, how many) -> (realization, time, series)
-Generate = Callable[[Any, int, int], NDArray[np.float64]]
+MARK = "xsynth"  # the annotation of our own tasks
+
+
+class Place(NamedTuple):
+    """Of a chunk."""
+
+    first: int  # the position of its first realization
+    steps: slice
 
 
 def auto_chunk(values_per_realization: int) -> int:
     return max(1, CHUNK_VALUES // values_per_realization)
+
+
+def years_in_chunks(n_years: int, values_per_year: int) -> tuple[int, ...]:
+    if n_years * values_per_year <= 2 * PART_VALUES:
+        return (n_years,)
+    whole, rest = divmod(n_years, size := max(1, PART_VALUES // values_per_year))
+    return (size,) * whole + (rest,) * bool(rest)
 
 
 def chunk_size(chunks: int | str, n_realizations: int, values_per_realization: int) -> int | None:
@@ -37,7 +54,9 @@ def chunk_size(chunks: int | str, n_realizations: int, values_per_realization: i
 
 def shared(state: Any, name: str) -> Any:
     """`state` under one key of the graph, however many tasks use it."""
-    return dask.delayed(state, name=f"{name}-{tokenize(state)}", traverse=False)
+    name = f"{name}-{tokenize(state)}"
+    with dask.annotate(**{MARK: name}):
+        return dask.delayed(state, name=name, traverse=False)
 
 
 def map_chunks(function: Callable[..., Any], *args: Any, **options: Any) -> da.Array:
@@ -49,7 +68,7 @@ def map_chunks(function: Callable[..., Any], *args: Any, **options: Any) -> da.A
     """
     anchors = [shared(n, "anchor") for n in range(2)]
     options["name"] = f"{function.__name__.strip('_')}-{tokenize(function, *args, **options)}"
-    with dask.annotate(xsynth=options["name"]):
+    with dask.annotate(**{MARK: options["name"]}):
         task = _with_place if "block_id" in inspect.signature(function).parameters else _plain
         return da.map_blocks(task, function, *anchors, *args, **options)
 
@@ -82,58 +101,92 @@ def delayed_chunks(values: da.Array) -> Any:
     return values.to_delayed(optimize_graph=False)
 
 
-def map_realizations(
-    function: Callable[..., NDArray[np.float64]],
-    values: da.Array,
-    first: int,
-    *others: Any,
-    n_steps: int | None = None,
-    n_series: int | None = None,
+def check_whole(values_per_realization: int, needed_by: str) -> None:
+    what = f"{needed_by} needs whole realizations, and one"
+    checks.task_size(what, values_per_realization, "use more realizations of fewer years")
+
+
+def whole(values: da.Array, needed_by: str) -> da.Array:
+    """With each realization in one chunk."""
+    check_whole(values.shape[-2] * values.shape[-1], needed_by)
+    return values if values.numblocks[-2] == 1 else values.rechunk({-3: 1, -2: -1})
+
+
+def places(values: da.Array) -> list[list[Place]]:
+    """By the chunks of the realizations, and then by those of time."""
+    firsts, edges = (np.cumsum((0, *sizes)).tolist() for sizes in values.chunks[-3:-1])
+    return [[Place(first, slice(*ends)) for ends in pairwise(edges)] for first in firsts[:-1]]
+
+
+def map_places(
+    function: Callable[..., NDArray[np.float64]], values: da.Array, *others: Any, **options: Any
 ) -> da.Array:
-    """`function(block, the number of its first realization, *others)` for each chunk."""
-    firsts = shared(first + np.cumsum((0, *values.chunks[0])), "firsts")
-    chunks = values.chunks[0], (n_steps or values.shape[1],), (n_series or values.shape[2],)
-    return map_chunks(
-        _numbered, values, function, firsts, *others, chunks=chunks, meta=np.empty((0, 0, 0))
-    )
+    """`function(block, place, *others)` for each chunk of (..., realization, time, series)."""
+    edges = shared([np.cumsum((0, *sizes)) for sizes in values.chunks[-3:-1]], "edges")
+    options.setdefault("chunks", values.chunks)
+    meta = np.empty((0,) * len(options["chunks"]))
+    return map_chunks(_placed, values, function, edges, *others, meta=meta, **options)
 
 
-def _numbered(
-    block: Any, function: Any, firsts: Any, *others: Any, block_id: tuple[int, ...] = ()
+def _placed(
+    block: Any, function: Any, edges: Any, *others: Any, block_id: tuple[int, ...] = ()
 ) -> NDArray[np.float64]:
-    return function(block, int(firsts[block_id[0]]), *others)
+    i, j = block_id[-3:-1]
+    return function(block, Place(int(edges[0][i]), slice(*edges[1][j : j + 2].tolist())), *others)
+
+
+def fold(
+    function: Callable[..., Any],
+    finish: Callable[..., NDArray[Any]],
+    values: da.Array,
+    plan: Any,
+    shape: tuple[int, ...],
+) -> da.Array:
+    """A (realization, *shape) array, from going through the chunks in order of time.
+
+    Each step is `state = function(place, block, state, plan)`, from None; then comes
+    `finish(place, state, plan)`.
+    """
+    plan = shared(plan, "plan")
+    name = f"{function.__name__.strip('_')}-{tokenize(function, finish, values, plan)}"
+    tasks: Any = {}
+    for i, row in enumerate(places(values)):
+        state = None
+        for j, place in enumerate(row):
+            task = partial(function, place), (values.name, i, j, 0), state, plan.key
+            tasks[state := (f"partial-{name}", i, j)] = task
+        tasks[(name, i, *(0,) * len(shape))] = partial(finish, row[0]), state, plan.key
+    needed: list[Any] = [values, plan]
+    graph = HighLevelGraph.from_collections(name, tasks, needed)
+    chunks = values.chunks[0], *((size,) for size in shape)
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))
 
 
 def generate_lazily(
-    generate: Generate,
+    generate: Callable[[Any, range, slice], NDArray[np.float64]],
     state: Any,
     realizations: range,
     group: int,
-    origin: int,
-    shape: tuple[int, int],
+    steps: tuple[int, ...],
+    n_series: int,
 ) -> da.Array:
-    """One task for each `group` of realizations, with groups counted from realization `origin`."""
-    lead = (realizations.start - origin) % group
-    head = min(group - lead, len(realizations))
-    whole, rest = divmod(len(realizations) - head, group)
-    sizes = (head, *(group,) * whole, *((rest,) if rest else ()))
-    model = shared(state, "model")
-    plan = (realizations.start - lead, group, realizations.start, realizations.stop)
+    """A task for each `group` of realizations and chunk of `steps`."""
+    count, rest = divmod(len(realizations), group)
+    plan = realizations.start, realizations.stop, group, np.cumsum((0, *steps))
     return map_chunks(
         _generate,
         generate,
-        model,
-        plan,
-        chunks=(sizes, (shape[0],), (shape[1],)),
+        shared(state, "model"),
+        shared(plan, "parts"),
+        chunks=((group,) * count + (rest,) * bool(rest), steps, (n_series,)),
         dtype=np.float64,
         meta=np.empty((0, 0, 0)),
     )
 
 
 def _generate(
-    generate: Generate, state: Any, plan: tuple[int, ...], block_id: tuple[int, ...] = ()
+    generate: Any, state: Any, plan: tuple[Any, ...], block_id: tuple[int, ...] = ()
 ) -> NDArray[np.float64]:
-    base, group, start, stop = plan
-    first = base + block_id[0] * group
-    low, high = max(first, start), min(first + group, stop)
-    return generate(state, low, high - low)
+    (start, stop, group, edges), (i, j, _) = plan, block_id
+    which = range(start + i * group, min(start + (i + 1) * group, stop))
+    return generate(state, which, slice(*edges[j : j + 2].tolist()))

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -116,15 +117,17 @@ class Ensemble:
     ) -> da.Array:
         """The lazy (*leading, realization, time, series) values of the series in `layout`.
 
-        Chunks are small enough to grow `expansion` times in the task that takes them.
+        Chunks are small enough to grow `expansion` times in the task that takes them. A large
+        realization is cut between years.
         """
         dims = (*leading, "realization", "time")
         most = blocks.auto_chunk(self.ds.sizes["time"] * len(layout.series) * expansion)
+        steps = self._steps_in_chunks(len(layout.series) * expansion)
         parts: list[da.Array] = []
         for name in layout.names:
             variable = self.ds.variables[name]
             sizes = {dim: self.ds.sizes[dim] for dim in (*dims, *layout.template[name].dims)}
-            lazy = _by_realization(variable, most).set_dims(sizes).transpose(*sizes)
+            lazy = _in_chunks(variable, most, steps).set_dims(sizes).transpose(*sizes)
             lazy = lazy.chunk(dict.fromkeys(leading, 1)).data
             flat = lazy.reshape(*lazy.shape[: len(dims)], -1).rechunk({len(dims): -1})
             parts.append(flat.rechunk(dict(enumerate(parts[0].chunks[:-1]))) if parts else flat)
@@ -138,6 +141,27 @@ class Ensemble:
             meta=np.empty((0,) * parts[0].ndim),
         )
 
+    def _steps_in_chunks(self, values_per_step: int) -> tuple[int, ...]:
+        n_steps = self.ds.sizes["time"]
+        if n_steps * values_per_step <= 2 * blocks.PART_VALUES:
+            return (n_steps,)
+        freq = "weekly" if self.timeline.step == "weekly" else "monthly"
+        years = self.timeline.bins(freq, self.start_month()).index // calendars.PERIODS[freq]
+        edges = np.flatnonzero(np.diff(years, prepend=-1, append=-1))
+        own = self.ds.variables[self.names[0]].chunksizes.get("time", (n_steps,))
+        if (
+            max(own) * values_per_step <= blocks.PART_VALUES
+            and np.isin(np.cumsum(own), edges).all()
+        ):
+            cuts = np.cumsum((0, *own))
+        else:
+            sizes = blocks.years_in_chunks(len(edges) - 1, np.diff(edges).max() * values_per_step)
+            cuts = edges[np.cumsum((0, *sizes))]
+        # A part of a year at either end goes with its neighbour.
+        year = np.diff(edges).max() - 1
+        inner = cuts[(cuts >= year) & (cuts <= n_steps - year)]
+        return tuple(np.diff([0, *inner, n_steps]).tolist())
+
 
 def check_realizations(ds: xr.Dataset) -> None:
     if "realization" not in ds.dims and ("realization" not in ds.coords or ds["realization"].ndim):
@@ -147,9 +171,10 @@ def check_realizations(ds: xr.Dataset) -> None:
         )
 
 
-def _by_realization(variable: xr.Variable, most: int) -> xr.Variable:
-    """Whole realizations in each chunk; existing chunks are kept unless they are far too large."""
-    others = {dim: -1 for dim in variable.dims if dim != "realization"}
+def _in_chunks(variable: xr.Variable, most: int, steps: tuple[int, ...]) -> xr.Variable:
+    """Chunks of realizations are kept unless they are far too large."""
+    others: dict[Hashable, Any] = {dim: -1 for dim in variable.dims if dim != "realization"}
+    others["time"] = steps
     current = max(variable.chunksizes["realization"]) if variable.chunks else 0
     if not 0 < current <= 2 * most:
         others["realization"] = most

@@ -58,7 +58,7 @@ class Model(ABC):
             f"<xsynth.{type(self).__name__}: {self._options['freq']}, {len(layout.series):,} "
             f"series of {listing(layout.names, 4)}, "
             f"fitted to {counted(self._state.parameters.sizes['year'], 'year')}>"
-        ) + "".join(f"\n{line}" for line in self._state.changes_in_words())
+        ) + "".join(f"\n{line}" for line in [*self._remarks(), *self._state.changes_in_words()])
 
     @property
     def parameters(self) -> xr.Dataset:
@@ -89,8 +89,7 @@ class Model(ABC):
 
         seed = provenance.resolve_seed(asked["seed"])
         which, n_years = source.realizations, source.n_years
-        self._check_size(n_years, self._n_cells)
-        chunk = blocks.chunk_size(asked["chunks"], len(which), n_years * self._n_cells)
+        chunk = _chunk_size(asked, len(which), n_years, self._n_cells)
         values = source.draw(Draw(which, n_years, seed, chunk))
         ensemble = self._ensemble(values, source, asked["dtype"], seed=str(seed))
         if source.population and self._n_cells <= MAX_CELLS:
@@ -103,15 +102,21 @@ class Model(ABC):
 
     @classmethod
     def _fit(
-        cls, obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any], n_years: int | None = 1
+        cls,
+        obs: xr.Dataset | xr.DataArray,
+        options: Mapping[str, Any],
+        generating: Mapping[str, Any] | None = None,
     ) -> Self:
-        """`n_years` is the length that will be asked for, so as to refuse it before fitting."""
+        """`generating` is what will be asked for, so as to refuse too much before fitting."""
         periods = read_periods(obs, options, detailed=options["check"])
         options = {**options}
         periods = on_network(periods, options.pop("downstream"))
         periods = in_the_present(periods, obs, options)
         record = read_years(periods, options)
-        cls._check_size(n_years or len(record.years), record.values[0].size)
+        n_years = (generating["n_years"] or len(record.years)) if generating else 1
+        cls._check_size(n_years, record.values.shape[1:], options)
+        if generating:
+            _chunk_size(generating, generating["n_realizations"], n_years, record.origin.size)
         if options["check"]:
             refuse_or_warn(periods)
         record = without_gaps(record)
@@ -123,7 +128,7 @@ class Model(ABC):
     def _fit_and_generate(cls, obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> Any:
         generating = picked(Generating, options)
         fitting = {name: value for name, value in options.items() if name not in generating}
-        return cls._fit(obs, fitting, generating["n_years"]).generate(**generating)
+        return cls._fit(obs, fitting, generating).generate(**generating)
 
     @classmethod
     @abstractmethod
@@ -144,6 +149,10 @@ class Model(ABC):
         """The ways in which the options ask for series unlike the record."""
         return ()
 
+    def _remarks(self) -> list[str]:
+        """What a user should know of how the method was applied."""
+        return []
+
     def _wander(self, n_years: int) -> float:
         """The variance of a realization's mean, in annual variances, if it is unusually large."""
         return 0.0
@@ -155,9 +164,9 @@ class Model(ABC):
         return model
 
     @classmethod
-    def _check_size(cls, n_years: int, n_cells: int) -> None:
-        remedy = "ask for more realizations of fewer years"
-        checks.task_size(f"one realization of {n_years:,} years", n_years * n_cells, remedy)
+    def _check_size(cls, n_years: int, shape: tuple[int, ...], options: Mapping[str, Any]) -> None:
+        """Refuse realizations of (period, series) years that are too long for the method."""
+        return
 
     @property
     def _options(self) -> dict[str, Any]:
@@ -195,7 +204,7 @@ class Model(ABC):
 
     def _source(self, asked: Mapping[str, Any]) -> Source:
         def draw(wanted: Draw) -> da.Array:
-            self._check_size(wanted.n_years, self._n_cells)
+            self._check_size(wanted.n_years, self._block_shape(1), self._options)
             return self._realizations(wanted)
 
         def population() -> Summary:
@@ -224,6 +233,8 @@ class Model(ABC):
         attrs = {"reference": self._reference, **attrs, **source.attrs}
         if self._state.present:
             attrs["as_of"] = "\n".join(self._state.changes_in_words())
+        if remarks := self._remarks():
+            attrs["remarks"] = "\n".join(remarks)
         if source.differences:
             attrs["made_to_differ"] = "; ".join(source.differences)
         realizations = labels.realization_axis(
@@ -234,3 +245,16 @@ class Model(ABC):
                 self._state.layout, present.change.shapes
             )
         return assemble(self._state, values, realizations, source.start, dtype, attrs)
+
+
+def _chunk_size(asked: Mapping[str, Any], count: int, n_years: int, n_cells: int) -> int | None:
+    """In realizations. Too large a task is refused."""
+    needing_whole = [
+        o
+        for o in ("uncertainty", "given", "annual")
+        if asked[o] is not None and asked[o] is not False
+    ]
+    for option in needing_whole:
+        blocks.check_whole(n_years * n_cells, f"{option}=")
+    longest = n_years if needing_whole else max(blocks.years_in_chunks(n_years, n_cells))
+    return blocks.chunk_size(asked["chunks"], count, longest * n_cells)

@@ -1,7 +1,7 @@
 """The Ilich model."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple, Self, Unpack
 
 import dask.array as da
@@ -14,17 +14,17 @@ from xsynth.ensemble import blocks
 from xsynth.kernels import streams
 from xsynth.kernels.dependence.persistence import variance_of_means
 from xsynth.kernels.distributions.marginals import Marginals, coarsen, fit_marginals, normalise
-from xsynth.kernels.ilich import columns, extremes, pool, refinement, targets, values
-from xsynth.kernels.runtime import Array, Floats
+from xsynth.kernels.ilich import columns, extremes, leaders, pool, refinement, targets, values
+from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.messages import listing, warn
-from xsynth.models import swings
+from xsynth.models import followers, swings
 from xsynth.models.base import Model
 from xsynth.models.stages.source import Draw
 from xsynth.models.state import CELL, Arrays
 from xsynth.options.declared import FittingIlich
 from xsynth.options.kinds import ESTIMATES
 from xsynth.options.signatures import keywords
-from xsynth.record.quantities import is_water
+from xsynth.record.quantities import is_water, quantity_of
 from xsynth.record.years import Record
 
 _DIMS = {
@@ -39,7 +39,10 @@ _DIMS = {
     "past_factor": ("series", "summary", "component"),
     "past_weights": ("series", "summary", "period"),
     "carry_over": ("series", "summary", "period"),
-    "leader": ("series",),
+    "leader": ("series",),  # the first of its twins
+    "refined": ("series",),
+    "leader_weights": ("series", "refined_series"),
+    "explained_by_leaders": ("series",),
     "extreme_fractions": ("series", "end"),
     "transition_terms": ("term", "field"),
     "transitions": ("term",),
@@ -92,9 +95,12 @@ class Ilich(Model):
 
     @classmethod
     def _fit(
-        cls, obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any], n_years: int | None = 1
+        cls,
+        obs: xr.Dataset | xr.DataArray,
+        options: Mapping[str, Any],
+        generating: Mapping[str, Any] | None = None,
     ) -> Self:
-        model = super()._fit(obs, options, n_years)
+        model = super()._fit(obs, options, generating)
         model._warn_if_out_of_reach()
         return model
 
@@ -111,13 +117,18 @@ class Ilich(Model):
         marginals = fit_marginals(normalised, logs, threshold, water)
         joined = np.flatnonzero((np.diff(record.years) == 1) & bool(refine and lags)) + 1
         start = columns.fit_start(relative, joined, refine == 0, options["matrix_repair_method"])
-        wanted, settled = swings.fit(relative, record.years, options)
+        refined, led = _leading(record, relative, followers.n_leaders(len(relative), options))
+        wanted, settled = swings.fit(relative, record.years, refined, options)
+        twins = np.arange(len(relative))
+        twins[refined] = refined[columns.find_twins(relative[refined])]
         fitted = {
             **marginals._asdict(),
             **start._asdict(),
             **wanted._asdict(),
             "log_moments": values.log_moments(normalised, marginals.signed),
-            "leader": columns.find_leaders(relative),
+            "leader": twins,
+            "refined": np.isin(twins, refined),
+            **led,
             "extreme_fractions": np.array(fractions, float).T,
             "low_flows_matched": refine > 0,
         }
@@ -125,14 +136,23 @@ class Ilich(Model):
         return {**options, **settled}, arrays
 
     @classmethod
-    def _check_size(cls, n_years: int, n_cells: int) -> None:
-        super()._check_size(n_years, n_cells)
+    def _check_size(cls, n_years: int, shape: tuple[int, ...], options: Mapping[str, Any]) -> None:
         pool_years = pool.realizations_per_pool(n_years) * n_years
+        n_refined = followers.n_leaders(shape[1], options) or shape[1]
         checks.task_size(
-            f"the work on a pool of {pool_years:,} years",
-            _WORKING_COPIES * pool_years * n_cells,
-            "use fewer series or years, or monthly steps",
+            f"the work on a pool of {pool_years:,} years and {n_refined:,} series",
+            _WORKING_COPIES * pool_years * shape[0] * n_refined,
+            "ask for more realizations of fewer years, or refine fewer series with leaders=",
         )
+
+    def _remarks(self) -> list[str]:
+        if self._state.array("refined").all():
+            return []
+        explained = np.median(self._state.array("explained_by_leaders"))
+        return [
+            f"{self._state.array('refined').sum():,} leading series are refined, and explain "
+            f"{explained:.0%} of a typical one; the rest follow them"
+        ]
 
     def _differences(self) -> tuple[str, ...]:
         asked = self._state.array("extreme_fractions").max(axis=0)
@@ -152,49 +172,73 @@ class Ilich(Model):
         """A pool is a task of its own, so that whatever is cut from it shares the work."""
         which, per_pool = wanted.which, pool.realizations_per_pool(wanted.stride)
         pool_years = per_pool * wanted.stride + wanted.overlap
-        labels = self._state.array("series").tolist()
-        run = _Run(self._recipe, self._scale, labels, wanted.seed, pool_years)
         numbers = range(which.start // per_pool, (which.stop - 1) // per_pool + 1)
-        pools = _pools(run, numbers, self._block_shape(pool_years))
         edges = np.clip(
             per_pool * np.arange(numbers.start, numbers.stop + 1), which.start, which.stop
         )
-        n_steps, n_series = self._block_shape(wanted.n_years)
-        cuts = _Cuts(edges, per_pool, n_steps, self._block_shape(wanted.stride)[0])
+        n_periods, n_series = self._block_shape(1)
+        led = not self._state.array("refined").all()
+        # Where series follow, a pool holds their drivers, in one step for each year.
+        per_year, width = (
+            (1, leaders.n_drivers(self._recipe.start)) if led else self._block_shape(1)
+        )
+        labels = self._state.array("series").tolist()
+        run = _Run(self._recipe, None if led else self._scale, labels, wanted.seed, pool_years)
+        cuts = _Cuts(edges, per_pool, wanted.n_years * per_year, wanted.stride * per_year)
         sliced = blocks.map_chunks(
             _slices,
-            pools,
+            _pools(run, numbers, (pool_years * per_year, width)),
             blocks.shared(cuts, "cuts"),
-            chunks=(tuple(np.diff(edges).tolist()), (n_steps,), (n_series,)),
+            chunks=(tuple(np.diff(edges).tolist()), (cuts.n_steps,), (width,)),
             meta=np.empty((0, 0, 0)),
         )
-        return sliced if wanted.chunk is None else sliced.rechunk({0: wanted.chunk})
-
-    def _step_1(self) -> tuple[Marginals, Floats | None]:
-        log_targets = self._state.array("log_moments") if self._options["match"] == "logs" else None
-        return Marginals(*map(self._state.array, Marginals._fields)), log_targets
+        years = blocks.years_in_chunks(wanted.n_years, self._n_cells)
+        size = wanted.chunk
+        if size is None and (len(years) > 1 or led):
+            size = blocks.auto_chunk(wanted.n_years * self._n_cells)
+        sliced = sliced.rechunk({0: size, 1: tuple(n * per_year for n in years)})
+        if not led:
+            return sliced
+        return blocks.map_chunks(
+            followers.follow,
+            sliced,
+            self._followers,
+            chunks=(sliced.chunks[0], tuple(n * n_periods for n in years), (n_series,)),
+            meta=np.empty((0, 0, 0)),
+        )
 
     def _quantiles(self) -> Floats:
-        return values.typical_values(*self._step_1())
+        step_1 = followers.marginals_of(self._state.array, slice(None), self._options["match"])
+        return values.typical_values(*step_1)
 
     @cached_property
     def _recipe(self) -> pool.Recipe:
-        options, observed = self._options, self._state.anomalies
-        normalised, _, scale = normalise(observed, np.zeros(observed.shape[-1]))
+        """For the series that are refined."""
+        fitted, anomalies, options = self._state.array, self._state.anomalies, self._options
+        refined = np.flatnonzero(fitted("refined"))
+        normalised, _, scale = normalise(anomalies[..., refined], np.zeros(len(refined)))
         weights, relative = _relative_record(normalised, scale)
         return pool.Recipe(
-            *self._step_1(),
+            *followers.marginals_of(fitted, refined, options["match"]),
             weights,
             relative.sum(axis=1),
             refinement.Observed.of(relative),
-            self._state.array("leader"),
-            columns.Start(*map(self._state.array, columns.Start._fields)),
+            np.searchsorted(refined, fitted("leader")[refined]),
+            followers.start_of(fitted, refined),
             options["refine"],
-            bool(self._state.array("low_flows_matched")),
-            self._state.array("extreme_fractions"),
-            targets.Targets(*map(self._state.array, targets.Targets._fields)),
+            bool(fitted("low_flows_matched")),
+            fitted("extreme_fractions")[refined],
+            targets.Targets(*map(fitted, targets.Targets._fields)).only(refined),
             options["tolerance"],
         )
+
+    @cached_property
+    def _followers(self) -> Any:
+        sample = _drivers(self._recipe, pool.MIN_POOL_YEARS, streams.pool_generator(0, 0))
+        found = followers.in_slabs(
+            cache(self._state.array), self._options["match"], self._scale, sample
+        )
+        return blocks.shared(found, "followers")
 
     def _warn_if_out_of_reach(self) -> None:
         """Say so now, since a warning from a task on a cluster stays in the worker's log."""
@@ -216,7 +260,7 @@ class Ilich(Model):
 
 class _Run(NamedTuple):
     recipe: pool.Recipe
-    scale: Floats
+    scale: Floats | None  # None if the pool is of leaders, and only their drivers are wanted
     labels: list[str]
     seed: int
     n_years: int  # in a pool
@@ -236,6 +280,25 @@ def _relative_record(normalised: Floats, scale: Floats) -> tuple[Floats, Floats]
     return weights, np.ascontiguousarray(normalised.transpose(2, 1, 0) * weights)
 
 
+def _leading(record: Record, relative: Floats, count: int) -> tuple[Array, dict[str, Floats]]:
+    """The series to refine and, if they are not all, how the others depend on them."""
+    if not count:
+        return np.arange(len(relative)), {}
+    scores = leaders.scores_in_time(relative)
+    kinds = record.layout.ask(
+        lambda name, attrs: f"{quantity_of(name, attrs)} {attrs.get('units')}"
+    )
+    refined = leaders.choose(scores, kinds, count)
+    weights, explained = leaders.regress(scores, refined)
+    return refined, {"leader_weights": weights, "explained_by_leaders": explained}
+
+
+def _drivers(recipe: pool.Recipe, n_years: int, rng: np.random.Generator) -> Array:
+    made = pool.make_pool(recipe, n_years, rng)
+    with one_blas_thread():
+        return leaders.drivers(recipe.start, made.noise, made.values)
+
+
 def _slices(years: Floats, cuts: _Cuts, block_id: tuple[int, ...] = ()) -> Floats:
     """Consecutive realizations from one pool."""
     first, stop = cuts.edges[block_id[0] : block_id[0] + 2]
@@ -247,14 +310,16 @@ def _slices(years: Floats, cuts: _Cuts, block_id: tuple[int, ...] = ()) -> Float
 def _pools(run: _Run, numbers: range, shape: tuple[int, int]) -> da.Array:
     """Stages learn from the first pool, so it has the same key however many follow it."""
     if numbers.start or not 1 < len(numbers) <= _FEW_POOLS:
-        return blocks.generate_lazily(_pool, run, numbers, 1, 0, shape)
+        return blocks.generate_lazily(_pool, run, numbers, 1, shape[:1], shape[1])
     return blocks.joined(_pools(run, numbers[:1], shape), _pools(run, numbers[1:], shape))
 
 
-def _pool(run: _Run, number: int, _: int) -> Floats:
+def _pool(run: _Run, numbers: range, _: slice) -> Floats:
     """(1, step, series)."""
-    rng = streams.pool_generator(run.seed, number)
-    relative, reached = pool.make_pool(run.recipe, run.n_years, rng)
+    rng = streams.pool_generator(run.seed, numbers.start)
+    if run.scale is None:
+        return _drivers(run.recipe, run.n_years, rng)[None]
+    relative, reached = pool.make_pool(run.recipe, run.n_years, rng)[:2]
     for option, got, asked in zip(
         _FRACTIONS, reached.T, run.recipe.extreme_fractions.T, strict=True
     ):

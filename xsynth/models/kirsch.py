@@ -17,7 +17,7 @@ from xsynth.kernels.distributions.quantiles import sample_distributions
 from xsynth.kernels.kirsch import bootstrap, mixing
 from xsynth.kernels.kirsch.inverse import fit_inverse
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.messages import listing
+from xsynth.messages import listing, with_progress
 from xsynth.models.base import Model
 from xsynth.models.stages import origins, possible
 from xsynth.models.stages.source import Draw, Request
@@ -79,7 +79,9 @@ class Kirsch(Model):
         marginals = fit_marginals(values, logs, threshold, record.layout.ask(is_water))
         scores = mixing.residuals(values, logs, ranked)
         weights = mixing.mixing_weights(scores, record.years, options["matrix_repair_method"])
-        inverse = fit_inverse(scores, weights, marginals)
+        inverse = fit_inverse(
+            scores, weights, marginals, with_progress(range(len(logs)), "Fitting")
+        )
         arrays = {
             "zero_probability": (CELL, marginals.zero_probability),
             "log_transform": (("series",), logs),
@@ -113,8 +115,8 @@ class Kirsch(Model):
             )
         draws = self._check_indices(np.asarray(indices))
         n_years = checks.whole_number("n_years", draws.shape[1] - 1, 1, checks.MAX_YEARS)
-        self._check_size(n_years, self._n_cells)
         per_realization = n_years * self._n_cells
+        checks.task_size("one realization", per_realization, "give draws for fewer years")
         size = blocks.chunk_size(options["chunks"], len(draws), per_realization)
         lazy = da.from_array(draws, chunks=(size or blocks.auto_chunk(per_realization), -1, -1))
         values = blocks.map_chunks(
@@ -141,10 +143,11 @@ class Kirsch(Model):
     def _realizations(self, wanted: Draw) -> da.Array:
         which, n_years, seed, chunk, _ = wanted
         size = chunk or blocks.auto_chunk(n_years * self._n_cells)
-        run, shape = self._run(n_years, seed), self._block_shape(n_years)
-        return blocks.generate_lazily(_bootstrap, run, which, size, which.start, shape)
+        n_periods, n_series = self._block_shape(1)
+        steps = tuple(n * n_periods for n in blocks.years_in_chunks(n_years, self._n_cells))
+        return blocks.generate_lazily(_bootstrap, self._run(seed), which, size, steps, n_series)
 
-    def _run(self, n_years: int, seed: int) -> "_Run":
+    def _run(self, seed: int) -> "_Run":
         order, options = self._state.array("years_driest_first"), self._options
         n_dry = max(1, round(options["drought_quantile"] * order.shape[1]))
         if options["drought_weight"] == 1:
@@ -152,7 +155,7 @@ class Kirsch(Model):
         dry_weight = n_dry * options["drought_weight"]
         dry_probability = dry_weight / (dry_weight + order.shape[1] - n_dry)
         key = streams.stream_key(seed, streams.BOOTSTRAP)
-        return _Run(self._tables(), key, order, n_dry, dry_probability, n_years)
+        return _Run(self._tables(), key, order, n_dry, dry_probability)
 
     def _quantiles(self) -> Floats:
         observed = self._state.anomalies
@@ -165,7 +168,8 @@ class Kirsch(Model):
             return super()._distributions()
         # Weighted draws leave the record's distributions, so a fixed sample has to show theirs.
         n_years = min(_SAMPLE_YEARS, _SAMPLE_VALUES // self._n_cells)
-        sample = _bootstrap(self._run(n_years, 0), 0, 1).reshape(n_years, *self._scale.shape)
+        sample = _bootstrap(self._run(0), range(1), slice(0, n_years * self._state.n_periods))
+        sample = sample.reshape(n_years, *self._scale.shape)
         return sample_distributions(np.moveaxis(sample, 0, -1))
 
     def _tables(self) -> tuple[Floats, ...]:
@@ -195,13 +199,13 @@ class _Run(NamedTuple):
     order: Array
     n_dry: int
     dry_probability: float
-    n_years: int
 
 
-def _bootstrap(run: _Run, first: int, count: int) -> Floats:
-    indices = np.empty((count, run.n_years + 1, len(run.order)), np.int32)
-    bootstrap.draw_years(run.key, first, run.order, run.n_dry, run.dry_probability, indices)
-    return _from_indices(indices, run.tables)
+def _bootstrap(run: _Run, which: range, steps: slice) -> Floats:
+    first_year, n_years = steps.start // len(run.order), steps.stop // len(run.order)
+    indices = np.empty((len(which), n_years + 1, len(run.order)), np.int32)
+    bootstrap.draw_years(run.key, which.start, run.order, run.n_dry, run.dry_probability, indices)
+    return _from_indices(indices[:, first_year:], run.tables)
 
 
 def _from_indices(indices: Array, tables: tuple[Floats, ...]) -> Floats:

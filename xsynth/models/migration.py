@@ -64,6 +64,16 @@ def _from_format_6(old: xr.Dataset) -> xr.Dataset:
     return old.assign_attrs(options=json.dumps(options, sort_keys=True))
 
 
+def _from_format_7(old: xr.Dataset) -> xr.Dataset:
+    """Its Ilich refined every series."""
+    if old.attrs["method"] != "ilich":
+        return old
+    options = {**json.loads(old.attrs["options"]), "leaders": "all"}
+    return old.assign(refined=("series", np.ones(old.sizes["series"], bool))).assign_attrs(
+        options=json.dumps(options, sort_keys=True)
+    )
+
+
 _STEPS = (
     _from_format_1,
     _from_format_2,
@@ -71,6 +81,7 @@ _STEPS = (
     _from_format_4,
     _from_format_5,
     _from_format_6,
+    _from_format_7,
 )
 FORMAT_VERSION = len(_STEPS) + 1
 

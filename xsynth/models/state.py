@@ -14,7 +14,6 @@ from xsynth.kernels.adjustments.uncertainty import years_of_worth
 from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.records.climate import Change
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.messages import listing
 from xsynth.record.layout import Layout
 from xsynth.record.network import network_of_totals
 from xsynth.record.periods import Periods
@@ -24,7 +23,6 @@ from xsynth.record.rules import Rules
 from xsynth.record.years import Record
 from xsynth.version import __version__
 
-_MOST_TOLD = 24
 CELL = ("period", "series")
 Arrays = Mapping[str, tuple[tuple[str, ...], Any]]  # by name: dimensions and values
 
@@ -76,20 +74,10 @@ class State:
         return Present(year, change, self.options["year_start_month"]).only(np.arange(n_series))
 
     def changes_in_words(self) -> list[str]:
-        """A line for each series that was moved, and one for the rest."""
         if not self.present:
             return []
-        moved, labels = self.present.change.shapes != 0, np.array(self.layout.labels)
-        words = self.array("change")[: len(labels)]
-        lines = [
-            f"{label}: {text}" for label, text in zip(labels[moved], words[moved], strict=True)
-        ]
-        if len(lines) > _MOST_TOLD:
-            lines[_MOST_TOLD:] = [
-                f"{len(lines) - _MOST_TOLD:,} more were moved; see parameters.change"
-            ]
-        lines += [f"{listing(labels[~moved])}: {text}" for text in words[~moved][:1]]
-        return [f"as of {self.present.year}, {line}" for line in lines]
+        labels = self.layout.labels
+        return self.present.in_lines(labels, self.array("change")[: len(labels)].tolist())
 
     @cached_property
     def rules(self) -> Rules:

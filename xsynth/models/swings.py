@@ -16,13 +16,16 @@ _REQUESTED_LAGS = 50  # by default; each lag adds to the cost of a pool
 _FEWEST_YEARS = 30  # of a record that lends its persistence
 
 
-def fit(record: Floats, years: Array, options: Mapping[str, Any]) -> tuple[Targets, dict[str, Any]]:
+def fit(
+    record: Floats, years: Array, refined: Array, options: Mapping[str, Any]
+) -> tuple[Targets, dict[str, Any]]:
     """From a (series, period, year) record. Also returns the options as they are to be stored."""
     asked = options["persistence"]
     across = checks.whole_number("transition_lags", options["transition_lags"], 0, record.shape[1])
     if isinstance(asked, str):
         lags = _lags(options, len(years) // 4, len(years) - 2)
-        return fit_targets(record, years, across, lags, asked == "unbiased"), {"annual_lags": lags}
+        found = fit_targets(record, years, across, lags, asked == "unbiased", refined)
+        return found, {"annual_lags": lags}
 
     if isinstance(asked, float):
         lags = _lags(options, _REQUESTED_LAGS, MAX_ANNUAL_LAGS, least=1)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.sizeof import sizeof
 
 from xsynth import checks
 from xsynth.ensemble import blocks, labels, provenance
@@ -25,12 +26,13 @@ from xsynth.kernels.nowak import choosing, windows
 from xsynth.kernels.nowak.borrowing import borrow_days
 from xsynth.kernels.nowak.choosing import Draws
 from xsynth.kernels.nowak.guides import N_REGIONS
-from xsynth.kernels.nowak.patterns import Patterns, Roles, has_floods
+from xsynth.kernels.nowak.patterns import Patterns, Roles, has_floods, reach
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.messages import listing
 from xsynth.operations.reference import by_period
 from xsynth.record import calendars
 from xsynth.record.layout import Layout
+from xsynth.record.network import network_of_totals
 from xsynth.record.periods import Periods
 from xsynth.record.quantities import Quantity, full_turn, is_water, quantity_of
 from xsynth.record.steps import has_fixed_weeks
@@ -50,6 +52,12 @@ class _Plan(NamedTuple):
     network: tuple[Reaches, Weights] | None
 
 
+@sizeof.register(_Plan)
+def _size(plan: _Plan) -> int:
+    """Dask would weigh a sample of the fields, and could miss the record."""
+    return sum(map(sizeof, (*plan.patterns, *plan[1:])))
+
+
 def disaggregate(
     obj: xr.Dataset | xr.DataArray,
     obs: xr.Dataset | xr.DataArray,
@@ -63,9 +71,16 @@ def disaggregate(
     n_years = ensemble.bins(freq).n_years
     checks.whole_number("the number of years to make daily", n_years, 1, checks.MAX_DAILY_YEARS)
     edges = ensemble.step_edges()
-    record = pair.read("daily")
+    # Gains are small differences, which single precision would blur.
+    plain = network_of_totals(ensemble.layout(pair.extra_dims)) is None
+    record = pair.read("daily", own_precision=plain)
     n_days, n_series = int(edges[-1] - edges[0]), len(record.layout.series)
-    checks.task_size("one daily realization", n_days * n_series, "use fewer years or series")
+    template = ensemble.layout(pair.extra_dims).template
+    layout = replace(
+        record.layout,
+        template=template.copy(data={name: record.layout.numbers(name) for name in ensemble.names}),
+    )
+    population = _population_of_rain(ensemble, layout, record)
     options = {**options, "gaps": pair.options["gaps"]}
     limits = record.discovery.rules.laid_out(
         record.layout, record.summed, ensemble.timeline.calendar, np.arange(edges[0], edges[-1] + 1)
@@ -74,28 +89,29 @@ def disaggregate(
 
     expansion = math.ceil(n_days / ensemble.ds.sizes["time"])
     coarse = ensemble.stack(record.layout, pair.extra_dims, expansion)
+    cuts = np.cumsum((0, *coarse.chunks[-2]))
+    days = tuple(np.diff(edges[cuts]).tolist())
+    if len(days) > 1:
+        depth = {coarse.ndim - 2: reach(plan.patterns.per_year)}
+        coarse = da.overlap.overlap(coarse, depth, boundary="none", allow_rechunk=False)
     numbers = da.from_array(_stream_numbers(ensemble)[:, None, None], (coarse.chunks[-3], 1, 1))
     values = blocks.map_chunks(
         _block,
         coarse,
         numbers,
+        blocks.shared(cuts, "cuts"),
         blocks.shared(plan, "windows"),
-        chunks=(*coarse.chunks[:-2], (n_days,), (n_series,)),
+        chunks=(*coarse.chunks[:-2], days, (n_series,)),
         meta=np.empty((0,) * coarse.ndim),
     )
 
-    template = ensemble.layout(pair.extra_dims).template
-    layout = replace(
-        record.layout,
-        template=template.copy(data={name: record.layout.numbers(name) for name in ensemble.names}),
-    )
     coords: dict[Any, xr.Variable] = {
         **{name: c.variable for name, c in ensemble.ds.coords.items() if "time" not in c.dims},
         **labels.time_axis(ensemble.timeline.calendar, np.arange(edges[0], edges[-1] + 1)),
     }
     if "realization" in coords:
         coords["realization"] = without_population(coords["realization"])
-        coords["realization"].attrs |= _population_of_rain(ensemble, layout, record)
+        coords["realization"].attrs |= population
     daily = labels.label(
         values, (*pair.extra_dims, "realization", "time"), layout, coords, ensemble.dtype
     )
@@ -160,11 +176,12 @@ def _plan(
     seed: int,
     options: Mapping[str, Any],
 ) -> _Plan:
+    """The values of `record` are used up."""
     layout, calendar, step = record.layout, ensemble.timeline.calendar, ensemble.timeline.step
-    days, edges = np.array(record.values.T, order="C"), ensemble.step_edges()
+    days, edges = np.ascontiguousarray(record.values.T), ensemble.step_edges()
     roles = _roles(record, days, reaches, options["smooth"])
     for s in np.flatnonzero(roles.rain):
-        days[s, days[s] < 0] = 0  # rain is never negative, so that can only be a model's noise
+        np.maximum(days[s], 0, out=days[s])  # rain is never negative, but for a model's noise
     shapes, kinds = np.unique(_shapes(calendar, edges), axis=0, return_inverse=True)
     years = record.bins.first_year + np.arange(record.bins.n_years + 1)
 
@@ -248,24 +265,33 @@ def _roles(record: Periods, days: Floats, reaches: Reaches | None, smooth: Any) 
     )
 
 
-def _block(coarse: Floats, numbers: Array, plan: _Plan) -> Floats:
+def _block(
+    coarse: Floats, numbers: Array, cuts: Array, plan: _Plan, block_id: tuple[int, ...] = ()
+) -> Floats:
+    """`coarse` also has the periods on either side of its own that can bear on them."""
     if not np.isfinite(coarse).all():
         *_, s = np.argwhere(~np.isfinite(coarse))[0]
         raise ValueError(
             f"{plan.labels[s]} has a missing or infinite value; "
             "only a complete ensemble can be made daily"
         )
-    edges, n_series = plan.periods.edges, coarse.shape[-1]
+    first, stop = cuts[block_id[-2] :][:2].tolist()
+    lead = min(first, reach(plan.patterns.per_year))
+    periods = plan.periods.during(slice(first - lead, first - lead + coarse.shape[-2]))
+    own, origin = slice(lead, lead + stop - first), plan.periods.edges[0]
     means = coarse.reshape(coarse.shape[-3:]) / np.where(
-        plan.summed[:n_series], np.diff(edges)[:, None], 1
+        plan.summed[: coarse.shape[-1]], np.diff(periods.edges)[:, None], 1
     )
     wanted = plan.network[0].with_gains(means) if plan.network else means
+    seasons = plan.seasons[periods.edges[0] - origin : periods.edges[-1] - origin]
     days = plan.patterns.days(
-        wanted, plan.periods, plan.seasons, np.array(numbers.ravel()), plan.draws
+        wanted, periods, seasons, np.array(numbers.ravel()), plan.draws, own
     ).swapaxes(1, 2)
+    edges = periods.during(own).edges
     if plan.network:
-        days = _on_network(days, means, edges, *plan.network)
-    confine(days, plan.limits, edges - edges[0])
+        days = _on_network(days, np.ascontiguousarray(means[:, own]), edges, *plan.network)
+    during = slice(edges[0] - origin, edges[-1] - origin)
+    confine(days, [variable.during(during) for variable in plan.limits], edges - edges[0])
     return days.reshape(*coarse.shape[:-2], *days.shape[1:])
 
 

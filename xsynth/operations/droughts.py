@@ -82,7 +82,8 @@ def droughts(
         )
 
     search = _search(ensemble, record, volumes, levels, worst.deficit, window)
-    values, shared = ensemble.stack(record.layout, pair.extra_dims), blocks.shared(search, "search")
+    values = blocks.whole(ensemble.stack(record.layout, pair.extra_dims), "ranking droughts")
+    shared = blocks.shared(search, "search")
     chunks = blocks.delayed_chunks(values)[..., 0, 0]
     found = dask.compute(*(dask.delayed(_count)(chunk, shared) for chunk in chunks.ravel()))
     sums = np.reshape(found, (*chunks.shape, *found[0].shape)).sum(axis=chunks.ndim - 1)

@@ -57,7 +57,9 @@ class Inflows(NamedTuple):
         steps, own_steps = OwnSteps.of(timeline, likely_start_month(timeline)), 1.0
         edges = steps.edges
         periods = None if timeline.uneven else read_periods(ds, reading, bins=steps.as_bins())
-        if periods is None or (timeline.step == "sub-daily" and broken(periods.values).any()):
+        if periods is None or (
+            timeline.step == "sub-daily" and Gaps.of(periods.values).broken.any()
+        ):
             periods = read_periods(ds, reading | {"freq": "daily"})
             edges, own_steps = periods.bins.edges * DAY, DAY / timeline.step_seconds
             warn(
@@ -108,16 +110,29 @@ def water_variables(layout: Layout, aggregate: Any, timeline: Timeline) -> list[
     return kept or list(others)
 
 
-def broken(values: Array) -> Array:
-    """(..., series) of (..., step, series): whether it has no value, or a gap between two."""
-    known = ~np.isnan(values)
-    span = known.shape[-2] - known.argmax(axis=-2) - known[..., ::-1, :].argmax(axis=-2)
-    return known.sum(axis=-2) < span
+class Gaps(NamedTuple):
+    """Each is (..., series), of the (..., step, series) values so far."""
+
+    n_stretches: Array  # of known values
+    ends_known: Array
+
+    @classmethod
+    def of(cls, values: Array, before: "Gaps | None" = None) -> "Gaps":
+        # Without any gap, one step stands for all.
+        known = ~np.isnan(values if np.isnan(values.sum()) else values[..., :1, :])
+        count, previous = before or (0, np.False_)
+        begun = (known[..., 1:, :] > known[..., :-1, :]).sum(axis=-2)
+        return cls(count + begun + (known[..., 0, :] > previous), known[..., -1, :].copy())
+
+    @property
+    def broken(self) -> Array:
+        """Whether it has no value, or a gap between two."""
+        return np.asarray(self.n_stretches != 1)
 
 
 def _warn_of_gaps(periods: Periods) -> None:
     labels, known = np.array(periods.layout.labels), ~np.isnan(periods.values)
-    if (gappy := broken(periods.values)).any():
+    if (gappy := Gaps.of(periods.values).broken).any():
         warn(
             f"the result is NaN for {listing(labels[gappy])}, since a gap may hide the worst "
             "drought. Select a span without gaps, or bridge short ones with interpolate_na"

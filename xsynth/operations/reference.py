@@ -27,6 +27,9 @@ class Subject(NamedTuple):
     shifted: Array  # (series,)
     labels: list[str]
 
+    def during(self, steps: slice) -> "Subject":
+        return self._replace(periods=self.periods[steps])
+
 
 class Reference(NamedTuple):
     cells: Floats  # (period, series, 1 + point), condensed
@@ -39,7 +42,7 @@ def lazy_reference(values: da.Array, subject: Subject) -> Any:
         blocks.shared(subject, "subject"),
         _sample(values, subject, bool(_known(subject).all())),
     )
-    summaries = [dask.delayed(_summarise, pure=True)(chunk, shared) for chunk in chunks]
+    summaries = [dask.delayed(_summarise, pure=True)(*chunk, shared) for chunk in chunks]
     return dask.delayed(_choose, pure=True)(summaries, shared)
 
 
@@ -47,7 +50,7 @@ def lazy_storms(values: da.Array, subject: Subject, wanted: Array) -> Any:
     """Likewise for the days of the `wanted` series. The others have no cells."""
     chunks = _sample(values, subject, bool(_known(subject)[wanted].all()))
     shared = blocks.shared((subject, wanted), "subject")
-    summaries = [dask.delayed(_summarise_days, pure=True)(chunk, shared) for chunk in chunks]
+    summaries = [dask.delayed(_summarise_days, pure=True)(*chunk, shared) for chunk in chunks]
     return dask.delayed(_choose_days, pure=True)(summaries, shared)
 
 
@@ -60,19 +63,25 @@ def by_period(block: Floats, periods: Array, n_periods: int, shifted: Array) -> 
     return Summary(*map(np.stack, zip(*parts, strict=True)))
 
 
-def _sample(values: da.Array, subject: Subject, only_to_check: bool) -> list[Any]:
+def _sample(values: da.Array, subject: Subject, only_to_check: bool) -> list[tuple[Any, slice]]:
+    """Delayed chunks, with their steps."""
     years_each = len(subject.periods) / subject.n_periods
-    group = blocks.auto_chunk(math.prod(values.shape[1:]))
     if only_to_check:
-        sample = values[: min(group, math.ceil(_CHECKING_YEARS / years_each))].rechunk({0: -1})
-        chunks = list(blocks.delayed_chunks(sample).ravel())
+        run, n_chunks = math.ceil(_CHECKING_YEARS / years_each), 1
     else:
         # Runs of about an Ilich pool, so that none is made for a single realization.
-        run = min(group, math.ceil(_FITTING_YEARS / _MAX_SAMPLE_CHUNKS / years_each))
-        starts = np.arange(0, len(values), run)
-        starts = starts[np.unique(np.linspace(0, len(starts) - 1, _MAX_SAMPLE_CHUNKS).astype(int))]
-        parts = (values[start : start + run].rechunk({0: -1}) for start in starts.tolist())
-        chunks = [blocks.delayed_chunks(part).item() for part in parts]
+        run = math.ceil(_FITTING_YEARS / _MAX_SAMPLE_CHUNKS / years_each)
+        n_chunks = _MAX_SAMPLE_CHUNKS
+    run, in_time = (
+        min(run, blocks.auto_chunk(math.prod(values.shape[1:]))),
+        blocks.places(values[:1])[0],
+    )
+    count = math.ceil(len(values) / run) * len(in_time)
+    chunks = []
+    for number in np.unique(np.linspace(0, count - 1, n_chunks).astype(int)).tolist():
+        first, steps = number // len(in_time) * run, in_time[number % len(in_time)].steps
+        part = values[first : first + run, steps].rechunk({0: -1})
+        chunks.append((blocks.delayed_chunks(part).item(), steps))
     return chunks
 
 
@@ -100,16 +109,17 @@ def _strays(block: Floats, subject: Subject) -> Array:
     return found & _known(subject)
 
 
-def _summarise(block: Floats, subject: Subject) -> tuple[Summary, Array]:
+def _summarise(block: Floats, steps: slice, subject: Subject) -> tuple[Summary, Array]:
     """The block's distributions, and which series it shows to have left their population."""
+    subject = subject.during(steps)
     summary = by_period(block, subject.periods, subject.n_periods, subject.shifted)
     return summary, _strays(block, subject)
 
 
-def _summarise_days(block: Floats, about: tuple[Subject, Array]) -> Summary:
+def _summarise_days(block: Floats, steps: slice, about: tuple[Subject, Array]) -> Summary:
     subject, wanted = about
     return by_period(
-        block[..., wanted], subject.periods, subject.n_periods, subject.shifted[wanted]
+        block[..., wanted], subject.periods[steps], subject.n_periods, subject.shifted[wanted]
     )
 
 

@@ -44,12 +44,24 @@ class _Plan(NamedTuple):
     subject: Subject
     kinds: Array  # (step,)
     examples: Array  # (kind,): a step of each
+    periods: Array  # (kind,)
     months: Array  # (kind,)
-    firsts: Array  # the position of each chunk's first realization
+    edges: list[Array]  # of the chunks of the realizations, and of time
     grid: tuple[int, ...]
     tree: Tree | None  # on a network it is the gains that change
     limits: list[Confined]
     months_of_days: Array | None  # the step at which each begins, and the end
+
+    def during(self, steps: slice) -> "_Plan":
+        days = self.months_of_days
+        if days is not None:
+            days = days[(days >= steps.start) & (days <= steps.stop)] - steps.start
+        return self._replace(
+            subject=self.subject.during(steps),
+            kinds=self.kinds[steps],
+            limits=[variable.during(steps) for variable in self.limits],
+            months_of_days=days,
+        )
 
     def at(self, case: int, rows: Array) -> list[Floats]:
         """Each of the `Changes`, by (realization or 1, kind or 1, series)."""
@@ -98,7 +110,9 @@ def rescale(
     changed = blocks.map_chunks(
         _block,
         values,
-        blocks.shared(plan._replace(firsts=np.cumsum((0, *values.chunks[0]))), "factors"),
+        blocks.shared(
+            plan._replace(edges=[np.cumsum((0, *x)) for x in values.chunks[:2]]), "factors"
+        ),
         distributions,
         new_axis=list(range(grid.ndim)) or None,
         chunks=(*((1,) * size for size in grid.shape), *values.chunks),
@@ -155,9 +169,19 @@ def _plan(
     edges = None
     if ensemble.timeline.step == "daily":
         edges = np.flatnonzero(np.diff(months, prepend=-1, append=-1))
-    firsts, limits = np.zeros(0, int), _limits(ensemble, axes)
+    limits = _limits(ensemble, axes)
     return _Plan(
-        changes, subject, kinds, examples, months[examples], firsts, grid, tree, limits, edges
+        changes,
+        subject,
+        kinds,
+        examples,
+        subject.periods[examples],
+        months[examples],
+        [],
+        grid,
+        tree,
+        limits,
+        edges,
     )
 
 
@@ -209,7 +233,7 @@ def _changed(population: Population, plan: _Plan) -> Population | None:
     """What the result is drawn from, if that is still one distribution for each period."""
     if any(numbers.varies(axis) for numbers in plan.changes for axis in ("realization", "time")):
         return None
-    periods, cells = plan.subject.periods[plan.examples], population.cells.copy()
+    periods, cells = plan.periods, population.cells.copy()
     mean, std, shift, extremes, _ = np.broadcast_arrays(
         *plan.at(0, np.zeros(1, int)), cells[periods, :, 0]
     )
@@ -228,7 +252,9 @@ def _block(
     values: Floats, plan: _Plan, distributions: Reference | None, block_id: tuple[int, ...] = ()
 ) -> Floats:
     case = int(np.ravel_multi_index(block_id[:-3], plan.grid)) if plan.grid else 0
-    mean, std, shift, extremes = plan.at(case, plan.firsts[block_id[-3]] + np.arange(len(values)))
+    rows, steps = (edges[i : i + 2] for edges, i in zip(plan.edges, block_id[-3:-1], strict=True))
+    plan = plan.during(slice(*steps))
+    mean, std, shift, extremes = plan.at(case, np.arange(*rows))
 
     def by_step(numbers: Floats) -> Floats:
         return numbers[:, plan.kinds] if numbers.shape[1] > 1 else numbers
@@ -289,7 +315,7 @@ def _with_storms(values: Floats, mean: Floats, maps: Floats, plan: _Plan) -> Flo
 
 def _storm_maps(mean: Floats, extremes: Floats, plan: _Plan, distributions: Reference) -> Floats:
     """(realization or 1, kind, series, 3)."""
-    months, periods = Summary.of_cells(distributions.cells), plan.subject.periods[plan.examples]
+    months, periods = Summary.of_cells(distributions.cells), plan.periods
     heavy, days = storms.percentile(months), Summary(*(part[periods] for part in months))
     mean, extremes, _ = np.broadcast_arrays(mean, extremes, days.zeros)
     maps, missed = (
@@ -315,7 +341,7 @@ def _storm_maps(mean: Floats, extremes: Floats, plan: _Plan, distributions: Refe
 
 def _maps(mean: Floats, std: Floats, plan: _Plan, distributions: Reference) -> Floats:
     """(realization or 1, kind, series, 3)."""
-    subject, periods = plan.subject, plan.subject.periods[plan.examples]
+    subject, periods = plan.subject, plan.periods
     summary = Summary.of_cells(distributions.cells[periods])
     mean, std, _ = np.broadcast_arrays(mean, std, summary.zeros)
     maps, missed = np.empty((*mean.shape, 3)), np.zeros(summary.zeros.shape, bool)

@@ -1,20 +1,22 @@
 """How large a reservoir must be, and how well one of a given size does."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 
 from xsynth.ensemble import blocks, labels
+from xsynth.ensemble.blocks import Place
 from xsynth.handover import volumes as conversion
 from xsynth.handover.factors import Axes, Form, Numbers, Part, grid_of, read_parts
 from xsynth.handover.volumes import Volumes
 from xsynth.kernels.runtime import Floats
 from xsynth.kernels.supply import reservoir
 from xsynth.messages import listing
-from xsynth.operations.inflows import Inflows, broken
+from xsynth.operations.inflows import Gaps, Inflows
 from xsynth.options.declared import Factor
 from xsynth.record.variables import VARIABLE_DIM, as_dataset
 
@@ -33,7 +35,10 @@ class _Cases(NamedTuple):
     steps: reservoir.Steps
     demand: Floats  # (case, month, series)
     capacity: Floats | None  # (case, realization or 1, series)
-    firsts: Sequence[int]  # the position of each chunk's first realization
+
+    def capacities(self, place: Place, count: int) -> Floats:
+        assert self.capacity is not None
+        return self.capacity.take(place.first + np.arange(count), axis=1, mode="wrap")
 
 
 def storage(obj: Labelled, demand: Factor, options: Mapping[str, Any]) -> Any:
@@ -79,16 +84,8 @@ def _run(
     layout, values, n_series = inflows.axes.layout, inflows.values, len(inflows.summed)
     cases, grid = _cases(inflows, volumes, demand, capacity)
     n_results = 1 if capacity is None else len(_MEASURES)
-    found = blocks.map_chunks(
-        _block,
-        values,
-        blocks.shared(cases, "cases"),
-        grid.shape,
-        drop_axis=1,
-        new_axis=list(range(1 + grid.ndim)),
-        chunks=((n_results,), *((size,) for size in grid.shape), values.chunks[0], (n_series,)),
-        meta=np.empty((0,) * (grid.ndim + 3)),
-    )
+    found = blocks.fold(_advance, _results, values, cases, (n_results, grid.size, n_series))
+    found = da.moveaxis(found, 0, -2).reshape(n_results, *grid.shape, len(values), n_series)
     coords = {name: c.variable for name, c in grid.coords.items()}
     if "realization" in obj.coords:
         coords["realization"] = labels.without_provenance(obj["realization"].variable)
@@ -132,8 +129,7 @@ def _cases(
         )
         by_member *= conversion.of_capacity(sizes, axes.layout, volumes)
     steps = reservoir.Steps(inflows.days, axes.months, volumes.measure, measure)
-    firsts = np.cumsum((0, *inflows.values.chunks[0])).tolist()
-    return _Cases(steps, by_month, by_member, firsts), grid
+    return _Cases(steps, by_month, by_member), grid
 
 
 def _for_every_series(option: str, given: Factor, axes: Axes, form: Form) -> list[Part]:
@@ -147,20 +143,26 @@ def _for_every_series(option: str, given: Factor, axes: Axes, form: Form) -> lis
     return parts
 
 
-def _block(
-    inflow: Floats, cases: _Cases, grid: tuple[int, ...], block_id: tuple[int, ...] = ()
-) -> Floats:
-    """(result, *grid, realization, series)."""
+def _advance(
+    place: Place, inflow: Floats, before: tuple[Floats, Gaps] | None, cases: _Cases
+) -> tuple[Floats, Gaps]:
+    (state, gaps), steps = before or (None, None), cases.steps.during(place.steps)
     if cases.capacity is None:
         never = np.zeros(inflow.shape[1], bool)
-        found = reservoir.sequent_peak(inflow, cases.demand, cases.steps, never)[None]
+        state = reservoir.sequent_peak(inflow, cases.demand, steps, never, state)
     else:
-        first = cases.firsts[block_id[-2]]
-        rows = (first + np.arange(len(inflow))) % cases.capacity.shape[1]
-        capacity = np.ascontiguousarray(cases.capacity[:, rows])
-        found = np.array(reservoir.performance(inflow, cases.demand, cases.steps, capacity))
-        found[:, np.isnan(capacity)] = np.nan
-    found = np.where(np.isnan(cases.demand).any(axis=1, keepdims=True), np.nan, found)
-    if np.isnan(inflow.sum()):
-        found = np.where(broken(inflow), np.nan, found)
-    return found.reshape(len(found), *grid, *found.shape[2:])
+        capacity = cases.capacities(place, len(inflow))
+        state = reservoir.simulate(inflow, cases.demand, steps, capacity, state)
+    return state, Gaps.of(inflow, gaps)
+
+
+def _results(place: Place, last: tuple[Floats, Gaps], cases: _Cases) -> Floats:
+    """(realization, result, case, series)."""
+    state, gaps = last
+    unknown = np.isnan(cases.demand).any(axis=1, keepdims=True) | gaps.broken
+    if cases.capacity is None:
+        found = state[:1]
+    else:
+        found = np.array(reservoir.performance(state))
+        unknown |= np.isnan(cases.capacities(place, len(gaps.broken)))
+    return np.moveaxis(np.where(unknown, np.nan, found), 2, 0)

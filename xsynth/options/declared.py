@@ -159,6 +159,9 @@ class FittingIlich(Fitting, total=False):
         standard deviation and skew of their logs.""")]
     refine: Annotated[int, Option(36, whole(0, 10_000),
         "The most steps to spend on matching correlations and droughts. 0 is plain Iman-Conover.")]
+    leaders: Annotated[int | str, Option("auto", kinds.LEADERS,
+        """Refine only this many series, and let the others follow them, or else "all". "auto"
+        takes 96 if there are over 400, as on a grid.""")]
     transition_lags: Annotated[int, Option(2, whole(0),
         "Match correlations across New Year up to this many periods apart.")]
     annual_lags: Annotated[int | None, Option(None, whole(0),

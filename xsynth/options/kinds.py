@@ -117,6 +117,12 @@ def _chunks(name: str, value: Any) -> Any:
     return checks.whole_number(name, value, 1)
 
 
+def _leaders(name: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return checks.choice(f"{name}, unless it is a number of series,", value, ("auto", "all"))
+    return checks.whole_number(name, value, 1, checks.MAX_LEADERS)
+
+
 def _float_type(name: str, value: Any) -> str:
     try:
         spelled: object = np.dtype(value).name
@@ -213,6 +219,7 @@ PERSISTENCE = Kind(
 BOUNDS = Kind(_bounds, "(float, float)", "LOW:HIGH", _two_ends)
 CHAINS = Kind(_chains, "list of tuples of str, or False", "LOW,...,HIGH", _chain, many=True)
 SEED = Kind(_seed, "int", "N", int)
+LEADERS = Kind(_leaders, 'int, "auto" or "all"', "N", _whole_or_text)
 CHUNKS = Kind(_chunks, 'int or "auto"', "N", _whole_or_text)
 FLOAT_TYPE = Kind(_float_type, '"float64" or "float32"', "{float64|float32}")
 DATE = Kind(_date, "int or str", "DATE")

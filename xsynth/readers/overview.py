@@ -12,7 +12,7 @@ import xarray as xr
 from xsynth.messages import counted, listing
 from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
-from xsynth.record import calendars
+from xsynth.record import calendars, cells
 from xsynth.record import variables as kinds
 from xsynth.record.discovery import Steps
 from xsynth.record.editing import edited, in_chunks, with_codes
@@ -80,6 +80,8 @@ def describe_record(ds: xr.Dataset, options: Mapping[str, Any] | None = None) ->
         for one, how in zip(series, survey.how[held], strict=True)
     }
     named_sites = list(dict.fromkeys(one.site for one in series if one.site))
+    if not np.isnan(cells.places(survey.layout)).all():
+        named_sites = [f"{len(named_sites):,} cells of a grid"]
     missing, rules = survey.missing()[held].mean(), survey.steps.discovery.rules.in_words()
     return (
         f"{len(held):,} series of {listing(variables.values())}"
@@ -92,7 +94,7 @@ def describe_record(ds: xr.Dataset, options: Mapping[str, Any] | None = None) ->
 
 
 class Inspection(NamedTuple):
-    table: pd.DataFrame  # a row of text for each series
+    table: pd.DataFrame  # a row of text for each series, or for all of a grid
     notes: list[str]  # on the whole
     periods: Periods
     findings: list[Finding]
@@ -107,26 +109,26 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
     complete: Any = ~np.isnan(by_year).any(axis=1)
     order = np.argsort(timeline.stamps, kind="stable")
 
-    def end(order: Any) -> list[str]:
-        rows = survey.by_series(lambda a, dim: a.notnull().isel({dim: order}).argmax(dim))
-        return [timeline.describe(row) for row in order[rows[held]]]
+    def end(order: Any) -> Any:
+        return survey.by_series(lambda a, dim: a.notnull().isel({dim: order}).argmax(dim))[held]
 
-    counts = survey.counts[held]
-    zeros = survey.by_series(lambda values, dim: (values == 0).sum(dim))[held] / counts
-    means = survey.by_series(lambda values, dim: values.astype(float).sum(dim))[held] / counts
-    table = pd.DataFrame(
+    series, crowded = periods.layout.series, cells.crowded(periods.layout)
+    figures = pd.DataFrame(
         {
-            "series": periods.layout.labels,
-            "units": [one.attrs.get("units", "none") for one in periods.layout.series],
-            "periods are": survey.how[held],
-            "from": end(order),
-            "to": end(order[::-1]),
-            "missing": [f"{share:.1%}" for share in survey.missing()[held]],
-            "zeros": [f"{share:.1%}" for share in zeros],
-            "mean": [f"{mean:,.0f}" if abs(mean) >= 1000 else f"{mean:.4g}" for mean in means],
-            "complete years": complete.sum(axis=0),
+            "units": [one.attrs.get("units", "none") for one in series],
+            "how": survey.how[held],
+            "first": end(order),
+            "last": len(order) - 1 - end(order[::-1]),
+            "missing": survey.missing()[held],
+            "count": survey.counts[held],
+            "zeros": survey.by_series(lambda values, dim: (values == 0).sum(dim))[held],
+            "sum": survey.by_series(lambda values, dim: values.astype(float).sum(dim))[held],
+            "years": complete.sum(axis=0),
         }
     )
+    names = np.where(crowded, [one.variable for one in series], periods.layout.labels)
+    rows = figures.groupby([names, np.where(crowded, -1, figures.index)], sort=False)
+    table = pd.DataFrame(_row(name, some, timeline, order) for (name, _), some in rows)
     notes = [f"{counted(int(complete.all(axis=1).sum()), 'year')} complete in every series"]
     unused: list[Hashable] = [
         name
@@ -136,13 +138,31 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
     if unused:
         notes.append(f"variables that are not series: {listing(unused, 20)}")
     if empty := [survey.layout.labels[s] for s in np.flatnonzero(~held)]:
-        notes.append(f"left out as missing throughout: {listing(empty, 20)}")
+        notes.append(
+            f"left out as missing throughout: {listing(empty, 3 if crowded.any() else 20)}"
+        )
     if len(dry := np.flatnonzero((periods.values == 0).sum(axis=0) > 0.03 * len(periods.values))):
         notes.append(
             f"often dry, so false zeros cannot be told from real ones, and a step may not show: "
             f"{listing(periods.layout.labels[s] for s in dry)}"
         )
     if periods.present:
-        told = zip(periods.layout.labels, periods.present.in_words(periods.layout), strict=True)
-        notes += [f"as of {periods.present.year}, {label}: {words}" for label, words in told]
+        notes += periods.present.in_lines(
+            periods.layout.labels, periods.present.in_words(periods.layout)
+        )
     return Inspection(table, notes, periods, examine(periods))
+
+
+def _row(name: str, series: pd.DataFrame, timeline: Timeline, order: Any) -> dict[str, Any]:
+    mean = series["sum"].sum() / series["count"].sum()
+    return {
+        "series": name + f" ({len(series):,} series)" * (len(series) > 1),
+        "units": series["units"].iloc[0],
+        "periods are": series["how"].iloc[0],
+        "from": timeline.describe(order[series["first"].min()]),
+        "to": timeline.describe(order[series["last"].max()]),
+        "missing": f"{series['missing'].mean():.1%}",
+        "zeros": f"{series['zeros'].sum() / series['count'].sum():.1%}",
+        "mean": f"{mean:,.0f}" if abs(mean) >= 1000 else f"{mean:.4g}",
+        "complete years": series["years"].min(),
+    }

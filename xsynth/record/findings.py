@@ -10,7 +10,7 @@ import numpy as np
 from xsynth import checks
 from xsynth.kernels.records.flaws import Flaw, Kind, Subject, find_flaws
 from xsynth.messages import RecordWarning, listing, warn
-from xsynth.record import calendars, units
+from xsynth.record import calendars, cells, units
 from xsynth.record.calendars import DAY
 from xsynth.record.discovery import Breach
 from xsynth.record.periods import Periods
@@ -52,6 +52,21 @@ def examine(periods: Periods) -> list[Finding]:
         *(_of_breach(breach, periods) for breach in periods.discovery.breaches),
         *_wrong_temperatures(periods),
         *(Finding(some, series[s].label, *_words(some, periods)) for (s, _), some in alike.items()),
+    ]
+
+
+def in_brief(findings: Sequence[Finding], periods: Periods) -> list[Finding]:
+    """Among the cells of a grid, one finding speaks for all of its kind."""
+    crowded, alike = cells.crowded(periods.layout), dict[Any, list[Finding]]()
+    for n, found in enumerate(findings):
+        one = periods.layout.series[found.flaw.series]
+        together = crowded[found.flaw.series] and found.label == one.label
+        alike.setdefault((one.variable, found.flaw.kind) if together else n, []).append(found)
+    return [
+        first._replace(problem=f"{first.problem}, with a like flaw in {len(rest):,} more series")
+        if rest
+        else first
+        for first, *rest in alike.values()
     ]
 
 
@@ -112,7 +127,7 @@ def refuse_or_warn(periods: Periods) -> None:
             "they stand, check=False"
         )
     if findings:
-        warn(_in_one_message(findings), RecordWarning)
+        warn(_in_one_message(in_brief(findings, periods)), RecordWarning)
 
 
 def _in_one_message(findings: Sequence[Finding]) -> str:

@@ -124,9 +124,21 @@ class Layout:
 
     def ask(self, question: Callable[[str, Mapping[Any, Any]], Any]) -> NDArray[Any]:
         """By series: the answer to a question of `quantities`, which is put once for each kind."""
-        kinds = {(series.name, series.variable, series.units): series for series in self.series}
-        known = {kind: question(one.variable, one.attrs) for kind, one in kinds.items()}
-        return np.array([known[s.name, s.variable, s.units] for s in self.series])
+        examples, kinds = self._kinds
+        return np.array([question(one.variable, one.attrs) for one in examples])[kinds]
+
+    @cached_property
+    def _kinds(self) -> tuple[list[Series], NDArray[np.intp]]:
+        """A series of each kind, and the kind of every series."""
+        found: dict[tuple[Any, ...], tuple[int, Series]] = {}
+        keys = (
+            (s.name, s.variable, s.units, str(s.attrs.get("cell_methods"))) for s in self.series
+        )
+        kinds = [
+            found.setdefault(key, (len(found), one))[0]
+            for key, one in zip(keys, self.series, strict=True)
+        ]
+        return [one for _, one in found.values()], np.array(kinds, np.intp)
 
     @cached_property
     def shifted(self) -> NDArray[np.bool_]:
@@ -147,7 +159,7 @@ class Layout:
 
     def _series_of(self, name: Hashable) -> list[Series]:
         array = self.template[name]
-        axes = [self._axis_labels(dim) for dim in array.dims]
+        dims, axes = array.dims, [self._axis_labels(dim) for dim in array.dims]
         site_dims = [dim for dim in array.dims if dim != VARIABLE_DIM]
         # Variables stacked along a dimension can only carry these as coordinates.
         varying = {
@@ -159,10 +171,10 @@ class Layout:
         if "xsynth_options" in {*shared, *self.template.attrs}:  # older ensembles lack the mark
             shared[quantities.SUMMED_RATE] = "true"
         variable, selected = self._selected(array)
-        found = []
+        found, held = [], self.numbers(name).ravel() >= 0
         for position, labels in enumerate(product(*axes)):
-            if self.numbers(name).flat[position] >= 0:
-                at = dict(zip(array.dims, labels, strict=True))
+            if held[position]:
+                at = dict(zip(dims, labels, strict=True))
                 attrs = shared | {key: str(item[position]) for key, item in varying.items()}
                 site = [at[dim] for dim in site_dims]
                 place = tuple((str(dim), label) for dim, label in at.items())

@@ -141,7 +141,6 @@ def with_gains(periods: Periods, tree: Tree) -> tuple[Periods, Reaches]:
     extended = replace(
         periods,
         values=np.hstack([periods.values, gains[:, gain_of]]),
-        coverage=periods.coverage[:, columns],
         layout=_with_gain_variables(periods.layout, gain_of),
         summed=periods.summed[columns],
         zero_threshold=np.append(periods.zero_threshold, np.zeros(len(gain_of))),

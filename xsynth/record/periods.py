@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from xsynth.kernels.records.flaws import Detail
 from xsynth.messages import listing, warn
 from xsynth.record import calendars, cell_methods, quantities, units
 from xsynth.record import variables as kinds
-from xsynth.record.aggregation import Treatment, period_means
+from xsynth.record.aggregation import Screened, Treatment
 from xsynth.record.discovery import Discovery, Steps
 from xsynth.record.editing import as_record, edited
 from xsynth.record.layout import Layout
@@ -27,7 +28,7 @@ class Periods:
     """Every period of the years that a record touches; NaN where too little was observed."""
 
     values: NDArray[np.float64]  # (period, series)
-    coverage: NDArray[np.float64]
+    touched: NDArray[np.bool_]  # (period,): whether any series has any step in it
     freq: str
     calendar: str
     bins: Bins
@@ -54,7 +55,7 @@ def read_periods(
 ) -> Periods:
     """`options` are those of `Reading`, checked and complete; `freq` may also be "daily".
 
-    They may add `to_units`, by series. `bins` replace the periods of `freq`.
+    They may add `to_units`, by series, and `own_precision`. `bins` replace the periods of `freq`.
     """
     ds = edited(as_record(obs), options)
     timeline = Timeline.of(ds)
@@ -74,71 +75,100 @@ def read_periods(
     bins = bins or timeline.bins(freq, options["year_start_month"])
     layout = Layout.of(ds.drop_vars("realization", errors="ignore"), names, [timeline.dim])
     summed = summed_series(layout, options["aggregate"], timeline)
-    codes = (layout.per_series(name, options[name]) for name in ("missing_values", "zero_values"))
-    series = list(map(Treatment, layout.series, *codes, summed, layout.ask(quantities.full_turn)))
     steps = Steps(ds, timeline, layout, summed, options)
-    threshold = np.array(layout.per_series("zero_threshold", options["zero_threshold"]), float)
-
-    parts = []
-    for name in names:
-        numbers = layout.numbers(name).ravel()
-        span = slice(numbers[0], numbers[-1] + 1)
-        variable = ds[name].variable
-        parts.append(period_means(variable, timeline, bins, series[span], refuse_codes, detailed))
-    means, counts, *detail = np.concatenate(parts, axis=-1)
-    observed = counts.sum(axis=0) > 0
+    how = Treatment(
+        np.array(layout.labels),
+        np.fromiter(layout.per_series("missing_values", options["missing_values"]), object),
+        np.fromiter(layout.per_series("zero_values", options["zero_values"]), object),
+        summed,
+        layout.ask(quantities.full_turn),
+        layout.ask(quantities.quantity_of) == quantities.Quantity.TEMPERATURE,
+    )
+    screened = [
+        Screened.of(
+            ds[name].variable, timeline, bins, how.only(layout.numbers(name).ravel()), refuse_codes
+        )
+        for name in names
+    ]
+    observed = np.concatenate([variable.observed for variable in screened])
     if not observed.any():
         raise ValueError(f"every value of {listing(names)} is missing")
+    own = np.result_type(np.float32, *(variable.dtype for variable in screened))
+    dtype = own if options.get("own_precision") else np.float64
+    values, touched, detail = _aggregated(screened, bins, options["min_coverage"], dtype, detailed)
 
-    coverage = counts / bins.expected[:, None]
-    values = np.where(summed, means * bins.steps[:, None], means)
-    values[coverage < options["min_coverage"] - 1e-12] = np.nan
+    threshold = np.array(layout.per_series("zero_threshold", options["zero_threshold"]), float)
     if "to_units" in options:
-        values, layout = _converted(values, layout, options["to_units"])
+        layout = _convert(values, observed, layout, options["to_units"])
     # A value near zero is nothing special in a temperature, or in a series that goes well below.
-    threshold[layout.shifted | (values < -threshold).any(axis=0)] = 0
-    values[np.abs(values) <= threshold] = 0
+    threshold = np.where(layout.shifted, 0, threshold)[observed]
+    threshold[np.fmin.reduce(values) < -threshold] = 0
+    for s in np.flatnonzero(threshold):
+        values[abs(values[:, s]) <= threshold[s], s] = 0
     return Periods(
-        values[:, observed],
-        coverage[:, observed],
+        values,
+        touched,
         freq,
         timeline.calendar,
         bins,
         _with_cell_methods(layout, summed, timeline.dim).keep(observed),
         summed[observed],
-        threshold[observed],
+        threshold,
         timeline.step,
-        Detail(*(part[:, observed] for part in detail)) if detailed else None,
+        detail,
         steps,
     )
 
 
-def _converted(
-    values: NDArray[np.float64], layout: Layout, to_units: Sequence[str]
-) -> tuple[NDArray[np.float64], Layout]:
-    """(period, series) values in other units, where both are stated."""
-    template = layout.template.copy(deep=True)
+def _aggregated(
+    screened: Sequence[Screened], bins: Bins, min_coverage: float, dtype: Any, detailed: bool
+) -> tuple[NDArray[Any], NDArray[np.bool_], Detail | None]:
+    """The first fields of `Periods`, for the series that were observed."""
+    n_periods, first = len(bins.expected), 0
+    n_series = sum(variable.observed.sum() for variable in screened)
+    wholes = np.full((1 + detailed * len(Detail._fields), n_series, n_periods), np.nan, dtype)
+    touched = np.zeros(n_periods, bool)
+    for variable in screened:
+        numbers = first + np.cumsum(variable.observed) - 1
+        for periods, columns, (means, counts, *detail) in variable.averages(detailed):
+            touched[periods] |= counts.any(axis=1)
+            means *= np.where(variable.how.summed[columns], bins.steps[periods, None], 1)
+            means[counts / bins.expected[periods, None] < min_coverage - 1e-12] = np.nan
+            kept = variable.observed[columns]
+            unbroken = np.ptp(periods) < len(periods)  # a slice is much quicker
+            rows, span = numbers[columns[kept]], slice(periods[0], periods[-1] + 1)
+            for whole, part in zip(wholes, (means, *detail), strict=True):
+                whole[(rows, span) if unbroken else np.ix_(rows, periods)] = part.T[kept]
+        first = numbers[-1] + 1
+    return wholes[0].T, touched, Detail(*wholes[1:].swapaxes(1, 2)) if detailed else None
+
+
+def _convert(
+    values: NDArray[Any], observed: NDArray[np.bool_], layout: Layout, to_units: Sequence[str]
+) -> Layout:
+    """Change the (period, observed series) values to other units, where both are stated."""
+    template, columns = layout.template.copy(deep=True), np.cumsum(observed) - 1
+    kinds: dict[tuple[Any, ...], list[int]] = {}
     for s, (series, wanted) in enumerate(zip(layout.series, to_units, strict=True)):
-        found = units.conversion(series.units, wanted) if series.units and wanted else None
-        if series.units and wanted and not found:
+        kinds.setdefault((series.name, series.variable, series.units, wanted), []).append(s)
+    for (name, variable, stated, wanted), members in kinds.items():
+        found = units.conversion(stated, wanted) if stated and wanted else units.Conversion()
+        if found is None:
             raise ValueError(
-                f"the units of {series.variable!r} differ in kind: the record's {series.units!r} "
+                f"the units of {variable!r} differ in kind: the record's {stated!r} "
                 f"cannot be converted to {wanted!r}. Convert it yourself, or correct its units"
             )
-        if found:
-            values[:, s] = values[:, s] * found.scale + found.offset
-        if wanted and "units" not in template[series.name].coords:
-            template[series.name].attrs["units"] = wanted
-    return values, Layout(template)
+        for s in columns[members][observed[members]] if found != units.Conversion() else ():
+            values[:, s] = values[:, s].astype(np.float64) * found.scale + found.offset
+        if wanted and "units" not in template[name].coords:
+            template[name].attrs["units"] = wanted
+    return Layout(template)
 
 
 def warn_of_doubtful_sums(layout: Layout, aggregate: Any, timeline: Timeline) -> None:
-    asked = zip(layout.series, layout.per_series("aggregate", aggregate), strict=True)
-    doubtful = {
-        series.variable: None
-        for series, how in asked
-        if how == "auto" and quantities.has_doubtful_sums(series.attrs, timeline.dim)
-    }
+    auto = np.array(layout.per_series("aggregate", aggregate)) == "auto"
+    sums = layout.ask(lambda _, attrs: quantities.has_doubtful_sums(attrs, timeline.dim))
+    doubtful = {one.variable: None for one in compress(layout.series, auto & sums)}
     if doubtful and timeline.step in calendars.PERIODS:
         warn(
             f"{listing(doubtful)} has the units of a rate, but its cell_methods say that it is a "
@@ -154,18 +184,19 @@ def summed_series(
         warn_of_doubtful_sums(layout, aggregate, timeline)
     time_dim = timeline.dim
     methods = layout.per_series("aggregate", aggregate)
-    unknown = {}
-    for s, series in enumerate(layout.series):
-        if methods[s] == "auto":
-            methods[s] = quantities.natural_aggregation(series.variable, series.attrs, time_dim)
-            if quantities.has_unknown_units(series.attrs, time_dim):
-                unknown[series.variable] = f"{series.attrs['units']!r} of {series.variable}"
+    natural = layout.ask(lambda name, attrs: quantities.natural_aggregation(name, attrs, time_dim))
+    auto = np.array(methods) == "auto"
+    strange = layout.ask(lambda _, attrs: quantities.has_unknown_units(attrs, time_dim))
+    unknown = {
+        one.variable: f"{one.attrs['units']!r} of {one.variable}"
+        for one in compress(layout.series, auto & strange)
+    }
     if unknown and not quiet:
         warn(
             f"the units {listing(unknown.values())} are not understood, so the values are "
             "averaged. Respell the units, or pass aggregate='sum' or aggregate='mean'"
         )
-    return np.array(methods) == "sum"
+    return np.asarray(np.where(auto, natural, methods) == "sum")
 
 
 def _with_cell_methods(layout: Layout, summed: NDArray[np.bool_], time_dim: str) -> Layout:

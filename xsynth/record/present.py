@@ -13,13 +13,15 @@ from xsynth.kernels.networks.tree import Tree
 from xsynth.kernels.records import climate
 from xsynth.kernels.records.climate import Change
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
+from xsynth.messages import listing
 from xsynth.record import calendars, quantities
 from xsynth.record.layout import Layout
 from xsynth.record.network import network_of_totals
 from xsynth.record.periods import Periods, read_periods
 
 _MOST_YEARS_BEYOND = 10  # the record's ends, and no more than a quarter of its length
-_SLAB = 256  # series that are moved at once, to bound the memory for days on a grid
+_MOST_TOLD = 24
+_SLAB = 256  # series or steps at a time, to bound the memory for days on a grid
 
 
 class Present(NamedTuple):
@@ -79,7 +81,8 @@ class Present(NamedTuple):
             steady = self.change.shapes == climate.NONE
             values = _down_the_river(values, record.values, network.tree(layout), steady)
         limits = record.discovery.rules.laid_out(layout, record.summed, record.calendar, edges)
-        confine(values, limits, before=record.values)
+        for rows in (slice(first, first + _SLAB) for first in range(0, len(values), _SLAB)):
+            confine(values[rows], [x.during(rows) for x in limits], before=record.values[rows])
         return replace(record, values=values, present=self)
 
     def in_words(self, layout: Layout) -> list[str]:
@@ -110,6 +113,17 @@ class Present(NamedTuple):
                 f"{mean}" + f" ({low} to {high} by season)" * (low != high)
             )
         return words
+
+    def in_lines(self, labels: list[str], words: list[str]) -> list[str]:
+        """One for each series that was moved, and one for the rest."""
+        moved = self.change.shapes != climate.NONE
+        lines = [f"{labels[s]}: {words[s]}" for s in np.flatnonzero(moved)]
+        if len(lines) > _MOST_TOLD:
+            more = len(lines) - _MOST_TOLD
+            lines[_MOST_TOLD:] = [f"{more:,} more were moved; see a model's parameters.change"]
+        if not moved.all():
+            lines.append(f"{listing(np.array(labels)[~moved])}: {words[moved.argmin()]}")
+        return [f"as of {self.year}, {line}" for line in lines]
 
 
 def in_the_present(

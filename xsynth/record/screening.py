@@ -7,9 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from xsynth.kernels.runtime import Floats
+
 _ENDS = 6  # distinct values kept from each end of a series
 _NEGATIVE_NOISE = 1e-6  # of the series' largest value
 _POSITIVE_NOISE = 1e-10
+_HUGE = 1e19
 _EMBEDDED_CODES = np.array([-999.0, -9999.0, -99999.0, -999999.0])
 _CODE_DIGITS = re.compile(r"9{2,}(\.9+)?|9\.99+|[78]{4,}|999\.25|3276[78]|65535|1\.2345")
 
@@ -40,8 +43,8 @@ def undeclared_codes(tally: Tally, *, temperature: bool) -> dict[float, int]:
     values, counts = tally
     if not len(values):
         return {}
-    codelike = np.array([bool(_CODE_DIGITS.fullmatch(f"{abs(v):.7g}")) for v in values])
-    suspect = np.abs(values) >= 1e19
+    codelike = np.array([_is_codelike(value) for value in values])
+    suspect = np.abs(values) >= _HUGE
     ordinary = values[~codelike & ~suspect]
     if len(ordinary):
         low, high = ordinary[0], ordinary[-1]
@@ -69,17 +72,27 @@ def is_code(values: Any, code: float) -> Any:
     return abs(values - code) <= 5e-7 * abs(code) if np.isfinite(code) else values == code
 
 
-def noise_level(tally: Tally, packing_step: float) -> float:
+def could_hold_codes(low: float, high: float, nearest: float, *, temperature: bool) -> bool:
+    """Whether a series needs a `Tally`, from its ends and its negative value `nearest` to zero."""
+    if _is_codelike(low) or _is_codelike(high) or low <= _EMBEDDED_CODES[0] or high >= _HUGE:
+        return True
+    if temperature or not low < 0 or (low > -1 and _is_noise(low, high)):
+        return False
+    return bool(nearest == low or _is_codelike(nearest) or _is_noise(nearest, high))
+
+
+def _is_codelike(value: float) -> bool:
+    return bool(_CODE_DIGITS.fullmatch(f"{abs(value):.7g}"))
+
+
+def noise_level(low: Floats, high: Floats, packing_step: float) -> Floats:
     """Values no larger than this, of either sign, are a zero that rounding has disturbed."""
-    if not len(tally.values):
-        return 0.0
-    low, high = float(tally.values[0]), float(tally.values[-1])
-    if abs(low) <= packing_step / 2 or (low < 0 and _is_noise(low, high)):
-        return max(abs(low), _POSITIVE_NOISE * high)
-    return _POSITIVE_NOISE * high if low >= 0 else 0.0
+    disturbed = (abs(low) <= packing_step / 2) | ((low < 0) & _is_noise(low, high))
+    level = np.where(low >= 0, _POSITIVE_NOISE * high, 0)
+    return np.where(disturbed, np.maximum(abs(low), _POSITIVE_NOISE * high), level)
 
 
-def _is_noise(value: Any, largest: float) -> Any:
+def _is_noise(value: Any, largest: Any) -> Any:
     return (np.abs(value) <= _NEGATIVE_NOISE * largest) & (value != np.round(value))
 
 

@@ -191,7 +191,7 @@ def _left_out(
     options: Mapping[str, Any],
 ) -> str:
     labels = np.array(periods.layout.labels)
-    present = np.flatnonzero(periods.coverage.any(axis=1))
+    present = np.flatnonzero(periods.touched)
     positions = np.arange(len(periods.values)).reshape(len(years), -1)
     outside = (positions[:, 0] < present[0]) | (positions[:, -1] > present[-1])
     reasons: dict[str, list[int]] = {}

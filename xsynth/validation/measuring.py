@@ -15,8 +15,8 @@ from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.kernels.statistics import daily, meteorology, periodic
 from xsynth.kernels.statistics.directions import N_SECTORS, mean_directions
 from xsynth.messages import counted, warn
-from xsynth.record import calendars
-from xsynth.record.findings import examine
+from xsynth.record import calendars, cells
+from xsynth.record.findings import examine, in_brief
 from xsynth.record.quantities import Quantity, full_turn, is_water, quantity_of
 from xsynth.record.timeline import Bins
 from xsynth.record.years import Record, describe_years, read_years
@@ -57,6 +57,7 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
     ensemble, step = pair.ensemble, pair.ensemble.timeline.step
     freq = step if step != "daily" else stated_options(ensemble.attrs).get("freq", "monthly")
     bins = ensemble.bins(freq)
+    blocks.check_whole(ensemble.ds.sizes["time"] * len(ensemble.layout().series), "validating")
     # Days are summed without a threshold, so the record's must be too.
     threshold = {"zero_threshold": 0} if step == "daily" else {}
     periods = pair.read(freq, True, **threshold)
@@ -114,7 +115,8 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
         labels,
         record.reaches,
     )
-    values, shared = ensemble.stack(periods.layout), blocks.shared(plan, "reference")
+    values = blocks.whole(ensemble.stack(periods.layout), "validating")
+    shared = blocks.shared(plan, "reference")
     firsts = np.cumsum([0, *values.chunks[0][:-1]])
     chunks = zip(blocks.delayed_chunks(values).ravel(), firsts, strict=True)
     found = dask.compute(*(dask.delayed(_measure_block)(b, int(i), shared) for b, i in chunks))
@@ -130,7 +132,7 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
         window_years=length,
         record_years=describe_years(record.years, record.start_month),
         drought_quantile=drought_quantile,
-        findings="\n".join(map(str, examine(periods))),
+        findings="\n".join(map(str, in_brief(examine(periods), periods))),
         made_to_differ=str(ensemble.attrs.get("xsynth_made_to_differ", "")),
         method=str(ensemble.attrs.get("xsynth_method", "")),
     )
@@ -279,6 +281,8 @@ def _assemble(
         "measure": ["mean", "largest"],
         "yield": plan.reference.yields,
     }
+    if not np.isnan(places := cells.places(record.layout)).all():
+        coords |= {"x": ("series", places[0]), "y": ("series", places[1])}
     if plan.days:
         coords |= {"daily_lag": np.arange(1, daily.DAILY_LAGS + 1), "span": meteorology.SPANS}
     if "wind_rose" in variables:

@@ -7,12 +7,13 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from xsynth.validation import charts, svg
+from xsynth.validation import charts, maps, svg
 from xsynth.validation.catalogue import STATISTICS
 from xsynth.validation.summary import amount, failures_in_words
 from xsynth.version import __version__
 
 MAX_DRAWN = 40
+_DRAWN_OF_A_GRID = 6
 _LEADING_FAILURES = 10
 _NOT_KEPT_BY_KIRSCH = ("cross_correlation", "annual_", "hurst")
 
@@ -23,7 +24,9 @@ def render(statistics: xr.Dataset, summary: pd.DataFrame) -> str:
     failed = summary[~summary["ok"]]
     labels = statistics["series"].to_numpy().tolist()
     blamed = failed["worst"].value_counts()
-    drawn = sorted(sorted(labels, key=lambda s: -blamed.get(s, 0))[:MAX_DRAWN], key=labels.index)
+    gridded = maps.gridded(statistics)
+    most = _DRAWN_OF_A_GRID if gridded and len(labels) > MAX_DRAWN else MAX_DRAWN
+    drawn = sorted(sorted(labels, key=lambda s: -blamed.get(s, 0))[:most], key=labels.index)
     several = len(labels) > 1
     source = (resources.files(__package__) / "page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
@@ -38,6 +41,15 @@ def render(statistics: xr.Dataset, summary: pd.DataFrame) -> str:
         and any(name.startswith(_NOT_KEPT_BY_KIRSCH) for name, _ in failed.index),
         groups=_groups(summary),
         correlation=_encoded(svg.of_matrices(charts.correlation(statistics))) if several else None,
+        maps=[
+            (
+                f"{variable}: {STATISTICS[name].title}",
+                _encoded(svg.of_maps(maps.of(statistics, name, variable))),
+            )
+            for variable in gridded
+            for name in maps.ON_THE_PAGE
+            if name in statistics
+        ],
         series=[
             (s, blamed.get(s, 0), _panels(statistics.isel(series=labels.index(s)))) for s in drawn
         ],

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xsynth.messages import import_extra
-from xsynth.validation import charts, drawing
+from xsynth.validation import charts, drawing, maps
 from xsynth.validation.drawing import ENSEMBLE, PALE_ENSEMBLE
 
 if TYPE_CHECKING:
@@ -45,12 +45,7 @@ class Plots:
 
     def correlation(self, *, ax: "Sequence[Axes] | None" = None) -> "tuple[Axes, Axes]":
         """Correlations between series in the record and the ensemble. `ax` is a pair of axes."""
-        if ax is None:
-            pyplot = import_extra("matplotlib.pyplot", "plotting")
-            ax = pyplot.subplots(1, 2, figsize=(10, 5), layout="constrained")[1]
-        if np.size(np.asarray(ax)) != 2:
-            raise ValueError("ax must be two axes: one for the record and one for the ensemble")
-        left, right = ax
+        left, right = _two_axes(ax)
         matrices = charts.correlation(self._statistics)
         labels = list(map(drawing.plain, matrices.labels))
         size = 8 if len(labels) <= 16 else 6
@@ -61,6 +56,22 @@ class Plots:
             axes.set_title(title)
         right.figure.colorbar(image, ax=[left, right], shrink=0.7, label="correlation")
         return left, right
+
+    def map(
+        self,
+        statistic: str = "annual_mean",
+        *,
+        variable: str | None = None,
+        ax: "Sequence[Axes] | None" = None,
+    ) -> "tuple[Axes, Axes]":
+        """On a grid: the record's statistic, and the ensemble's error. `ax` is a pair of axes."""
+        drawn, pair = maps.of(self._statistics, statistic, variable), _two_axes(ax)
+        for one, axes in zip(drawn, pair, strict=True):
+            colours = "BrBG" if one.diverging else "cividis"
+            mesh = axes.pcolormesh(one.x, one.y, one.values, cmap=colours, clim=one.limits)
+            axes.figure.colorbar(mesh, ax=axes, extend="both")
+            axes.set_title(f"{statistic}: {one.title}")
+        return pair
 
     def _draw(
         self, chart_of: Callable[[xr.Dataset], charts.Chart], series: int | str, ax: "Axes | None"
@@ -84,6 +95,15 @@ class Plots:
         if chart.crowded:
             ax.set_ylim(top=ax.get_ylim()[1] + np.ptp(ax.get_ylim()) / 5)
         return drawing.finish(ax, one["series"].item(), chart.x_label, chart.y_label)
+
+
+def _two_axes(ax: "Sequence[Axes] | None") -> "tuple[Axes, Axes]":
+    if ax is None:
+        pyplot = import_extra("matplotlib.pyplot", "plotting")
+        ax = pyplot.subplots(1, 2, figsize=(10, 5), layout="constrained")[1]
+    if np.size(np.asarray(ax)) != 2:
+        raise ValueError("ax must be two axes: one for the record and one for the ensemble")
+    return ax[0], ax[1]
 
 
 def _add(mark: charts.Mark, ax: "Axes") -> None:

@@ -9,22 +9,24 @@ import numpy as np
 
 from xsynth.kernels.records.flaws import Kind
 from xsynth.messages import import_extra, warn
-from xsynth.record import calendars
+from xsynth.record import calendars, cells
 from xsynth.record.findings import Finding
 from xsynth.record.periods import Periods
 from xsynth.validation import drawing
 from xsynth.validation.drawing import ENSEMBLE, RECORD
 
 _MOST_PANELS, _PANELS_IN_A_COLUMN = 120, 30
+_CELLS_OF_A_GRID = 12
 _NAMES = {Kind.SPREAD: "change in variability", Kind.STEP: "step in level"}
 
 
 def plot_record(periods: Periods, findings: Sequence[Finding], path: Path) -> None:
     flawed = {finding.flaw.series for finding in findings}
     shown = sorted(range(periods.values.shape[1]), key=lambda s: s not in flawed)
-    if len(shown) > _MOST_PANELS:
-        warn(f"only {_MOST_PANELS} of {len(shown)} series are drawn, those with findings first")
-    shown = sorted(shown[:_MOST_PANELS])
+    most = _CELLS_OF_A_GRID if cells.crowded(periods.layout).all() else _MOST_PANELS
+    if len(shown) > most:
+        warn(f"only {most} of {len(shown):,} series are drawn, those with findings first")
+    shown = sorted(shown[:most])
     n_columns = math.ceil(len(shown) / _PANELS_IN_A_COLUMN)
     n_rows = math.ceil(len(shown) / n_columns)
     figure = import_extra("matplotlib.figure", "plotting").Figure(

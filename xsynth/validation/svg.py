@@ -1,6 +1,9 @@
 """Charts as SVG, for the page. matplotlib would take half a second for each series."""
 
+import base64
 import math
+import struct
+import zlib
 from collections.abc import Iterator, Sequence
 from html import escape
 from typing import NamedTuple
@@ -10,6 +13,7 @@ import numpy as np
 from xsynth.kernels.runtime import Array
 from xsynth.validation.charts import BOX_WIDTH, Band, Boxes, Chart, Line, Mark, Matrices
 from xsynth.validation.drawing import ENSEMBLE, PALE_ENSEMBLE
+from xsynth.validation.maps import Map
 
 # In pixels.
 _WIDTH, _HEIGHT = 480, 300
@@ -19,6 +23,9 @@ _MATRIX = 340
 
 _MOST_TICKS = 7
 _CIVIDIS = np.array([(0, 34, 78), (67, 78, 108), (125, 124, 120), (188, 174, 108), (254, 232, 56)])
+_BROWN_TO_TEAL = np.array(
+    [(140, 81, 10), (223, 194, 125), (245, 245, 245), (128, 205, 193), (1, 102, 94)]
+)
 _BOX = f'fill="{PALE_ENSEMBLE}" stroke="{ENSEMBLE}"'
 
 
@@ -120,12 +127,6 @@ def of_matrices(matrices: Matrices) -> str:
     margin = math.ceil(12 + _LETTER * size / 12 * max(map(len, matrices.labels)))
     middles, top = cell * (np.arange(n) + 0.5), 24
 
-    def square(x: float, y: float, width: float, height: float, value: float) -> str:
-        share = (value - lowest) / (1 - lowest) * (len(_CIVIDIS) - 1)
-        colour = ",".join(f"{np.interp(share, range(len(c)), c):.0f}" for c in _CIVIDIS.T)
-        place = f'x="{x:.1f}" y="{y:.1f}" width="{width + 0.2:.1f}" height="{height + 0.2:.1f}"'
-        return f'<rect {place} fill="rgb({colour})" shape-rendering="crispEdges"/>'
-
     parts, left = [f'<g font-size="{size:.1f}">'], margin
     for label, middle in zip(matrices.labels, middles, strict=True):
         parts.append(_text(label, margin - 6, top + middle, "end"))
@@ -134,15 +135,53 @@ def of_matrices(matrices: Matrices) -> str:
     parts.append("</g>")
     for title, matrix in matrices.values.items():
         parts.append(_text(title, left + _MATRIX / 2, 10))
-        for i, j in np.argwhere(np.isfinite(matrix)):
-            parts.append(square(left + j * cell, top + i * cell, cell, cell, matrix[i, j]))
+        parts.append(
+            _image((matrix - lowest) / (1 - lowest), _CIVIDIS, left, top, _MATRIX, _MATRIX)
+        )
         left += _MATRIX + 20
     scale = _Axis(lowest, 1, (top + _MATRIX, top), False)
-    for k, value in enumerate(np.linspace(1, lowest, 68)):
-        parts.append(square(left, top + k * _MATRIX / 68, 14, _MATRIX / 68, value))
+    parts.append(_image(np.linspace(1, 0, 64)[:, None], _CIVIDIS, left, top, 14, _MATRIX))
     for at, value in zip(scale.place(scale.ticks()), scale.ticks(), strict=True):
         parts.append(_text(_number(value), left + 20, at, "start"))
     return _document(left + 60, top + _MATRIX + margin, parts)
+
+
+def of_maps(maps: Sequence[Map]) -> str:
+    parts, top = [], 24
+    height = round(_MATRIX * min(max(len(maps[0].y) / len(maps[0].x), 0.3), 1.3))
+    for n, one in enumerate(maps):
+        left, colours = 50 + n * (_MATRIX + 130), _BROWN_TO_TEAL if one.diverging else _CIVIDIS
+        right, bottom, (low, high) = left + _MATRIX, top + height, one.limits
+        parts += [
+            _text(one.title, left + _MATRIX / 2, 10),
+            _image((one.values[::-1] - low) / (high - low), colours, left, top, _MATRIX, height),
+            _image(np.linspace(1, 0, 64)[:, None], colours, right + 8, top, 14, height),
+            _text(f"{one.x[0]:.4g}", left, bottom + 12, "start"),
+            _text(f"{one.x[-1]:.4g}", right, bottom + 12, "end"),
+            _text(f"{one.y[0]:.4g}", left - 4, bottom - 6, "end"),
+            _text(f"{one.y[-1]:.4g}", left - 4, top + 6, "end"),
+        ]
+        scale = _Axis(low, high, (bottom, top), False)
+        for at, value in zip(scale.place(scale.ticks()), scale.ticks(), strict=True):
+            parts.append(_text(_number(value), right + 26, at, "start"))
+    return _document(len(maps) * (_MATRIX + 130) + 10, top + height + 24, parts)
+
+
+def _image(shares: Array, colours: Array, x: float, y: float, width: float, height: float) -> str:
+    """A PNG, with a pixel for each share of the way through the colours; NaN is left clear."""
+    place = np.nan_to_num(shares) * (len(colours) - 1)
+    channels = [np.interp(place, range(len(colours)), c) for c in colours.T]
+    pixels = np.dstack([*channels, 255 * np.isfinite(shares)]).round().astype(np.uint8)
+    png = b"\x89PNG\r\n\x1a\n"
+    for chunk in (
+        b"IHDR" + struct.pack(">2I5B", *shares.shape[::-1], 8, 6, 0, 0, 0),
+        b"IDAT" + zlib.compress(b"".join(b"\0" + row.tobytes() for row in pixels)),
+        b"IEND",
+    ):
+        png += struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
+    box = f'x="{x}" y="{y}" width="{width}" height="{height}" preserveAspectRatio="none"'
+    source = "data:image/png;base64," + base64.b64encode(png).decode()
+    return f'<image {box} style="image-rendering:pixelated" href="{source}"/>'
 
 
 def _number(value: float) -> str:

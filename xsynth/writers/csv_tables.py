@@ -47,7 +47,7 @@ def to_csv(
         check_space(scratch, 2 * ds[ensemble.names].nbytes)
         widths: list[int] = []
         dtypes, has_data = {}, np.zeros(len(targets), bool)
-        for batch, s, column in members.columns(ensemble, progress):
+        for batch, s, column in members.columns(ensemble, scratch, progress):
             if s == 0:
                 widths.append(batch.stop - batch.start)
             dtypes[s] = column.dtype

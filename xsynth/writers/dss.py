@@ -52,7 +52,7 @@ def to_dss(
         # The library crashes if even its index does not fit.
         check_space(temporary.parent, 10**6 + 10 * len(headers) * len(ends) * len(numbers))
         with hecdss.HecDss(str(temporary.with_suffix(".dss"))) as file:
-            for batch, s, column in members.columns(ensemble, progress):
+            for batch, s, column in members.columns(ensemble, temporary.parent, progress):
                 for number, values in zip(numbers[batch], column.T, strict=True):
                     if np.isnan(values).all():
                         continue

@@ -1,6 +1,10 @@
 """What the writers for other models share: an ensemble series by series, under unique names."""
 
+import tempfile
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -12,15 +16,35 @@ from xsynth.record.layout import Layout
 from xsynth.writers.streaming import computed
 
 
-def columns(ensemble: Ensemble, progress: bool) -> Iterator[tuple[slice, int, Array]]:
-    """For a run of realizations at a time, each series' number and (time, realization) values."""
-    n_steps = ensemble.ds.sizes["time"]
-    turned = ensemble.ds.transpose(..., "time", "realization")
-    for batch, values in computed(turned, ensemble.names, progress):
-        shape = -1, n_steps, batch.stop - batch.start
-        series = (c for v in values.variables.values() for c in v.to_numpy().reshape(shape))
-        for s, column in enumerate(series):
-            yield batch, s, column
+def columns(ensemble: Ensemble, folder: Path, progress: bool) -> Iterator[tuple[slice, int, Array]]:
+    """For a run of realizations at a time, each series' number and (time, realization) values.
+
+    A realization that comes in parts is gathered in a nameless file in `folder`.
+    """
+    turned, n_steps = ensemble.ds.transpose(..., "time", "realization"), ensemble.ds.sizes["time"]
+    with tempfile.TemporaryFile(dir=folder) as spool:
+        pieces: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
+        for region, values in computed(turned, ensemble.names, progress):
+            batch, shape = (
+                region["realization"],
+                (-1, values.sizes["time"], values.sizes["realization"]),
+            )
+            series = (c for v in values.variables.values() for c in v.to_numpy().reshape(shape))
+            for s, column in enumerate(series):
+                if "time" not in region:
+                    yield batch, s, column
+                elif region["time"].stop < n_steps:
+                    pieces[s].append((spool.tell(), spool.write(column.tobytes())))
+                else:
+                    earlier = b"".join(_read(spool, *piece) for piece in pieces.pop(s, ()))
+                    yield batch, s, np.append(np.frombuffer(earlier, column.dtype), column)[:, None]
+            if not pieces:
+                spool.seek(0)
+
+
+def _read(file: IO[bytes], start: int, size: int) -> bytes:
+    file.seek(start)
+    return file.read(size)
 
 
 def unique(

@@ -8,7 +8,7 @@ from pathlib import Path
 import netCDF4
 import xarray as xr
 
-from xsynth.writers.streaming import Batches, disk_chunks
+from xsynth.writers.streaming import Batches, disk_chunks, is_cut_in_time
 
 _SMALLEST_CHUNK = 32_000  # bytes
 
@@ -26,14 +26,13 @@ def write(ds: xr.Dataset, names: list[Hashable], path: Path, parts: Batches) -> 
     try:
         with _library_errors():
             for name in names:
-                _add_variable(file, str(name), ds.variables[name], attached[name])
-        for batch, values in parts:
+                chunks = disk_chunks(ds.variables[name], _SMALLEST_CHUNK, is_cut_in_time(ds, names))
+                _add_variable(file, str(name), ds.variables[name], attached[name], chunks)
+        for region, values in parts:
             with _library_errors():
                 for name, variable in values.variables.items():
-                    region = tuple(
-                        batch if d == "realization" else slice(None) for d in variable.dims
-                    )
-                    file[str(name)][region] = variable.to_numpy()
+                    where = tuple(region.get(dim, slice(None)) for dim in variable.dims)
+                    file[str(name)][where] = variable.to_numpy()
     except BaseException:
         with suppress(RuntimeError, OSError):  # the first failure is the one to report
             file.close()
@@ -43,7 +42,11 @@ def write(ds: xr.Dataset, names: list[Hashable], path: Path, parts: Batches) -> 
 
 
 def _add_variable(
-    file: netCDF4.Dataset, name: str, variable: xr.Variable, coordinates: list[str]
+    file: netCDF4.Dataset,
+    name: str,
+    variable: xr.Variable,
+    coordinates: list[str],
+    chunks: tuple[int, ...],
 ) -> None:
     for dim, size in variable.sizes.items():
         if dim not in file.dimensions:
@@ -52,7 +55,7 @@ def _add_variable(
         name,
         variable.dtype,
         [str(dim) for dim in variable.dims],
-        chunksizes=disk_chunks(variable, _SMALLEST_CHUNK),
+        chunksizes=chunks,
         fill_value=math.nan if variable.dtype.kind == "f" else None,
     )
     stored.set_auto_maskandscale(False)

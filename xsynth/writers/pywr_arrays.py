@@ -3,7 +3,9 @@
 import keyword
 import math
 import re
+import zlib
 from collections.abc import Iterator
+from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -66,7 +68,7 @@ def _write_values(
     shape = n_steps, count = ensemble.ds.sizes["time"], ensemble.ds.sizes["realization"]
     chunks = n_steps, min(count, math.ceil(_CHUNK_VALUES / n_steps))
     atom, series = tables.Atom.from_dtype(ensemble.dtype, dflt=np.nan), layout.series
-    for batch, s, column in members.columns(ensemble, progress):
+    for batch, s, column in members.columns(ensemble, Path(file.filename).parent, progress):
         if np.isnan(column[0, 0]) and np.isnan(column).all():
             continue
         if names[s] not in file.root:
@@ -80,8 +82,8 @@ def _write_values(
 
 
 def _checksum(values: Array) -> int:
-    """Enough to show a part that was never written."""
-    return int(values.view(f"u{values.itemsize}").sum(dtype=np.uint64))
+    """It changes if any value is lost, changed or moved."""
+    return zlib.crc32(np.ascontiguousarray(values).data)
 
 
 def _check_steps(ensemble: Ensemble, layout: Layout) -> None:

@@ -14,7 +14,7 @@ from zarr.storage import LocalStore
 
 from xsynth import signals
 from xsynth.kernels.runtime import Array
-from xsynth.writers.streaming import Batches, disk_chunks
+from xsynth.writers.streaming import Batches, Region, disk_chunks, is_cut_in_time
 
 # In bytes. Each chunk is a file, so smaller ones are slower to write, and quicker to pick from.
 _SMALLEST_CHUNK = 250_000
@@ -48,24 +48,28 @@ class _PatientStore(LocalStore):
 class _ChunkFiles:
     """Writes one variable's chunks as they fill. zarr itself spends a millisecond on each."""
 
-    def __init__(self, folder: Path, stored: Any, axis: int) -> None:
-        self._folder, self._stored, self._axis = folder, stored, axis
-        self._waiting: list[Array] = []  # realizations that do not yet fill a chunk
+    def __init__(self, folder: Path, stored: Any, dims: tuple[Hashable, ...]) -> None:
+        self._folder, self._stored, self._dims = folder, stored, dims
+        self._waiting: list[Array] = []  # realizations or steps that do not yet fill a chunk
 
-    def add(self, batch: slice, values: Array) -> None:
-        size, total = self._stored.chunks[self._axis], self._stored.shape[self._axis]
+    def add(self, region: Region, values: Array) -> None:
+        along = "time" if "time" in region and "time" in self._dims else "realization"
+        axis, batch = self._dims.index(along), region[along]
+        corner = [region[dim].start if dim in region else 0 for dim in self._dims]
+        size, total = self._stored.chunks[axis], self._stored.shape[axis]
         stops = [*range(batch.start // size * size + size, batch.stop, size), batch.stop]
-        pieces = np.split(values, [stop - batch.start for stop in stops[:-1]], self._axis)
+        pieces = np.split(values, [stop - batch.start for stop in stops[:-1]], axis)
         for stop, piece in zip(stops, pieces, strict=True):
             if stop % size and stop < total:
                 self._waiting.append(piece.copy())
                 continue
-            whole = np.concatenate([*self._waiting, piece], self._axis) if self._waiting else piece
+            whole = np.concatenate([*self._waiting, piece], axis) if self._waiting else piece
             self._waiting = []
-            self._write((stop - 1) // size, whole)
+            corner[axis] = stop - 1
+            self._write(np.floor_divide(corner, self._stored.chunks), whole)
 
-    def _write(self, number: int, values: Array) -> None:
-        """The chunks that hold one run of realizations. Those at an edge are padded."""
+    def _write(self, first: Array, values: Array) -> None:
+        """The chunks that hold `values`, from the `first`. Those at an edge are padded."""
         chunks, (codec,) = self._stored.chunks, self._stored.compressors
         counts = [-(-length // size) for length, size in zip(values.shape, chunks, strict=True)]
         for place in np.ndindex(*counts):
@@ -74,9 +78,8 @@ class _ChunkFiles:
             ]
             if part.shape != chunks:
                 part = np.pad(part, [(0, n) for n in np.subtract(chunks, part.shape)])
-            key = (number if axis == self._axis else i for axis, i in enumerate(place))
             encoded = codec.encode(np.ascontiguousarray(part, self._stored.dtype))
-            (self._folder / ".".join(map(str, key))).write_bytes(encoded)
+            (self._folder / ".".join(map(str, first + place))).write_bytes(encoded)
 
 
 def write(ds: xr.Dataset, names: list[Hashable], path: Path, parts: Batches) -> None:
@@ -84,7 +87,10 @@ def write(ds: xr.Dataset, names: list[Hashable], path: Path, parts: Batches) -> 
     for name in names:
         variable = ds.variables[name]
         blank = da.empty(variable.shape, dtype=variable.dtype, chunks=-1)
-        encoding = {"chunks": disk_chunks(variable, _SMALLEST_CHUNK), **_ENCODING}
+        encoding = {
+            "chunks": disk_chunks(variable, _SMALLEST_CHUNK, is_cut_in_time(ds, names)),
+            **_ENCODING,
+        }
         empty[name] = xr.Variable(variable.dims, blank, variable.attrs, encoding)
     store: Any = _PatientStore(path)
     with store.finishing(), zarr.config.set({"array.order": "C"}):
@@ -92,11 +98,8 @@ def write(ds: xr.Dataset, names: list[Hashable], path: Path, parts: Batches) -> 
         empty.to_zarr(store, compute=False, zarr_format=2, consolidated=True)
         group = zarr.open_group(store, mode="r", zarr_format=2)
         files = {
-            name: _ChunkFiles(
-                path / str(name), group[str(name)], ds[name].dims.index("realization")
-            )
-            for name in names
+            name: _ChunkFiles(path / str(name), group[str(name)], ds[name].dims) for name in names
         }
-    for batch, values in parts:
+    for region, values in parts:
         for name, variable in values.variables.items():
-            files[name].add(batch, variable.to_numpy())
+            files[name].add(region, variable.to_numpy())

@@ -39,6 +39,8 @@ class Doubt(NamedTuple):
     @classmethod
     def of(cls, scores: Floats, years: Array, worth: Floats) -> "Doubt":
         """From the record's (year, period, series) scores, and each series' `worth` in years."""
+        from scipy.signal import lfilter  # it is slow to import
+
         n_years, n_periods, n_series = scores.shape
         scores = standardise(scores)
         inflation = _inflation(scores.mean(axis=1), years, worth)
@@ -52,7 +54,7 @@ class Doubt(NamedTuple):
 
         rates = -np.expm1(-1 / (_MEMORIES * n_periods))
         steps = scores.reshape(-1, n_series)
-        running = np.array([steps, *(_running_mean(steps, rate) for rate in rates)])
+        running = np.array([steps, *(lfilter([rate], [1, rate - 1], steps, 0) for rate in rates)])
         covariance = np.einsum("its,jts->sij", running, running) / len(steps)
         power = (running[1:] ** 2).reshape(len(rates), *scores.shape).mean(axis=2).swapaxes(0, 1)
         log_gain = standardise(power) * np.sqrt(_MEMORIES[:, None] / (n_years * worth))
@@ -155,12 +157,3 @@ def _perturb(doubt: Doubt, key: Array, first: int, scores: Floats) -> None:
                 p = t % n_periods
                 spread = low[p, s] if mixed < 0 else high[p, s]
                 scores[r, t, s] = mean[p, s] + spread * kept * mixed
-
-
-def _running_mean(steps: Floats, rate: float) -> Floats:
-    """An exponential mean along the first axis, from zero. Each pass doubles the steps it spans."""
-    mean, span = rate * steps, 1
-    while span < len(steps):
-        mean[span:] += (1 - rate) ** span * mean[:-span]
-        span *= 2
-    return mean

@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from xsynth.kernels.dependence import correlation
 from xsynth.kernels.dependence.correlation import standardise
@@ -61,20 +62,23 @@ def fit_start(record: Floats, joined: Array, pearson: bool, repair_method: str) 
     return Start(factor[:, :n_periods], factor[:, n_periods:], weights, carry_over)
 
 
-def iman_conover(start: Start, n_years: int, rng: np.random.Generator) -> Array:
-    """Latent scores with the target correlation, whose ranks give the order of each column."""
+def draw_noise(start: Start, n_years: int, rng: np.random.Generator) -> Floats:
+    """(component, year), without the correlation that it has by chance."""
     noise = rng.standard_normal((start.factor.shape[-1], n_years))
-    whitening = np.eye(len(noise))
-    if 0 < len(noise) < 0.9 * n_years:
-        # Take out the correlation that the noise has by chance.
-        noise -= noise.mean(axis=1, keepdims=True)
-        whitening = np.linalg.inv(np.linalg.cholesky(noise @ noise.T / n_years))
+    if not 0 < len(noise) < 0.9 * n_years:
+        return noise
+    noise -= noise.mean(axis=1, keepdims=True)
+    return solve_triangular(np.linalg.cholesky(noise @ noise.T / n_years), noise, lower=True)
+
+
+def iman_conover(start: Start, noise: Floats, rng: np.random.Generator) -> Array:
+    """Latent scores with the target correlation, whose ranks give the order of each column."""
     latent, drawn_past = (
-        (factor @ whitening).astype(np.float32) @ noise.astype(np.float32)
+        factor.astype(np.float32) @ noise.astype(np.float32, order="C")
         for factor in (start.factor, start.past_factor)
     )
     # A period that is constant in the record has no factor, and still needs some order.
-    latent[~latent.any(axis=-1)] = rng.standard_normal(n_years)
+    latent[~latent.any(axis=-1)] = rng.standard_normal(noise.shape[1])
     if drawn_past.size:
         _join_years(latent, drawn_past, start.past_weights, start.carry_over)
     return latent
@@ -95,7 +99,7 @@ def _join_years(latent: Array, drawn_past: Array, weights: Floats, carry_over: F
                     latent[s, p, y] += carry_over[s, summary, p] * surprise
 
 
-def find_leaders(record: Floats) -> Array:
+def find_twins(record: Floats) -> Array:
     """For each series, the first that is identical or proportional to it; usually itself."""
     twins = np.ones((len(record),) * 2, bool)
     ranks = correlation.ranks(record, -1)
@@ -103,10 +107,10 @@ def find_leaders(record: Floats) -> Array:
         flat = standardise(standardise(kind, -1).reshape(len(kind), -1), -1)
         twins &= flat @ flat.T >= least * flat.shape[1]
     np.fill_diagonal(twins, True)
-    leaders = twins.argmax(axis=1)
-    while (leaders[leaders] != leaders).any():
-        leaders = leaders[leaders]
-    return leaders
+    firsts = twins.argmax(axis=1)
+    while (firsts[firsts] != firsts).any():
+        firsts = firsts[firsts]
+    return firsts
 
 
 def arrange(ordered: Floats, latent: Array) -> Floats:

@@ -20,13 +20,19 @@ class Recipe(NamedTuple):
     weights: Floats  # (series, period, 1): each period's scale relative to its series' largest
     totals: Floats  # (series, year): the record's, on those relative scales
     observed: refinement.Observed
-    leaders: Array  # (series,): the series whose order each one takes
+    twins: Array  # (series,): the series whose order each one takes
     start: columns.Start
     refine: int
     joined: bool  # whether refinement also matches low flows and joins the years
     extreme_fractions: Floats  # (series, 2): dry, wet
     targets: Targets
     tolerance: float
+
+
+class Pool(NamedTuple):
+    values: Floats  # (series, period, year)
+    reached: Floats  # (series, 2): the shares of extreme years, after Step 2.2
+    noise: Floats  # (component, year): from which each year began
 
 
 def realizations_per_pool(n_years: int) -> int:
@@ -38,16 +44,16 @@ def sorted_values(recipe: Recipe, n_years: int, rng: np.random.Generator) -> Flo
     return np.ascontiguousarray(drawn.transpose(1, 0, 2)) * recipe.weights
 
 
-def make_pool(recipe: Recipe, n_years: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """(series, period, year) values, and the shares of extreme years that Step 2.2 reached."""
+def make_pool(recipe: Recipe, n_years: int, rng: np.random.Generator) -> Pool:
     with one_blas_thread():
         ordered = sorted_values(recipe, n_years, rng)
-        latent = columns.iman_conover(recipe.start, n_years, rng)
+        noise = columns.draw_noise(recipe.start, n_years, rng)
+        latent = columns.iman_conover(recipe.start, noise, rng)
         if recipe.refine:
             refinement.refine(
                 latent, ordered, recipe.observed, recipe.targets, recipe.refine, recipe.joined, rng
             )
-        pool = columns.arrange(ordered, latent[recipe.leaders])
+        pool = columns.arrange(ordered, latent[recipe.twins])
         del ordered, latent
 
         reached = np.zeros_like(recipe.extreme_fractions)
@@ -56,4 +62,4 @@ def make_pool(recipe: Recipe, n_years: int, rng: np.random.Generator) -> tuple[F
                 pool[s], recipe.totals[s], *recipe.extreme_fractions[s]
             )
         order, _ = swaps.order_years(pool, recipe.targets, recipe.tolerance, recipe.joined, rng)
-    return pool[..., order], reached
+    return Pool(pool[..., order], reached, noise[:, order])

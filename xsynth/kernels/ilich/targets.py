@@ -25,14 +25,30 @@ class Targets(NamedTuple):
     annual_variance_ratio: Floats  # (series,): over the record's
     swing_skew: Floats  # (span, series); NaN where it is not matched
 
+    def only(self, refined: Array) -> "Targets":
+        """Those series, which must ascend and include all that have transitions."""
+        terms = self.transition_terms.copy()
+        terms[:, [2, 4]] = np.searchsorted(refined, terms[:, [2, 4]])
+        return Targets(terms, self.transitions, *(x.take(refined, axis=-1) for x in self[2:]))
+
 
 def fit_targets(
-    record: Floats, years: Array, transition_lags: int, annual_lags: int, unbiased: bool
+    record: Floats,
+    years: Array,
+    transition_lags: int,
+    annual_lags: int,
+    unbiased: bool,
+    refined: Array | None = None,
 ) -> Targets:
-    """`record` is (series, period, year). No pair of years spans a gap."""
+    """`record` is (series, period, year). No pair of years spans a gap.
+
+    If only some series are `refined`, the others get no transitions.
+    """
+    refined = np.arange(len(record)) if refined is None else refined
     joined = np.flatnonzero(np.diff(years) == 1)
-    terms = _terms(record, transition_lags)
-    before, after = sides(record[..., joined], record[..., joined + 1], terms)
+    terms = _terms(own := record[refined], transition_lags)
+    before, after = sides(own[..., joined], own[..., joined + 1], terms)
+    terms[:, [2, 4]] = refined[terms[:, [2, 4]]]
     estimate = persistence.unbiased_persistence if unbiased else persistence.sample_persistence
     of_values, of_ranks = (
         estimate(periods.sum(axis=1).T, years, annual_lags)

@@ -5,6 +5,7 @@ least of all where zeros tie. Its exact distribution is a convolution. Building 
 distribution makes the zero rate, the mean and the standard deviation come out as observed.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +28,15 @@ class Inverse(NamedTuple):
     zero_span: Floats  # scores above the first and up to the second give zero
 
 
-def fit_inverse(scores: Floats, weights: Floats, marginals: Marginals) -> Inverse:
+def fit_inverse(
+    scores: Floats, weights: Floats, marginals: Marginals, series: Iterable[int] | None = None
+) -> Inverse:
+    """`series` may be the numbers of them all, with a progress bar."""
     n_periods, n_series, _ = weights.shape
     below = _share_below_zero(marginals)
     table_span, zero_span = np.empty((2, n_periods, n_series, 2))
     masses = np.empty((n_periods, n_series, NODES))
-    for s in range(n_series):
+    for s in series or range(n_series):
         grids, pmfs = score_distributions(scores[..., s], weights[:, s])
         for p in range(n_periods):
             table_span[p, s], zero_span[p, s], masses[p, s] = _nodes(

@@ -27,6 +27,9 @@ class Periods(NamedTuple):
     edges: Array  # their first days, as day numbers, and then the end
     turns: Array  # (period,): 0 and 1 by turns, whatever part of time is in hand
 
+    def during(self, some: slice) -> "Periods":
+        return Periods(self.kinds[some], self.edges[some.start : some.stop + 1], self.turns[some])
+
 
 class Wanted(NamedTuple):
     means: Floats  # (realization, period, guide)

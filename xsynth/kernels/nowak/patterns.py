@@ -118,9 +118,15 @@ class Patterns(NamedTuple):
         )
 
     def days(
-        self, means: Floats, periods: Periods, seasons: Floats, realizations: Array, draws: Draws
+        self,
+        means: Floats,
+        periods: Periods,
+        seasons: Floats,
+        realizations: Array,
+        draws: Draws,
+        kept: slice,
     ) -> Floats:
-        """(realization, series, day), with these (realization, period, series) means."""
+        """(realization, series, day), for the `kept` periods of (realization, period, series)."""
         edges, shifted = periods.edges - periods.edges[0], self.roles.shifted
         lengths, means = np.diff(edges), (means - self.origin) / self.unit
         if shifted.any():
@@ -139,6 +145,23 @@ class Patterns(NamedTuple):
         chosen = np.empty(led.shape, np.int64)
         choose(self.library, periods, wanted, draws, chosen)
 
+        near = slice(
+            max(kept.start - water.PASSES - 1, 0), min(kept.stop + water.PASSES + 1, len(lengths))
+        )
+        seasons, wanted_days = (
+            seasons[edges[near.start] : edges[near.stop]],
+            edges[[kept.start, kept.stop]] - edges[near.start],
+        )
+        means, chosen = np.ascontiguousarray(means[:, near]), np.ascontiguousarray(chosen[:, near])
+        out = self._filled(means, chosen, periods.during(near), seasons)[..., slice(*wanted_days)]
+        out *= self.unit[:, None]
+        if shifted.any():
+            levels = years[:, kept] * self.unit[shifted] + self.origin[shifted]
+            out[:, shifted] += np.repeat(levels.swapaxes(1, 2), lengths[kept], axis=-1)
+        return out
+
+    def _filled(self, means: Floats, chosen: Array, periods: Periods, seasons: Floats) -> Floats:
+        edges = periods.edges - periods.edges[0]
         out = np.empty((len(means), means.shape[2], edges[-1]))
         if len(self.water.series):
             water.fill_water(self.record, self.water, self.library, periods, means, chosen, out)
@@ -155,11 +178,9 @@ class Patterns(NamedTuple):
             )
         for s in np.flatnonzero(self.roles.passenger):
             starts = self.library.starts[periods.kinds, chosen[..., self.guide[s]]] - edges[:-1]
-            out[:, s] = self.record[s, np.repeat(starts, lengths, axis=1) + np.arange(edges[-1])]
-        out *= self.unit[:, None]
-        if shifted.any():
-            levels = years * self.unit[shifted] + self.origin[shifted]
-            out[:, shifted] += np.repeat(levels.swapaxes(1, 2), lengths, axis=-1)
+            out[:, s] = self.record[
+                s, np.repeat(starts, np.diff(edges), axis=1) + np.arange(edges[-1])
+            ]
         return out
 
     def _beside(self, means: Floats) -> windows.Beside:

@@ -227,4 +227,4 @@ def _storage(inflow: Floats, reference: Reference, restarts: Array) -> Floats:
     steps = Steps(np.zeros(n_steps), np.arange(n_steps) % len(shares), as_volumes, as_volumes)
     demand = np.outer(reference.yields, shares)[..., None]
     rows = np.ascontiguousarray(inflow).reshape(-1, n_steps, 1)
-    return sequent_peak(rows, demand, steps, restarts)[..., 0].T.reshape(*inflow.shape[:-1], -1)
+    return sequent_peak(rows, demand, steps, restarts)[0, ..., 0].T.reshape(*inflow.shape[:-1], -1)

@@ -1,6 +1,7 @@
 """A reservoir that starts full, releases the demand while it can, and spills what it cannot hold.
 
 Its state is the deficit: how far it is drawn down. A missing inflow (NaN) leaves it full.
+Each simulation takes and returns a state, so that a long run can be made in parts.
 """
 
 from typing import NamedTuple
@@ -29,6 +30,9 @@ class Steps(NamedTuple):
     inflow: Measure
     demand: Measure  # in the same units of volume
 
+    def during(self, steps: slice) -> "Steps":
+        return self._replace(days=self.days[steps], seasons=self.seasons[steps])
+
 
 class Performance(NamedTuple):
     """After Hashimoto, Stedinger and Loucks (1982). Each is (case, realization, series)."""
@@ -39,28 +43,42 @@ class Performance(NamedTuple):
     vulnerability: Floats
 
 
-def sequent_peak(inflow: Floats, demand: Floats, steps: Steps, refills: Array) -> Floats:
-    """(case, realization, series): the storage that never fails (Thomas and Burden, 1963).
+def sequent_peak(
+    inflow: Floats, demand: Floats, steps: Steps, refills: Array, before: Floats | None = None
+) -> Floats:
+    """(2, case, realization, series): the storage that never fails (Thomas and Burden, 1963), and
+    the last deficit.
 
     `inflow` is (realization, step, series) and `demand` (case, season, series). The reservoir is
     also full before each step in `refills`.
     """
-    out = np.zeros((len(inflow), len(demand), inflow.shape[2]))
-    _sequent_peak(inflow, demand, steps, refills, out)
-    return out.swapaxes(0, 1)
+    state = _state(2, inflow, demand, before)
+    _sequent_peak(inflow, demand, steps, refills, state)
+    return state
 
 
-def performance(inflow: Floats, demand: Floats, steps: Steps, capacity: Floats) -> Performance:
-    """`capacity` is (case, realization, series), and the rest are as for `sequent_peak`."""
-    sums = np.zeros((7, *capacity.shape))
-    _simulate(inflow, demand, steps, capacity, sums)
-    days, days_short, demanded, lacking, steps_short, failures, worst_shares = sums
+def simulate(
+    inflow: Floats, demand: Floats, steps: Steps, capacity: Floats, before: Floats | None = None
+) -> Floats:
+    """The state for `performance`. `capacity` is (case, realization, series)."""
+    state = _state(9, inflow, demand, before)
+    _simulate(inflow, demand, steps, capacity, state)
+    return state
+
+
+def performance(state: Floats) -> Performance:
+    days, days_short, demanded, lacking, steps_short, failures, worst_shares, *_ = state
     return Performance(
         1 - days_short / np.where(days > 0, days, 1),
         1 - lacking / np.where(demanded > 0, demanded, 1),
         np.where(failures > 0, failures / np.maximum(steps_short, 1), 1),
         worst_shares / np.maximum(failures, 1),
     )
+
+
+def _state(size: int, inflow: Floats, demand: Floats, before: Floats | None) -> Floats:
+    shape = size, len(demand), len(inflow), inflow.shape[2]
+    return np.zeros(shape) if before is None else before.copy()
 
 
 @inlined()
@@ -76,26 +94,31 @@ def _drawn_down(deficit: float, demand: float, inflow: float) -> float:
 
 @compiled
 def _sequent_peak(
-    inflow: Floats, demand: Floats, steps: Steps, refills: Array, out: Floats
+    inflow: Floats, demand: Floats, steps: Steps, refills: Array, state: Floats
 ) -> None:
-    deficits = np.empty(len(demand))
+    peaks, deficits = np.empty(len(demand)), np.empty(len(demand))
     for r in range(len(inflow)):
         for s in range(inflow.shape[2]):
-            deficits[:] = 0
+            for k in range(len(demand)):
+                peaks[k], deficits[k] = state[0, k, r, s], state[1, k, r, s]
             for t in range(len(steps.days)):
                 arriving = inflow[r, t, s] * _volume(steps.inflow, s, steps.days[t])
                 to_volume, season = _volume(steps.demand, s, steps.days[t]), steps.seasons[t]
                 for k in range(len(demand)):
                     carried = 0.0 if refills[t] else deficits[k]
                     deficit = _drawn_down(carried, demand[k, season, s] * to_volume, arriving)
-                    deficits[k], out[r, k, s] = deficit, max(out[r, k, s], deficit)
+                    deficits[k], peaks[k] = deficit, max(peaks[k], deficit)
+            for k in range(len(demand)):
+                state[0, k, r, s], state[1, k, r, s] = peaks[k], deficits[k]
 
 
 @compiled
-def _simulate(inflow: Floats, demand: Floats, steps: Steps, capacity: Floats, sums: Floats) -> None:
+def _simulate(
+    inflow: Floats, demand: Floats, steps: Steps, capacity: Floats, state: Floats
+) -> None:
     for r, s, k in np.ndindex(len(inflow), inflow.shape[2], len(demand)):
-        days = days_short = demanded = lacking = steps_short = failures = worst_shares = 0.0
-        deficit = worst = 0.0
+        days, days_short, demanded, lacking, steps_short = state[:5, k, r, s]
+        failures, worst_shares, deficit, worst = state[5:, k, r, s]
         full = float(capacity[k, r, s])
         for t in range(len(steps.days)):
             wanted = demand[k, steps.seasons[t], s] * _volume(steps.demand, s, steps.days[t])
@@ -114,6 +137,16 @@ def _simulate(inflow: Floats, demand: Floats, steps: Steps, capacity: Floats, su
             else:
                 worst = 0.0
             deficit = min(deficit, full)
-        found = (days, days_short, demanded, lacking, steps_short, failures, worst_shares)
+        found = (
+            days,
+            days_short,
+            demanded,
+            lacking,
+            steps_short,
+            failures,
+            worst_shares,
+            deficit,
+            worst,
+        )
         for i in range(len(found)):
-            sums[i, k, r, s] = found[i]
+            state[i, k, r, s] = found[i]

@@ -27,6 +27,7 @@ _POOL_YEARS, _MOST_POOL_YEARS = 2_000, 6_000
 # is so quick that preparing its years would take most of the time, unless they were used often.
 _USES, _MOST_USES = 2, 10
 _TASK_VALUES = 16_000_000  # beyond which a pool is used less, to save memory
+_MOST_POOL_VALUES = 50_000_000  # beyond which a pool has fewer years, likewise
 _CONFLICTS = {
     "given": "each fixes how wet the first year is",
     "uncertainty": "the given years already fix the mean, the spread and the persistence",
@@ -56,11 +57,14 @@ def apply(source: Source, request: Request) -> Source:
     which, labels, runs = _realizations(runs, source, request)
     goal = _goal(runs, state, first_year)
 
+    blocks.check_whole(n_years * state.origin.size, "annual=")
     pool_years, per_pool = _pool_size(n_years, state.origin.size, source.pooled)
 
     def pools(wanted: Draw) -> tuple[range, da.Array]:
         numbers = range(wanted.which.start // per_pool, (wanted.which.stop - 1) // per_pool + 1)
-        return numbers, source.draw(Draw(numbers, pool_years, wanted.seed, 1))
+        return numbers, blocks.whole(
+            source.draw(Draw(numbers, pool_years, wanted.seed, 1)), "annual="
+        )
 
     def draw(wanted: Draw) -> da.Array:
         numbers, years = pools(wanted)
@@ -79,7 +83,7 @@ def apply(source: Source, request: Request) -> Source:
 
     def settle(totals: da.Array, reaches: Reaches) -> da.Array:
         rule = blocks.shared((goal, reaches), "annual")
-        return blocks.map_realizations(_meeting, totals, 0, rule)
+        return blocks.map_places(_meeting, totals, rule)
 
     label = state.layout.labels[goal.series]
     return replace(
@@ -100,7 +104,7 @@ def apply(source: Source, request: Request) -> Source:
 
 def _pool_size(n_years: int, n_cells: int, pooled: bool) -> tuple[int, int]:
     """Its years, and the realizations that it serves."""
-    years = max(_POOL_YEARS, n_years // _USES)
+    years = max(min(_POOL_YEARS, _MOST_POOL_VALUES // n_cells), n_years // _USES)
     if pooled:
         return years, max(1, _USES * years // n_years)
     years = max(years, min(blocks.auto_chunk(_MOST_USES * n_cells), _MOST_POOL_YEARS))
@@ -212,5 +216,5 @@ def _following(years: Floats, plan: _Plan, block_id: tuple[int, ...] = ()) -> Fl
     return follow(pool, quantiles, goal, streams.stream_key(plan.seed, streams.YEARS), which)
 
 
-def _meeting(totals: Floats, first: int, rule: tuple[Goal, Reaches]) -> Floats:
-    return meet_on_network(totals, _of_realizations(rule[0], first, len(totals)), rule[1])
+def _meeting(totals: Floats, place: blocks.Place, rule: tuple[Goal, Reaches]) -> Floats:
+    return meet_on_network(totals, _of_realizations(rule[0], place.first, len(totals)), rule[1])

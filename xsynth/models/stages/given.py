@@ -18,14 +18,14 @@ from xsynth.kernels.distributions.quantiles import Quantiles
 from xsynth.kernels.runtime import Floats, one_blas_thread
 from xsynth.messages import listing, warn
 from xsynth.models.assembling import blank_ensemble
-from xsynth.models.stages.source import Draw, Request, Source
+from xsynth.models.stages.source import Draw, Request, Source, to_learn_from
 from xsynth.models.state import State
 from xsynth.record import calendars
 from xsynth.record.periods import Periods
 from xsynth.record.timeline import Timeline
 
 _UNHEARD_OF = 4.0  # a normal score
-_MOST_PILOT_YEARS = 2_000
+_FEWEST_YEARS = 400  # to regress on, for a large grid; fewer would save memory, and lose skill
 _WORDING = Wording(Parties("given=", "the model"), "select only ")
 
 
@@ -56,16 +56,15 @@ def apply(source: Source, request: Request) -> Source:
         kept = slice(lead, lead + wanted.n_years * n_periods)
         longer = wanted._replace(n_years=wanted.n_years + extra, overlap=extra)
         traces = blocks.shared(_Traces(source.quantiles(), kept, wanted.seed), "traces")
-        (pilot,) = blocks.delayed_chunks(method.draw(method.sample_in_one_run(longer))).ravel()
+        (pilot,) = to_learn_from(
+            method.draw(method.sample_in_one_run(longer)), n_periods, _FEWEST_YEARS
+        )
         past = blocks.shared((method.quantiles(), recent.values, state.worth), "given")
         regression = dask.delayed(_regress, pure=True)(pilot, traces, past)
-        return blocks.map_realizations(
-            _block,
-            source.draw(longer),
-            wanted.which.start,
-            traces,
-            regression,
-            n_steps=kept.stop - lead,
+        values = blocks.whole(source.draw(longer), "given=")
+        chunks = values.chunks[0], (kept.stop - lead,), values.chunks[2]
+        return blocks.map_places(
+            _block, values, wanted.which.start, traces, regression, chunks=chunks
         )
 
     return replace(
@@ -82,7 +81,7 @@ def _regress(pilot: Floats, traces: _Traces, past: tuple[Quantiles, Floats, Floa
     """`pilot` is one long realization of the method, which has the first of `past` as quantiles."""
     (quantiles, recent, worth), kept = past, traces.kept
     n_periods = len(recent)
-    run = pilot[0, : _MOST_PILOT_YEARS * n_periods]
+    run = pilot[0]
     scores = quantiles.scores(run, np.arange(len(run)) % n_periods)
     horizon = min(kept.stop - kept.start, HORIZON_YEARS * n_periods)
     start = kept.start - n_periods
@@ -91,8 +90,10 @@ def _regress(pilot: Floats, traces: _Traces, past: tuple[Quantiles, Floats, Floa
         return Regression.of(scores, start, observed, horizon, worth)
 
 
-def _block(values: Floats, first: int, traces: _Traces, regression: Regression) -> Floats:
-    quantiles, kept, seed = traces
+def _block(
+    values: Floats, place: blocks.Place, start: int, traces: _Traces, regression: Regression
+) -> Floats:
+    (quantiles, kept, seed), first = traces, start + place.first
     n_periods = len(quantiles.table)
     periods, before = (
         np.arange(values.shape[1]) % n_periods,

@@ -5,6 +5,8 @@ from dataclasses import replace
 import dask.array as da
 import numpy as np
 
+from xsynth.ensemble import blocks
+from xsynth.kernels.runtime import Floats
 from xsynth.models.stages.source import Draw, Request, Source
 
 
@@ -14,7 +16,11 @@ def apply(source: Source, request: Request) -> Source:
         return source
 
     def draw(wanted: Draw) -> da.Array:
-        values = source.draw(wanted)
-        return values + origin[(source.start[1] + np.arange(values.shape[1])) % len(origin)]
+        from_start = blocks.shared(np.roll(origin, -source.start[1], axis=0), "origin")
+        return blocks.map_places(_block, source.draw(wanted), from_start)
 
     return replace(source, draw=draw)
+
+
+def _block(values: Floats, place: blocks.Place, origin: Floats) -> Floats:
+    return values + origin[np.arange(place.steps.start, place.steps.stop) % len(origin)]

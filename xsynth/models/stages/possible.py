@@ -10,7 +10,7 @@ import numpy as np
 from xsynth.ensemble import blocks
 from xsynth.kernels.adjustments.confining import Confined, confine
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.models.stages.source import Draw, Request, Source
+from xsynth.models.stages.source import Draw, Request, Source, to_learn_from
 from xsynth.models.state import State
 from xsynth.record import calendars, quantities
 
@@ -38,11 +38,9 @@ def apply(source: Source, request: Request) -> Source:
         rule = blocks.shared(_Rule(variables, periods, np.ones((1, len(water)))), "rules")
         parts = [v.columns for v in variables if v.ties and water[v.columns[0]]]
         if parts and not source.exact:
-            sample = blocks.delayed_chunks(source.draw(source.sample(wanted)))
-            rule = dask.delayed(_keeping_means, pure=True)(
-                list(sample.ravel()), rule, np.hstack(parts)
-            )
-        return blocks.map_realizations(_block, values, 0, rule)
+            sample = to_learn_from(source.draw(source.sample(wanted)), state.n_periods)
+            rule = dask.delayed(_keeping_means, pure=True)(sample, rule, np.hstack(parts))
+        return blocks.map_places(_block, values, rule)
 
     return replace(source, draw=draw)
 
@@ -66,20 +64,22 @@ def limits(
 
 def _keeping_means(sample: list[Floats], rule: _Rule, parts: Array) -> _Rule:
     """Snow that is cut to its month's precipitation would be too little, so it is raised first."""
-    values, by_period = np.concatenate(sample), rule.periods == np.unique(rule.periods)[:, None]
+    values = np.concatenate(sample)
+    place = blocks.Place(0, slice(0, values.shape[1]))
+    by_period = rule.periods[place.steps] == np.unique(rule.periods)[:, None]
 
     def totals(x: Floats) -> Floats:
         return np.array([x[:, steps][..., parts].sum(axis=(0, 1)) for steps in by_period])
 
     rule, wanted = rule._replace(factors=rule.factors.repeat(len(by_period), 0)), totals(values)
     for _ in range(_ROUNDS):
-        got = totals(_block(values, 0, rule))
+        got = totals(_block(values, place, rule))
         raised = rule.factors[:, parts] * np.divide(wanted, got, out=1 + 0 * got, where=got > 0)
         rule.factors[:, parts] = raised.clip(1 / _MOST_RAISED, _MOST_RAISED)
     return rule
 
 
-def _block(values: Floats, _: int, rule: _Rule) -> Floats:
-    values = values * rule.factors[rule.periods % len(rule.factors)]
-    confine(values, rule.variables)
+def _block(values: Floats, place: blocks.Place, rule: _Rule) -> Floats:
+    values = values * rule.factors[rule.periods[place.steps] % len(rule.factors)]
+    confine(values, [variable.during(place.steps) for variable in rule.variables])
     return values

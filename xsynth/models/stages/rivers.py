@@ -11,9 +11,7 @@ from xsynth.ensemble import blocks
 from xsynth.kernels.networks.reconciliation import Weights, keeping_the_moments, reconcile
 from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.runtime import Floats
-from xsynth.models.stages.source import Draw, Request, Source
-
-_MOST_YEARS = 2_000  # of one long realization, to learn from
+from xsynth.models.stages.source import Draw, Request, Source, to_learn_from
 
 
 class _Rule(NamedTuple):
@@ -21,8 +19,8 @@ class _Rule(NamedTuple):
     weights: Weights
     first_period: int
 
-    def periods(self, n_steps: int) -> np.ndarray:
-        return (self.first_period + np.arange(n_steps)) % len(self.weights.size)
+    def periods(self, steps: slice) -> np.ndarray:
+        return (self.first_period + np.arange(steps.start, steps.stop)) % len(self.weights.size)
 
 
 def apply(source: Source, request: Request) -> Source:
@@ -35,20 +33,20 @@ def apply(source: Source, request: Request) -> Source:
 
     def draw(wanted: Draw) -> da.Array:
         sample = (source.draw_sample or source.draw)(source.sample(wanted))
-        chunks = list(blocks.delayed_chunks(sample).ravel())
+        chunks = to_learn_from(sample, request.state.n_periods)
         rule = dask.delayed(_corrected, pure=True)(chunks, plain)
-        n_series = len(request.state.layout.series)
-        totals = blocks.map_realizations(_block, source.draw(wanted), 0, rule, n_series=n_series)
+        values, n_series = source.draw(wanted), len(request.state.layout.series)
+        totals = blocks.map_places(_block, values, rule, chunks=(*values.chunks[:2], (n_series,)))
         return source.settle(totals, reaches) if source.settle else totals
 
     return replace(source, draw=draw)
 
 
 def _corrected(sample: list[Floats], rule: _Rule) -> _Rule:
-    values = np.concatenate(sample)[:, : _MOST_YEARS * len(rule.weights.size)]
-    periods = rule.periods(values.shape[1])
+    values = np.concatenate(sample)
+    periods = rule.periods(slice(0, values.shape[1]))
     return rule._replace(weights=keeping_the_moments(values, periods, rule.reaches, rule.weights))
 
 
-def _block(values: Floats, _: int, rule: _Rule) -> Floats:
-    return reconcile(values, rule.periods(values.shape[1]), rule.reaches, rule.weights)
+def _block(values: Floats, place: blocks.Place, rule: _Rule) -> Floats:
+    return reconcile(values, rule.periods(place.steps), rule.reaches, rule.weights)

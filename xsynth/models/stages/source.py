@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 
+from xsynth.ensemble import blocks
 from xsynth.kernels.distributions.change_factors import Summary
 from xsynth.kernels.distributions.quantiles import Quantiles
 from xsynth.kernels.networks.tree import Reaches
@@ -14,6 +15,7 @@ from xsynth.kernels.runtime import Array
 from xsynth.models.state import State
 
 _SAMPLE_YEARS = 1_000  # to learn from. More cost time, and add next to nothing.
+_MOST_YEARS = 2_000  # of one long realization
 
 
 class Draw(NamedTuple):
@@ -58,6 +60,14 @@ class Source:
     def sample_in_one_run(self, wanted: Draw) -> Draw:
         sample = self.sample(wanted)
         return Draw(range(1), len(sample.which) * sample.stride + sample.overlap, sample.seed)
+
+
+def to_learn_from(sample: da.Array, n_periods: int, fewest_years: int = 100) -> list[Any]:
+    """Delayed chunks of the realizations' first years, which fit in memory together."""
+    years = 2 * blocks.PART_VALUES // (n_periods * sample.shape[2])
+    n_steps = n_periods * min(max(years, fewest_years), _MOST_YEARS)
+    first = sample[: math.ceil(n_steps / sample.shape[1]), :n_steps]
+    return list(blocks.delayed_chunks(first.rechunk({1: -1})).ravel())
 
 
 class Request(NamedTuple):

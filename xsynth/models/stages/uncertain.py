@@ -32,7 +32,8 @@ def apply(source: Source, request: Request) -> Source:
 
     def draw(wanted: Draw) -> da.Array:
         change = blocks.shared(_Change(incoming, outgoing, doubt, wanted.seed), "doubt")
-        return blocks.map_realizations(_block, source.draw(wanted), wanted.which.start, change)
+        values = blocks.whole(source.draw(wanted), "uncertainty=")
+        return blocks.map_places(_block, values, wanted.which.start, change)
 
     return replace(
         source,
@@ -47,8 +48,8 @@ def apply(source: Source, request: Request) -> Source:
     )
 
 
-def _block(values: Floats, first: int, change: _Change) -> Floats:
-    incoming, outgoing, doubt, seed = change
+def _block(values: Floats, place: blocks.Place, start: int, change: _Change) -> Floats:
+    (incoming, outgoing, doubt, seed), first = change, start + place.first
     periods = np.arange(values.shape[1]) % len(incoming.table)
     ties = incoming.draw_ties(streams.stream_key(seed, streams.TIES), first, values.shape[:2])
     scores = incoming.scores(values, periods, ties)

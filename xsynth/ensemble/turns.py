@@ -1,0 +1,121 @@
+"""Compute one part of a lazy ensemble after another, and keep for the next what both need.
+
+So a pool is made once, and a model or a record is sent to a cluster once.
+"""
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import chain, pairwise
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+from dask.base import get_scheduler
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
+from dask.sizeof import sizeof
+
+from xsynth.ensemble.blocks import MARK
+from xsynth.kernels.runtime import Array
+
+_LARGE_BYTES = 100_000_000  # a smaller state goes in the graph, where it outlives any worker
+
+
+class _Work(NamedTuple):
+    arrays: Sequence[da.Array]
+    keys: list[Any]
+    graph: HighLevelGraph
+
+    @classmethod
+    def of(cls, arrays: Sequence[da.Array]) -> "_Work":
+        keys = [array.__dask_keys__() for array in arrays]
+        graph = HighLevelGraph.merge(*(array.dask for array in arrays))
+        return cls(arrays, keys, graph.cull(set(flatten(keys))))
+
+    def ours(self) -> set[Any]:
+        layers = self.graph.layers.values()
+        return {key for layer in layers if MARK in (layer.annotations or ()) for key in layer}
+
+    def also_in(self, earlier: "_Work") -> list[Any]:
+        """The last of its tasks that both have. Only ours count: a file is better read again."""
+        ours, needs, found = earlier.ours(), self.graph.get_all_dependencies(), []
+        waiting = list(seen := set(flatten(self.keys)))
+        while waiting:
+            if (key := waiting.pop()) in ours:
+                found.append(key)
+            else:
+                waiting += (new := needs.get(key, set()) - seen)
+                seen |= new
+        return found
+
+
+def in_turn(parts: Iterable[Sequence[da.Array]]) -> Iterator[list[Array]]:
+    get: Any = get_scheduler(cls=da.Array)
+    client = getattr(get, "__self__", None)
+    if not hasattr(client, "gather"):
+        yield from (_joined(*done) for done in _started(parts, get, None))
+        return
+    # The workers go on with the next part while this one is used.
+    started = _started(parts, partial(get, sync=False), client)
+    for done, _ in pairwise(chain(started, [None])):
+        assert done is not None and client is not None
+        yield _joined(done[0], client.gather(done[1]))
+
+
+def _started(
+    parts: Iterable[Sequence[da.Array]], get: Any, client: Any
+) -> Iterator[tuple[Sequence[da.Array], Any]]:
+    """Each part's arrays, and their chunks or the futures of those."""
+    held: dict[Any, Any] = {}
+    sent: dict[str, Any] = {}
+    for work, following in pairwise(chain(map(_Work.of, parts), [None])):
+        assert work is not None
+        graph = {**work.graph, **held}
+        if client:
+            _send_large_states(work, graph, sent, client)
+        kept = [key for key in following.also_in(work) if not sent.get(key)] if following else []
+        wanted = [work.keys, kept]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            chunks, values = get(da.optimize(graph, wanted), wanted)
+        held = {
+            key: value if client else (partial(_itself, value),)
+            for key, value in zip(kept, values, strict=True)
+        }
+        yield work.arrays, chunks
+        del chunks
+
+
+def _send_large_states(
+    work: _Work, graph: dict[Any, Any], sent: dict[str, Any], client: Any
+) -> None:
+    """Straight to the workers, since one that gets it in a graph can come to hold it twice."""
+    needs = work.graph.get_all_dependencies()
+    for name in (key for key in work.ours() if isinstance(key, str)):  # those of `blocks.shared`
+        if name not in sent:
+            state = dask.get({name: graph[name]}, name)
+            sent[name] = _on_every_worker(state, client) if sizeof(state) > _LARGE_BYTES else []
+        for future in sent[name][:1]:
+            graph[name] = graph[future.key] = future
+            for key, task in graph.items():
+                if name in needs.get(key, ()) and hasattr(task, "substitute"):
+                    graph[key] = task.substitute({name: future.key})
+
+
+def _on_every_worker(state: Any, client: Any) -> list[Any]:
+    """Its future, and then some that keep it there for as long as they are held."""
+    (future,), workers = client.scatter([state], hash=False), list(client.nthreads())
+    # The cluster drops any copy that no task waits for, so these tasks can never run.
+    waiting = [client.submit(id, future, pure=False, resources={MARK: 1}) for _ in workers]
+    for worker in workers:
+        client.submit(id, future, pure=False, workers=[worker]).result()
+    return [future, *waiting]
+
+
+def _itself(value: Any) -> Any:
+    return value
+
+
+def _joined(arrays: Sequence[da.Array], chunks: Any) -> list[Array]:
+    return [array.__dask_postcompute__()[0](own) for array, own in zip(arrays, chunks, strict=True)]
