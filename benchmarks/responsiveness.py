@@ -28,7 +28,7 @@ def start() -> None:
         )
     for what, time, limit in (
         ("import xsynth", imported, 1.25),
-        ("The demo on first use", first, 13),
+        ("The demo on first use", first, 8),
         ("The demo afterwards", later, 4.5),
     ):
         at_most(f"{what}, over importing xarray and dask", f"{time:.1f} s", time / base, limit)

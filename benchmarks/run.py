@@ -13,6 +13,7 @@ import grids
 import networks
 import peers
 import planning
+import releases
 import responsiveness
 import rivers
 import scaling
@@ -28,6 +29,7 @@ BENCHMARKS = {
         peers.printed_algorithm,
         peers.daily,
         peers.validation,
+        releases.earlier,
         responsiveness.start,
         responsiveness.writers,
         responsiveness.sites,

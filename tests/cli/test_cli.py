@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 import xarray as xr
 
-from xsynth.cli import main
+from xsynth.cli import first_run, main
+from xsynth.kernels import runtime
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals, limits and terminals")
 COMMAND = [sys.executable, "-m", "xsynth", "kirsch", "in.nc", "-o", "out.nc"]
@@ -253,3 +254,17 @@ def test_a_command_says_once_that_it_is_compiling(run, tmp_path):
         for _ in range(2)
     )
     assert (first.count("Compiling"), second.count("Compiling")) == (1, 0)
+
+
+def test_the_helper_compiles_only_its_half(monkeypatch):
+    asked = {}
+
+    def note(name):
+        return asked.setdefault(name, name in first_run._LATER)
+
+    monkeypatch.setattr(
+        first_run.runtime, "compiling_if", lambda _, real=runtime.compiling_if: real(note)
+    )
+    first_run.compile_later_kernels()
+    assert set(asked) > first_run._LATER
+    assert not any(map(runtime.awaits_compiling, first_run._LATER))

@@ -1,10 +1,13 @@
 """The ``xsynth`` command: arguments in, library calls out, and one line if something fails."""
 
 import gc
+import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 from xsynth import signals
+from xsynth.cli.first_run import with_a_helper
 
 # Libraries make a million objects that live for good, and scanning them again and again would take
 # a fifth of a short command's time. Fewer here free other garbage sooner.
@@ -17,7 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _run(argv)
     gc.freeze()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    status = _run(None)
+    with with_a_helper() if sys.argv[1:2] in (["demo"], ["ilich"]) else nullcontext():
+        status = _run(None)
     gc.freeze()  # or Python would scan everything several times more as it exits
     return status
 

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import itertools
+import os
 import pickle
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -23,6 +24,7 @@ Array = NDArray[Any]
 _lock = threading.Lock()
 _unregistered: list[tuple[Callable[..., Any], dict[str, Any]]] = []
 _listeners: list[Callable[[], None]] = []
+_conditions: list[Callable[[str], bool]] = []
 _blas_users = 0
 _blas_threads: list[int] = []
 
@@ -61,6 +63,8 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         nonlocal on_disk
+        if not all(allows(function.__name__) for allows in _conditions):
+            return function(*args, **kwargs)
         with _lock:
             kernel = dispatcher(on_disk)
         try:
@@ -83,6 +87,23 @@ def on_first_compile(tell: Callable[[], None]) -> Iterator[None]:
         yield
     finally:
         _listeners.clear()
+
+
+@contextmanager
+def compiling_if(condition: Callable[[str], bool]) -> Iterator[None]:
+    """A kernel runs as plain Python unless `condition(its name)`."""
+    _conditions.append(condition)
+    try:
+        yield
+    finally:
+        _conditions.remove(condition)
+
+
+def awaits_compiling(name: str) -> bool:
+    """Without importing numba. A read-only install has its cache elsewhere, and gives False."""
+    folder = Path(os.environ.get("NUMBA_CACHE_DIR") or Path(__file__).parent)
+    usable = not folder.exists() or os.access(folder, os.W_OK)
+    return usable and not any(folder.rglob(f"*.{name}_{_source_digest()}*.nbc"))
 
 
 @functools.cache

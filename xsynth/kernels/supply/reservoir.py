@@ -53,7 +53,7 @@ def sequent_peak(
     also full before each step in `refills`.
     """
     state = _state(2, inflow, demand, before)
-    _sequent_peak(inflow, demand, steps, refills, state)
+    _sequent_peak(inflow, demand, steps, refills, state, np.empty((2, len(demand))))
     return state
 
 
@@ -94,9 +94,9 @@ def _drawn_down(deficit: float, demand: float, inflow: float) -> float:
 
 @compiled
 def _sequent_peak(
-    inflow: Floats, demand: Floats, steps: Steps, refills: Array, state: Floats
+    inflow: Floats, demand: Floats, steps: Steps, refills: Array, state: Floats, room: Floats
 ) -> None:
-    peaks, deficits = np.empty(len(demand)), np.empty(len(demand))
+    peaks, deficits = room[0], room[1]
     for r in range(len(inflow)):
         for s in range(inflow.shape[2]):
             for k in range(len(demand)):

@@ -1,0 +1,54 @@
+"""On first use, a second process compiles the later half of Ilich's kernels into their cache."""
+
+import functools
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from xsynth.kernels import runtime
+
+_LATER = {"add_yearly_pulls", "_sweep", "_merge", "_runs", "_sequent_peak"}
+
+
+@contextmanager
+def with_a_helper() -> Iterator[None]:
+    """If the helper fails, this process finds nothing in the cache and compiles them itself."""
+    if (os.cpu_count() or 1) < 2 or not runtime.awaits_compiling("add_yearly_pulls"):
+        yield
+        return
+    silent = subprocess.DEVNULL
+    work = f"import gc; gc.disable(); import {__name__} as helper; helper.compile_later_kernels()"
+    helper = subprocess.Popen([sys.executable, "-P", "-c", work], stdout=silent, stderr=silent)
+
+    @functools.cache
+    def once_it_is_there(name: str) -> bool:
+        while name in _LATER and helper.poll() is None and runtime.awaits_compiling(name):
+            time.sleep(0.02)
+        return True
+
+    try:
+        with runtime.compiling_if(once_it_is_there):
+            yield
+    finally:
+        helper.kill()
+        helper.wait()
+
+
+def compile_later_kernels() -> None:
+    """A tiny job with the types of a real one. The earlier kernels run as plain Python."""
+    from xsynth.data.invented import weather_station
+    from xsynth.kernels.ilich import pool
+    from xsynth.kernels.statistics import periodic
+    from xsynth.models.ilich import Ilich
+
+    with runtime.compiling_if(_LATER.__contains__):
+        model = Ilich.fit(weather_station(12)[["pr", "tas"]], refine=1, tolerance=0, check=False)
+        years = pool.make_pool(model._recipe, 24, np.random.default_rng(0)).values.copy()
+        shares, both = np.full(12, 1 / 12), np.arange(2)
+        reference = periodic.make_reference(years, both > 0, shares, 0.2, shares[:2], both)
+        periodic.periodic_statistics(years[None], np.ones(23, bool), reference)
