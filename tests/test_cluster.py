@@ -3,6 +3,7 @@
 import os
 from unittest import mock
 
+import dask
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
@@ -116,3 +117,15 @@ def test_a_large_record_reaches_each_worker_once(client, basin, tmp_path, monkey
     logs = client.run(lambda dask_worker: list(dask_worker.transfer_incoming_log)).values()
     assert sum(key[:5] == "_Plan" for log in logs for one in log for key in one["keys"]) == 1
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "days.nc"), locally(days))
+
+
+def test_decisions(client, months):
+    ens = generate(months.flow, "ilich", n_realizations=50, chunks=10)
+    for decide in (
+        lambda x: x.synth.firm_yield(capacity=1e7, return_period=20),
+        lambda x: x.synth.design_droughts(return_period=50),
+        lambda x: x.synth.representative(5).weight,
+    ):
+        with dask.config.set(scheduler="synchronous"):
+            local = decide(ens)
+        xr.testing.assert_allclose(decide(ens), local)

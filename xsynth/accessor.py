@@ -3,8 +3,9 @@
 Each also imports its own part of it, so that ``import xsynth`` costs little more than xarray.
 """
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Generic, TypeVar, Unpack
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, Unpack
 
 import pandas as pd
 import xarray as xr
@@ -306,6 +307,136 @@ class SynthAccessor(Generic[Data]):
         from xsynth.operations import droughts
 
         return droughts.droughts(self._obj, obs, options)
+
+    @keywords()
+    def firm_yield(
+        self,
+        *,
+        capacity: Factor,
+        pattern: Factor | None = None,
+        **options: Unpack[declared.Supplying],
+    ) -> Data:
+        """The largest demand that a reservoir on each series meets. It is the inverse of `storage`.
+
+        Parameters
+        ----------
+        capacity : float, DataArray, or a mapping of those by variable
+            A volume, as for `reliability`.
+        pattern : likewise, optional
+            The demand along ``month`` (1-12), in any units. The yield is then its mean over the
+            twelve months.
+        {keywords}
+
+        Returns
+        -------
+        Dataset or DataArray
+            In the series' units. With a return period it is computed at once, and has no
+            realizations. ``interval=True`` adds a dimension ``estimate``: low, best and high.
+
+        Examples
+        --------
+        >>> import xsynth
+        >>> flow = xsynth.example().streamflow.sel(site="01463500")
+        >>> round(flow.synth.firm_yield(capacity=flow.synth.storage(demand=150)).item())
+        150
+        """
+        from xsynth.operations import firm_yield
+
+        return firm_yield.firm_yield(self._obj, capacity, pattern, options)
+
+    @keywords()
+    def design_droughts(
+        self, *, return_period: float, **options: Unpack[declared.DesigningDroughts]
+    ) -> Data:
+        """A small ensemble of droughts that are about as rare as asked, cut from this one.
+
+        Parameters
+        ----------
+        return_period : float
+            The mean number of years between separate droughts with as low a running mean.
+        {keywords}
+
+        Returns
+        -------
+        Dataset or DataArray
+            Every series, for a few whole years around each drought. Along ``realization`` are its
+            ``return_period``, ``level`` and ``drought_start``, and the ``source_realization`` and
+            ``source_start`` from which it was cut.
+
+        Examples
+        --------
+        >>> import xsynth
+        >>> ens = xsynth.example().synth.ilich(n_realizations=40, n_years=50, seed=1)
+        >>> ens.synth.design_droughts(return_period=100, window=18, n_events=3).streamflow.shape
+        (3, 72, 4)
+        """
+        from xsynth.operations import design_droughts
+
+        return design_droughts.design_droughts(self._obj, return_period, options)
+
+    @keywords()
+    def drought_levels(self, **options: Unpack[declared.TabulatingDroughts]) -> xr.DataArray:
+        """How low the running mean falls, by ``window`` and ``return_period``.
+
+        Parameters
+        ----------
+        {keywords}
+        """
+        from xsynth.operations.design_droughts import Search
+
+        asked: Mapping[str, Any] = options
+        return Search.of(self._obj, asked["series"]).levels(
+            asked["windows"], asked["return_periods"]
+        )
+
+    @keywords()
+    def plot_drought_levels(
+        self,
+        obs: Labelled,
+        *,
+        ax: "Axes | None" = None,
+        **options: Unpack[declared.TabulatingDroughts],
+    ) -> "Axes":
+        """Draw `drought_levels`, with the record's droughts at their own return periods.
+
+        Parameters
+        ----------
+        obs : Dataset or DataArray
+            The record.
+        ax : matplotlib Axes, optional
+            Where to draw. By default, on a new figure.
+        {keywords}
+        """
+        from xsynth.validation import level_plot
+
+        return level_plot.plot_drought_levels(self._obj, obs, options, ax)
+
+    def representative(
+        self, n: int, *, statistic: Labelled | Callable[[Data], Labelled] | None = None
+    ) -> Data:
+        """`n` realizations, with a coordinate ``weight``, that stand for this whole ensemble.
+
+        They keep their labels. The attribute ``xsynth_representative`` says how well they match.
+        They cannot show what is rarer than about 1 in `n`.
+
+        Parameters
+        ----------
+        n : int
+            How many to choose.
+        statistic : DataArray or Dataset along ``realization``, or a function that gives one
+            What their weighted spread is to match. By default, each series' mean and, for water,
+            its storage at three yields and its driest one and three years.
+
+        Examples
+        --------
+        >>> import xsynth
+        >>> few = xsynth.example().synth.kirsch(n_realizations=200, seed=1).synth.representative(10)
+        >>> few.sizes["realization"], round(few.weight.sum().item(), 6)
+        (10, 1.0)
+        """
+        from xsynth.operations import representative
+
+        return representative.representative(self._obj, n, statistic)
 
     def plot_traces(
         self, recent: Labelled, series: int | str = 0, *, ax: "Axes | None" = None

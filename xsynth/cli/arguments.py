@@ -103,6 +103,35 @@ def build_parser() -> argparse.ArgumentParser:
     )
     sub.add_argument("--gains", action="store_true", help="write the local inflow at each gauge")
     _add_flags(sub, "gains, if the ensemble carries no network", declared.Linking)
+
+    sub = command("firm-yield", "find the largest demand that a reservoir meets", None)
+    sub.add_argument("ensemble", help=_ENSEMBLE)
+    sub.add_argument(
+        "--capacity", type=float, nargs="+", required=True, metavar="X", help="one or more"
+    )
+    sub.add_argument(
+        "--capacity-units", metavar="TEXT", help="by default m3 for a flow in m3 s-1, and so on"
+    )
+    sub.add_argument(
+        "--pattern", type=float, nargs=12, metavar="X", help="each month's demand, in any units"
+    )
+    _add_flags(sub, "the yield", declared.Supplying)
+    _add_cluster_flags(sub)
+
+    sub = command("design-droughts", "cut out droughts of a given rarity", _ENSEMBLE)
+    sub.add_argument("ensemble", help=_ENSEMBLE)
+    sub.add_argument(
+        "--return-period", type=float, required=True, metavar="YEARS", help="their rarity"
+    )
+    sub.add_argument("--plot", metavar="FILE", help="draw the drought levels by return period")
+    sub.add_argument("--record", nargs="+", metavar="FILE", help="the record, for the plot")
+    _add_flags(sub, "the droughts", declared.DesigningDroughts)
+    _add_cluster_flags(sub)
+
+    sub = command("representative", "choose a few weighted realizations", _ENSEMBLE)
+    sub.add_argument("ensemble", help=_ENSEMBLE)
+    sub.add_argument("-n", type=int, required=True, help="how many to choose")
+    _add_cluster_flags(sub)
     return parser
 
 

@@ -11,8 +11,9 @@ import xarray as xr
 from tqdm.dask import TqdmCallback
 
 from xsynth import checks
-from xsynth.cli import long_records
+from xsynth.cli import decisions, long_records
 from xsynth.cli.console import in_flags
+from xsynth.cli.output import check_output, tell, write_ensemble
 from xsynth.data import example
 from xsynth.handover.futures import change_factors
 from xsynth.kernels.runtime import on_first_compile
@@ -21,14 +22,14 @@ from xsynth.models.methods import METHODS
 from xsynth.options import declared
 from xsynth.options.signatures import completed, picked
 from xsynth.readers.datasets import open_dataset
-from xsynth.readers.opening import expand, open_record, read_files
+from xsynth.readers.opening import open_record, read_files
 from xsynth.readers.overview import describe_record, inspect_record, is_yearly
 from xsynth.record.findings import in_brief
 from xsynth.validation.catalogue import STATISTICS
 from xsynth.validation.record_plot import plot_record
 from xsynth.validation.report import Report
 from xsynth.validation.summary import amount, failures_in_words
-from xsynth.writers.atomic import check_target, local_path, replacing
+from xsynth.writers.atomic import check_target, replacing
 from xsynth.writers.whole import check_format
 
 _EXPORTS = {".h5": "pywr", ".hdf5": "pywr", ".dss": "dss"}
@@ -50,7 +51,7 @@ def generate(args: Namespace) -> None:
         *_files(args, "downstream"),
         *long_records.files(args).values(),
     ]
-    _check_output(args, [*args.record, *others])
+    check_output(args, [*args.record, *others])
     check_format(args.output)
     daily = picked(declared.Patterning, vars(args))
     if (daily or hasattr(args, "extremes")) and not args.daily:
@@ -70,26 +71,24 @@ def generate(args: Namespace) -> None:
     ensemble = getattr(obs.synth, args.command)(**options)
     seed = ensemble.attrs["xsynth_seed"]
     if "annual" in options:
-        _print(
-            args, ensemble.attrs["xsynth_annual"].replace("the", "The", 1) + f" by {args.annual}"
-        )
+        tell(args, ensemble.attrs["xsynth_annual"].replace("the", "The", 1) + f" by {args.annual}")
     for told in ("xsynth_remarks", "xsynth_as_of"):
         for line in ensemble.attrs.get(told, "").splitlines():
-            _print(args, line[0].upper() + line[1:])
+            tell(args, line[0].upper() + line[1:])
     if hasattr(args, "past"):
         factors = change_factors(*(open_record(paths) for paths in (args.past, args.future)))
-        _print(args, str(factors))
+        tell(args, str(factors))
         ensemble = ensemble.synth.rescale(**factors)
     if args.daily:
         ensemble = ensemble.synth.disaggregate(obs, seed=seed, **daily)
     if hasattr(args, "extremes"):
         ensemble = ensemble.synth.rescale(extremes=args.extremes)
-    _write(args, ensemble, args.output)
+    write_ensemble(args, ensemble, args.output)
 
 
 def validate(args: Namespace) -> None:
     if args.output:
-        _check_output(args, [args.ensemble, *args.record])
+        check_output(args, [args.ensemble, *args.record])
     obs, options = _read(args, declared.Validating)
     with open_dataset(args.ensemble) as ensemble, TqdmCallback(disable=args.quiet or None):
         report = ensemble.synth.validate(obs, **options)
@@ -99,7 +98,7 @@ def validate(args: Namespace) -> None:
 def inspect(args: Namespace) -> None:
     if args.plot:
         args.output = args.plot
-        _check_output(args, args.record)
+        check_output(args, args.record)
     obs, notes, codes = _open(args, args.record)
     options = picked(declared.Reading, vars(args)) | codes
     if is_yearly(obs):
@@ -123,15 +122,15 @@ def export(args: Namespace) -> None:
     if (links := getattr(args, "downstream", None)) and not args.gains:
         raise ValueError("--downstream applies to local inflows; add --gains")
     if form != "csv":
-        _check_output(args, [args.ensemble])
+        check_output(args, [args.ensemble])
     with open_dataset(args.ensemble) as ensemble:
         flows = ensemble.synth.gains(downstream=links) if args.gains else ensemble
         write = getattr(flows.synth, f"to_{form}")
         names = write(args.output, overwrite=args.overwrite, progress=not args.quiet)
     if form == "csv":
-        _print(args, f"Wrote {counted(len(names), 'table')} to {args.output}")
+        tell(args, f"Wrote {counted(len(names), 'table')} to {args.output}")
     else:
-        _print(args, f"Wrote {args.output}: {listing(names, 4)}")
+        tell(args, f"Wrote {args.output}: {listing(names, 4)}")
 
 
 def demo(args: Namespace) -> None:
@@ -142,16 +141,16 @@ def demo(args: Namespace) -> None:
     for path in paths:
         check_target(path, overwrite=args.overwrite)
     obs = example()
-    _print(args, f"Read the example record (USGS, Delaware River basin): {describe_record(obs)}")
-    _write(args, obs.synth.ilich(n_realizations=100, seed=42), paths[0])
+    tell(args, f"Read the example record (USGS, Delaware River basin): {describe_record(obs)}")
+    write_ensemble(args, obs.synth.ilich(n_realizations=100, seed=42), paths[0])
     with open_dataset(paths[0]) as ensemble:
         report = ensemble.synth.validate(obs)
     summary = report.summary().xs("streamflow", level="variable")
-    _print(args, f"\n{'Compared with the record':44}{'error':>7}")
+    tell(args, f"\n{'Compared with the record':44}{'error':>7}")
     for name in _DEMO_ROWS:
         error, verdict = summary.loc[name, "error"], "ok" if summary.loc[name, "ok"] else "FAILED"
-        _print(args, f"  {STATISTICS[name].title:42}{amount(name, error):>7}  {verdict}")
-    _print(args, "")
+        tell(args, f"  {STATISTICS[name].title:42}{amount(name, error):>7}  {verdict}")
+    tell(args, "")
     _conclude(args, report, paths[1])
 
 
@@ -161,33 +160,21 @@ _COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "inspect": inspect,
     "export": export,
     "demo": demo,
+    "firm-yield": decisions.firm_yield,
+    "design-droughts": decisions.design_droughts,
+    "representative": decisions.representative,
 }
 
 
 def run(args: Namespace) -> None:
     context = copy_context()
     context.run(QUIET.set, getattr(args, "quiet", False))
-    with on_first_compile(lambda: _print(args, _COMPILING)):
+    with on_first_compile(lambda: tell(args, _COMPILING)):
         context.run(_COMMANDS[args.command], args)
 
 
 def _files(args: Namespace, *flags: str) -> list[str]:
     return [getattr(args, flag) for flag in flags if hasattr(args, flag)]
-
-
-def _print(args: Namespace, text: str) -> None:
-    if not getattr(args, "quiet", False):
-        print(text, flush=True)
-
-
-def _check_output(args: Namespace, inputs: Sequence[str]) -> None:
-    output = local_path(args.output).resolve()
-    for path in map(Path.resolve, expand(inputs)):
-        # A Zarr store is a folder, so either may lie inside the other.
-        nested = output.is_relative_to(path) or path.is_relative_to(output)
-        if nested or (output.exists() and output.samefile(path)):
-            raise ValueError(f"{args.output} is an input; choose another name for the output")
-    check_target(output, overwrite=args.overwrite)
 
 
 def _open(args: Namespace, paths: Sequence[str]) -> tuple[xr.Dataset, list[str], dict[str, Any]]:
@@ -210,7 +197,7 @@ def _read(args: Namespace, group: Any) -> tuple[xr.Dataset, dict[str, Any]]:
 
 def _read_given(args: Namespace, obs: xr.Dataset, options: dict[str, Any]) -> xr.Dataset:
     recent, notes, _ = _open(args, args.given)
-    _print(args, "Given " + "; ".join([describe_record(recent, options), *notes]))
+    tell(args, "Given " + "; ".join([describe_record(recent, options), *notes]))
     # A table of one gauge that names none is called after its file.
     sites, name = recent.indexes.get("site", ()), Path(args.given[0]).name
     if obs.sizes.get("site") == 1 == len(sites) and name.startswith(f"{sites[0]}."):
@@ -236,22 +223,13 @@ def _words_and_codes(option: str, texts: list[str]) -> tuple[list[str], Any]:
     return words, codes.get("", codes or None)
 
 
-def _write(args: Namespace, ensemble: xr.Dataset, path: str | Path) -> None:
-    ensemble.synth.write(path, overwrite=args.overwrite, progress=not args.quiet)
-    _print(
-        args,
-        f"Wrote {path}: {counted(ensemble.sizes['realization'], 'realization')} of "
-        f"{ensemble.sizes['time']:,} steps, seed {ensemble.attrs['xsynth_seed']}",
-    )
-
-
 def _conclude(args: Namespace, report: Report, page: str | Path) -> None:
     summary = report.summary()
     for caveat in report._caveats():
-        _print(args, in_flags(caveat[0].upper() + caveat[1:]))
-    _print(args, f"{summary['ok'].sum()} of {len(summary)} checks pass")
+        tell(args, in_flags(caveat[0].upper() + caveat[1:]))
+    tell(args, f"{summary['ok'].sum()} of {len(summary)} checks pass")
     for failure in failures_in_words(summary):
-        _print(args, f"  {failure}")
+        tell(args, f"  {failure}")
     if page:
         report.to_html(page, overwrite=args.overwrite)
-        _print(args, f"Wrote {page}")
+        tell(args, f"Wrote {page}")

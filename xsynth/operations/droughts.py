@@ -20,7 +20,7 @@ from xsynth.handover.volumes import Volumes
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.supply.runs import run_totals, running_mean, shortfalls
 from xsynth.messages import counted, listing, warn
-from xsynth.operations.inflows import is_record, warn_if_kirsch, water_variables
+from xsynth.operations.inflows import is_record, warn_if_chosen, warn_if_kirsch, water_variables
 from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
 from xsynth.record import calendars
@@ -67,6 +67,7 @@ def droughts(
     ensemble, step = pair.ensemble, pair.ensemble.timeline.step
     freq = step if step != "daily" else stated_options(ensemble.attrs).get("freq", "monthly")
     warn_if_kirsch(ensemble)
+    warn_if_chosen(obj)
     record, window = pair.read(freq), options["window"]
     record = replace(record, values=running_mean(record.values, window))
     levels = _levels(record, options["drought_quantile"], window)

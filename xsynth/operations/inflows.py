@@ -42,7 +42,9 @@ class Inflows(NamedTuple):
             ensemble = ensemble.only(water_variables(ensemble.layout(), aggregate, timeline))
         layout, realizations = ensemble.layout(), realizations_of(ds)
         edges = ensemble.own_steps().edges
-        axes = Axes(layout, realizations, timeline.calendar, edges[:-1], edges[1:])
+        axes = Axes(
+            layout, realizations, timeline.calendar, edges[:-1], edges[1:], ensemble.start_month()
+        )
         return cls(ensemble.stack(layout), axes, ensemble.summed(layout, aggregate))
 
     @classmethod
@@ -68,7 +70,14 @@ class Inflows(NamedTuple):
             )
         _warn_of_gaps(periods)
         values = da.from_array(np.ascontiguousarray(periods.values[None]), chunks=-1)
-        axes = Axes(periods.layout, xr.Dataset(), timeline.calendar, edges[:-1], edges[1:])
+        axes = Axes(
+            periods.layout,
+            xr.Dataset(),
+            timeline.calendar,
+            edges[:-1],
+            edges[1:],
+            likely_start_month(timeline),
+        )
         return cls(values, axes, periods.summed, own_steps)
 
     @property
@@ -94,6 +103,16 @@ def warn_if_kirsch(ensemble: Ensemble) -> None:
             "this is a Kirsch ensemble, whose droughts are too mild: it needs 11-21% less storage "
             "than a real river does, and as little as half for the sum of many. Use the Ilich "
             "method (synth.ilich) for storage, reliability and droughts"
+        )
+
+
+def warn_if_chosen(obj: xr.Dataset | xr.DataArray) -> None:
+    if any(
+        "realization" in obj[n].dims for n in {"weight", "source_realization"} & set(obj.coords)
+    ):
+        warn(
+            "these realizations were chosen, and are no random sample, so they cannot say how rare "
+            "anything is. Use the ensemble that they were chosen from"
         )
 
 

@@ -13,7 +13,7 @@ from xsynth.ensemble.blocks import Place
 from xsynth.handover import volumes as conversion
 from xsynth.handover.factors import Axes, Form, Numbers, Part, grid_of, read_parts
 from xsynth.handover.volumes import Volumes
-from xsynth.kernels.runtime import Floats
+from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.supply import reservoir
 from xsynth.messages import listing
 from xsynth.operations.inflows import Gaps, Inflows
@@ -31,7 +31,7 @@ _MEASURES = {
 }
 
 
-class _Cases(NamedTuple):
+class Cases(NamedTuple):
     steps: reservoir.Steps
     demand: Floats  # (case, month, series)
     capacity: Floats | None  # (case, realization or 1, series)
@@ -40,9 +40,18 @@ class _Cases(NamedTuple):
         assert self.capacity is not None
         return self.capacity.take(place.first + np.arange(count), axis=1, mode="wrap")
 
+    def unknown(self, place: Place, gaps: Gaps) -> Array:
+        """(case, realization, series): where the answer is NaN."""
+        lacking = np.isnan(self.demand).any(axis=1, keepdims=True) | gaps.broken
+        return (
+            lacking
+            if self.capacity is None
+            else lacking | np.isnan(self.capacities(place, len(gaps.broken)))
+        )
+
 
 def storage(obj: Labelled, demand: Factor, options: Mapping[str, Any]) -> Any:
-    inflows = _inflows(obj, demand, options)
+    inflows = inflows_for(obj, demand, options)
     layout, volumes = inflows.axes.layout, inflows.volumes()
     result = _run(obj, inflows, volumes, demand, None)[0]
     for name, numbers in layout.template.data_vars.items():
@@ -62,7 +71,7 @@ def storage(obj: Labelled, demand: Factor, options: Mapping[str, Any]) -> Any:
 def reliability(
     obj: Labelled, capacity: Factor, demand: Factor, options: Mapping[str, Any]
 ) -> xr.Dataset:
-    inflows = _inflows(obj, demand, options)
+    inflows = inflows_for(obj, demand, options)
     measures, found = {}, _run(obj, inflows, inflows.volumes(), demand, capacity)
     for measure, ds in zip(_MEASURES, found, strict=True):
         array = ds.to_dataarray(VARIABLE_DIM) if len(ds) > 1 else ds[inflows.axes.layout.names[0]]
@@ -71,7 +80,7 @@ def reliability(
     return xr.Dataset(measures)
 
 
-def _inflows(obj: Labelled, demand: Factor, options: Mapping[str, Any]) -> Inflows:
+def inflows_for(obj: Labelled, demand: Factor, options: Mapping[str, Any]) -> Inflows:
     if isinstance(demand, Mapping) and options["variables"] is None:
         options = {**options, "variables": list(demand)}
     return Inflows.of(obj, options)
@@ -81,26 +90,37 @@ def _run(
     obj: Labelled, inflows: Inflows, volumes: Volumes, demand: Factor, capacity: Factor | None
 ) -> list[xr.Dataset]:
     """The storage or, given a capacity, each of the measures."""
-    layout, values, n_series = inflows.axes.layout, inflows.values, len(inflows.summed)
-    cases, grid = _cases(inflows, volumes, demand, capacity)
-    n_results = 1 if capacity is None else len(_MEASURES)
-    found = blocks.fold(_advance, _results, values, cases, (n_results, grid.size, n_series))
-    found = da.moveaxis(found, 0, -2).reshape(n_results, *grid.shape, len(values), n_series)
-    coords = {name: c.variable for name, c in grid.coords.items()}
-    if "realization" in obj.coords:
-        coords["realization"] = labels.without_provenance(obj["realization"].variable)
-    results = []
-    for i in range(n_results):
-        part, dims = found[i], (*grid.dims, "realization")
-        if "realization" not in obj.dims:
-            part, dims = part[..., 0, :], grid.dims
-        ds = labels.label(part, dims, layout, coords, np.float64).drop_attrs(deep=False)
-        ds = ds.drop_vars("cell_methods", errors="ignore")
-        results.append(ds.assign({n: _ordered_like(ds[n], obj) for n in layout.names}))
-    if any(variable.chunks for variable in as_dataset(obj).variables.values()):
-        return results
+    cases, grid = cases_of(inflows, volumes, demand, capacity)
+    shape = 1 if capacity is None else len(_MEASURES), grid.size, len(inflows.summed)
+    found = da.moveaxis(blocks.fold(_advance, _results, inflows.values, cases, shape), 0, -2)
+    results = [labelled(part, obj, inflows, grid) for part in found]
     # What dask does not hold is answered at once, as in xarray, and is not sent to a cluster.
-    return list(dask.compute(*results, scheduler="threads"))
+    return results if is_lazy(obj) else list(dask.compute(*results, scheduler="threads"))
+
+
+def is_lazy(obj: Labelled) -> bool:
+    return any(variable.chunks for variable in as_dataset(obj).variables.values())
+
+
+def labelled(
+    found: da.Array,
+    obj: Labelled,
+    inflows: Inflows,
+    grid: xr.DataArray,
+    by_realization: bool = True,
+) -> xr.Dataset:
+    """Of (case, realization, series) values, or of (case, series) ones."""
+    layout, coords = inflows.axes.layout, {name: c.variable for name, c in grid.coords.items()}
+    if by_realization and "realization" in obj.coords:
+        coords |= {n: c.variable for n, c in obj.coords.items() if c.dims == ("realization",)}
+        coords["realization"] = labels.without_provenance(obj["realization"].variable)
+    sizes = dict(grid.sizes)
+    if by_realization and "realization" in obj.dims:
+        sizes["realization"] = len(inflows.values)
+    found = found.reshape(*sizes.values(), found.shape[-1])
+    ds = labels.label(found, tuple(sizes), layout, coords, np.float64).drop_attrs(deep=False)
+    ds = ds.drop_vars("cell_methods", errors="ignore")
+    return ds.assign({name: _ordered_like(ds[name], obj) for name in layout.names})
 
 
 def _ordered_like(array: xr.DataArray, obj: Labelled) -> xr.DataArray:
@@ -108,11 +128,15 @@ def _ordered_like(array: xr.DataArray, obj: Labelled) -> xr.DataArray:
     return array.transpose(..., *(dim for dim in source.dims if dim in array.dims))
 
 
-def _cases(
-    inflows: Inflows, volumes: Volumes, demand: Factor, capacity: Factor | None
-) -> tuple[_Cases, xr.DataArray]:
+def cases_of(
+    inflows: Inflows,
+    volumes: Volumes,
+    demand: Factor,
+    capacity: Factor | None,
+    called: str = "demand",
+) -> tuple[Cases, xr.DataArray]:
     axes, n_series = inflows.axes, len(inflows.summed)
-    demanded = _for_every_series("demand", demand, axes, _DEMAND)
+    demanded = _for_every_series(called, demand, axes, _DEMAND)
     sized = [] if capacity is None else _for_every_series("capacity", capacity, axes, _CAPACITY)
     grid = grid_of([*sized, *demanded])
     rows, months = np.arange(len(inflows.values)), np.arange(12)
@@ -129,7 +153,7 @@ def _cases(
         )
         by_member *= conversion.of_capacity(sizes, axes.layout, volumes)
     steps = reservoir.Steps(inflows.days, axes.months, volumes.measure, measure)
-    return _Cases(steps, by_month, by_member), grid
+    return Cases(steps, by_month, by_member), grid
 
 
 def _for_every_series(option: str, given: Factor, axes: Axes, form: Form) -> list[Part]:
@@ -144,7 +168,7 @@ def _for_every_series(option: str, given: Factor, axes: Axes, form: Form) -> lis
 
 
 def _advance(
-    place: Place, inflow: Floats, before: tuple[Floats, Gaps] | None, cases: _Cases
+    place: Place, inflow: Floats, before: tuple[Floats, Gaps] | None, cases: Cases
 ) -> tuple[Floats, Gaps]:
     (state, gaps), steps = before or (None, None), cases.steps.during(place.steps)
     if cases.capacity is None:
@@ -156,13 +180,8 @@ def _advance(
     return state, Gaps.of(inflow, gaps)
 
 
-def _results(place: Place, last: tuple[Floats, Gaps], cases: _Cases) -> Floats:
+def _results(place: Place, last: tuple[Floats, Gaps], cases: Cases) -> Floats:
     """(realization, result, case, series)."""
     state, gaps = last
-    unknown = np.isnan(cases.demand).any(axis=1, keepdims=True) | gaps.broken
-    if cases.capacity is None:
-        found = state[:1]
-    else:
-        found = np.array(reservoir.performance(state))
-        unknown |= np.isnan(cases.capacities(place, len(gaps.broken)))
-    return np.moveaxis(np.where(unknown, np.nan, found), 2, 0)
+    found = state[:1] if cases.capacity is None else np.array(reservoir.performance(state))
+    return np.moveaxis(np.where(cases.unknown(place, gaps), np.nan, found), 2, 0)

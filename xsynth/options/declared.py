@@ -200,6 +200,34 @@ class RankingDroughts(DefiningDroughts, Selecting, total=False):
         "Find droughts in the running mean of this many periods, which one wet one does not end.")]
 
 
+class Supplying(Selecting, total=False):
+    return_period: Annotated[float | None, Option(None, number(2),
+        """Find the one demand that fails in one year of this many, over the whole ensemble. By
+        default each realization gets the demand that never fails in it.""")]
+    interval: Annotated[bool, Option(False, kinds.FLAG,
+        "With a return period, also give the 90% interval that the ensemble's size leaves.")]
+
+
+class Indexing(TypedDict, total=False):
+    series: Annotated[str | None, Option(None, kinds.TEXT,
+        """What to rank droughts by: a series such as 'flow at A', a site or a variable. By default
+        the region: the mean of all series of water, each as a share of its own mean.""")]
+
+
+class DesigningDroughts(Indexing, total=False):
+    window: Annotated[int, Option(12, whole(1), "The months over which the mean is taken.")]
+    n_events: Annotated[int, Option(5, whole(1, 1000), "How many droughts to cut out.")]
+    lead_in: Annotated[int, Option(2, whole(0),
+        "The whole years that come before the one in which a drought starts.")]
+
+
+class TabulatingDroughts(Indexing, total=False):
+    windows: Annotated[Sequence[int], Option((3, 6, 12, 24), kinds.ascending(whole(1)),
+        "The numbers of months over which means are taken.")]
+    return_periods: Annotated[Sequence[float], Option((5, 10, 20, 50, 100, 200),
+        kinds.ascending(number(1)), "In years.")]
+
+
 class Validating(Cleaning, DefiningDroughts, total=False):
     yields: Annotated[Sequence[float], Option((0.3, 0.5, 0.7, 0.8, 0.9), kinds.SHARES,
         "The shares of the mean inflow for which reservoir storage is found.")]

@@ -88,6 +88,15 @@ def several(kind: Kind) -> Kind:
     return Kind(check, f"list of {kind.described}", kind.metavar, kind.parse, many=True)
 
 
+def ascending(kind: Kind) -> Kind:
+    def check(name: str, value: Any) -> list[Any]:
+        if not (items := sorted(set(several(kind).check(name, value)))):
+            raise ValueError(f"{name} is empty; give at least one")
+        return items
+
+    return replace(several(kind), check=check)
+
+
 def instance(described: str, metavar: str, *types: Any, parse: Callable[[str], Any] = str) -> Kind:
     def check(name: str, value: Any) -> Any:
         if isinstance(value, bool) or not isinstance(value, types):

@@ -145,6 +145,15 @@ class Layout:
         """By series: whether it has no natural zero."""
         return self.ask(quantities.is_shifted)
 
+    def called(self, name: str) -> NDArray[np.bool_]:
+        """By series: whether that is its label, its site or its variable."""
+        found = np.array([name in (one.label, one.site, one.variable) for one in self.series])
+        if not found.any():
+            raise ValueError(
+                f"there is no series {name!r}; there are {listing(map(repr, self.labels))}"
+            )
+        return found
+
     def per_series(self, option: str, value: Any) -> list[Any]:
         """Spread a checked option, which may be a mapping by variable name, over the series."""
         if not isinstance(value, PerVariable):

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -36,7 +37,8 @@ def to_csv(
     ds, layout = ensemble.ds, ensemble.layout()
     folder = local_path(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    targets = [folder / name for name in _file_names(layout.series)]
+    about = members.about_realizations(ensemble)
+    targets = [folder / name for name in _file_names(layout.series, ["realizations"] * bool(about))]
     for target in targets:
         check_target(target, overwrite=overwrite)
     header = ["time", *(_as_text(label) for label in ds["realization"].to_numpy())]
@@ -46,7 +48,7 @@ def to_csv(
     with scratch_folder(folder) as scratch:
         check_space(scratch, 2 * ds[ensemble.names].nbytes)
         widths: list[int] = []
-        dtypes, has_data = {}, np.zeros(len(targets), bool)
+        dtypes, has_data = {}, np.zeros(len(layout.series), bool)
         for batch, s, column in members.columns(ensemble, scratch, progress):
             if s == 0:
                 widths.append(batch.stop - batch.start)
@@ -57,6 +59,9 @@ def to_csv(
         written = np.flatnonzero(has_data).tolist()
         for s in written:
             _write_table(scratch / f"{s}.raw", dtypes[s], widths, header, dates)
+        if about:
+            written.append(len(targets) - 1)
+            _write_about(scratch / f"{written[-1]}.csv", header[1:], about)
         put_in_place({scratch / f"{s}.csv": targets[s] for s in written}, overwrite=overwrite)
     members.warn_of_empty(layout, has_data)
     return [targets[s] for s in written]
@@ -81,6 +86,17 @@ def _write_table(
     raw.unlink()
 
 
+def _write_about(path: Path, labels: list[str], about: dict[str, NDArray[Any]]) -> None:
+    columns = (
+        x.astype("datetime64[D]").astype(str) if x.dtype.kind == "M" else x for x in about.values()
+    )
+    rows = zip(labels, *(map(_as_text, column.tolist()) for column in columns), strict=True)
+    with path.open("w", encoding="utf-8") as table:
+        csv.writer(table, lineterminator="\n").writerows(
+            [["realization", *map(_as_text, about)], *rows]
+        )
+
+
 def _numbers(row: NDArray[np.floating]) -> str:
     """The shortest text that reads back to each value exactly."""
     values = row if row.dtype == np.float32 else row.tolist()
@@ -100,7 +116,7 @@ def _as_text(label: object) -> str:
     return f"'{label}" if risky else str(label)
 
 
-def _file_names(series: Sequence[Series]) -> list[str]:
+def _file_names(series: Sequence[Series], more: list[str]) -> list[str]:
     """Names that stay in the folder and differ even on a file system that ignores case."""
     stems = []
     for one in series:
@@ -108,7 +124,8 @@ def _file_names(series: Sequence[Series]) -> list[str]:
         stem = re.sub(r"^[^\w ]|\.(?=\.)|[^\w.\-]", lambda found: _escape(found[0]), text)
         stems.append(stem.encode()[:_MAX_NAME_BYTES].decode(errors="ignore"))
     return [
-        f"{name}.csv" for name in members.unique(stems, "{}~{}".format, [s.label for s in series])
+        f"{name}.csv"
+        for name in members.unique(stems + more, "{}~{}".format, [s.label for s in series] + more)
     ]
 
 

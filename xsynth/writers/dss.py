@@ -27,6 +27,7 @@ _UNITS = {
 _INTERVALS = {"daily": "1Day", "monthly": "1Month", "weekly": "IR-Decade"}
 _MISSING = -float(np.finfo(np.float32).max)
 _YEARS = (1000, 9999)  # hecdss writes and reads dates with four digits
+_WEIGHTS = "///MEMBER-WEIGHT///XSYNTH/"
 _MAX_MEMBER, _MAX_PART = 999_999, 60
 
 
@@ -59,6 +60,12 @@ def to_dss(
                     has_data[s] = True
                     if status := file.put(_container(hecdss, headers[s], number, ends, values)):
                         raise OSError(f"writing {path} failed (code {status}); is its disk full?")
+            if (weights := members.about_realizations(ensemble).get("weight")) is not None:
+                table = hecdss.PairedData.create(
+                    numbers.tolist(), weights[:, None].tolist(), ["WEIGHT"], path=_WEIGHTS
+                )
+                if status := file.put(table):
+                    raise OSError(f"writing {path} failed (code {status}); is its disk full?")
         temporary.with_suffix(".dss").rename(temporary)
     members.warn_of_empty(layout, has_data)
     return [_pathname(headers[s], numbers[0]) for s in np.flatnonzero(has_data)]

@@ -47,6 +47,14 @@ def _read(file: IO[bytes], start: int, size: int) -> bytes:
     return file.read(size)
 
 
+def about_realizations(ensemble: Ensemble) -> dict[str, Array]:
+    """Their further coordinates, such as weights."""
+    coords = ensemble.ds.coords.items()
+    return {
+        str(n): c.to_numpy() for n, c in coords if c.dims == ("realization",) and n not in c.dims
+    }
+
+
 def unique(
     stems: Sequence[str], numbered: Callable[[str, int], str], labels: Sequence[str]
 ) -> list[str]:

@@ -37,8 +37,9 @@ def to_pywr(
     ensemble = Ensemble.of(obj)
     layout = ensemble.layout()
     _check_steps(ensemble, layout)
-    stems = ["time", "realization", *map(_node_name, layout.series)]
-    names = members.unique(stems, "{}_{}".format, [*stems[:2], *layout.labels])[2:]
+    taken = ["time", "realization", *({"weight"} & set(members.about_realizations(ensemble)))]
+    stems = [*taken, *map(_node_name, layout.series)]
+    names = members.unique(stems, "{}_{}".format, [*taken, *layout.labels])[len(taken) :]
     with replacing(path, overwrite=overwrite) as temporary:
         check_space(temporary.parent, ensemble.ds[ensemble.names].nbytes)
         try:
@@ -118,6 +119,8 @@ def _write_labels(file: Any, ensemble: Ensemble) -> None:
     if labels.dtype.kind not in "fiu":
         labels = np.char.encode(labels.astype(str), "utf-8")
     file.create_array("/", "realization", labels)
+    if (weights := members.about_realizations(ensemble).get("weight")) is not None:
+        file.create_array("/", "weight", weights)
     for key, value in ensemble.attrs.items():
         if str(key).startswith("xsynth_") or key == "history":
             file.set_node_attr("/", str(key), str(value))

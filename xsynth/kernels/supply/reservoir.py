@@ -10,7 +10,7 @@ import numpy as np
 
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
-_ROUNDING = 1e-9  # of the capacity; a reservoir of exactly the sequent peak must never fail
+ROUNDING = 1e-9  # of the capacity; a reservoir of exactly the sequent peak must never fail
 
 
 class Measure(NamedTuple):
@@ -82,7 +82,7 @@ def _state(size: int, inflow: Floats, demand: Floats, before: Floats | None) -> 
 
 
 @inlined()
-def _volume(measure: Measure, s: int, days: float) -> float:
+def volume(measure: Measure, s: int, days: float) -> float:
     return days * measure.per_day[s] + measure.per_step[s]
 
 
@@ -102,8 +102,8 @@ def _sequent_peak(
             for k in range(len(demand)):
                 peaks[k], deficits[k] = state[0, k, r, s], state[1, k, r, s]
             for t in range(len(steps.days)):
-                arriving = inflow[r, t, s] * _volume(steps.inflow, s, steps.days[t])
-                to_volume, season = _volume(steps.demand, s, steps.days[t]), steps.seasons[t]
+                arriving = inflow[r, t, s] * volume(steps.inflow, s, steps.days[t])
+                to_volume, season = volume(steps.demand, s, steps.days[t]), steps.seasons[t]
                 for k in range(len(demand)):
                     carried = 0.0 if refills[t] else deficits[k]
                     deficit = _drawn_down(carried, demand[k, season, s] * to_volume, arriving)
@@ -121,13 +121,13 @@ def _simulate(
         failures, worst_shares, deficit, worst = state[5:, k, r, s]
         full = float(capacity[k, r, s])
         for t in range(len(steps.days)):
-            wanted = demand[k, steps.seasons[t], s] * _volume(steps.demand, s, steps.days[t])
-            arriving = inflow[r, t, s] * _volume(steps.inflow, s, steps.days[t])
+            wanted = demand[k, steps.seasons[t], s] * volume(steps.demand, s, steps.days[t])
+            arriving = inflow[r, t, s] * volume(steps.inflow, s, steps.days[t])
             if np.isnan(arriving):
                 continue
             deficit = _drawn_down(deficit, wanted, arriving)
             days, demanded = days + steps.days[t], demanded + wanted
-            if deficit > full * (1 + _ROUNDING) and wanted > 0:
+            if deficit > full * (1 + ROUNDING) and wanted > 0:
                 # A losing reach can take more than the demand, but none of that was supply.
                 short = min(deficit - full, wanted)
                 days_short, lacking = days_short + steps.days[t], lacking + short

@@ -1,0 +1,36 @@
+"""What the commands share in telling and writing their results."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+import xarray as xr
+
+from xsynth.messages import counted
+from xsynth.readers.opening import expand
+from xsynth.writers.atomic import check_target, local_path
+
+
+def tell(args: Namespace, text: str) -> None:
+    if not getattr(args, "quiet", False):
+        print(text, flush=True)
+
+
+def check_output(args: Namespace, inputs: Sequence[str]) -> None:
+    output = local_path(args.output).resolve()
+    for path in map(Path.resolve, expand(inputs)):
+        # A Zarr store is a folder, so either may lie inside the other.
+        nested = output.is_relative_to(path) or path.is_relative_to(output)
+        if nested or (output.exists() and output.samefile(path)):
+            raise ValueError(f"{args.output} is an input; choose another name for the output")
+    check_target(output, overwrite=args.overwrite)
+
+
+def write_ensemble(args: Namespace, ensemble: xr.Dataset, path: str | Path) -> None:
+    ensemble.synth.write(path, overwrite=args.overwrite, progress=not args.quiet)
+    seed = ensemble.attrs.get("xsynth_seed")
+    tell(
+        args,
+        f"Wrote {path}: {counted(ensemble.sizes['realization'], 'realization')} of "
+        f"{ensemble.sizes['time']:,} steps" + f", seed {seed}" * bool(seed),
+    )

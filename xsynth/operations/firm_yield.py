@@ -1,0 +1,196 @@
+"""The largest demand that a reservoir meets: always, or in all but one year of many."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xsynth.ensemble import blocks
+from xsynth.ensemble.blocks import Place
+from xsynth.handover import timing
+from xsynth.kernels.runtime import Array, Floats
+from xsynth.kernels.supply import yields
+from xsynth.messages import listing, warn
+from xsynth.operations import supply
+from xsynth.operations.inflows import Gaps, Inflows, warn_if_chosen
+from xsynth.operations.supply import Cases, Labelled
+from xsynth.options.declared import Factor
+
+_TRIED = 256  # yields in each pass over the ensemble; more make fewer passes, and each one slower
+_PRECISION, _MOST_PASSES = 2e-4, 6
+_Z_90, _FEWEST_FAILURES = 1.645, 5
+_ESTIMATES = "low", "best", "high"
+
+
+class _Trial(NamedTuple):
+    cases: Cases
+    closing: Array
+    yields: Floats  # (case, series, yield)
+
+
+class _Counts(NamedTuple):
+    """Of the years that fail, over the whole ensemble. Each is (case, series, ...)."""
+
+    years: Floats
+    spells: Floats
+    early: Floats
+    squares: Floats  # of each realization's years
+
+    def clustering(self, n_realizations: int) -> Floats:
+        """How many times a Poisson count's variance theirs is."""
+        between = (self.squares - self.years**2 / n_realizations) / np.maximum(self.years, 1)
+        return np.maximum(np.maximum(between, 2 * self.years / np.maximum(self.spells, 1) - 1), 1)
+
+
+def firm_yield(
+    obj: Labelled, capacity: Factor, pattern: Factor | None, options: Mapping[str, Any]
+) -> Any:
+    inflows, period = supply.inflows_for(obj, capacity, options), options["return_period"]
+    if options["interval"] and period is None:
+        raise ValueError(
+            "interval=True needs a return_period; without one, each realization has a yield"
+        )
+    cases, grid = supply.cases_of(
+        inflows, inflows.volumes(), _unitless(pattern), capacity, "pattern"
+    )
+    if (cases.demand.sum(axis=1) == 0).any():
+        raise ValueError("pattern is zero in every month; give each month's demand, in any units")
+    cases = cases._replace(demand=cases.demand / cases.demand.mean(axis=1, keepdims=True))
+    about = "largest demand that is always met"
+    if period is None:
+        found = blocks.fold(
+            _advance, _firm, inflows.values, cases, (grid.size, len(inflows.summed))
+        )
+        found = da.moveaxis(found, 0, -2)
+    else:
+        warn_if_chosen(obj)
+        about = f"demand that fails in one year of {period:g}"
+        found = da.from_array(_for_period(inflows, cases, period, options["interval"]), chunks=-1)
+        if options["interval"]:
+            grid = grid.expand_dims(estimate=list(_ESTIMATES))
+    result = supply.labelled(found, obj, inflows, grid, by_realization=period is None)
+    result = result.compute(scheduler="threads") if period or not supply.is_lazy(obj) else result
+    layout = inflows.axes.layout
+    for name in layout.names:
+        units = layout.template[name].attrs.get("units")
+        result[name].attrs = {"long_name": about} | ({"units": units} if units else {})
+    return result[layout.names[0]].rename(obj.name) if isinstance(obj, xr.DataArray) else result
+
+
+def _unitless(pattern: Any) -> Any:
+    if isinstance(pattern, Mapping):
+        return {name: _unitless(own) for name, own in pattern.items()}
+    if isinstance(pattern, xr.DataArray):
+        return pattern.drop_attrs(deep=False).drop_vars("units", errors="ignore")
+    return 1.0 if pattern is None else pattern
+
+
+def _advance(
+    place: Place, inflow: Floats, before: Any, cases: Cases
+) -> tuple[yields.MassCurve, Gaps]:
+    (curve, gaps), steps = before or (None, None), cases.steps.during(place.steps)
+    last, capacity = place.steps.stop == len(cases.steps.days), cases.capacities(place, len(inflow))
+    return yields.firm_yields(inflow, cases.demand, steps, capacity, curve, last), Gaps.of(
+        inflow, gaps
+    )
+
+
+def _firm(place: Place, last: tuple[yields.MassCurve, Gaps], cases: Cases) -> Floats:
+    """(realization, case, series)."""
+    return np.where(cases.unknown(place, last[1]), np.nan, last[0].yields).swapaxes(0, 1)
+
+
+def _for_period(inflows: Inflows, cases: Cases, period: float, interval: bool) -> Floats:
+    """(estimate and case, series). Each pass narrows the yield to one of `_TRIED` intervals."""
+    axes, values = inflows.axes, inflows.values
+    years = timing.year_labels(axes.calendar, axes.middles, axes.start_month)
+    n_years = len(np.unique(years))
+    closing = (np.diff(years, append=-1) != 0) * (1 + (years - years[0] >= n_years // 2))
+    first = values.blocks[0, 0].compute()
+    # A series of a record may start late or end early.
+    share = (
+        (~np.isnan(first)).mean(axis=(0, 1))
+        if values.numblocks[1] == 1
+        else np.ones(values.shape[2])
+    )
+    expected = (len(values) * n_years * share / period)[:, None]
+
+    high = _too_much(first, cases)[..., None].repeat(3 if interval else 1, axis=-1)
+    low, allowed = np.zeros(high.shape), np.broadcast_to(expected, high.shape)
+    for n_done in range(_MOST_PASSES):
+        tried = low[..., None] + (high - low)[..., None] * np.arange(1, _TRIED + 1) / _TRIED
+        counts = _count(values, _Trial(cases, closing, tried.reshape(*high.shape[:2], -1)))
+        counts = _Counts(*(x.reshape(tried.shape) for x in counts))
+        best = high.shape[-1] // 2
+        place = np.minimum((counts.years[:, :, best] <= expected).sum(axis=-1), _TRIED - 1)
+        there = _Counts(*(np.take_along_axis(x[:, :, best], place[..., None], -1) for x in counts))
+        spread = np.sqrt(there.clustering(len(values)) * expected)
+        if interval and not n_done:
+            allowed = expected + _Z_90 * spread * [-1, 0, 1]
+        met, width = (counts.years <= allowed[..., None] + 1e-9).sum(axis=-1), (high - low) / _TRIED
+        low, high = (
+            low + met * width,
+            np.where(met < _TRIED, low + (met + 1) * width, _TRIED * high),
+        )
+        unknown = np.isnan(counts.years[..., 0]) | (allowed < 0)
+        nothing = (low == 0) & (n_done > 1)  # as from a dry river with no storage
+        if (unknown | nothing | (high - low <= _PRECISION * high)).all():
+            break
+    _warn_if_short(np.array(axes.layout.labels), there, expected, spread, n_years)
+    return np.moveaxis(np.where(unknown, np.nan, low), -1, 0).reshape(-1, values.shape[2])
+
+
+def _too_much(inflow: Floats, cases: Cases) -> Floats:
+    """(case, series): a power of two that no reservoir like these would often supply."""
+    assert cases.capacity is not None
+    days = cases.steps.days[: inflow.shape[1]]
+    arriving, asked = (
+        m.volumes(days).sum(axis=0) for m in (cases.steps.inflow, cases.steps.demand)
+    )
+    mean = np.nan_to_num(abs(inflow)).mean(axis=(0, 1)) * arriving / asked
+    held = np.nan_to_num(cases.capacity).max(axis=1) / asked * max(days.sum() / 3650, 1)
+    return 2 ** np.ceil(np.log2(mean + held + 1e-100))
+
+
+def _count(values: da.Array, trial: _Trial) -> _Counts:
+    most = blocks.auto_chunk(trial.yields.size * len(yields.Failures._fields))
+    if max(values.chunks[0]) > most:
+        values = values.rechunk({0: most})
+    found = blocks.fold(_fail, _failures, values, trial, (3, *trial.yields.shape))
+    sums, squares = dask.compute(found.sum(axis=0), (found[:, 0] ** 2).sum(axis=0))
+    return _Counts._make([*sums, squares])
+
+
+def _fail(place: Place, inflow: Floats, before: Any, trial: _Trial) -> tuple[yields.Failures, Gaps]:
+    (state, gaps), (cases, closing, tried) = before or (None, None), trial
+    steps, capacity = cases.steps.during(place.steps), cases.capacities(place, len(inflow))
+    state = yields.count_failures(
+        inflow, cases.demand, steps, capacity, tried, closing[place.steps], state
+    )
+    return state, Gaps.of(inflow, gaps)
+
+
+def _failures(place: Place, last: tuple[yields.Failures, Gaps], trial: _Trial) -> Floats:
+    """(realization, 3, case, series, yield)."""
+    unknown = trial.cases.unknown(place, last[1])[..., None]
+    return np.moveaxis(np.where(unknown, np.nan, last[0][-3:]), 2, 0)
+
+
+def _warn_if_short(
+    labels: Array, counts: _Counts, expected: Floats, spread: Floats, n_years: int
+) -> None:
+    if (few := (expected**2 < _FEWEST_FAILURES * spread**2).any(axis=(0, 2))).any():
+        warn(
+            f"the ensemble is too short to tell so rare a failure of {listing(labels[few])}: its "
+            f"yield rests on fewer than {_FEWEST_FAILURES} droughts. Generate more years"
+        )
+    hidden = counts.years * (n_years // 2) / n_years - counts.early
+    if (biased := (hidden > np.maximum(1.5 * spread, 0.1 * expected)).any(axis=(0, 2))).any():
+        warn(
+            f"the reservoir on {listing(labels[biased])} fails much less in the first half of the "
+            f"{n_years} years, since it starts full, so its yield is too high. Generate longer "
+            "realizations"
+        )
