@@ -104,7 +104,7 @@ def test_era5_conventions(months):
     late = xr.DataArray(np.arange(len(rain)) > 470, dims="time")
     versions = xr.concat([rain.where(~late), rain.where(late)], pd.Index([1, 5], name="expver"))
     assert_array_equal(observed(versions), observed(rain))
-    daily_means = rain.assign_attrs(units="m", GRIB_stepType="avgad")
+    daily_means = (rain / 30_000).assign_attrs(units="m", GRIB_stepType="avgad")
     ens = daily_means.synth.kirsch()
     assert (ens.units, ens.cell_methods) == ("m d-1", "time: mean")
 

@@ -41,10 +41,11 @@ def in_flags(message: str) -> str:
         flag, value = flag_of(found[1], _OPTIONS[found[1]]), found[2] or ""
         if value in ("True", "False") and not _OPTIONS[found[1]].by_variable:
             return flag if value == "True" else f"--no-{flag[2:]}"
+        value = re.sub(r"^\{'(.*)': '(.*)'\}$", r"'\1=\2'", value)
         words = "none" if value == "[]" else re.sub(r"^\[|\]$|,(?= )", "", value)
         return flag + " " * bool(words) + re.sub(r"'([\w.:-]+)'", r"\1", words)
 
-    pattern = rf"\b({'|'.join(_OPTIONS)})=(\[[^\]]*\]|'[^']*'|-?\w+(?:\.\d+)?)?"
+    pattern = rf"\b({'|'.join(_OPTIONS)})=(\[[^\]]*\]|\{{[^}}]*\}}|'[^']*'|-?\w+(?:\.\d+)?)?"
     return re.sub(pattern, flag_with_values, message)
 
 

@@ -1,7 +1,7 @@
 """``downstream=`` in any of its forms, as a network on a record's own labels."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,18 +23,19 @@ from xsynth.record.periods import Periods
 _NO_GAUGE = {"", "nan", "na", "n/a", "<na>", "none", "null", "-"}
 _COLUMNS = "must have two columns, or else the gauges first and one column headed 'downstream'"
 
-Rows = list[tuple[str, str]]
+Lines = list[tuple[str, list[str]]]  # where each is, and its cells
 
 
 def read_network(downstream: Any, target: xr.Dataset) -> Network:
     """`target` has the record's labels."""
-    rows, may_have_heading = _rows(downstream)
-    dim, labels = _dimension({label for row in rows for label in row}, target)
-    if may_have_heading and rows and not set(rows[0]) & set(labels):
-        heading, *rows = rows
-        rows = [(b, a) for a, b in rows] if "down" in heading[0].lower() else rows
+    lines = _lines(downstream)
+    dim, labels = _dimension({cell for _, cells in lines for cell in cells}, target)
     known = set(labels)
-    pairs = [(a, b) for a, b in dict.fromkeys(rows) if b in known or b.lower() not in _NO_GAUGE]
+    pairs = [
+        (a, b)
+        for a, b in dict.fromkeys(_pairs(lines, known))
+        if b in known or b.lower() not in _NO_GAUGE
+    ]
     named = list(dict.fromkeys(label for pair in pairs for label in pair))
     positions(named, labels, dim, Parties("the record", "downstream="))
     links = dict(pairs)
@@ -82,10 +83,10 @@ def _warn_of_shrinking(periods: Periods, network: Network) -> None:
         )
 
 
-def _rows(downstream: Any) -> tuple[Rows, bool]:
-    """Pairs of labels, and whether the first could be a heading."""
+def _lines(downstream: Any) -> Lines:
     if isinstance(downstream, str | os.PathLike):
-        return _from_file(existing(Path(downstream).expanduser())), True
+        return _from_file(existing(Path(downstream).expanduser()))
+    heading = ["gauge", "downstream"]
     if isinstance(downstream, xr.DataArray):
         array = with_text_labels(downstream.to_dataset(name="next gauge"))["next gauge"]
         names = sites.label_coordinates(array, array.dims[0]) if array.ndim == 1 else []
@@ -96,15 +97,15 @@ def _rows(downstream: Any) -> tuple[Rows, bool]:
         pairs: Any = zip(array[names[0]].to_numpy(), array.to_numpy(), strict=True)
     elif isinstance(downstream, pd.DataFrame):
         table = downstream.reset_index() if downstream.shape[1] == 1 else downstream
-        if not (places := _two_columns(list(map(str, table.columns)))):
-            raise ValueError(f"a table for downstream= {_COLUMNS}, not {listing(table.columns)}")
-        pairs = table.iloc[:, places].astype(object).itertuples(index=False)
+        heading, pairs = list(map(str, table.columns)), table.astype(object).itertuples(index=False)
     else:
         pairs = downstream.items()
-    return [(sites.as_text(a)[0].strip(), sites.as_text(b)[0].strip()) for a, b in pairs], False
+    rows = [[sites.as_text(cell)[0].strip() for cell in pair] for pair in pairs]
+    # The mark keeps a heading from being taken for a gauge of the same name.
+    return [("downstream=", cells) for cells in ([f"<{text}>" for text in heading], *rows)]
 
 
-def _from_file(path: Path) -> Rows:
+def _from_file(path: Path) -> Lines:
     source = sources.load(path, None, None)
     numbered = enumerate(source.lines(), 1)
     lines = [
@@ -112,25 +113,23 @@ def _from_file(path: Path) -> Rows:
     ]
     marks = (sources.CELL_MARK,) if source.typed else DELIMITERS
     mark = next((m for m in marks if 2 * sum(m in text for _, text in lines) >= len(lines)), ",")
-    rows, places, width = Rows(), [0, 1], 2
-    for number, line in lines:
-        cells = split(line, mark)
-        if not rows and any(cells[2:]) and (found := _two_columns(cells)):
-            places, width = found, len(cells)
+    return [(f"{path}, line {number}", split(line, mark)) for number, line in lines]
+
+
+def _pairs(lines: Lines, gauges: set[str]) -> Iterator[tuple[str, str]]:
+    """Each gauge and the next one down. A first line that names no gauge is the heading."""
+    lines = [line for line in lines if any(line[1][1:])]  # no title, and no river's last gauge
+    places, width = (0, 1), 2
+    if lines and not gauges & set(heading := lines[0][1]):
+        marked = [place for place, text in enumerate(heading) if "down" in text.lower()]
+        if len(marked) == 1:
+            places, width = (int(marked == [0]), marked[0]), len(heading)
+        lines = lines[not any(heading[width:]) :]
+    for where, cells in lines:
         if any(cells[width:]):
-            raise source.error(number, f"a table of links {_COLUMNS}")
+            raise ValueError(f"{where}: a table of links {_COLUMNS}")
         gauge, below = ("".join(cells[place : place + 1]) for place in places)
-        if below:  # neither a title nor a river's last gauge links anything
-            rows.append((gauge, below))
-    return rows
-
-
-def _two_columns(headings: list[str]) -> list[int]:
-    """The places of the gauge and of the next one down; none if the headings do not say."""
-    marked = [place for place, heading in enumerate(headings) if "down" in heading.lower()]
-    if len(marked) == 1 and len(headings) > 1:
-        return [int(marked == [0]), *marked]
-    return [0, 1] if len(headings) == 2 else []
+        yield gauge, below
 
 
 def _dimension(named: set[str], target: xr.Dataset) -> tuple[Hashable, list[str]]:

@@ -9,6 +9,7 @@ import xarray as xr
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.provenance import stated_options
 from xsynth.ensemble.remembered import shapes_of
+from xsynth.handover.levels import warn_if_far_apart
 from xsynth.handover.matching import Parties, match
 from xsynth.kernels.networks.tree import Reaches
 from xsynth.messages import listing, warn
@@ -47,9 +48,10 @@ class Pair:
         threshold = {"zero_threshold": 0} if freq == "daily" else {}
         options = {**self.options, "freq": freq, **threshold, **changed}
         record = self._on_network(read_periods(self.obs, options, detailed=detailed))
+        layout = self.ensemble.layout(self.extra_dims)
+        warn_if_far_apart(self.ensemble, layout, record)
         if options["as_of"] is None:
             return record
-        layout = self.ensemble.layout(self.extra_dims)
         shapes = shapes_of(self.ensemble.ds, layout.keep(record.layout.positions_of(layout) >= 0))
         return in_the_present(record, self.obs, options, shapes)
 

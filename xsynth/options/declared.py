@@ -263,6 +263,12 @@ class Parsing(TypedDict, total=False):
         "The sheet of a workbook, by name or position from 1. Needed if it has several.")]
     header_line: Annotated[int | None, Option(None, whole(0),
         "The line that holds the headings, from 1, or 0 if none does. By default it is found.")]
+    header: Annotated[Sequence[str] | None, Option(None, several(kinds.TEXT),
+        """A heading for every column, in place of the table's own, such as 'pr (mm)'. An empty one
+        leaves its column out.""")]
+    prefer: Annotated[Mapping[str, Any] | None, Option(None, kinds.PREFERENCES,
+        """Where rows come twice, as raw and checked ones do: a column's heading, and the entry
+        whose row is taken, or a list from the best down.""")]
     date_columns: Annotated[Columns, Option(None, several(kinds.POSITION_OR_NAME),
         """The columns that hold the date, by heading or position: one, or a date and a time, or
         year, month and day. By default they are found.""")]

@@ -201,6 +201,21 @@ def _chain(text: str) -> list[str] | bool:
     return text != "none" and text.split(",")
 
 
+def _preferences(name: str, value: Any) -> dict[Any, list[Any]]:
+    """A command gives pairs."""
+    pairs = isinstance(value, list) and all(isinstance(p, tuple) and len(p) == 2 for p in value)
+    if not (pairs or isinstance(value, Mapping)):
+        raise ValueError(
+            f"{name} takes a heading and its entry, like {{'level': 2}}, not {value!r}"
+        )
+    return {k: list(v) if isinstance(v, list | tuple) else [v] for k, v in dict(value).items()}
+
+
+def _preference(text: str) -> tuple[str, list[str]]:
+    heading, entries = text.rsplit("=", 1)
+    return heading, entries.split(",")
+
+
 def _number_or_text(text: str) -> float | str:
     try:
         return float(text)
@@ -227,6 +242,7 @@ PERSISTENCE = Kind(
 )
 BOUNDS = Kind(_bounds, "(float, float)", "LOW:HIGH", _two_ends)
 CHAINS = Kind(_chains, "list of tuples of str, or False", "LOW,...,HIGH", _chain, many=True)
+PREFERENCES = Kind(_preferences, "a mapping", "HEADING=ENTRY", _preference, many=True)
 SEED = Kind(_seed, "int", "N", int)
 LEADERS = Kind(_leaders, 'int, "auto" or "all"', "N", _whole_or_text)
 CHUNKS = Kind(_chunks, 'int or "auto"', "N", _whole_or_text)

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,14 @@ _ELEMENTS = {
     "TAVG": ("mean temperature", "degC", 10),
     "TOBS": ("temperature when observed", "degC", 10),
     "AWND": ("wind speed", "m s-1", 10),
+    "MDPR": ("precipitation", "mm", 10),
+    "MDSF": ("snowfall", "mm", 1),
+    "MDEV": ("pan evaporation", "mm", 10),
+    **dict.fromkeys(("DAPR", "DASF", "DAEV"), ("", "", 1)),
 }
+# A total of several days: the element that it belongs to, and the one that counts its days.
+_TOTALS = {"mdpr": ("prcp", "dapr"), "mdsf": ("snow", "dasf"), "mdev": ("evap", "daev")}
+_MOST_DAYS = 31  # in a total that does not say how many it has
 
 
 def is_ghcn(source: Source) -> bool:
@@ -74,3 +82,35 @@ def _piece(
     numbers, dates, values = zip(*rows, strict=True)
     frame = pd.DataFrame({"time": np.array(dates, "datetime64[s]"), "value": values}, numbers)
     return Piece(element.lower(), station, units, description, frame, source)
+
+
+def with_totals_shared(pieces: list[Piece], notes: list[str]) -> list[Piece]:
+    """For GHCN's elements in any layout. A total is dated on its last day."""
+    named = {(piece.site, piece.variable): piece for piece in pieces}
+    for (site, name), total in list(named.items()):
+        element, counter = _TOTALS.get(name or "", ("", ""))
+        if not element or not {(site, element), (site, counter)} & set(named):
+            continue
+        own = named.get((site, element), replace(total, variable=element, rows=total.rows[:0]))
+        counts = named.get((site, counter), replace(total, rows=total.rows[:0]))
+        totals, lengths, days = (
+            dict(p.rows.dropna()[["time", "value"]].itertuples(False)) for p in (total, counts, own)
+        )
+        for last, amount in totals.items():
+            span = pd.date_range(end=last, periods=max(int(lengths.get(last, _MOST_DAYS)), 1))[::-1]
+            if last not in lengths:
+                span = span[: next((n for n, day in enumerate(span) if n and day in days), None)]
+            # Days that were not read are missing, or else hold a zero.
+            unread = [day for day in span if day not in days or (day == last and not days[day])]
+            left = max(amount - sum(days.get(day, 0) for day in span), 0)
+            unread = unread or [day for day in span if not days[day]]
+            days |= {day: left / len(unread) for day in unread}
+        every = dict.fromkeys(own.rows["time"], np.nan) | days
+        rows = pd.DataFrame({"time": list(every), "value": list(every.values())})
+        pieces = [p for p in pieces if all(p is not used for used in (own, total, counts))] + [
+            replace(own, rows=rows)
+        ]
+        notes += [f"totals of several days of {element} are shared evenly among those days"] * bool(
+            totals
+        )
+    return pieces

@@ -9,14 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xsynth.messages import import_extra, listing, warn
+from xsynth.messages import counted, import_extra, listing, warn
 from xsynth.readers.tables.headings import plain
 from xsynth.readers.tables.series import Piece
 from xsynth.readers.tables.sources import ANY_FORMAT, Source
 
 _MAGIC, _VERSION_AT = b"ZDSS", 16
 _OLD_MISSING = (-901.0, -902.0)
-_CELL_METHODS = {"PER-AVER": "time: mean", "PER-CUM": "time: sum"}
+_CELL_METHODS = {
+    "PER-AVER": "mean",
+    "PER-CUM": "sum",
+    "PER-MAX": "maximum",
+    "PER-MIN": "minimum",
+    "INST-VAL": "point",
+}
+_SCREENED, _MISSING, _QUESTIONABLE, _REJECTED = 1, 4, 8, 16  # the bits of a quality flag
 
 
 def is_dss(path: Path) -> bool:
@@ -24,14 +31,14 @@ def is_dss(path: Path) -> bool:
         return file.read(4) == _MAGIC
 
 
-def read_dss(path: Path) -> list[Piece]:
+def read_dss(path: Path, notes: list[str]) -> list[Piece]:
     """A pathname's C part is the variable and its B part the site, with F or A if B repeats."""
     hecdss = import_extra("hecdss", "reading HEC-DSS", "dss")
     with path.open("rb") as file:
         if file.read(_VERSION_AT + 1)[-1:] != b"7":
             raise ValueError(f"{path} is not of DSS version 7; convert it with HEC-DSSVue")
     hecdss.HecDss.set_global_debug_level(0)
-    source = Source(str(path), path.stem, "")
+    source = Source(str(path), path.stem, "", notes=notes)
     # The library opens a file for writing, and the user's must stay as it is.
     with tempfile.TemporaryDirectory() as folder:
         copy = shutil.copyfile(path, Path(folder, "copy.dss"))
@@ -71,12 +78,23 @@ def _piece(source: Source, site: str, path: Any, series: Any) -> Piece:
     kind = series.data_type.upper()
     if "MON" in interval or interval == "1DAY":
         unit = "M" if "MON" in interval else "D"
-        starts = (ends - np.timedelta64(1, "s")).astype(f"datetime64[{unit}]")
+        # A day that ends in the morning lay mostly in the one before.
+        back = 12 * 3600 if interval == "1DAY" and kind.startswith("PER") else 1
+        starts = (ends - np.timedelta64(back, "s")).astype(f"datetime64[{unit}]")
     else:
         starts = ends - step * kind.startswith("PER")
     values = np.array(series.values, np.float64)
     values[(values < -1e38) | np.isin(values, _OLD_MISSING)] = np.nan
+    flags = np.array(series.quality if len(series.quality) == len(values) else 0)
+    flags = flags * (flags & _SCREENED) * ~np.isnan(values)
+    values[flags & (_MISSING | _REJECTED) > 0] = np.nan
+    for bits, fate in (
+        (_MISSING | _REJECTED, "missing or rejected, so gaps"),
+        (_QUESTIONABLE, "questionable, and kept"),
+    ):
+        if count := int(np.count_nonzero(flags & bits)):
+            source.notes.append(f"flagged {fate}: {counted(count, 'value')} of {path.B} {path.C}")
     rows = pd.DataFrame({"time": starts.astype("datetime64[s]"), "value": values})
     units = "" if series.units.upper() in ("UNDEF", "UNK", "N/A") else series.units
-    methods = _CELL_METHODS.get(kind, "")
+    methods = f"time: {_CELL_METHODS[kind]}" if kind in _CELL_METHODS else ""
     return Piece(plain(path.C), site or source.stem, units, path.C, rows, source, 0, methods)

@@ -12,7 +12,7 @@ from xsynth.messages import listing
 from xsynth.options.declared import Opening, PathLike
 from xsynth.options.signatures import keywords
 from xsynth.readers.datasets import existing, is_dataset, open_datasets
-from xsynth.readers.ghcn import is_ghcn, read_ghcn
+from xsynth.readers.ghcn import is_ghcn, read_ghcn, with_totals_shared
 from xsynth.readers.hec_dss import is_dss, read_dss
 from xsynth.readers.overview import describe_record
 from xsynth.readers.tables import sources
@@ -25,7 +25,16 @@ from xsynth.record.editing import as_record, edited, with_codes
 _Frame = pd.DataFrame | pd.Series
 Input: TypeAlias = PathLike | pd.DataFrame | pd.Series
 _CODES = "missing_values", "zero_values"
-_FOR_TABLES = "columns", "sheet", "header_line", "date_columns", "date_format", "site_column"
+_FOR_TABLES = (
+    "columns",
+    "sheet",
+    "header_line",
+    "date_columns",
+    "date_format",
+    "site_column",
+    "header",
+    "prefer",
+)
 
 
 @keywords()
@@ -72,7 +81,7 @@ def read_files(
         pieces, notes = list[Piece](), list[str]()
         for one in paths:
             if is_dss(one):
-                pieces += read_dss(one)
+                pieces += read_dss(one, notes)
             else:
                 source = sources.load(one, options["encoding"], options["sheet"])
                 pieces += _pieces(source, options, notes)
@@ -100,7 +109,7 @@ def _pieces(source: sources.Source, options: Mapping[str, Any], notes: list[str]
         tables = read_tables(source, options)
         pieces = [piece for table in tables for piece in read_series(table, options, words)]
     notes += source.notes
-    return pieces
+    return with_totals_shared(pieces, notes)
 
 
 def _words(codes: Any) -> list[str]:

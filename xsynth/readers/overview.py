@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsynth.messages import counted, listing
+from xsynth.messages import counted, listing, warn
 from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
 from xsynth.record import calendars, cells
 from xsynth.record import variables as kinds
+from xsynth.record.aggregation import SuspectCodes
 from xsynth.record.discovery import Steps
 from xsynth.record.editing import edited, in_chunks, with_codes
 from xsynth.record.findings import Finding, examine
@@ -94,6 +95,7 @@ def describe_record(ds: xr.Dataset, options: Mapping[str, Any] | None = None) ->
 
 
 class Inspection(NamedTuple):
+    summary: str
     table: pd.DataFrame  # a row of text for each series, or for all of a grid
     notes: list[str]  # on the whole
     periods: Periods
@@ -101,9 +103,18 @@ class Inspection(NamedTuple):
 
 
 def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
+    """Values that look like codes get a warning, and count as missing."""
     survey = _Survey(ds, options)
     timeline, held = survey.timeline, survey.counts > 0
-    periods = read_periods(ds, survey.options, refuse_codes=False, detailed=True)
+    try:
+        periods = read_periods(ds, survey.options, detailed=True)
+    except SuspectCodes as found:
+        warn(f"{found}. Here it counts as missing")
+        declared = survey.layout.per_series("missing_values", survey.options["missing_values"])
+        codes = {one.variable: own for one, own in zip(survey.layout.series, declared, strict=True)}
+        for name in {one.variable for one in survey.layout.series if one.label in found.labels}:
+            codes[name] = [*(codes[name] or ()), *found.codes]
+        return inspect_record(ds, {**options, "missing_values": codes})
     periods = in_the_present(periods, ds, survey.options)
     by_year = periods.values.reshape(periods.bins.n_years, calendars.PERIODS[periods.freq], -1)
     complete: Any = ~np.isnan(by_year).any(axis=1)
@@ -150,7 +161,7 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
         notes += periods.present.in_lines(
             periods.layout.labels, periods.present.in_words(periods.layout)
         )
-    return Inspection(table, notes, periods, examine(periods))
+    return Inspection(describe_record(ds, options), table, notes, periods, examine(periods))
 
 
 def _row(name: str, series: pd.DataFrame, timeline: Timeline, order: Any) -> dict[str, Any]:

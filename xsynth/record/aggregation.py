@@ -1,7 +1,7 @@
 """Screen one variable, and average it over periods."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +11,19 @@ from numpy.typing import NDArray
 from xsynth.kernels.records.flaws import Detail
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.statistics.directions import mean_directions
-from xsynth.messages import counted, listing, warn
+from xsynth.messages import counted, listing
 from xsynth.record import screening
 from xsynth.record.tiles import Tile, Tiles
 from xsynth.record.timeline import Bins, Timeline
 from xsynth.record.variables import decoded
+
+
+class SuspectCodes(ValueError):
+    def __init__(
+        self, message: str, labels: Sequence[str] = (), codes: Sequence[float] = ()
+    ) -> None:
+        super().__init__(message)
+        self.labels, self.codes = labels, codes
 
 
 class Treatment(NamedTuple):
@@ -46,7 +54,6 @@ class Screened(NamedTuple):
         timeline: Timeline,
         bins: Bins,
         how: Treatment,
-        refuse_codes: bool,
     ) -> "Screened":
         variable = decoded(variable)
         packed = "add_offset" in variable.encoding
@@ -62,10 +69,8 @@ class Screened(NamedTuple):
                 how.missing, how.temperature, low, high, nearest, strict=True
             )
         ]
-        if any(doubtful) and (problem := _suspect_codes(tiles, how, np.array(doubtful))):
-            if refuse_codes:
-                raise ValueError(problem)
-            warn(problem)
+        if any(doubtful):
+            _refuse_codes(tiles, how, np.array(doubtful))
         noise = screening.noise_level(low, high, packing_step)
         return cls(tiles, how, noise, ~np.isnan(low), variable.dtype)
 
@@ -144,7 +149,7 @@ def _average(
     return periods[starts], (sums / np.where(counts > 0, counts, np.nan)).T, counts.T, *detail
 
 
-def _suspect_codes(tiles: Tiles, how: Treatment, doubtful: Array) -> str:
+def _refuse_codes(tiles: Tiles, how: Treatment, doubtful: Array) -> None:
     tallies: defaultdict[int, list[screening.Tally]] = defaultdict(list)
     for tile, parts in tiles.map("Looking for codes", _tally, how, doubtful):
         for s, part in zip(tile.columns[doubtful[tile.columns]], parts, strict=True):
@@ -158,10 +163,12 @@ def _suspect_codes(tiles: Tiles, how: Treatment, doubtful: Array) -> str:
         for code, count in suspects.items():
             found[f"{code:.7g}"] = found.get(f"{code:.7g}", 0) + count
     if not found:
-        return ""
+        return
     held, codes = listing(f"{c} ({counted(n, 'time')})" for c, n in found.items()), ", ".join(found)
-    return (
+    raise SuspectCodes(
         f"{listing(where, 4)} holds {held}, which looks like a code. If it marks missing data, "
         f"pass missing_values=[{codes}]; if a trace, pass zero_values=[{codes}]; if the values "
-        "are real, pass missing_values=[]"
+        "are real, pass missing_values=[]",
+        where,
+        list(map(float, found)),
     )

@@ -41,7 +41,12 @@ def ending_in(attrs: Mapping[Any, Any], time_dim: str, method: str) -> str:
 def _entries(attrs: Mapping[Any, Any], time_dim: str) -> list[_Entry]:
     return [
         _Entry(
-            ["time" if d == time_dim else d for d in re.findall(r"\w+", dims)], how, rest.strip()
+            [
+                "time" if d.lower() in ("time", time_dim.lower()) else d
+                for d in re.findall(r"\w+", dims)
+            ],
+            how.lower().replace("total", "sum"),
+            rest.strip(),
         )
         for dims, how, rest in _ENTRY.findall(str(attrs.get("cell_methods", "")))
     ]

@@ -9,14 +9,14 @@ import xarray as xr
 
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
-from xsynth.record import calendars, screening, units, variables
+from xsynth.record import calendars, era5, screening, units, variables
 from xsynth.record.calendars import DAY
 from xsynth.record.layout import Layout, Series
 from xsynth.record.timeline import Ints, Timeline
 
 DATE = r"\d{1,4}(?:-\d\d(?:-\d\d)?)?"
 _MASK = re.compile(rf"(.+?):({DATE}):({DATE})")
-_MEAN_OF_DAILY_SUMS = re.compile(r"sum within days.*mean over days")
+_MEAN_OF_DAILY_SUMS = re.compile(r"(?i)sum within days.*mean over days")
 
 
 def as_record(obs: xr.Dataset | xr.DataArray) -> xr.Dataset:
@@ -24,16 +24,11 @@ def as_record(obs: xr.Dataset | xr.DataArray) -> xr.Dataset:
     ds = variables.as_dataset(obs).copy()
     for name, variable in list(ds.data_vars.items()):
         if "expver" in variable.dims:
-            final, *others = (
-                variable.isel(expver=i, drop=True) for i in np.argsort(ds["expver"].data)
-            )
-            for provisional in others:
-                final = final.fillna(provisional)
-            ds[name] = final.assign_attrs(variable.attrs)
-        attrs, text = variable.attrs, str(variable.attrs.get("units", ""))
-        daily = _MEAN_OF_DAILY_SUMS.search(str(attrs.get("cell_methods")))
-        if (daily or attrs.get("GRIB_stepType") == "avgad") and units.could_be_amount(text):
-            ds[name] = ds[name].assign_attrs(units=f"{units.without_substance(text)} d-1")
+            ds[name] = variable = era5.as_one_version(variable)
+        text = str(variable.attrs.get("units", ""))
+        stated = _MEAN_OF_DAILY_SUMS.search(str(variable.attrs.get("cell_methods")))
+        if (stated and units.could_be_amount(text)) or era5.holds_daily_totals(variable):
+            ds[name] = variable.assign_attrs(units=f"{units.without_substance(text)} d-1")
     return ds.drop_dims("expver") if "expver" in ds.dims else ds
 
 
@@ -114,7 +109,7 @@ def _differenced(array: xr.DataArray, timeline: Timeline, where: xr.Variable) ->
     laid = array.transpose(timeline.dim, *where.dims)
     totals = laid.to_numpy().astype(np.float64).reshape(len(order), -1)
     for s in np.flatnonzero(where):
-        changes = np.diff(totals[order, s])
+        changes = np.diff(abs(totals[order, s]))
         if (changes < 0).sum() > 0.7 * (changes > 0).sum():
             warn(f"{array.name} falls too often to be a running total, so it was left as it is")
             continue
@@ -128,14 +123,19 @@ def _increments(totals: Floats, stamps: Ints, timeline: Timeline) -> Floats:
     """A total may start again above where it ended, so restarts are known by when they come."""
     before = np.append(np.nan, totals[:-1])
     before[1:][np.diff(stamps) > 1.5 * np.median(np.diff(stamps))] = np.nan
-    restarts = totals < before / 2
+    # A total that falls, as ERA5-Land's evaporation does, may well turn back for some hours.
+    signed = np.nanmean(totals) < 0
+    restarts = abs(totals) < abs(before) / 2
+    restarts &= not signed or abs(before) > np.nanmedian(abs(totals))
     _, month, day = calendars.fields(timeline.calendar, stamps // DAY)
     clock = stamps % DAY
     for phase in ((month * 32 + day) * DAY + clock, day * DAY + clock, clock):
         moments, counts = np.unique(phase[restarts], return_counts=True)
         if len(counts) and counts.max() >= 0.8 * counts.sum():
-            restarts |= phase == moments[counts.argmax()]
+            restarts = (restarts & (not signed)) | (phase == moments[counts.argmax()])
             break
+    if signed:
+        return np.where(restarts, totals, totals - before)
     # A gauge's reading sinks a little as it warms or its water evaporates. That is no new rain.
     highest = totals.copy()
     for run in np.split(highest, np.flatnonzero(restarts)):

@@ -122,7 +122,7 @@ def refuse_or_warn(periods: Periods) -> None:
         names = list(dict.fromkeys(periods.layout.series[f.flaw.series].variable for f in totals))
         raise ValueError(
             f"{listing((found.label for found in totals), 4)} holds running totals, which only "
-            "rise until they start again, and would be counted many times over. Pass "
+            "grow until they start again, and would be counted many times over. Pass "
             f"running_totals={names} to take their differences or, if the values are right as "
             "they stand, check=False"
         )

@@ -49,7 +49,6 @@ def read_periods(
     obs: xr.Dataset | xr.DataArray,
     options: Mapping[str, Any],
     *,
-    refuse_codes: bool = True,
     bins: Bins | None = None,
     detailed: bool = False,
 ) -> Periods:
@@ -85,9 +84,7 @@ def read_periods(
         layout.ask(quantities.quantity_of) == quantities.Quantity.TEMPERATURE,
     )
     screened = [
-        Screened.of(
-            ds[name].variable, timeline, bins, how.only(layout.numbers(name).ravel()), refuse_codes
-        )
+        Screened.of(ds[name].variable, timeline, bins, how.only(layout.numbers(name).ravel()))
         for name in names
     ]
     observed = np.concatenate([variable.observed for variable in screened])
@@ -99,7 +96,8 @@ def read_periods(
 
     threshold = np.array(layout.per_series("zero_threshold", options["zero_threshold"]), float)
     if "to_units" in options:
-        layout = _convert(values, observed, layout, options["to_units"])
+        by_day = summed if timeline.step == "daily" else None
+        layout = _convert(values, observed, layout, options["to_units"], by_day)
     # A value near zero is nothing special in a temperature, or in a series that goes well below.
     threshold = np.where(layout.shifted, 0, threshold)[observed]
     threshold[np.fmin.reduce(values) < -threshold] = 0
@@ -144,7 +142,11 @@ def _aggregated(
 
 
 def _convert(
-    values: NDArray[Any], observed: NDArray[np.bool_], layout: Layout, to_units: Sequence[str]
+    values: NDArray[Any],
+    observed: NDArray[np.bool_],
+    layout: Layout,
+    to_units: Sequence[str],
+    summed_days: NDArray[np.bool_] | None,
 ) -> Layout:
     """Change the (period, observed series) values to other units, where both are stated."""
     template, columns = layout.template.copy(deep=True), np.cumsum(observed) - 1
@@ -153,6 +155,12 @@ def _convert(
         kinds.setdefault((series.name, series.variable, series.units, wanted), []).append(s)
     for (name, variable, stated, wanted), members in kinds.items():
         found = units.conversion(stated, wanted) if stated and wanted else units.Conversion()
+        if found is None and summed_days is not None:  # a day's amount is its rate per day
+            amount, rate = (wanted, stated) if summed_days[members[0]] else (stated, wanted)
+            if units.could_be_amount(amount) and (
+                found := units.conversion(f"{units.without_substance(amount)} d-1", rate)
+            ):
+                found = units.Conversion(1 / found.scale) if summed_days[members[0]] else found
         if found is None:
             raise ValueError(
                 f"the units of {variable!r} differ in kind: the record's {stated!r} "
@@ -195,6 +203,12 @@ def summed_series(
         warn(
             f"the units {listing(unknown.values())} are not understood, so the values are "
             "averaged. Respell the units, or pass aggregate='sum' or aggregate='mean'"
+        )
+    odd = layout.ask(quantities.has_unlikely_units) & (not quiet)
+    for name, text in {one.variable: one.units for one in compress(layout.series, odd)}.items():
+        warn(
+            f"the units {text!r} of {name} were read as {units.reading(text)}, which does not "
+            "suit it, so converting them would go wrong. Respell them"
         )
     return np.asarray(np.where(auto, natural, methods) == "sum")
 

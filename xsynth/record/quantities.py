@@ -32,7 +32,8 @@ _VOCABULARY = {
     Quantity.OTHER_FLUX: """evaporation evap evapotranspiration transpiration sublimation et pet aet
         eto melt snowmelt recharge infiltration drainage throughfall change gain gains loss losses
         withdrawal diversion demand radiation""",
-    Quantity.STORE: """storage stored stor level levels stage elevation altitude head content
+    Quantity.STORE: """storage stored stor level levels stage elevation elev wse wsel altitude head
+        content vapour vapor precipitable prw tcw tcwv pwat iwv
         contents moisture swe snwd wteq wesd snd snw snowpack snowdepth pool wasserstand niveau
         nivel cota""",
     Quantity.TEMPERATURE: "temperature temp t tas tasmin tasmax tmin tmax tavg tmean tobs"
@@ -41,6 +42,17 @@ _VOCABULARY = {
     " hurs hursmin hursmax huss rh rsds cloud",
     Quantity.DIRECTION: "direction wdir wdf windrichtung",
 }
+_OF_WATER = "1", "s", "m", "m3", "kg", "kg m-2", "m s-1", "m3 s-1", "kg s-1", "kg m-2 s-1"
+_SUITING: dict[Quantity | None, tuple[str, ...]] = {
+    Quantity.PRECIPITATION: _OF_WATER,
+    Quantity.FLOW: _OF_WATER,
+    Quantity.TEMPERATURE: ("K", "K s", "K s-1", "K m-1", "1", "s"),
+    Quantity.WEATHER: ("1", "s", "m", "m s-1", "K", "Pa", "W m-2", "J m-2", "kg m-2", "kg m-3"),
+}
+_KNOWN_DIMENSIONS = (
+    *_OF_WATER, "K", "K s", "Pa", "Pa s-1", "W", "J", "W m-2", "J m-2", "m2", "m2 s-1", "m2 s-2",
+    "kg m-3", "mol m-3", "kg m-1 s-1", "S m-1",
+)  # fmt: skip
 _SUNLIGHT = {"shortwave", "solar", "sun", "sunshine", "srad", "radn", "rsds", "radiation"}
 _NOT_SUNLIGHT = {"net", "longwave", "thermal", "upwelling", "outgoing"}
 _SHARES = {"fraction", "humidity", "hurs", "rh", "albedo", "cover"}
@@ -48,8 +60,8 @@ _DIFFERENCES = {"anomaly", "difference", "range", "change", "depression", "devia
 _PARTS = {"snowfall", "rainfall", "convective", "stratiform", "solid", "liquid", "prsn", "prc"}
 _MEANINGS = {word: kind for kind, words in _VOCABULARY.items() for word in words.split()}
 _LEVELS = set(
-    """level levels stage elevation altitude head height table wasserstand niveau nivel
-    cota""".split()  # noqa: SIM905
+    """level levels stage elevation elev wse wsel altitude head height
+    table wasserstand niveau nivel cota""".split()  # noqa: SIM905
 )
 _STREAMS = {"creek", "river", "brook", "fork", "run"}
 _EXTENTS = {"depth", "height", "thickness", "equivalent", "amount", "cover", "pack"}
@@ -64,7 +76,8 @@ _FLAGS = {"flag", "flags", "qc", "qa", "qflag", "mflag", "quality", "cd", "code"
 _TABLE_FLAGS = _FLAGS | set(
     """codes qn qcode sflag qf qual qualifier qualifiers sym symbol symbole grade approval approved
     status attributes remark remarks comment comments note notes source interpolation estimated
-    provisional valid validity completeness count id nu number type duration""".split()  # noqa: SIM905
+    provisional consistencia version revision valid validity
+    completeness count id nu number type duration""".split()  # noqa: SIM905
 )
 CALENDAR_PARTS = {
     "year": r"year|yr|yyyy|year_nu|jahr|annee|année|año|ano|water_?year|wy",
@@ -264,6 +277,17 @@ def has_unknown_units(attrs: Mapping[Any, Any], time_dim: str) -> bool:
     """Whether units are given, are not understood, and would have decided the aggregation."""
     text = str(attrs.get("units", "")).strip()
     return bool(text) and units.parse(text) is None and not stated_aggregation(attrs, time_dim)
+
+
+def has_unlikely_units(name: str, attrs: Mapping[Any, Any]) -> bool:
+    """Whether UDUNITS reads them as something that this variable, or any other, cannot be."""
+    text = str(attrs.get("units", "")).strip()
+    if units.parse(text) is None or units.is_angle(text):
+        return False
+    # A name of a letter or two could mean anything.
+    quantity = quantity_of(name if len(name) > 2 else "", attrs)
+    suiting = _SUITING.get(quantity, _KNOWN_DIMENSIONS)
+    return "rad" in units.reading(text) or not units.has_dimension(text, *suiting)
 
 
 def has_doubtful_sums(attrs: Mapping[Any, Any], time_dim: str) -> bool:

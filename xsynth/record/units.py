@@ -22,10 +22,16 @@ _ALIASES = {
     "af|ac(re)?[-_ .]*(ft|feet|foot)": "acre_foot",
     "[kt]af": "1e3 acre_foot",
     "maf": "1e6 acre_foot",
-    "mcm|(?-i:M ?m3)": "1e6 m3",
+    "mcm|m ?m3": "1e6 m3",  # no river is measured in cubic millimetres
     "bcm": "1e9 m3",
     r"(deg(rees?)?[ _]?|°\s?)c(elsius)?|^o?c$": "degC",
     r"(deg(rees?)?[ _]?|°\s?)f(ahrenheit)?|^o?f$": "degF",
+    r"(deg(rees?)?[ _]?|°\s?)k(elvins?)?|^k$": "K",
+    "mb(ars?)?|hpa": "hPa",
+    "kpa": "kPa",
+    "^pa$": "Pa",
+    "kts?|kn": "knot",
+    "^ms-1$": "m s-1",
     "(?<=/)a|annum": "year",
     "a-1": "year-1",
     "(?<=/)mon?|mth": "month",
@@ -45,6 +51,8 @@ _POWER_OF_TEN = re.compile(r"(?<![\d.])(?:1 ?[x\u00d7*] ?)?10 ?(?:\*\*|\^) ?([+-
 _LEADING_MULTIPLE = re.compile(  # as in 'x1000 m3' and '1000s of acre-feet'
     r"^(?:[x\u00d7*] ?)?(1(?:[eE][+-]?\d+|0+))(?![\d.]|[eE][+-]?\d)(?:s(?: of)? | ?[x\u00d7] )?"
 )
+_STEP = r"\(?(\d+(?:\.\d+)?)[ -]?(min|minutes?|h|hr|hours?|d|days?|months?|yr|years?)s?\)?"
+_PER_STEP = re.compile(rf" ?/ ?{_STEP}$| {_STEP}-1$")  # in 'mm/3h', the 3 is below the line too
 _DENSITY = "1000 kg m-3"  # so that a mass of water converts to a depth or a volume
 _FINEST_LEVEL = 0.1  # in metres; levels are given in coarser units, and depths of rain in finer
 
@@ -72,8 +80,24 @@ def parse(text: str) -> Any:
                 unit = cf_units.Unit(_in_udunits(spelling))
         except ValueError:
             continue
-        return None if unit.is_unknown() or unit.is_time_reference() else unit
+        if unit.is_unknown() or unit.is_time_reference():
+            return None
+        scale = re.search("deg[CF]", _in_udunits(spelling))
+        return _with_its_zero(unit, cf_units.Unit(scale[0])) if scale else unit
     return None
+
+
+def _with_its_zero(unit: Any, scale: Any) -> Any:
+    """UDUNITS takes a multiple of a degree, such as a tenth, for a multiple of a kelvin."""
+    if not unit.is_convertible("K") or unit.convert(0.0, "K"):
+        return unit
+    size = unit.convert(1.0, "K")
+    return type(unit)(f"({size!r} K) @ {scale.convert(0.0, 'K') / size!r}")
+
+
+def reading(text: str) -> str:
+    """How it is understood, in base units."""
+    return str(parse(text).definition)
 
 
 def _in_udunits(text: str) -> str:
@@ -87,6 +111,7 @@ def _in_udunits(text: str) -> str:
         text,
     )
     text = re.sub(r"(?i)_?(?<![a-z])per(?![a-z])_?", "/", text)
+    text = _PER_STEP.sub(lambda found: f"/({found[1] or found[3]} {found[2] or found[4]})", text)
     text = re.sub(r"(?<=[a-z]\d)(?=[a-z])|(?<=[a-z]-\d)(?=[a-z])", " ", text)  # m3s-1
     return "1" if text in ("-", "none", "unitless", "dimensionless", "fraction") else text.strip()
 
@@ -169,7 +194,7 @@ def volume_of(text: str) -> Volume | None:
     """For a rate of water: the units in which it is written, without their time."""
     if not has_dimension(text, "m s-1", "m3 s-1", "kg m-2 s-1", "kg s-1"):
         return None
-    per_time = r"[ .*]*(/\s*[a-z]+$|(?<![a-z])[a-z]+-1$)"
+    per_time = r"[ .*]*(/\s*[a-z]+$|/\([^()]*\)$|(?<![a-z])[a-z]+-1$)"
     written = re.sub(per_time, "", _in_udunits(text), flags=re.IGNORECASE).strip()
     day = (parse(text) * parse("d")).definition
     for name in (written, "m3", "mm", "kg m-2", "kg"):

@@ -53,7 +53,7 @@ class Detail(NamedTuple):
     low: Floats
     high: Floats
     held: Floats  # the highest level that two steps in a row reach
-    rises: Floats  # how many steps are above the one before
+    rises: Floats  # how many steps are further from zero than the one before
     falls: Floats
     lost: Floats  # the sum of the squared falls
     at_stake: Floats  # the same, had each fall gone down to zero
@@ -62,10 +62,11 @@ class Detail(NamedTuple):
     def of(cls, values: Floats, starts: Array) -> "Detail":
         """From (series, step) values with NaN in gaps, and the step at which each period starts."""
         before = np.concatenate([values[:, :1], values[:, :-1]], axis=1)
-        fall = np.fmax(before - values, 0)
+        size, earlier = abs(values), abs(before)  # since a total may run downwards
+        fall = np.fmax(earlier - size, 0)
         pairs = np.minimum(before, values)
         pairs[:, :-1] = np.fmax(pairs[:, :-1], pairs[:, 1:])
-        sums = (values > before, fall > 0, fall * fall, fall * np.fmax(before, 0))
+        sums = (size > earlier, fall > 0, fall * fall, fall * np.fmax(earlier, 0))
         return cls(
             np.fmin.reduceat(values, starts, axis=1).T,
             *(np.fmax.reduceat(steps, starts, axis=1).T for steps in (values, pairs)),
@@ -101,7 +102,7 @@ def _faults(subject: Subject) -> Iterator[Flaw]:
     lowest, fine = np.fmin.reduce(low), "daily" in subject.step
     judged = known.sum(axis=0) >= 2 * subject.n_periods
     constant = judged & (lowest == np.fmax.reduce(high))
-    running = judged & ~subject.shifted & ~subject.stored & (lowest >= 0)
+    running = judged & ~subject.shifted & ~subject.stored
     running &= _is_running_total(subject.detail, subject.step)
     for s in np.flatnonzero(constant | running).tolist():
         first, last = np.flatnonzero(known[:, s])[[0, -1]].tolist()

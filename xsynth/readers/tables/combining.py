@@ -74,6 +74,8 @@ def _variables(pieces: Sequence[Piece]) -> list[str]:
 
 def _merge(label: str, parts: Sequence[Piece]) -> pd.DataFrame:
     rows = pd.concat([part.rows.assign(part=n) for n, part in enumerate(parts)])
+    if "rank" in rows:
+        rows = rows[rows["rank"] <= rows.groupby("time")["rank"].transform("min")]
     rows = rows.dropna(subset="value").drop_duplicates(["time", "value"])
     clashing = rows[rows.duplicated("time", keep=False)].sort_values("time", kind="stable")
     if len(clashing):
@@ -83,10 +85,25 @@ def _merge(label: str, parts: Sequence[Piece]) -> pd.DataFrame:
         )
         raise ValueError(
             f"{label} has duplicate dates that disagree: {clashing.time.iloc[0]:%Y-%m-%d %H:%M} is "
-            f"{one}, and {other}. Keep one or, if they are different gauges, name the column that "
-            "tells them apart with site_column= (or add a 'site' column)"
+            f"{one}, and {other}. If one supersedes the other, pass "
+            f"prefer={_preference(clashing.iloc[:2], parts)} to say which; if they are different "
+            "gauges, name the column that tells them apart with site_column= (or add a 'site' column)"
         )
     return rows
+
+
+def _preference(pair: pd.DataFrame, parts: Sequence[Piece]) -> dict[str, str]:
+    """A column in which two rows differ, and the later of its two entries."""
+    marks = [parts[row.part].marks for row in pair.itertuples()]
+    cells = [
+        m.loc[[line]].iloc[0].to_dict()
+        for m, line in zip(marks, pair.index, strict=True)
+        if m is not None and m.size
+    ]
+    for title in cells[0] if len(cells) == 2 else ():
+        if cells[0][title] != (other := cells[1].get(title, cells[0][title])):
+            return {title: max(cells[0][title], other)}
+    return {"COLUMN": "VALUE"}
 
 
 def _attributes(variable: str, parts: Sequence[Piece], units_given: bool) -> dict[str, str]:

@@ -44,7 +44,7 @@ _CLOCK = (
     r"(?P<hour>[01]\d|2[0-4]|\d(?=:))(?::?(?P<minute>[0-5]\d))?"
     r"(?::?(?P<second>[0-5]\d)(?:[.,]\d+)?)? ?(?P<half>[ap]m)?"
 )
-_ZONE = r" ?(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?"
+_ZONE = r" ?(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d){0,2})?"
 DATE = re.compile(
     rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<day>{_DAY})"
     rf"(?:(?:T|,? +|(?<=\d{{8}})[/:_]?){_CLOCK}{_ZONE}| --:--| )?",

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import permutations
 
 from xsynth.readers.tables import headings, numbers
 from xsynth.readers.tables.dates import DATE, TIME_NAME
@@ -16,6 +17,10 @@ _RDB_FORMAT = re.compile(r"\d+[sdn]", re.IGNORECASE)
 _PLACE = r"(?:station|site|gau?ge|location|messstellen?|pegel|hzb|grdc)"
 _NUMBERED = rf"{_PLACE}[ _-]*(?:id|no|nr|number|nummer|code)\b"
 _UNITS = r"(?:units?(?: of measure(?:ment)?|[ _]name)?|einheit|unit[eé]s?|unidade?s?)\b"
+_MISSING = re.compile(
+    r"(?i)(?:missing|no[ _]?data|fill[ _]?value|fehl|manquant)[^\d()]{0,120}?"
+    r"(?<![\w.-])(-9{2,}(?:\.\d+)?|9{3,}(?:\.\d+)?)(?![\d%])"
+)
 # The label of a row in a stacked header. B and C are the parts of a HEC-DSS path.
 _ID_ROW = re.compile(rf"(?i).*{_NUMBERED}\W*|(part )?b\W*|{_PLACE}\W*|id")
 _QUANTITY_ROW = re.compile(r"(?i)(parameter|variable|(part )?c)\W*")
@@ -23,9 +28,14 @@ _OTHER_ROW = re.compile(rf"(?i)({_UNITS}|(data )?type|(part )?[adef])\W*")
 
 
 def describe(
-    source: Source, above: list[Line], shape: Shape, width: int, header_line: int | None
-) -> list[Column]:
-    """`width` is the usual number of cells in a row of data."""
+    source: Source,
+    above: list[Line],
+    shape: Shape,
+    width: int,
+    header_line: int | None,
+    given: list[str] | None,
+) -> tuple[list[Column], list[float]]:
+    """With any codes for missing values. `width` is the usual number of cells in a row of data."""
     anchor = shape.dated[0]
     rows = [_uncommented(line, shape.delimiter, width) for line in above]
     rows = [row for row in rows if not all(map(_RDB_FORMAT.fullmatch, filter(None, row.cells)))]
@@ -38,8 +48,8 @@ def describe(
         commented = {line.number for line in above if is_comment(line.cells)}
         names = None if header_line == 0 else _names(stack, commented, anchor, width)
 
-    titles = list(names.cells) if names else [""] * width
-    of_sites = bool(names and _ID_ROW.fullmatch(_label(names.cells, anchor)))
+    titles = given or list(map(headings.unmangled, names.cells if names else [""] * width))
+    of_sites = not given and bool(names and _ID_ROW.fullmatch(_label(names.cells, anchor)))
     units, descriptions = [""] * len(titles), [""] * len(titles)
     for row in stack:
         by_place = names and shape.delimiter == " " and len(row.cells) != len(titles)
@@ -53,16 +63,40 @@ def describe(
 
     texts = [" ".join(filter(None, row.cells)) for row in rows if row is not names]
     site, stated_units = _stated(texts, _NUMBERED, r"[\w.-]+"), _stated(texts, _UNITS, r".+?")
+    sites = titles if of_sites else [site] * len(titles)
+    if not given and (levels := _two_levels(stack, anchor, len(titles))):
+        titles, sites = titles[: anchor + 1] + levels[0], sites[: anchor + 1] + levels[1]
     columns = []
-    for title, own_units, description in zip(titles, units, descriptions, strict=False):
+    for title, own_units, own_site, description in zip(
+        titles, units, sites, descriptions, strict=False
+    ):
         explained = _explanation(texts, title)
-        own_units = own_units or headings.units_in(explained)
         columns.append(
-            Column(title, own_units, title if of_sites else site, description or explained)
+            Column(
+                title, own_units or headings.units_in(explained), own_site, description or explained
+            )
         )
     subject = "" if any(column.units for column in columns) else _subject(texts)
     shared = headings.as_units(stated_units) or headings.units_in(subject)
-    return [c._replace(shared_units=shared, subject=subject) for c in columns]
+    codes = {float(found[1]) for text in texts for found in _MISSING.finditer(text)}
+    return [c._replace(shared_units=shared, subject=subject) for c in columns], sorted(codes)
+
+
+def _two_levels(stack: list[Line], anchor: int, width: int) -> tuple[list[str], list[str]] | None:
+    """Variables that each come several times, above or below sites that do so too."""
+    rows = [
+        row.cells[anchor + 1 :]
+        for row in stack
+        if len(row.cells) == width and not _is_units_row(row.cells, anchor)
+    ]
+    repeating = [cells for cells in rows if all(cells) and 1 < len(set(cells)) < len(cells)]
+    for variables, sites in permutations(repeating, 2):
+        named = any(map(headings.is_quantity, variables)) and not any(
+            map(headings.is_quantity, sites)
+        )
+        if named and len(set(zip(variables, sites, strict=True))) == len(sites):
+            return variables, sites
+    return None
 
 
 def _line(row: Line | None) -> int:
@@ -168,8 +202,8 @@ def _stated(texts: list[str], key: str, value: str) -> str:
 
 
 def _explanation(texts: list[str], title: str) -> str:
-    """From a line such as 'RH : Daily precipitation amount (in 0.1 mm)'."""
-    pattern = re.compile(rf"^(?:[\d-]+ )?{re.escape(title)} *[:=] *(.+)")
+    """From a legend, such as 'RH : Daily precipitation amount (in 0.1 mm)'."""
+    pattern = re.compile(rf"^(?:[\d-]+ )?{re.escape(title)}(?: *[:=] *| +(?=.*\(.+\)))(.+)")
     return next((found[1] for text in texts if title and (found := pattern.match(text))), "")
 
 

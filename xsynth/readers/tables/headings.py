@@ -66,6 +66,28 @@ def as_units(text: str) -> str:
     return text if text == "%" or units.has_dimension(text, *_DIMENSIONS) else ""
 
 
+def unmangled(heading: str) -> str:
+    """R makes 'prcp (mm/day)' into 'prcp..mm.day.', and 'RH (%)' into 'RH....'."""
+    if found := re.fullmatch(r"(\w[\w.]*?)(?:\.{3,4}|\.{1,2}(\w[\w.]*)\.)", heading):
+        stated = _without_marks(found[2]) if found[2] else "%"
+        return f"{found[1]} ({stated})" if stated else heading
+    return heading
+
+
+def _without_marks(text: str) -> str:
+    """Units whose slashes and powers have all become dots or underscores, as in 'W.m.2'."""
+    parts = re.findall(r"([^\W\d_]+)[._]*(\d?)", text)
+    if not parts or not text[0].isalpha():
+        return ""
+    words = re.sub(r"[._]+", " ", text)
+    below = [f"{unit}-{power or 1}" for unit, power in parts[1:]]
+    return (
+        words
+        if units.has_dimension(words, "K") and as_units(words)
+        else as_units(" ".join(["".join(parts[0]), *below]))
+    )
+
+
 def bracketed_units(text: str) -> list[re.Match[str]]:
     return [
         found
@@ -89,8 +111,9 @@ def split_units(heading: str) -> tuple[str, str]:
         name, rest = heading[: gap.start()], heading[gap.end() :]
         if rest.lower() in _SUFFIXES and "_" in gap[0]:
             return heading, rest.lower()
-        if is_only_a_quantity(name) and not is_only_a_quantity(rest) and as_units(rest):
-            return heading, as_units(rest)
+        stated = as_units(rest) or _without_marks(rest) * ("_" in rest)
+        if is_only_a_quantity(name) and not is_only_a_quantity(rest) and stated:
+            return heading, stated
     return heading, ""
 
 
@@ -99,15 +122,19 @@ def is_quantity(heading: str) -> bool:
     name, stated = split_units(heading)
     if name in _USGS_PARAMETERS:
         return True
+    # Units that are found in the name itself follow a quantity, unless they are a bare suffix.
     if stated and name.lower().endswith(stated.lower()):
-        name = name[: -len(stated)]
-    return is_only_a_quantity(name)
+        return is_only_a_quantity(name[: -len(stated)])
+    return is_only_a_quantity(name) or bool(stated and name == heading)
 
 
 def site_and_quantity(heading: str) -> tuple[str, str] | None:
     """'900001_PET (mm)' is ('900001', 'PET (mm)'), and so is 'PET_900001 (mm)'."""
     if found := _USGS_SITE.fullmatch(heading):
         return found[1], found[2]
+    for found in bracketed_units(heading)[:1]:  # as in 'Head [m] Well 7'
+        if named_in(heading[: found.start()]) and re.search(r"\d", heading[found.end() :]):
+            return heading[found.end() :].strip(" _-:"), heading[: found.end()]
     name, stated = split_units(heading)
     brackets = f" ({stated})" if name != heading else ""
     for gap in re.finditer(r"[_:.| -]+", name):
@@ -120,6 +147,7 @@ def site_and_quantity(heading: str) -> tuple[str, str] | None:
                 and named_in(quantity)
                 and is_quantity(quantity)
                 and not is_quantity(site)
+                and not (name == heading and stated == _without_marks(site) != "")
             ):
                 return site, quantity + brackets
     return None

@@ -16,6 +16,7 @@ from xsynth.record.quantities import is_flag, named_in, words_of
 _FEW_CODES = 10
 _BLOCK = 12  # rows, at the least
 _ID = re.compile(r"(?=.*[A-Z\d])(?!.*[a-z].*)[\w.:/-]{4,}|[A-Za-z_-]*\d{3,}[\w-]*")
+_QUALITY = re.compile(r"(?i)(\w+ )?(quality|qc|flag)\b")
 _NO_ID = re.compile(r"(?i)usgs|noaa|daily|monthly|mean|final|good|approved|provisional|true|false")
 
 
@@ -73,7 +74,17 @@ def assign_roles(
     for i in free:
         if not plain[i] and (cells[i] == "").all():
             continue
-        if asked is not None or not numeric[i] or _is_not_measured(cells[i], plain[i], keylike[i]):
+        if not plain[i] and options["header"]:
+            roles.ignored.append(i)
+            continue
+        # A legend may say that a column of any name is a flag.
+        name = "flag" if _QUALITY.match(table.columns[i].description) else plain[i]
+        name = (
+            "flag"
+            if re.sub("^q_|_q$", "", name) in set(plain) - {name} and _holds_codes(cells[i])
+            else name
+        )
+        if asked is not None or not numeric[i] or _is_not_measured(cells[i], name, keylike[i]):
             roles.ignored.append(i)
         elif _may_be_code(table, i, roles):
             doubtful.append(i)
@@ -90,7 +101,7 @@ def assign_roles(
     if not roles.values:
         raise ValueError(
             f"{table.source.name} has no column of measurements among {listing(titles)}; "
-            "pass columns="
+            "pass columns=, or other headings with header="
         )
     roles.units = _units_columns(table, of_units, roles.values)
     roles.ignored += [i for i in of_units if i not in roles.units.values()]

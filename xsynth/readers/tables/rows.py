@@ -68,6 +68,9 @@ def read_tables(source: Source, options: Mapping[str, Any]) -> list[Table]:
     """One table, or several where the header comes again, as in a download of many gauges."""
     if source.headed and options["header_line"] is None:
         options = {**options, "header_line": 1}
+    if (given := options["header"]) and options["date_columns"]:
+        named = [given.index(c) + 1 if c in given else c for c in options["date_columns"]]
+        options = {**options, "date_columns": named}
     shape, start = sniff(source, options), options["header_line"] or 0
     blocks: list[_Block] = []
     between: list[Line] = []
@@ -143,7 +146,7 @@ def _refuse_if_mistyped(source: Source, line: Line, shape: Shape) -> None:
     cell = cells[anchor] if len(cells) > anchor else ""
     span_of_years = re.fullmatch(r"[12]\d{3} ?[-/\u2013] ?[12]\d{3}", cell)
     values = any(numbers.is_number(other) for i, other in enumerate(cells) if i != anchor)
-    if re.fullmatch(r"[^\w#-]*\d[\w\-/.: ]{3,18}", cell) and values and not span_of_years:
+    if re.fullmatch(r"[^\w#-]*\d[\w\-+/.: ]{3,32}", cell) and values and not span_of_years:
         raise _not_a_date(source, line, shape)
 
 
@@ -171,7 +174,7 @@ def _refuse_a_short_header(
     raise source.error(
         cells.index[0],
         f"the lines have {cells.shape[1]} cells, but the header has only {width}, so it does not "
-        "show which is which. Add the missing heading"
+        "show which is which. Give all the headings with header="
         + f", or pass header_line=0 and columns={varied}"
         * bool(varied),
     )
@@ -185,7 +188,18 @@ def _table(source: Source, shape: Shape, block: _Block, options: Mapping[str, An
         above, cells, lengths = [*above, block.first_rows[0]], cells[1:], lengths[1:]
     elif above and above[-1].number + 1 == cells.index[0] and options["header_line"] is None:
         _refuse_if_mistyped(source, above[-1], shape)
-    columns = header.describe(source, above, shape, usual, options["header_line"])
+    for line in filter(
+        _has_numbers, above[1:] if source.headed and options["header_line"] == 1 else ()
+    ):
+        raise _not_a_date(source, line, shape)
+    if (given := options["header"]) and source.headed and len(given) == usual - 1:
+        given = [above[0].cells[0], *given]  # for the index
+    if given and not usual - (cells[usual - 1] == "").all() <= len(given) <= cells.shape[1]:
+        raise source.error(
+            cells.index[0],
+            f"header= needs a heading for each of the {usual} cells, not {len(given)}",
+        )
+    columns, missing = header.describe(source, above, shape, usual, options["header_line"], given)
     if not any(column.heading for column in columns):
         usual = max(usual, int(lengths.quantile(0.9)))
         columns += columns[-1:] * (usual - len(columns))
@@ -207,4 +221,4 @@ def _table(source: Source, shape: Shape, block: _Block, options: Mapping[str, An
         cells[i] = _categorical(np.zeros(len(cells), int), [""])
     cut_short = lengths[(lengths < usual) & (shape.delimiter == " ")]
     frame = cells.iloc[:, : len(columns)]
-    return Table(source, shape.delimiter, columns, frame, shape.dated[0], cut_short)
+    return Table(source, shape.delimiter, columns, frame, shape.dated[0], cut_short, missing)

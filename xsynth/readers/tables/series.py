@@ -1,6 +1,7 @@
 """Turn one table into dated series, each with a variable, a site and perhaps units."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +14,9 @@ from xsynth.messages import listing
 from xsynth.readers.tables import grids, headings, numbers, roles
 from xsynth.readers.tables.sources import Source
 from xsynth.readers.tables.stamps import is_water_year, read_stamps, read_years
-from xsynth.readers.tables.table import Table
+from xsynth.readers.tables.table import Column, Table, each_distinct
+from xsynth.record.quantities import named_in
+from xsynth.record.units import has_dimension
 
 
 @dataclass(frozen=True)
@@ -22,15 +25,16 @@ class Piece:
     site: str
     units: str
     description: str  # any text that may say what was measured
-    rows: pd.DataFrame  # time and value, indexed by line number
+    rows: pd.DataFrame  # time, value and perhaps the rank that prefer= gives, by line number
     source: Source
     column: int = 0
     cell_methods: str = ""
     yearly: str = ""  # "year" or "water year", if the table has one value for each
+    marks: pd.DataFrame | None = None  # by line: the cells that are no series, under their titles
 
 
 def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) -> list[Piece]:
-    yearly = ""
+    yearly, (table, ranks) = "", _ranked(table, options["prefer"] or {})
     if long := grids.as_rows(table, options):
         (table, stamps), date_columns = long, set[int]()
     elif (years := read_years(table, options)) is not None:
@@ -50,21 +54,29 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
     values = {
         i: numbers.parse_numbers(table, i, found.values, decimal, words) for i in found.values
     }
+    for code in table.missing if options["missing_values"] != [] else ():
+        if any((own == code).any() for own in values.values()):
+            table.source.notes.append(f"{code:g} is missing, as the file says")
+        values = {i: np.where(own == code, np.nan, own) for i, own in values.items()}
     # Fixed grids hold a 30 February. Blank or coded, it is padding; with a value, a mistake.
     impossible = stamps.isna().to_numpy() & np.any([v >= 0 for v in values.values()], axis=0)
     if impossible.any():
         raise table.error(cells.index[impossible][0], "there is no such date; mend the line")
     if "site" in found.keys and (blank := cells[found.keys["site"]] == "").any():
         raise table.error(blank.idxmax(), f"{titles[found.keys['site']]!r} is empty; fill it in")
-    repeated = [titles[i] for i in found.values]
-    if twice := [title for title in repeated if repeated.count(title) > 1]:
+    repeated = Counter((titles[i], table.columns[i].site) for i in found.values)
+    if twice := [title for (title, _), count in repeated.items() if count > 1]:
         raise ValueError(
-            f"{table.source.name} has two columns called {twice[0]!r}; rename one, choose among "
-            "them by position with columns=, or name another line of headings with header_line="
+            f"{table.source.name} has two columns called {twice[0]!r}; choose among them by "
+            "position with columns=, or take other headings with header_line= or header="
         )
     if found.ignored:
         ignored = listing((titles[i] for i in sorted(found.ignored)), 20)
         table.source.notes.append(f"columns that are not series: {ignored}")
+
+    if not table.has_header and len(found.values) > 1:
+        table.source.notes.append("without headings, each column is a site; header= can name them")
+    marks = cells[found.ignored].set_axis([titles[i] for i in found.ignored], axis=1)
 
     if "site" not in found.keys:
         table = _with_sites_apart(table, found.values)
@@ -74,10 +86,31 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
     for group, at in _groups(table, keys, ~np.isnat(times)):
         for i in found.values:
             rows = pd.DataFrame({"time": times[at], "value": values[i][at]}, cells.index[at])
+            rows = rows if ranks is None else rows.assign(rank=ranks[rows.index].to_numpy())
             own = group | {"units": group.get(f"units {found.units.get(i)}", "")}
             identity = _identify(table, i, own, quantities, len(found.values))
-            pieces.append(Piece(*identity, rows, table.source, i, yearly=yearly))
+            pieces.append(Piece(*identity, rows, table.source, i, yearly=yearly, marks=marks))
     return pieces
+
+
+def _ranked(table: Table, prefer: Mapping[Any, list[Any]]) -> tuple[Table, pd.Series | None]:
+    """Each line's rank, from 0 for the most preferred; and the table with those columns blank."""
+    if not prefer:
+        return table, None
+    cells, columns, ranks = table.cells.copy(), list(table.columns), pd.Series(0, table.cells.index)
+    for i, wanted in zip(table.find(list(prefer)), prefer.values(), strict=True):
+        order = {re.sub(r"\.0+$", "", str(x)): n for n, x in enumerate(wanted)}
+        found = each_distinct(cells[i], lambda x: x.str.replace(r"\.0+$", "", regex=True)).map(
+            order
+        )
+        if found.isna().all():
+            raise ValueError(
+                f"prefer= asks for {listing(order)}, but {table.titles[i]!r} in "
+                f"{table.source.name} holds only {listing(cells[i].unique())}"
+            )
+        ranks = ranks * (len(order) + 1) + found.astype(float).fillna(len(order))
+        cells[i], columns[i] = pd.Categorical([""] * len(cells)), Column()
+    return replace(table, cells=cells, columns=columns), ranks
 
 
 def _with_sites_apart(table: Table, values: list[int]) -> Table:
@@ -122,9 +155,12 @@ def _quantity_columns(table: Table, found: roles.Roles) -> set[int]:
     stated = any(column.site or column.description for column in columns.values())
     numbered = {i for i, column in columns.items() if re.search(r"\d{3}", column.heading)}
     one_gauge = (stated and len(columns) == 1) or (known and 2 * len(known) >= len(columns))
+    kinds = {named_in(columns[i].heading) for i in known} - {None}
+    weather = any(has_dimension(text, "K", "Pa", "W m-2", "J m-2") or text == "%" for text in units)
     if (
         one_gauge
-        or (known and len(units) > 1)
+        or len(kinds) > 1
+        or ((known or weather) and len(units) > 1)
         or (stated and not numbered and _unlike(table, columns))
     ):
         return known | (set(columns) - numbered)

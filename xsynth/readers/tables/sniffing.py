@@ -92,7 +92,8 @@ def _headed_by_years(source: Source, options: Mapping[str, Any]) -> Shape | None
                 shape = Shape(delimiter, (i,), _matches(re.compile(r"\d{1,4}(\.0+)?")))
                 rows = [split(below, delimiter) for below in lines[number + 1 :]]
                 years = [float(row[i]) for row in rows if shape.holds_data(row)]
-                if len(set(years)) > len(rows) / 2 and len(years) > 1 and min(years) < 1000:
+                in_order = abs(np.sign(np.diff(years)).sum()) > len(years) / 2
+                if len(set(years)) > len(rows) / 2 and in_order and min(years) < 1000:
                     return shape
     return None
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from xsynth import checks
 from xsynth.messages import import_extra, listing
-from xsynth.readers.tables import workbooks
+from xsynth.readers.tables import frames, workbooks
 
 CELL_MARK = workbooks.CELL_MARK
 _MARKS = (
@@ -54,7 +54,7 @@ class Source:
         while start < len(self.text):
             stop = self.text.find("\n", start + _SLICE)
             stop = len(self.text) if stop < 0 else stop
-            yield from self.text[start:stop].split("\n")
+            yield from self.text[start:stop].replace("\xa0", " ").replace("\u202f", " ").split("\n")
             start = stop + 1
 
     def error(self, line: int, problem: str) -> ValueError:
@@ -86,19 +86,7 @@ def load(path: Path, encoding: str | None, sheet: str | int | None) -> Source:
 
 
 def of_frame(table: pd.DataFrame | pd.Series, name: str, stem: str) -> Source:
-    """As text, so that it is read as any other table is. Every number keeps all its digits."""
-    if isinstance(table, pd.Series):
-        table = table.to_frame("value" if table.name is None else table.name)
-    headings = ("_".join(map(str, h)).strip("_") if isinstance(h, tuple) else h for h in table)
-    frame = table.set_axis([" ".join(str(heading).split()) for heading in headings], axis=1)
-    if isinstance(frame.index, pd.PeriodIndex):
-        frame = frame.to_timestamp()
-    if frame.index.nlevels == 1 and frame.index.name is None:
-        dated = isinstance(frame.index, pd.DatetimeIndex)
-        frame = frame.rename_axis("date") if dated else frame
-    labelled = frame.index.dtype.kind != "i" or any(frame.index.names)
-    text = frame.to_csv(sep=CELL_MARK, index=labelled, lineterminator="\r")
-    return Source(name, stem, text.replace("\n", " ").replace("\r", "\n"), typed=True, headed=True)
+    return Source(name, stem, frames.as_text(table), typed=True, headed=True)
 
 
 def _check_unpacked(name: str, n_bytes: int) -> None:

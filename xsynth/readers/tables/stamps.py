@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xsynth.messages import listing
 from xsynth.readers.tables import dates, headings
 from xsynth.readers.tables.dates import DATE, SERIAL, YEAR
 from xsynth.readers.tables.table import Table, distinct, each_distinct, whole_numbers
 from xsynth.record.quantities import CALENDAR_PARTS
 
+_SECONDS = {"hour": 3600, "minute": 60}
 _CLOCK = re.compile(r"(?i)\d\d?:\d\d.{0,9}|--:--")
 
 
@@ -22,7 +24,7 @@ def read_stamps(table: Table, options: Mapping[str, Any]) -> tuple[pd.Series, se
     asked = table.find(options["date_columns"]) if options["date_columns"] else None
     dated = [i for i in cells if _mostly(cells[i], DATE)]
     clocks = [i for i in cells if _mostly(cells[i], _CLOCK)]
-    used = {i for i in parts.values() if plain[i] != "mm"} | {table.anchor, *(asked or ())}
+    used = {table.anchor, *(asked or ())}
     if options["date_format"]:
         text = _joined(table, asked or [table.anchor])
         days, seconds = dates.parse_with_format(text, options["date_format"], table.error)
@@ -38,19 +40,55 @@ def read_stamps(table: Table, options: Mapping[str, Any]) -> tuple[pd.Series, se
         days, seconds = dates.parse_dates(
             _joined(table, [main, *beside]), options["dayfirst"], table.source
         )
-        if "hour" in parts and not seconds.any():
-            seconds = 3600 * whole_numbers(cells[parts["hour"]]).fillna(0)
+        used |= {main, *beside}
+        if "hour" in parts and not seconds.any() and _follows_a_clock(days, cells[parts["hour"]]):
+            clock = {part: parts[part] for part in ("hour", "minute") if part in parts}
+            seconds = sum(
+                whole_numbers(cells[i]).fillna(0) * _SECONDS[part] for part, i in clock.items()
+            )
+            used |= set(clock.values())
     else:
         parts = _asked_parts(table, asked, parts) if asked else parts or unnamed_parts(table)
         days, seconds = _from_parts(table, {"year": table.anchor} | parts, clocks)
-        used |= set(parts.values())
+        used |= {*parts.values(), *clocks[:1]}
     found = days + pd.to_timedelta(_within_their_days(seconds), unit="s")
     if zone := [i for i in cells if plain[i] == "tz_cd"]:
         summer = each_distinct(cells[zone[0]], lambda z: z.str.upper().str.endswith("DT"))
         found -= pd.to_timedelta(summer.astype(int), unit="h")
-    used |= {i for i in dated if not cells[i].iloc[0].isdigit() or dates.TIME_NAME.search(plain[i])}
-    derived = {i for i in cells if headings.DERIVED_FROM_DATE.fullmatch(plain[i])}
-    return found.astype("datetime64[s]"), used | derived | set(clocks)
+    others = {
+        i for i in dated if not cells[i].iloc[0].isdigit() or dates.TIME_NAME.search(plain[i])
+    }
+    others |= {i for i in cells if (part := _part(plain[i])) and _repeats(found, part, cells[i])}
+    others |= {
+        i
+        for i in cells
+        if headings.DERIVED_FROM_DATE.fullmatch(plain[i]) and _is_derived(found, cells[i])
+    }
+    if others := (others | set(clocks)) - used:
+        table.source.notes.append(
+            f"other columns of dates: {listing(table.titles[i] for i in sorted(others))}"
+        )
+    return found.astype("datetime64[s]"), used | others
+
+
+def _follows_a_clock(days: pd.Series, cells: pd.Series) -> bool:
+    """Hours tell apart the rows of a day, or else hardly vary."""
+    return bool(days.duplicated().mean() > 0.4 or cells.nunique() <= 3)
+
+
+def _repeats(stamps: pd.Series, part: str, cells: pd.Series) -> bool:
+    """Whether a column only says a part of each date again. A gauge may be called MO or HR too."""
+    numbers = whole_numbers(cells)
+    own = getattr(stamps.dt, "dayofyear" if part == "doy" else part)
+    return bool(numbers.isna().all() or (abs(numbers - own) <= (part == "year")).mean() > 0.9)
+
+
+def _is_derived(stamps: pd.Series, cells: pd.Series) -> bool:
+    """A year of some kind, or else a count or a name that comes back each year."""
+    numbers = whole_numbers(cells)
+    return _repeats(stamps, "year", cells) or bool(
+        numbers.isin(range(54)).all() and numbers.diff().abs().median() <= 1
+    )
 
 
 def read_years(table: Table, options: Mapping[str, Any]) -> pd.Series | None:
@@ -86,13 +124,17 @@ def _joined(table: Table, columns: list[int]) -> pd.Series:
     return text
 
 
+def _part(name: str) -> str:
+    return next((p for p, pattern in CALENDAR_PARTS.items() if re.fullmatch(pattern, name)), "")
+
+
 def named_parts(table: Table) -> dict[str, int]:
     parts: dict[str, int] = {}
     for i in table.cells:
         name = headings.plain(table.columns[i].heading)
-        part = next((p for p, pattern in CALENDAR_PARTS.items() if re.fullmatch(pattern, name)), "")
-        part = "minute" if name == "mm" and "hour" in parts else part
-        if part and (part not in parts or is_water_year(table, parts[part])):
+        part = "minute" if name == "mm" and "hour" in parts else _part(name)
+        wanted = part not in parts or is_water_year(table, parts[part])
+        if part and wanted and not whole_numbers(table.cells[i]).mod(1).any():
             parts[part] = i
     return parts
 
@@ -136,8 +178,8 @@ def _from_parts(table: Table, parts: dict[str, int], clocks: list[int]) -> tuple
         raise table.error(
             line,
             "found years, but no months or days. If the table has them, name the columns of the "
-            "year, month and day, in that order, with date_columns=. In a table of "
-            "annual values, head the years 'year'",
+            "year, month and day, in that order, with date_columns=, or give all the "
+            "headings with header=. In a table of annual values, head the years 'year'",
         )
     if is_water_year(table, parts["year"]):
         raise table.error(

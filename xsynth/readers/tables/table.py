@@ -36,6 +36,7 @@ class Table:
     cells: pd.DataFrame  # categorical text, indexed by line number
     anchor: int  # the column that holds dates, or else years
     cut_short: pd.Series  # by line: its number of cells, where blanks leave it unclear which lack
+    missing: Sequence[float] = ()  # codes that the file itself declares
 
     @property
     def has_header(self) -> bool:
@@ -55,7 +56,7 @@ class Table:
         if unknown := [column for column in wanted if str(column) not in known]:
             raise ValueError(
                 f"{self.source.name} has no column {listing(map(repr, unknown))}; it has "
-                f"{listing(titles, 20)}. If those are not its headings, pass header_line="
+                f"{listing(titles, 20)}. For other headings, pass header_line= or header="
             )
         return [known[str(column)] for column in wanted]
 
