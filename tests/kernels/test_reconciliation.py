@@ -1,5 +1,5 @@
 import numpy as np
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from xsynth.kernels.networks.reconciliation import Weights, reconcile
@@ -40,6 +40,8 @@ def test_two_passes_solve_the_weighted_least_squares(seed, n):
 
 
 @given(st.integers(0, 1000), st.integers(2, 12))
+@example(455, 6)  # it takes more than eight rounds of floors
+@example(621, 7)
 def test_what_is_never_negative_stays_so_and_what_is_fixed_stays_put(seed, n):
     rng, tree, nested = random_network(seed, n)
     values = rng.lognormal(0, 2, (200, n + len(nested)))

@@ -85,16 +85,18 @@ def test_expected_sample_sums_against_simulation():
 @pytest.mark.parametrize("slow", [0, 0.25])
 def test_windows_swing_and_need_storage_as_the_record_does(slow):
     record = made_up_rivers(50, 30, slow=slow)
-    found, annual = windows(record, count=200), record.sum(axis=1)
+    found, annual = windows(record, count=100), record.sum(axis=1)
 
     def swings(totals):
-        return totals.reshape(*totals.shape[:-2], -1, 5, 30).mean(axis=-2).std(axis=-2)
+        return sliding_window_view(totals, 5, axis=-2).mean(axis=-1).var(axis=-2)
 
     def typical(ours, theirs):
         return np.median(np.median(ours, axis=0) / theirs)
 
     assert typical(found.sum(axis=2).std(axis=1), annual.std(axis=0)) == pytest.approx(1, abs=0.05)
-    assert typical(swings(found.sum(axis=2)), swings(annual)) == pytest.approx(1, abs=0.08)
+    # Ten swings give a skewed variance, whose median over windows lies well below its mean.
+    ratios = np.sqrt(swings(found.sum(axis=2)).mean(axis=0) / swings(annual))
+    assert np.median(ratios) == pytest.approx(1, abs=0.05)
     for share in (0.5, 0.8):
         demand = share * record.mean(axis=(0, 1))
         assert typical(storage(found, demand), storage(record, demand)) == pytest.approx(1, abs=0.1)

@@ -67,23 +67,11 @@ class LowFlows(NamedTuple):
 
     in_time: Array  # (series, period, period)
     in_space: Array  # (period, series, series)
-    weights_in_time: Array
-    weights_in_space: Array
 
     @classmethod
     def of(cls, observed: Array) -> "LowFlows":
         low = observed[LOW] / np.float32(math.sqrt(observed.shape[-1]))
-        periods = np.arange(low.shape[1])
-        apart = np.abs(periods - periods[:, None])
-        weights = (
-            np.where(apart == 1, _LOW_NEIGHBOUR_WEIGHT, apart > 0),
-            _SAME_PERIOD_WEIGHT * (1 - np.eye(len(low))),
-        )
-        return cls(
-            _products(low),
-            _products(low.swapaxes(0, 1)),
-            *((_KIND_WEIGHTS[LOW] * each).astype(np.float32) for each in weights),
-        )
+        return cls(_products(low), _products(low.swapaxes(0, 1)))
 
 
 class Years(NamedTuple):
@@ -234,12 +222,14 @@ def _set_low_flow_errors(goal: LowFlows, low: Array, in_time: Array, in_space: A
         for p in range(len(in_space)):
             for q in range(p + 1):
                 error = _emphasised(dot(low[s, p], low[s, q]) * per_year - goal.in_time[s, p, q])
-                in_time[s, p, q] = in_time[s, q, p] = goal.weights_in_time[p, q] * error
+                weight = _LOW_NEIGHBOUR_WEIGHT if q == p - 1 else 1.0 * (q < p)
+                in_time[s, p, q] = in_time[s, q, p] = _KIND_WEIGHTS[LOW] * weight * error
     for p in range(len(in_space)):
         for s in range(len(in_time)):
             for t in range(s + 1):
                 error = _emphasised(dot(low[s, p], low[t, p]) * per_year - goal.in_space[p, s, t])
-                in_space[p, s, t] = in_space[p, t, s] = goal.weights_in_space[s, t] * error
+                weight = _SAME_PERIOD_WEIGHT * (t < s)
+                in_space[p, s, t] = in_space[p, t, s] = _KIND_WEIGHTS[LOW] * weight * error
 
 
 @compiled

@@ -27,7 +27,7 @@ _AT_FLOOR, _AT_ZERO, _FIXED = 1e-6, 1e-12, 1e-24
 _TRICKLE = (
     1e-3  # of a spread. A zero that gave way by less is zero again; more would dry real flows.
 )
-_ROUNDS = 8  # of holding values at their floors
+_ROUNDS = 64  # of holding values at their floors; nearly every step needs only one or two
 _TILE = 96  # steps that are solved side by side
 _CORRECTIONS = 3  # rounds; each costs one reconciling of the sample
 _STRETCHES = -0.03, 0.1  # of a spread; more would chase spreads that cannot all hold at once

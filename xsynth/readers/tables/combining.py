@@ -87,7 +87,8 @@ def _merge(label: str, parts: Sequence[Piece]) -> pd.DataFrame:
             f"{label} has duplicate dates that disagree: {clashing.time.iloc[0]:%Y-%m-%d %H:%M} is "
             f"{one}, and {other}. If one supersedes the other, pass "
             f"prefer={_preference(clashing.iloc[:2], parts)} to say which; if they are different "
-            "gauges, name the column that tells them apart with site_column= (or add a 'site' column)"
+            "gauges, name the column that tells them apart with site_column= (or add a 'site' "
+            "column)"
         )
     return rows
 

@@ -125,7 +125,7 @@ def is_quantity(heading: str) -> bool:
     # Units that are found in the name itself follow a quantity, unless they are a bare suffix.
     if stated and name.lower().endswith(stated.lower()):
         return is_only_a_quantity(name[: -len(stated)])
-    return is_only_a_quantity(name) or bool(stated and name == heading)
+    return is_only_a_quantity(name) or bool(stated and name == heading and stated not in _SUFFIXES)
 
 
 def site_and_quantity(heading: str) -> tuple[str, str] | None:
@@ -136,6 +136,8 @@ def site_and_quantity(heading: str) -> tuple[str, str] | None:
         if named_in(heading[: found.start()]) and re.search(r"\d", heading[found.end() :]):
             return heading[found.end() :].strip(" _-:"), heading[: found.end()]
     name, stated = split_units(heading)
+    if stated and is_quantity(heading):
+        return None  # what follows the quantity is its units
     brackets = f" ({stated})" if name != heading else ""
     for gap in re.finditer(r"[_:.| -]+", name):
         parts = name[: gap.start()], name[gap.end() :]
@@ -147,7 +149,6 @@ def site_and_quantity(heading: str) -> tuple[str, str] | None:
                 and named_in(quantity)
                 and is_quantity(quantity)
                 and not is_quantity(site)
-                and not (name == heading and stated == _without_marks(site) != "")
             ):
                 return site, quantity + brackets
     return None
