@@ -11,8 +11,6 @@ from distributed import Client, LocalCluster
 from tests.helpers import generate, made_up_network, monthly
 from xsynth.cli import main
 
-pytestmark = pytest.mark.xdist_group("cluster")
-
 
 @pytest.fixture(scope="module")
 def cluster():

@@ -17,6 +17,7 @@ EXAMPLE = re.compile(r"(?ms)^```(python|sh)\n(.*?)^```")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
+@pytest.mark.filterwarnings("ignore:filled gaps")
 def test_examples_run(page, delaware, station, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     delaware.to_netcdf("basin.nc")

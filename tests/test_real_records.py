@@ -24,6 +24,7 @@ RECORDS = {
 
 
 @pytest.mark.parametrize("name", RECORDS)
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_every_record_through_both_methods(real_records, tmp_path, name, method):
     n_series, n_years, options = RECORDS[name]
     obs = xsynth.open_record(real_records / name)
@@ -57,6 +58,7 @@ def test_tables_keep_their_values(real_records):
 
 
 @pytest.mark.parametrize("name", ["susquehanna.nc", "arid.nc"])
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_daily_rain_and_boundaries(real_records, name):
     obs = xsynth.open_record(real_records / name)
     days = obs.synth.kirsch(n_realizations=20, seed=1).synth.disaggregate(obs, seed=1)
@@ -75,6 +77,7 @@ def test_the_colorado_workbook_has_the_values_of_its_table(real_records):
     assert_allclose(book.value, table.value, rtol=1e-12)
 
 
+@pytest.mark.filterwarnings("default::UserWarning")  # the command prints them
 def test_the_colorado_runs_as_a_network_on_tree_rings(real_records, tmp_path):
     rings, out = real_records / "lees_ferry_tree_rings.csv", tmp_path / "paleo.nc"
     flags = {

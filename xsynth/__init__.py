@@ -1,4 +1,4 @@
-"""Synthetic streamflow and precipitation for xarray. Importing it adds ``ds.synth``."""
+"""Synthetic streamflow and weather for xarray. Importing it adds ``ds.synth``."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -56,6 +56,7 @@ def test_jobs_split_one_daily_ensemble(run, basin):
         xr.testing.assert_equal(parts, whole.synth.disaggregate(basin, seed=1))
 
 
+@pytest.mark.filterwarnings("default::UserWarning")  # the command prints them
 def test_from_a_table_to_a_report_and_tables(run, months, tmp_path):
     table = months.flow.to_pandas().copy()
     table.iloc[3, 0] = -999
@@ -72,6 +73,7 @@ def test_from_a_table_to_a_report_and_tables(run, months, tmp_path):
     assert len(list((tmp_path / "tables").iterdir())) == 3
 
 
+@pytest.mark.filterwarnings("default::UserWarning")  # the command prints them
 def test_inspect(run, basin):
     obs = basin.assign(flow_qc=basin.flow * 0).copy(deep=True)
     obs.flow[:730, 0], obs.rain[:, 1] = -999, float("nan")

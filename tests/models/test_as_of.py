@@ -95,7 +95,7 @@ def test_droughts_are_listed_in_the_same_climate(basin):
     assert (table.start.dt.year < 1980).any()
 
 
-@pytest.mark.filterwarnings("ignore:.*carries less")
+@pytest.mark.filterwarnings("ignore:these gauges carry less")
 def test_no_reach_begins_to_lose():
     obs = made_up_network().flow
     cut = obs.sel(site="b", drop=True) * 0.6 * (obs.time.dt.year >= 1976)

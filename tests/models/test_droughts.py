@@ -27,6 +27,7 @@ def storage(flows, demand):
     return worst
 
 
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_a_sample_undercuts_the_records_minimum_half_of_the_time(method):
     record = made_up_rivers(50, 6) ** 2.5  # great floods must not squeeze the bottom
     found = windows(record, method, 80)
@@ -83,6 +84,7 @@ def test_expected_sample_sums_against_simulation():
 
 
 @pytest.mark.parametrize("slow", [0, 0.25])
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_windows_swing_and_need_storage_as_the_record_does(slow):
     record = made_up_rivers(50, 30, slow=slow)
     found, annual = windows(record, count=100), record.sum(axis=1)

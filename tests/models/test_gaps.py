@@ -85,6 +85,7 @@ def test_filled_years_keep_variance_persistence_and_correlation():
     assert between[0] == pytest.approx(between[1], abs=0.04)
 
 
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_a_long_neighbour_mends_the_mean_of_a_short_record():
     whole = made_up_rivers(60, 2, shared=0.95)
     whole[:40] *= 0.7
@@ -94,6 +95,7 @@ def test_a_long_neighbour_mends_the_mean_of_a_short_record():
     assert float(filled(holed)["mean"][:, 0].mean()) == pytest.approx(whole[..., 0].mean(), 0.05)
 
 
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_a_series_without_a_useful_neighbour_keeps_its_own_statistics():
     holed = made_up_rivers(70, 2)
     holed[:35, :, 1] *= 0.3
@@ -114,6 +116,7 @@ def test_a_short_gap_is_joined_to_the_values_beside_it():
     assert errors.std() < 0.5 * np.log(whole[:, 5]).std()
 
 
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_signed_and_constant_series_are_filled():
     holed = np.log(made_up_rivers(40, 3, shared=0.8))
     holed[..., 2] = 7.0

@@ -102,6 +102,7 @@ def test_far_out_years_move_the_others_only_as_far_as_they_go_with_the_series(ba
     assert abs(year.air - obs.air.mean()) < 1
 
 
+@pytest.mark.filterwarnings("ignore:left out 2 of 41 years")
 def test_water_years_are_labelled_by_their_end_from_the_year_1(basin, tmp_path):
     given = annual_means(basin.flow.sel(site="001"))
     given = given.isel(year=np.arange(2000) % 40).assign_coords(year=range(1, 2001))
@@ -182,6 +183,7 @@ def test_weeks_are_weighted_by_their_days():
     assert_allclose(made.sel(site="001").groupby("time.year").mean()[0], given)
 
 
+@pytest.mark.filterwarnings("ignore:the ensemble holds only")
 def test_validation_says_that_it_was_made_to_differ(basin, model, wanted):
     report = model.generate(annual=wanted, n_realizations=5, seed=1).synth.validate(basin)
     assert "flow at 002 follows given years" in repr(report)
@@ -221,6 +223,7 @@ def test_options_that_cannot_hold_with_it_are_refused(basin, model, wanted):
             model.generate(**{"annual": wanted, **options})
 
 
+@pytest.mark.filterwarnings("default::UserWarning")  # the command prints them
 def test_the_commands_take_a_table_of_years(basin, wanted, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     basin[["flow", "rain"]].to_netcdf("basin.nc")

@@ -154,6 +154,7 @@ def test_extreme_years(months):
     assert ((totals >= wanted.max(0)).mean(0) >= 0.15).tolist() == [False] * 3 + [True] * 3
 
 
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_a_year_of_zeros_ends_and_says_when_it_falls_short():
     values = np.random.default_rng(0).lognormal(size=(20, 12, 1))
     values[3] = 0

@@ -54,7 +54,9 @@ def test_years_rank_as_in_synhydro(delaware):
     assert rank_correlation(ours, theirs).min() > 0.995
 
 
-@pytest.mark.parametrize(("logs", "scores"), itertools.product(["auto", False], [True, False]))
+@pytest.mark.parametrize(
+    ("logs", "scores"), list(itertools.product(["auto", False], [True, False]))
+)
 def test_every_combination_keeps_zeros_and_moments(months, logs, scores):
     options = {"log_transform": logs, "normal_scores": scores}
     got = cube(months.synth.kirsch(n_realizations=600, n_years=100, seed=1, **options))

@@ -80,7 +80,7 @@ def test_leaders_are_used_only_for_many_series_and_can_be_refused(rivers, monkey
         n_refined(leaders=5, dry_year_fraction=0.05)
 
 
-@pytest.mark.filterwarnings("ignore:.*carries less")
+@pytest.mark.filterwarnings("ignore:these gauges carry less")
 def test_networks_and_given_years_work_with_leaders():
     obs = made_up_network().flow
     model = xsynth.Ilich.fit(obs, downstream=LINKS, leaders=3, refine=3)

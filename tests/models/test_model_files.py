@@ -51,7 +51,10 @@ def test_files_of_every_format_open_whole(method, version, tmp_path):
     """Each file was saved by the commit that made its format. Never write them again."""
     path = SAVED / f"{method}-format-{version}.nc"
     model = xsynth.open_model(path)
-    ens, parameters = model.generate(n_years=20_000, seed=1).compute(), model.parameters
+    ens, parameters = (
+        model.generate(n_realizations=200, n_years=100, seed=1).compute(),
+        model.parameters,
+    )
     assert (ens.flow.units, list(ens.site)) == ("m3 s-1", ["003"])
     assert (abs(cube(ens).mean(0) - parameters["mean"]) <= 0.04 * parameters["std"]).all()
     assert_allclose((cube(ens) == 0).mean(0), parameters["zero_probability"], atol=0.02)

@@ -70,6 +70,7 @@ def test_without_the_network_the_gains_are_wrong(river):
 @pytest.mark.parametrize(
     "options", [{"freq": "weekly"}, {"uncertainty": True}, {"gaps": "fill"}, {"given": True}]
 )
+@pytest.mark.filterwarnings("ignore:filled gaps")
 def test_it_holds_with_other_options(days, method, options):
     obs = days.copy(deep=True)
     if "gaps" in options:

@@ -144,6 +144,7 @@ def test_files_follow_cf_and_suit_xclim(months, method, tmp_path):
 @pytest.mark.parametrize("method", METHODS)
 @settings(max_examples=12)
 @given(seed=st.integers(0, 10**6), n_years=st.integers(10, 40))
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_awkward_periods_have_a_defined_result(method, seed, n_years):
     rng = np.random.default_rng(seed)
     values = rng.lognormal(0, rng.uniform(0.1, 2.5, (12, 5)), (n_years, 12, 5))

@@ -34,6 +34,7 @@ def test_mean_spread_and_persistence_all_vary(method):
         assert (with_doubt.std(axis=0) > least * without.std(axis=0)).all()
 
 
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_the_true_mean_is_usually_inside():
     truth = made_up_rivers(20_000, 1, slow=0.15).mean()
     obs = from_cube(made_up_rivers(25, 120, seed=1, slow=0.15))

@@ -75,6 +75,7 @@ def test_the_nearest_windows_are_chosen_with_weight_one_over_rank():
     assert_allclose(shares, np.array([12, 6, 4, 3]) / 25, atol=0.025)
 
 
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_a_trace_is_not_scaled_into_a_storm(basin):
     obs = basin.rain.copy(deep=True)
     summer = obs.time.dt.month.isin([6, 7, 8]).to_numpy() & (obs.time.dt.year > 1965).to_numpy()

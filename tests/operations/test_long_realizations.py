@@ -44,7 +44,7 @@ def test_months(station, method, options):
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*carries less")
+@pytest.mark.filterwarnings("ignore:these gauges carry less")
 @pytest.mark.parametrize("freq", ["monthly", "weekly"])
 def test_days_and_their_changes(station, freq):
     for obs, links in ((station, None), (made_up_network(), LINKS)):

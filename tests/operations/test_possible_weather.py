@@ -32,6 +32,7 @@ def made(station):
 @pytest.mark.parametrize(
     "options", [{}, {"freq": "weekly"}, {"uncertainty": True}, "given", "annual"], ids=str
 )
+@pytest.mark.filterwarnings("ignore:annual= is far outside")
 def test_no_period_and_no_day_is_impossible(station, method, options):
     if options == "given":
         options = {"given": station.sel(time=slice("2000-06"))}
@@ -187,6 +188,7 @@ def test_polar_night_is_no_gap_and_like_findings_are_one_line(station, basin, re
     assert line.count("flow at 002:19") == 3
 
 
+@pytest.mark.filterwarnings("default::UserWarning")  # the command prints them
 def test_the_command_says_what_it_keeps(station, tmp_path, capsys):
     station.rename(rsds="sun").to_netcdf(tmp_path / "station.nc")
     flags = "--daily --years 3 --bounds sun=0:250 pr=0: --ordered none tasmin,tasmax"

@@ -92,6 +92,7 @@ def test_an_overwritten_store_and_changed_values_get_their_own_maps(ens, tmp_pat
         assert_allclose(ratios(changed, other)[0][:, :2], 0.8, rtol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_signed_and_constant_series():
     values = np.random.default_rng(0).normal(1, 2, (40, 12, 2))
     values[..., 1] = 3
@@ -197,6 +198,8 @@ def test_factors_by_year_are_a_trend_that_combines_with_month_and_site(ens):
         ens.synth.rescale(mean=trend[:-1])
 
 
+@pytest.mark.filterwarnings("ignore:invalid value encountered in divide")
+@pytest.mark.filterwarnings("ignore:left out 2 of 41 years")
 def test_a_trend_in_water_years_goes_by_the_year_in_which_each_ends(months):
     ens = generate(months.flow, "kirsch", year_start_month=10, start_year=2030, n_years=2)
     changed = ens.synth.rescale(mean=xr.DataArray([1, 2], {"year": [2031, 2032]}))

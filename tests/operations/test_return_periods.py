@@ -73,6 +73,7 @@ def test_the_interval_holds_the_true_return_period():
     assert 0.85 < ((low < truth.to_numpy()) & (truth.to_numpy() < high)).mean() < 0.99
 
 
+@pytest.mark.filterwarnings("ignore:flow is 50 times larger")
 def test_a_short_ensemble_says_so(record, ensemble):
     wet = ensemble.synth.rescale(mean=50)
     with pytest.warns(UserWarning, match="too short to tell the return period of 10 droughts"):
@@ -85,6 +86,7 @@ def test_a_short_ensemble_says_so(record, ensemble):
     assert brief[["return_period", "return_period_low"]].isna().all(axis=None)
 
 
+@pytest.mark.filterwarnings("ignore:this is a Kirsch ensemble")
 def test_scenarios_are_columns_and_days_count_as_their_months(basin):
     obs = basin.isel(site=[0])
     ensemble = generate(obs, "kirsch", n_realizations=10, n_years=40)
@@ -110,6 +112,7 @@ def test_a_record_can_stand_as_its_own_ensemble(basin):
     np.testing.assert_allclose(table["return_period"], expected)
 
 
+@pytest.mark.filterwarnings("ignore:this is a Kirsch ensemble")
 def test_weeks_from_any_start(basin):
     obs = basin.flow.isel(site=[0])
     ensemble = generate(obs, "kirsch", n_realizations=20, n_years=40, freq="weekly")
@@ -118,6 +121,8 @@ def test_weeks_from_any_start(basin):
     np.testing.assert_allclose(part["matches"], whole["matches"], atol=2, rtol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:this is a Kirsch ensemble")
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_a_drought_that_meets_a_gap_and_a_river_without_any(record, ensemble, months):
     worst = ensemble.synth.droughts(record, n_worst=1).iloc[0]
     holed = record.where(record.time != worst["start"] - pd.DateOffset(months=1))

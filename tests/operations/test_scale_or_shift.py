@@ -55,6 +55,7 @@ def test_a_bare_factor_changes_water_and_a_bare_shift_temperature(basin):
 
 @pytest.mark.parametrize("negative", [0.04, 0.3])
 @pytest.mark.parametrize("memory", [0, 0.8])
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_signed_water_keeps_its_zeros_its_signs_and_its_range(basin, negative, memory):
     noise = lfilter([1], [1, -memory], np.random.default_rng(0).normal(size=basin.sizes["time"]))
     low, high = np.quantile(noise, [negative, negative + 0.3])

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 
 from tests.helpers import generate, nothing_computed
 
+pytestmark = pytest.mark.filterwarnings("ignore:this is a Kirsch ensemble")
+
 BY_MONTH = xr.DataArray(np.linspace(0.4, 1.1, 12), {"month": range(1, 13)})
 MEASURES = ["reliability", "volumetric_reliability", "resilience", "vulnerability"]
 

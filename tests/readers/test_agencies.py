@@ -185,6 +185,7 @@ KINDS = {
 
 @pytest.mark.filterwarnings("ignore:.*twelve columns after the year")
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.filterwarnings("ignore:.*left out Period over which")
 def test_each_kind(read, kind):
     text, series, said = KINDS[kind]
     ds = read(text)

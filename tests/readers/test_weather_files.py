@@ -29,6 +29,7 @@ def test_a_legend_gives_each_column_its_own_units_and_its_code(read):
     assert read(legend + table.to_csv(), missing_values=[]).xa.min() == -999
 
 
+@pytest.mark.filterwarnings("default::UserWarning")  # the command prints them
 def test_inspect_leaves_a_code_out_of_its_figures(tmp_path, capsys):
     RAIN.mask(DAYS.day == 3, -999).rename("rain").to_csv(tmp_path / "r.csv")
     assert main(["inspect", str(tmp_path / "r.csv")]) == 0
@@ -71,6 +72,7 @@ def test_header_supplies_or_replaces_the_headings(read, own):
         read(text, header=["date", "pr"])
 
 
+@pytest.mark.filterwarnings("ignore:.*changes between blocks")
 def test_prefer_takes_the_checked_row_even_where_it_is_blank(read, tmp_path, capsys):
     checked = (2 * RAIN[:50]).mask(DAYS.day[:50] == 5)
     table = pd.concat(

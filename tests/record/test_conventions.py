@@ -45,6 +45,7 @@ def test_spellings(value, source, wanted, target):
 
 
 @pytest.mark.parametrize(("name", "text"), [("x", "mbarn s"), ("rain", "mm h"), ("temp", "rad K")])
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_units_that_parse_to_something_unlikely_get_a_warning(name, text):
     with pytest.warns(UserWarning, match=f"{text!r} of {name} were read as"):
         observed(series(10, "MS", name, units=text))

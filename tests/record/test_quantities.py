@@ -55,6 +55,7 @@ def test_unknown_units_are_announced(basin):
         assert_allclose(observed(obs), cube(obs.resample(time="MS").mean()))
 
 
+@pytest.mark.filterwarnings("ignore:the units 's m-3'")
 def test_units_are_compared_by_meaning(basin):
     ens = basin.flow.synth.kirsch(n_years=1)
     for spelling in ("m3s-1", "m3/s", "m³/s", "cumecs", "1000 L/s"):

@@ -38,6 +38,7 @@ def test_rates_are_averaged_and_amounts_summed(basin, months):
 
 
 @pytest.mark.parametrize("start", range(1, 13))
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_water_years(basin, months, start):
     flow = basin.flow.isel(site=0)
     expected = months.flow.isel(site=0).to_numpy()[start - 1 :]
@@ -129,6 +130,7 @@ def test_bounds_follow_a_change_of_calendar_and_are_dropped_when_stale(months):
         assert_allclose(observed(moved, year_start_month=4), cube(months))
 
 
+@pytest.mark.filterwarnings("ignore:invalid value encountered in divide")
 def test_an_ensembles_stale_bounds_move_no_season(basin):
     ens = basin.flow.to_dataset().synth.kirsch(n_years=60, seed=1)
     converted = ens.convert_calendar("noleap")
@@ -141,6 +143,7 @@ def test_an_ensembles_stale_bounds_move_no_season(basin):
 
 
 @pytest.mark.parametrize("weekday", ["MON", "THU", "SUN"])
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_weekly_records_on_any_weekday(weekday):
     obs = series(pd.date_range("1990", "2009-12-31", freq=f"W-{weekday}"))
     got = observed(obs)

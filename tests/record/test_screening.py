@@ -46,6 +46,7 @@ def test_codes_among_real_negatives(basin, spread):
         observed(planted(signed, -9999, 70))
 
 
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_real_values_are_not_taken_for_codes(basin, months):
     assert observed(planted(months.flow, -7, 1)).min() == -7
     frost = planted(basin.flow.round(), -1, 5).rename("tmin").assign_attrs(units="degC")

@@ -61,6 +61,7 @@ def test_the_check_and_inspect_speak_of_a_grid_as_a_whole(grid, tmp_path, capsys
 
 
 @pytest.mark.parametrize("chunks", [{"time": 1000}, {"lat": 2, "lon": 4}, None])
+@pytest.mark.filterwarnings("ignore:The specified chunks separate")
 def test_a_record_is_read_alike_in_any_tiles(grid, chunks, tmp_path, monkeypatch):
     coded = grid.copy()
     coded[100, 5, 8] = -99

@@ -150,6 +150,7 @@ def test_daily(basin, ens):
 
 
 @pytest.mark.filterwarnings("ignore:left out")
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
 def test_nothing_is_measured_across_a_gap():
     values = np.random.default_rng(0).uniform(1, 2, (21, 12, 1))
     values[9, 8:], values[10], values[11, :5] = 0, np.nan, 0

@@ -1,10 +1,13 @@
 """The page's charts, read back as a reader would: from the axes' own labels."""
 
+import base64
+import io
 import re
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
 from xsynth.validation import svg
@@ -41,6 +44,7 @@ def test_gaps_stay_blank_and_flat_series_are_drawn(y):
 
 def test_a_stronger_correlation_is_brighter():
     matrix = np.array([[1, 0.2], [0.6, np.nan]])
-    cells = found(svg.of_matrices(Matrices({"record": matrix}, ["a", "b"], 0)), "rect")[:3]
-    brightness = [sum(map(int, re.findall(r"\d+", cell.get("fill")))) for cell in cells]
+    image = found(svg.of_matrices(Matrices({"record": matrix}, ["a", "b"], 0)), "image")[0]
+    pixels = imread(io.BytesIO(base64.b64decode(image.get("href").partition(",")[2])))
+    brightness = pixels.reshape(4, 4)[:3].sum(axis=1)
     assert np.argsort(brightness).tolist() == [1, 2, 0]

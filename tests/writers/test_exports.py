@@ -48,6 +48,7 @@ def test_dss_gives_back_values_dates_units_and_types(
     assert [path.name for path in tmp_path.iterdir()] == ["out.dss"]
 
 
+@pytest.mark.filterwarnings("ignore:some names would have been the same")
 def test_dss_names_gaps_and_limits(ensemble, tmp_path):
     flow = ensemble.flow.assign_coords(site=["Wisła/Kraków", "a", "A"]).assign_attrs(units="cfs")
     paths = flow.where(flow.time != flow.time[3]).synth.to_dss(tmp_path / "out.dss")
@@ -62,8 +63,9 @@ def test_dss_names_gaps_and_limits(ensemble, tmp_path):
         late.synth.to_dss(tmp_path / "late.dss")
 
 
+@pytest.mark.filterwarnings("ignore:some names would have been the same")
 def test_pywr_arrays_give_back_values_and_dates(basin, tmp_path, monkeypatch):
-    monkeypatch.setattr(streaming, "_MOST_BATCH_BYTES", 1)
+    monkeypatch.setattr(streaming, "_MOST_BATCH_BYTES", 20_000)
     ens = with_step(basin, "daily")
     nodes = ens.assign_coords(site=["a b", "a-b", "3"]).synth.to_pywr(tmp_path / "out.h5")
     assert nodes[:3] == ["flow_a_b", "flow_a_b_2", "flow_3"]
@@ -71,6 +73,14 @@ def test_pywr_arrays_give_back_values_and_dates(basin, tmp_path, monkeypatch):
         np.testing.assert_array_equal(file.root.rain_a_b_2[:], ens.rain[..., 1].T)
         assert file.root.flow_3.attrs["units"] == "m3 s-1"
         assert [datetime(*row) for row in file.root.time[:].tolist()] == list(ens.indexes["time"])
+
+
+def test_values_that_come_back_out_of_order_fail_the_export(ensemble, tmp_path, monkeypatch):
+    read = tables.CArray.__getitem__
+    monkeypatch.setattr(tables.CArray, "__getitem__", lambda *args: np.roll(read(*args), 1, axis=0))
+    with pytest.raises(OSError, match="failed"):
+        ensemble[["flow"]].synth.to_pywr(tmp_path / "out.h5")
+    assert not list(tmp_path.iterdir())
 
 
 def test_what_pywr_would_misread_is_said(basin, ensemble, tmp_path):
@@ -117,6 +127,7 @@ def test_the_command_line(ensemble, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("days_later", [3, 6])
+@pytest.mark.filterwarnings("ignore:this is a Kirsch ensemble")
 def test_weeks_keep_their_days_wherever_they_are_stamped(basin, days_later, tmp_path):
     weeks = with_step(basin.flow, "weekly")
     restamped = weeks.assign_coords(time=weeks.time + np.timedelta64(days_later, "D"))

@@ -188,7 +188,7 @@ def test_tables_hold_the_exact_values(ens, tmp_path, monkeypatch, dtype):
     paths = ens.synth.to_csv(tmp_path / "tables")
     assert paths == [tmp_path / "tables" / f"{v}_{s}.csv" for v in ens for s in ens.site.values]
     assert sorted(paths) == sorted((tmp_path / "tables").iterdir())
-    table = pd.read_csv(paths[4], index_col="time", parse_dates=True, float_precision="round_trip")
+    table = pd.read_csv(paths[4], index_col="time", parse_dates=True, dtype=str).map(float)
     assert list(table.columns) == [str(k) for k in range(23)]
     assert_array_equal(table.index, ens.time)
     assert_array_equal(table.astype(dtype), ens.rain.sel(site="002").T)
@@ -199,6 +199,7 @@ def test_tables_hold_the_exact_values(ens, tmp_path, monkeypatch, dtype):
 @pytest.mark.parametrize(
     "sites", [["../../up", "=1+1", "/etc/x"], ["a", "A", "x" * 400], ["é", "a\\b", "a\nb"]]
 )
+@pytest.mark.filterwarnings("ignore:some names would have been the same")
 def test_names_stay_text_and_stay_in_the_folder(ens, tmp_path, sites):
     odd = ens.isel(realization=[0, 1]).assign_coords(site=sites, realization=["=cmd()", "-1+2"])
     paths = odd.rename(flow="..").synth.to_csv(tmp_path / "a" / "b")

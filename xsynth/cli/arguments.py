@@ -35,7 +35,7 @@ def flag_of(keyword: str, option: Option) -> str:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="xsynth", description="Synthetic streamflow and precipitation ensembles.")
+    parser = _Parser(prog="xsynth", description="Synthetic streamflow and weather ensembles.")
     parser.add_argument("--version", action="version", version=f"xsynth {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 

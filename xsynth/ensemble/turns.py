@@ -34,20 +34,9 @@ class _Work(NamedTuple):
         return cls(arrays, keys, graph.cull(set(flatten(keys))))
 
     def ours(self) -> set[Any]:
+        """Only their results are kept, since a file is better read again."""
         layers = self.graph.layers.values()
         return {key for layer in layers if MARK in (layer.annotations or ()) for key in layer}
-
-    def also_in(self, earlier: "_Work") -> list[Any]:
-        """The last of its tasks that both have. Only ours count: a file is better read again."""
-        ours, needs, found = earlier.ours(), self.graph.get_all_dependencies(), []
-        waiting = list(seen := set(flatten(self.keys)))
-        while waiting:
-            if (key := waiting.pop()) in ours:
-                found.append(key)
-            else:
-                waiting += (new := needs.get(key, set()) - seen)
-                seen |= new
-        return found
 
 
 def in_turn(parts: Iterable[Sequence[da.Array]]) -> Iterator[list[Array]]:
@@ -74,7 +63,8 @@ def _started(
         graph = {**work.graph, **held}
         if client:
             _send_large_states(work, graph, sent, client)
-        kept = [key for key in following.also_in(work) if not sent.get(key)] if following else []
+        both = work.ours() & following.ours() if following else set()
+        kept = [key for key in both if not sent.get(key)]
         wanted = [work.keys, kept]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")

@@ -79,7 +79,7 @@ def _follows_a_clock(days: pd.Series, cells: pd.Series) -> bool:
 def _repeats(stamps: pd.Series, part: str, cells: pd.Series) -> bool:
     """Whether a column only says a part of each date again. A gauge may be called MO or HR too."""
     numbers = whole_numbers(cells)
-    own = getattr(stamps.dt, "dayofyear" if part == "doy" else part)
+    own = getattr(stamps.dt, "day_of_year" if part == "doy" else part)
     return bool(numbers.isna().all() or (abs(numbers - own) <= (part == "year")).mean() > 0.9)
 
 
