@@ -117,14 +117,17 @@ def strays(sample: Floats, periods: Array, cells: Floats, wander: float) -> Arra
     # A bounded score, so that no flood can decide.
     expected = known.weights * np.tanh((known.points - centre[..., None]) / spread[..., None])
     expected = expected.sum(axis=-1) - known.zeros * np.tanh(centre / spread)
-    with np.errstate(over="ignore"):
-        errors = ((sample - centre[periods]) / spread[periods]).astype(np.float32)
     # (series, realization, step), since sums along a short last axis are slow.
-    errors = np.ascontiguousarray(
-        (np.tanh(errors) - expected[periods].astype(np.float32)).T.swapaxes(1, 2)
-    )
+    errors = np.empty((sample.shape[2], *sample.shape[:2]), np.float32)
+    with np.errstate(over="ignore"):
+        scaled = sample - centre[periods]
+        scaled /= spread[periods]
+        errors[:] = np.moveaxis(scaled, 2, 0)
+    np.tanh(errors, out=errors)
+    errors -= expected[periods].T[:, None].astype(np.float32, order="C")
     (n_series, count, n_steps), step = errors.shape, min(len(cells), len(periods))
-    annual = errors[..., : n_steps // step * step].reshape(n_series, count, -1, step).mean(axis=-1)
+    years = errors[..., : n_steps // step * step].reshape(n_series, count, -1, step)
+    annual = np.einsum("sryp->sry", years) / step
     n_years, annual_std = annual.shape[-1], np.maximum(annual.std(axis=(1, 2)), 0.25)
 
     def too_far(means: Array, n_members: int, span: int, n_errors: float, std: Array) -> Array:
@@ -142,7 +145,7 @@ def strays(sample: Floats, periods: Array, cells: Floats, wander: float) -> Arra
         if count * size >= _SETTLED_YEARS:
             means = _group_means(annual.mean(axis=1), size)
             found |= too_far(means, count, size, _SERIES_ERRORS, annual_std)
-    by_step, squares = errors.mean(axis=1), (errors**2).mean(axis=1)
+    by_step, squares = errors.mean(axis=1), np.einsum("srt,srt->st", errors, errors) / count
     for p in np.unique(periods):
         mean, square = (a[:, periods == p].mean(axis=1) for a in (by_step, squares))
         std = np.sqrt(np.maximum(square - mean**2, 0.25))

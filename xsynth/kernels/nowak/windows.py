@@ -63,9 +63,10 @@ def complete_windows(complete: Array, dates: Array, length: int) -> Array:
 
 def mean_beside(beside: Beside, steps: range) -> Floats:
     """Of those periods that are known. It is summed afresh each time, so no far period matters."""
-    total = count = np.zeros(beside(0).shape)
+    total, count = np.zeros(beside(0).shape), np.zeros(beside(0).shape, np.int8)
     for other in map(beside, steps):
-        total, count = total + np.where(np.isnan(other), 0, other), count + ~np.isnan(other)
+        np.add(total, other, out=total, where=(known := ~np.isnan(other)))
+        count += known
     return total / count
 
 
