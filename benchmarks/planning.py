@@ -55,6 +55,9 @@ def flat_memory() -> None:
         "storage": "storage(demand=100).compute()",
         "reliability": "reliability(capacity=1e9, demand=100).compute()",
         "droughts": "droughts(obs)",
+        "firm_yield": "firm_yield(capacity=1e8, return_period=500)",
+        "design_droughts": "design_droughts(return_period=500)",
+        "representative": "representative(20)",
     }
     for name, call in calls.items():
         small, (_, time, peak) = (

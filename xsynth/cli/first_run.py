@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+import xarray as xr
 
 from xsynth.kernels import runtime
 
@@ -41,14 +42,15 @@ def with_a_helper() -> Iterator[None]:
 
 def compile_later_kernels() -> None:
     """A tiny job with the types of a real one. The earlier kernels run as plain Python."""
-    from xsynth.data.invented import weather_station
     from xsynth.kernels.ilich import pool
     from xsynth.kernels.statistics import periodic
     from xsynth.models.ilich import Ilich
 
     with runtime.compiling_if(_LATER.__contains__):
-        model = Ilich.fit(weather_station(12)[["pr", "tas"]], refine=1, tolerance=0, check=False)
-        years = pool.make_pool(model._recipe, 24, np.random.default_rng(0)).values.copy()
+        rng, time_axis = np.random.default_rng(0), xr.date_range("2001", periods=144, freq="MS")
+        record = xr.DataArray(rng.lognormal(size=(144, 2)), {"time": time_axis}, ("time", "site"))
+        model = Ilich.fit(record, refine=1, tolerance=0, check=False)
+        years = pool.make_pool(model._recipe, 24, rng).values.copy()
         shares, both = np.full(12, 1 / 12), np.arange(2)
         reference = periodic.make_reference(years, both > 0, shares, 0.2, shares[:2], both)
         periodic.periodic_statistics(years[None], np.ones(23, bool), reference)

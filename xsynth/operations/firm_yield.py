@@ -118,7 +118,7 @@ def _for_period(inflows: Inflows, cases: Cases, period: float, interval: bool) -
     )
     expected = (len(values) * n_years * share / period)[:, None]
 
-    high = _too_much(first, cases)[..., None].repeat(3 if interval else 1, axis=-1)
+    high = _too_much(first, cases)[..., None]  # (case, series, estimate)
     low, allowed = np.zeros(high.shape), np.broadcast_to(expected, high.shape)
     for n_done in range(_MOST_PASSES):
         tried = low[..., None] + (high - low)[..., None] * np.arange(1, _TRIED + 1) / _TRIED

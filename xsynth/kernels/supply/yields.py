@@ -3,7 +3,7 @@
 The demand is a yield times a (case, season, series) `pattern`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -142,24 +142,42 @@ def _count_failures(
     closing: Array,
     state: Failures,
 ) -> None:
+    """No yield fails unless the highest does, and all are full when it is. So that one goes ahead,
+    and the rest catch up only in a drawdown that ends in its failure.
+    """
+    n_steps = len(steps.days)
+    asked, arriving = np.empty(n_steps), np.empty(n_steps)
     for at in np.ndindex(capacity.shape):
-        k, r, s = at
-        full, levels, deficit, failing = (
-            capacity[at],
-            yields[k, s],
-            state.deficit[at],
-            state.failing[at],
-        )
-        for t in range(len(steps.days)):
-            asked = pattern[k, steps.seasons[t], s] * volume(steps.demand, s, steps.days[t])
-            arriving = inflow[r, t, s] * volume(steps.inflow, s, steps.days[t])
-            limit = full * (1 + ROUNDING) if asked > 0 else np.inf
-            for i in range(0 if np.isnan(arriving) else len(levels)):
-                drawn = deficit[i] + levels[i] * asked - arriving
-                failing[i] = 1.0 if drawn > limit else failing[i]
-                deficit[i] = 0.0 if drawn < 0 else full if drawn > full else drawn
-            for i in range(len(levels) if closing[t] else 0):
+        (k, r, s), full, deficit, failing = at, capacity[at], state.deficit[at], state.failing[at]
+        levels, top = yields[k, s], yields[k, s].argmax()
+        highest, behind, refilled = deficit[top], 0, False
+        for t in range(n_steps):
+            asked[t] = pattern[k, steps.seasons[t], s] * volume(steps.demand, s, steps.days[t])
+            arriving[t] = inflow[r, t, s] * volume(steps.inflow, s, steps.days[t])
+            highest += levels[top] * asked[t] - arriving[t] if arriving[t] == arriving[t] else 0
+            if highest <= 0:
+                highest, behind, refilled = 0.0, t + 1, True
+            if highest > full or t == n_steps - 1:
+                if refilled:
+                    deficit[:] = 0
+                for u in range(behind, t + 1):
+                    _step(levels, asked[u], arriving[u], full, deficit, failing)
+                highest, behind, refilled = deficit[top], t + 1, False
+            for i in range(
+                len(levels) if closing[t] and failing[top] + state.failed_last[k, r, s, top] else 0
+            ):
                 state.years[k, r, s, i] += failing[i]
                 state.spells[k, r, s, i] += failing[i] > state.failed_last[k, r, s, i]
                 state.early[k, r, s, i] += failing[i] * (closing[t] == 1)
                 state.failed_last[k, r, s, i], failing[i] = failing[i], 0.0
+
+
+@inlined()
+def _step(
+    levels: Floats, asked: float, arriving: float, full: Any, deficit: Floats, failing: Floats
+) -> None:
+    limit = full * (1 + ROUNDING) if asked > 0 else np.inf
+    for i in range(0 if np.isnan(arriving) else len(levels)):
+        drawn = deficit[i] + levels[i] * asked - arriving
+        failing[i] = 1.0 if drawn > limit else failing[i]
+        deficit[i] = 0.0 if drawn < 0 else full if drawn > full else drawn
