@@ -178,11 +178,7 @@ def _normals(run: Any, which: str) -> tuple[dict[str, xr.DataArray], dict[str, S
         )
         summed = months.summed[months.layout.labels.index(one.label)]
         array = array.mean(_MEMBER) if _MEMBER in array.dims else array
-        text = (
-            f"{units.without_substance(one.units)} d-1"
-            if summed and not units.is_rate(one.units)
-            else one.units
-        )
+        text = units.per_day(one.units) if summed and not units.is_rate(one.units) else one.units
         found[name] = array.assign_attrs({"units": text} if one.units else {})
     return found, kinds
 

@@ -318,16 +318,8 @@ def _storm_maps(mean: Floats, extremes: Floats, plan: _Plan, distributions: Refe
     months, periods = Summary.of_cells(distributions.cells), plan.periods
     heavy, days = storms.percentile(months), Summary(*(part[periods] for part in months))
     mean, extremes, _ = np.broadcast_arrays(mean, extremes, days.zeros)
-    maps, missed = (
-        np.array(x)
-        for x in zip(
-            *(
-                storms.fit_storm_maps(days, heavy, m, e)
-                for m, e in zip(mean, extremes, strict=True)
-            ),
-            strict=True,
-        )
-    )
+    fits = [storms.fit_storm_maps(days, heavy, m, e) for m, e in zip(mean, extremes, strict=True)]
+    maps, missed = map(np.array, zip(*fits, strict=True))
     missed |= (mean != extremes) & np.isnan(heavy)
     if missed.any():
         at = tuple(np.argwhere(missed)[0])

@@ -73,7 +73,10 @@ def describe_record(ds: xr.Dataset, options: Mapping[str, Any] | None = None) ->
         return (
             f"{listing(named)}{sites}; yearly, {ds['year'].data.min()} to {ds['year'].data.max()}"
         )
-    survey = _Survey(ds, options or {})
+    return _in_one_line(_Survey(ds, options or {}))
+
+
+def _in_one_line(survey: _Survey) -> str:
     timeline, held = survey.timeline, np.flatnonzero(survey.counts)
     series = [survey.layout.series[s] for s in held]
     variables = {
@@ -161,7 +164,7 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
         notes += periods.present.in_lines(
             periods.layout.labels, periods.present.in_words(periods.layout)
         )
-    return Inspection(describe_record(ds, options), table, notes, periods, examine(periods))
+    return Inspection(_in_one_line(survey), table, notes, periods, examine(periods))
 
 
 def _row(name: str, series: pd.DataFrame, timeline: Timeline, order: Any) -> dict[str, Any]:

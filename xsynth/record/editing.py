@@ -28,7 +28,7 @@ def as_record(obs: xr.Dataset | xr.DataArray) -> xr.Dataset:
         text = str(variable.attrs.get("units", ""))
         stated = _MEAN_OF_DAILY_SUMS.search(str(variable.attrs.get("cell_methods")))
         if (stated and units.could_be_amount(text)) or era5.holds_daily_totals(variable):
-            ds[name] = variable.assign_attrs(units=f"{units.without_substance(text)} d-1")
+            ds[name] = variable.assign_attrs(units=units.per_day(text))
     return ds.drop_dims("expver") if "expver" in ds.dims else ds
 
 
@@ -68,7 +68,7 @@ def masked(text: str, series: Sequence[Series]) -> tuple[list[int], str, str]:
     """The series that one entry of `mask` names, and its first and last date."""
     if not (found := _MASK.fullmatch(text)):
         raise ValueError(f"each mask must be like 'SITE:1960-01:1962-12', not {text!r}")
-    chosen = [s for s, one in enumerate(series) if found[1] in (one.label, one.site, one.variable)]
+    chosen = [s for s, one in enumerate(series) if one.is_called(found[1])]
     return chosen, found[2], found[3]
 
 

@@ -48,7 +48,7 @@ def holds_daily_totals(variable: xr.DataArray) -> bool:
         remedy = (
             "give it cell_methods 'time: sum'"
             if daily
-            else f"give it the units '{units.without_substance(text)} d-1'"
+            else f"give it the units '{units.per_day(text)}'"
         )
         warn(
             f"{variable.name} seems to be from ERA5, whose months hold totals per day. Its mean is "

@@ -46,6 +46,9 @@ class Series:
     def label(self) -> str:
         return _label(self.variable, self.site)
 
+    def is_called(self, name: str) -> bool:
+        return name in (self.label, self.site, self.variable)
+
     @property
     def is_shifted(self) -> bool:
         return quantities.is_shifted(self.variable, self.attrs)
@@ -147,7 +150,7 @@ class Layout:
 
     def called(self, name: str) -> NDArray[np.bool_]:
         """By series: whether that is its label, its site or its variable."""
-        found = np.array([name in (one.label, one.site, one.variable) for one in self.series])
+        found = np.array([one.is_called(name) for one in self.series])
         if not found.any():
             raise ValueError(
                 f"there is no series {name!r}; there are {listing(map(repr, self.labels))}"

@@ -158,7 +158,7 @@ def _convert(
         if found is None and summed_days is not None:  # a day's amount is its rate per day
             amount, rate = (wanted, stated) if summed_days[members[0]] else (stated, wanted)
             if units.could_be_amount(amount) and (
-                found := units.conversion(f"{units.without_substance(amount)} d-1", rate)
+                found := units.conversion(units.per_day(amount), rate)
             ):
                 found = units.Conversion(1 / found.scale) if summed_days[members[0]] else found
         if found is None:

@@ -101,7 +101,7 @@ def reading(text: str) -> str:
 
 
 def _in_udunits(text: str) -> str:
-    text = without_substance(_with_plain_powers(text))
+    text = _without_substance(_with_plain_powers(text))
     text = _CAPITAL_TIMES.sub(lambda found: found[0].lower(), text)
     for pattern, meaning in _ALIASES.items():
         text = re.sub(rf"(?i)(?<![a-z_])(?:{pattern})(?![a-z_\d])", meaning, text)
@@ -141,9 +141,13 @@ def conversion(source: object, target: object) -> Conversion | None:
     return None
 
 
-def without_substance(text: str) -> str:
+def _without_substance(text: str) -> str:
     """'m of water equivalent' is 'm'."""
     return _WATER_EQUIVALENT.sub("", text)
+
+
+def per_day(amount: str) -> str:
+    return f"{_without_substance(amount)} d-1"
 
 
 def same(one: object, other: object) -> bool:
