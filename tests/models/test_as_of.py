@@ -55,7 +55,8 @@ def test_days_and_reports_see_the_moved_record(station, method):
         xsynth.Kirsch.fit(obs)
     months = generate(obs, method, n_realizations=20, as_of=2010).compute()
     days = months.tasmax.synth.disaggregate(obs, seed=1)
-    hottest = [x.groupby("time.year").max().mean() for x in (days, station.tasmax)]
+    steady = generate(station.tasmax, method, n_realizations=20).synth.disaggregate(station, seed=1)
+    hottest = [x.groupby("time.year").max().mean() for x in (days, steady)]
     assert_allclose(hottest[0], hottest[1] + 6.5, atol=1.5)
     report = months.synth.validate(obs)
     assert report.summary().loc[["mean", "annual_std"], "ok"].all()

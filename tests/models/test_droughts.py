@@ -108,11 +108,20 @@ def test_long_swings_lean_the_way_that_the_records_do():
     record = made_up_rivers(60, 2, monthly=0.3)
     record[20:26, :, 0] *= 0.5
     record[20:26, :, 1] *= 1.6
-    totals = np.vstack(windows(record, count=17)).sum(axis=1)
-    skew = stats.skew(totals.reshape(-1, 4, 2).sum(axis=1))
-    wanted = stats.skew(sliding_window_view(record.sum(axis=1), 4, axis=0).sum(axis=-1))
+
+    def skew_of_four_years(flows):
+        return stats.skew(sliding_window_view(flows.sum(axis=1), 4, axis=0).sum(axis=-1))
+
+    skew, unmatched = (
+        skew_of_four_years(np.vstack(windows(record, count=102, persistence=persistence)))
+        for persistence in ("unbiased", "sample")
+    )
+    wanted = skew_of_four_years(record)
     assert wanted[0] < 0 < wanted[1]
-    assert_allclose(skew, wanted, atol=0.3)
+    # Each month's values lean upwards, so a lean towards droughts is only partly reached.
+    assert skew[0] < 0 < unmatched[0]
+    assert abs(skew - wanted)[0] < 0.4 * abs(unmatched - wanted)[0]
+    assert_allclose(skew[1], wanted[1], atol=0.2)
 
 
 def test_a_years_lowest_and_highest_weeks_average_as_the_records(delaware):

@@ -68,12 +68,13 @@ def test_each_pool_draws_its_own_tails(months):
 
 def test_refinement_matches_both_correlations(months, pool):
     wanted, plain = cube(months), cube(generate(months, "ilich", n_years=1000, refine=0))
-    for ranked in (False, True):
-        target = correlations(wanted, ranked)
-        error = mean_error(correlations(pool, ranked), target)
-        assert error < 0.015
-        assert error < mean_error(correlations(plain, ranked), target) / 2
-    assert mean_error(correlations(plain), correlations(wanted)) < 0.06
+    refined, unrefined = (
+        np.array([mean_error(correlations(x, k), correlations(wanted, k)) for k in (False, True)])
+        for x in (pool, plain)
+    )
+    # Iman-Conover alone aims at one of the two, so it is the worse one that refinement must mend.
+    assert refined.max() < min(0.015, unrefined.min(), unrefined.max() / 4)
+    assert unrefined[0] < 0.06
 
 
 def test_years_follow_one_another_as_in_the_record(months, pool):

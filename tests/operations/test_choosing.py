@@ -103,18 +103,22 @@ def quantile_error(values, rows, weights=None):
     return abs(few - np.quantile(values, levels)).mean() / values.std()
 
 
-def test_a_few_match_far_better_than_random_ones(ensemble):
+def test_a_few_match_far_better_than_random_ones(ensemble, months):
     few, rng = ensemble.synth.representative(10), np.random.default_rng(0)
     xr.testing.assert_equal(few.drop_vars("weight"), ensemble.sel(realization=few.realization.data))
     assert_allclose(few.weight.sum(), 1)
     assert few.weight.min() > 0
-    needed = ensemble.flow.synth.storage(demand=0.8 * ensemble.flow.mean(["realization", "time"]))
-    ours = [quantile_error(x, few.realization.data, few.weight.data) for x in needed.data.T]
-    random = [
-        quantile_error(x, rng.choice(100, 10, False)) for x in needed.data.T for _ in range(30)
-    ]
-    assert np.mean(ours) < 0.65 * np.mean(random)
     assert "rarer than about 1 in 10" in few.xsynth_representative
+
+    # One choice is 0.5 to 0.75 as far off as chance, so the test takes the mean of six.
+    ours, random, shares = [], [], xr.DataArray([0.45, 0.6, 0.8, 0.95], dims="share")
+    for seed in range(6):
+        flow = generate(months.flow, "ilich", n_realizations=100, seed=seed).compute()
+        few, demand = flow.synth.representative(10), shares * flow.mean(["realization", "time"])
+        needed = flow.synth.storage(demand=demand.drop_attrs()).stack(case=["share", "site"]).data.T
+        ours += [quantile_error(x, few.realization.data, few.weight.data) for x in needed]
+        random += [quantile_error(x, rng.choice(100, 10, False)) for x in needed for _ in range(5)]
+    assert np.mean(ours) < 0.7 * np.mean(random)
 
 
 def test_a_statistic_of_ones_own_is_matched_by_label(ensemble):

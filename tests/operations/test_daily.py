@@ -41,11 +41,13 @@ def windows_matching(days, record):
         )
 
 
-def test_rain_keeps_an_observed_pattern_of_the_season_shared_by_all_sites(basin):
-    days = basin.synth.kirsch(n_years=5, seed=1).synth.disaggregate(basin, seed=1, smooth=False)
+def test_ordinary_rain_keeps_an_observed_pattern_of_the_season_shared_by_all_sites(basin):
+    days = basin.synth.kirsch(n_years=9, seed=1).synth.disaggregate(basin, seed=1, smooth=False)
     shared = []
+    usual_peak = basin.rain.groupby("time.year").max().median("year")
+    stormy = (days.rain[0].resample(time="MS").max() > 0.9 * usual_peak).any("site")
     for first, by_site in windows_matching(days.rain[0], basin.rain):
-        if first.month in (11, 12, 1, 2, 3):
+        if first.month in (11, 12, 1, 2, 3) and not stormy.sel(time=first):
             assert all(
                 any(
                     min(gap := abs(d.day_of_year - first.day_of_year), 365 - gap) <= 8

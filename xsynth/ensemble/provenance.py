@@ -10,7 +10,13 @@ from xsynth.version import __version__
 
 CONVENTIONS = "CF-1.11"
 # These are also kept on the realization coordinate, which a variable takes with it from a Dataset.
-_TRAVELLING = ("xsynth_method", "xsynth_options", "xsynth_rules", "xsynth_made_to_differ")
+_TRAVELLING = (
+    "xsynth_method",
+    "xsynth_options",
+    "xsynth_rules",
+    "xsynth_made_to_differ",
+    "xsynth_uncertainty",
+)
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -16,7 +16,6 @@ from xsynth.ensemble import blocks, labels, provenance
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.population import MAX_CELLS, Population, without_population
 from xsynth.handover.pairing import pair_up
-from xsynth.kernels import streams
 from xsynth.kernels.adjustments.confining import Confined, confine
 from xsynth.kernels.distributions.change_factors import COARSE, FINE, Summary, condense
 from xsynth.kernels.networks.days import restore_means
@@ -28,7 +27,7 @@ from xsynth.kernels.nowak.choosing import Draws
 from xsynth.kernels.nowak.guides import N_REGIONS
 from xsynth.kernels.nowak.patterns import Patterns, Roles, has_floods, reach
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
-from xsynth.messages import listing
+from xsynth.messages import listing, warn
 from xsynth.operations.reference import by_period
 from xsynth.record import calendars
 from xsynth.record.layout import Layout
@@ -39,6 +38,9 @@ from xsynth.record.steps import has_fixed_weeks
 
 _MIN_WINDOWS = 15  # one year's worth
 _ENOUGH_WINDOWS = 150  # with as many wholly observed ones, none need be borrowed
+# With fewer, days are borrowed from a series' own other years. That gives more patterns, and loses
+# the daily links between the series.
+_FEWEST_SHARED_WINDOWS = 22
 
 
 class _Plan(NamedTuple):
@@ -120,7 +122,7 @@ def disaggregate(
         "disaggregated to days after Nowak et al. (2010)",
         daily_seed=str(seed),
         daily_options=provenance.to_json(
-            {"n_neighbors": len(plan.draws.rank_limits), "smooth": smooth}
+            {"n_neighbors": len(plan.draws.size_limits), "smooth": smooth}
         ),
     )
     if isinstance(obj, xr.DataArray):
@@ -192,10 +194,13 @@ def _plan(
     # What all periods share is learnt from one plain year, whatever part of time is asked for.
     year = _shapes("noleap", calendars.period_edges("noleap", step, 2001, 1, 1))
     complete = np.asarray(~np.isnan(days.sum(axis=0)))
-    if options["gaps"] == "fill" and min(len(find(*s).starts) for s in year) < _ENOUGH_WINDOWS:
-        variables = np.array([series.variable for series in layout.series])
-        days = borrow_days(days, variables[:, None] == variables)
-        complete = np.asarray(~np.isnan(days.sum(axis=0)))
+    variables = np.array([series.variable for series in layout.series])
+    for other_years, enough in ((False, _ENOUGH_WINDOWS), (True, _FEWEST_SHARED_WINDOWS)):
+        if options["gaps"] == "fill" and min(len(find(*s).starts) for s in year) < enough:
+            if other_years:
+                _warn_of_lost_links(layout, days)
+            days = borrow_days(days, variables[:, None] == variables, other_years=other_years)
+            complete = np.asarray(~np.isnan(days.sum(axis=0)))
     needed, usual = ([find(*shape) for shape in which] for which in (shapes, year))
     for (month, day, length), found in zip(shapes, needed, strict=True):
         if len(found.starts) < _MIN_WINDOWS:
@@ -210,8 +215,7 @@ def _plan(
     n_neighbors = options["n_neighbors"]
     if n_neighbors is None:
         n_neighbors = max(1, round(math.sqrt(np.median([len(w.starts) for w in usual]))))
-    weights = 1 / np.arange(1, n_neighbors + 1)
-    draws = Draws(streams.stream_key(seed, streams.DAILY), np.cumsum(weights) / weights.sum())
+    draws = Draws.of(seed, n_neighbors, "xsynth_uncertainty" in ensemble.attrs)
     seasons = calendars.share_of_year(record.calendar, record.bins.edges[:-1])
     with one_blas_thread():
         patterns = Patterns.of(days, seasons, roles, needed, usual)
@@ -225,6 +229,16 @@ def _plan(
         layout.labels,
         network,
     )
+
+
+def _warn_of_lost_links(layout: Layout, days: Floats) -> None:
+    if len(days) > 1:
+        gappy = np.array(layout.labels)[np.isnan(days).any(axis=1)]
+        warn(
+            f"the series share under two years of days, so {listing(gappy)} took patterns from "
+            "other years. Their months go together with the other series', but their days may "
+            "not; a record in which all overlap for longer would mend that"
+        )
 
 
 def _turns(ensemble: Ensemble, edges: Array) -> Array:
@@ -261,7 +275,14 @@ def _roles(record: Periods, days: Floats, reaches: Reaches | None, smooth: Any) 
     ]
     family = np.unique(kinds, axis=1, return_inverse=True)[1].ravel()
     return Roles(
-        water, rain, store, passenger, layout.shifted & ~passenger, carried & ~passenger, family
+        water,
+        rain,
+        store,
+        water & ~store,
+        passenger,
+        layout.shifted & ~passenger,
+        carried & ~passenger,
+        family,
     )
 
 

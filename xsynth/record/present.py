@@ -77,6 +77,9 @@ class Present(NamedTuple):
             values[:, some] = np.where(
                 layout.shifted[some], own + moves, own * np.exp(moves * ~layout.shifted[some])
             )
+        if record.freq == "daily":
+            for s in changed[layout.shifted[changed]]:
+                values[:, s] = self.only(s[None])._with_its_spread(values[:, s], record)
         if network := network_of_totals(layout):
             steady = self.change.shapes == climate.NONE
             values = _down_the_river(values, record.values, network.tree(layout), steady)
@@ -84,6 +87,35 @@ class Present(NamedTuple):
         for rows in (slice(first, first + _SLAB) for first in range(0, len(values), _SLAB)):
             confine(values[rows], [x.during(rows) for x in limits], before=record.values[rows])
         return replace(record, values=values, present=self)
+
+    def _with_its_spread(self, days: Floats, record: Periods) -> Floats:
+        """One series' days, which depart from their month's mean as widely as in the given year.
+
+        Summers that dry out get hotter days than their mean alone would give.
+        """
+        starts = calendars.period_edges(
+            record.calendar,
+            "monthly",
+            record.bins.first_year,
+            record.bins.n_years,
+            self.start_month,
+        )
+        lengths, known = np.diff(starts), ~np.isnan(days)
+
+        def monthly_mean(values: Floats) -> Floats:
+            sums, counts = (
+                np.add.reduceat(x, starts[:-1] - starts[0]) for x in (np.nan_to_num(values), known)
+            )
+            return sums / np.where(counts > 1, counts, np.nan)
+
+        departures = np.nan_to_num(days - np.repeat(monthly_mean(days), lengths))
+        spreads = monthly_mean(abs(departures)).reshape(-1, 12, 1)
+        years = record.bins.first_year + (self.start_month > 1) + np.arange(len(spreads))
+        widening = climate.with_amplitudes(self.change, spreads, years, np.zeros(1, bool))
+        by_month = widening.amplitudes[:, 0] * (
+            widening.curves(np.array([self.year])) - widening.curves(years)
+        )
+        return days + departures * np.repeat(np.expm1(by_month).ravel(), lengths)
 
     def in_words(self, layout: Layout) -> list[str]:
         """By series."""

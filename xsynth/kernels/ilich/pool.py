@@ -50,9 +50,10 @@ def make_pool(recipe: Recipe, n_years: int, rng: np.random.Generator) -> Pool:
         noise = columns.draw_noise(recipe.start, n_years, rng)
         latent = columns.iman_conover(recipe.start, noise, rng)
         if recipe.refine:
-            refinement.refine(
-                latent, ordered, recipe.observed, recipe.targets, recipe.refine, recipe.joined, rng
-            )
+            # Only the distributions of water have hinges.
+            water = np.asarray(~np.isnan(recipe.marginals.hinges).all(axis=(0, 2)))
+            goals = refinement.Goals(recipe.observed, recipe.targets, recipe.joined, water)
+            refinement.refine(latent, ordered, goals, recipe.refine, rng)
         pool = columns.arrange(ordered, latent[recipe.twins])
         del ordered, latent
 

@@ -18,6 +18,7 @@ from xsynth.kernels.ilich.pulls import (
     set_column_pulls,
     set_low_flow_pulls,
 )
+from xsynth.kernels.ilich.rare_droughts import deepen
 from xsynth.kernels.ilich.scores import LOW, N_KINDS, RANK, VALUE, scores_of
 from xsynth.kernels.ilich.targets import Targets
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
@@ -53,6 +54,13 @@ class Observed(NamedTuple):
         extremes = np.stack([record.min(axis=1), record.max(axis=1)], axis=1).mean(axis=-1)
         extremes[record.min(axis=(1, 2)) < 0] = 0
         return cls(scores.astype(np.float32), shares.astype(np.float32), extremes)
+
+
+class Goals(NamedTuple):
+    observed: Observed
+    targets: Targets
+    droughts: bool  # whether low flows, annual extremes and the links between years are matched
+    water: Array  # (series,): those whose rarest droughts are deepened
 
 
 class _Pool(NamedTuple):
@@ -117,20 +125,14 @@ class _Room(NamedTuple):
 
 
 def refine(
-    latent: Array,
-    ordered: Floats,
-    observed: Observed,
-    targets: Targets,
-    steps: int,
-    droughts: bool,
-    rng: np.random.Generator,
+    latent: Array, ordered: Floats, goals: Goals, steps: int, rng: np.random.Generator
 ) -> None:
     """Move the (series, period, year) latent scores, in place, down the gradient of the errors.
 
-    Those are the Pearson and rank errors within a year and, with `droughts`, those of low flows,
-    annual extremes and the links between years.
+    Those are the Pearson and rank errors within a year, and any that the `goals` add.
     Many series are refined in groups, drawn afresh at each step.
     """
+    observed, targets, droughts, water = goals
     n_series, n_periods, n_years = latent.shape
     n_groups = max(round(n_series / _GROUP_SERIES), -(-n_series // (DENSE_COLUMNS // n_periods)))
     flat = latent.reshape(-1, n_years)
@@ -138,9 +140,13 @@ def refine(
     moments = (moment(ordered, axis=-1).astype(np.float32) for moment in (np.mean, np.std))
     extremes = Extremes(observed.extremes, *moments)
     room_for = functools.cache(lambda count: _Room.of(count, n_periods, n_years))
-    sizes, step = np.geomspace(_FIRST_STEP, _LAST_STEP, steps), 0
+    sizes, step, deepened = np.geomspace(_FIRST_STEP, _LAST_STEP, steps), 0, not droughts
     while step < steps:
         settling = steps - step <= _SETTLING_STEPS
+        if settling and not deepened:
+            # The last steps are enough to mend the correlations, and too small to undo this.
+            deepen(latent, water)
+            deepened = True
         for series in _regroup(observed.scores[RANK], n_groups, step, rng):
             if n_groups > 1 or not step:
                 group = _Group.of(series, observed, targets, extremes)

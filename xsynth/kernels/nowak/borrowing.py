@@ -18,13 +18,17 @@ _FEWEST_SHARED_DAYS = 365
 _YEAR = 365.25
 
 
-def borrow_days(days: Floats, alike: Array) -> Floats:
-    """`days` is (series, day), with NaN in gaps. `alike` says which series may lend to which."""
+def borrow_days(days: Floats, alike: Array, *, other_years: bool) -> Floats:
+    """`days` is (series, day), with NaN in gaps. `alike` says which series may lend to which.
+
+    A day from `other_years` knows nothing of what the other series did on the day that it fills.
+    Without them, a gap that no like series covers stays.
+    """
     scores = np.array([_scores(row) for row in days])
     filled = days.copy()
     for s in np.flatnonzero(np.isnan(days).any(axis=1)).tolist():
         gaps, guide = np.isnan(days[s]), np.full(days.shape[1], np.nan)
-        for lender in _lenders(scores, s, alike[s]):
+        for lender in _lenders(scores, s, alike[s], other_years):
             guide = np.where(np.isnan(guide), lender, guide)
             if not np.isnan(guide[gaps]).any():
                 break
@@ -44,13 +48,13 @@ def _scores(days: Floats) -> Floats:
     return scores
 
 
-def _lenders(scores: Floats, s: int, alike: Array) -> Iterator[Floats]:
+def _lenders(scores: Floats, s: int, alike: Array, other_years: bool) -> Iterator[Floats]:
     """The best first."""
     others = [scores[other] for other in np.flatnonzero(alike) if other != s]
     usable = [row for row in others if _correlation(row, scores[s]) >= _LEAST_CORRELATION]
     changes = np.diff(scores[s])
     yield from sorted(usable, key=lambda row: -round(_correlation(np.diff(row), changes), 9))
-    for years in range(1, int(scores.shape[1] / _YEAR) + 1):
+    for years in range(1, int(scores.shape[1] / _YEAR) + 1 if other_years else 0):
         yield from (np.roll(scores[s], round(sign * years * _YEAR)) for sign in (1, -1))
 
 

@@ -11,13 +11,14 @@ import numpy as np
 from xsynth.kernels.nowak.guides import level
 from xsynth.kernels.nowak.windows import FEATURES, LEAD_IN, LOW, Library
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
-from xsynth.kernels.streams import open_stream, uniform
+from xsynth.kernels.streams import DAILY, STORMS, open_stream, stream_key, uniform
 
 _N_FEATURES = len(FEATURES)
 # A river that is this far from the shared window, in squared logarithms, takes one of its own.
 # Lower keeps its low flows truer, and its floods less in step with the rain and with other rivers.
 _MOST_MISFIT = 4.0
-_RUN = 32  # windows that are passed over at one glance, if none of them is nearer
+_LANES = 32  # Windows are scanned this many at a time.
+_STREAM_ROOM = 2**32  # Each period has this many random numbers, one for each day of the record.
 
 
 class Periods(NamedTuple):
@@ -39,14 +40,32 @@ class Wanted(NamedTuple):
 
 class Draws(NamedTuple):
     key: Array
-    rank_limits: Floats  # the cumulative chance of the nearest window, the second, and so on
+    size_limits: Floats  # the cumulative chance of drawing among 1 nearest window, 2, and so on
+    storm_key: Array
+    uncertain: bool  # whether each realization has tails of its own
+
+    @classmethod
+    def of(cls, seed: int, n_neighbors: int, uncertain: bool) -> "Draws":
+        keys = (stream_key(seed, purpose) for purpose in (DAILY, STORMS))
+        return cls(next(keys), size_limits(n_neighbors), next(keys), uncertain)
+
+
+def size_limits(n_neighbors: int) -> Floats:
+    """An even draw among the K nearest, with these chances of K, gives weights of 1 / rank.
+
+    Unlike a draw of the rank itself, it hardly depends on the order of the nearest. Two scenarios
+    that differ a little then mostly take the same window.
+    """
+    weights = 1 / np.arange(1, n_neighbors + 1)
+    chances = (weights - np.append(weights[1:], 0)) / weights
+    return np.cumsum(chances) / chances.sum()
 
 
 @compiled
 def choose(library: Library, periods: Periods, wanted: Wanted, draws: Draws, out: Array) -> None:
     """Fill (realization, period, guide) `out` with positions among the windows of each kind."""
     distances = np.empty(library.starts.shape[1], np.float32)
-    nearest = np.empty(len(draws.rank_limits), np.int64)
+    room = make_room(library.starts.shape[1])
     # (guide, feature): those of the period, and its weights in the shared and in its own distance.
     ours, weights, own_weights = np.empty((3, out.shape[2], _N_FEATURES), np.float32)
     for turn in range(2):
@@ -55,9 +74,7 @@ def choose(library: Library, periods: Periods, wanted: Wanted, draws: Draws, out
             for r, number in enumerate(wanted.realizations):
                 if (periods.turns[t] + number % 2) % 2 != turn:
                     continue
-                draw, rank = uniform(open_stream(draws.key, number), periods.edges[t]), 0
-                while rank < min(len(nearest), len(some)) - 1 and draw > draws.rank_limits[rank]:
-                    rank += 1
+                lot = lot_of(draws, number, periods.edges[t], len(some))
                 some[:] = 0
                 for g in range(len(ours)):
                     means, chosen = wanted.means[r, :, g], out[r, :, g]
@@ -72,7 +89,7 @@ def choose(library: Library, periods: Periods, wanted: Wanted, draws: Draws, out
                     # A wet period's lowest day is no low flow, and aiming at it would blunt floods.
                     weights[g, LOW] *= means[t] < 1
                     _add_distances(theirs[g], ours[g], weights[g], some)
-                shared = _ranked(some, rank, nearest)
+                shared = drawn(some, library.starts[kind], lot, room)
                 for g in range(len(ours)):
                     out[r, t, g], misfit = shared, 0.0
                     for f in range(_N_FEATURES):
@@ -80,7 +97,7 @@ def choose(library: Library, periods: Periods, wanted: Wanted, draws: Draws, out
                     if misfit > _MOST_MISFIT:
                         some[:] = 0
                         _add_distances(theirs[g], ours[g], own_weights[g], some)
-                        out[r, t, g] = _ranked(some, rank, nearest)
+                        out[r, t, g] = drawn(some, library.starts[kind], lot, room)
 
 
 @inlined()
@@ -110,20 +127,80 @@ def _add_distances(theirs: Array, ours: Array, weights: Array, distances: Array)
             distances[w] += (wa * ea * ea + wb * eb * eb) + (wc * ec * ec + wd * ed * ed)
 
 
+class Lot(NamedTuple):
+    """The random numbers of one period."""
+
+    stream: tuple[np.uint64, np.uint64]
+    position: int
+    size: int  # of the set of nearest windows
+
+
+class Room(NamedTuple):
+    distances: Array
+    windows: Array
+
+
 @inlined()
-def _ranked(distances: Array, rank: int, nearest: Array) -> int:
-    """The window at `rank` in order of distance."""
-    worst, held = np.float32(np.inf), 0
-    for first in range(0, len(distances), _RUN):
-        run, nearer = distances[first : first + _RUN], 0
+def make_room(n_windows: int) -> Room:
+    size = n_windows + _LANES
+    return Room(np.empty(size, np.float32), np.empty(size, np.int64))
+
+
+@inlined()
+def lot_of(draws: Draws, realization: int, day: int, n_windows: int) -> Lot:
+    stream, position, size = open_stream(draws.key, realization), day * _STREAM_ROOM, 1
+    draw = uniform(stream, position - 1)
+    while size < min(len(draws.size_limits), n_windows) and draw > draws.size_limits[size - 1]:
+        size += 1
+    return Lot(stream, position, size)
+
+
+@inlined()
+def drawn(distances: Array, starts: Array, lot: Lot, room: Room) -> int:
+    """Of the `lot.size` nearest windows, the one whose first day has the lowest random number."""
+    bound, count = _bound(distances, lot.size, room.distances), 0
+    for first in range(0, len(distances), _LANES // 4):
+        run, n_within = distances[first : first + _LANES // 4], 0
         for w in range(len(run)):
-            nearer += run[w] < worst
-        for w in range(first, first + len(run) if nearer else 0):
-            if distances[w] < worst:
-                place = min(held, rank)
-                while place > 0 and distances[nearest[place - 1]] > distances[w]:
-                    nearest[place] = nearest[place - 1]
-                    place -= 1
-                nearest[place], held = w, held + 1
-                worst = distances[nearest[rank]] if held > rank else worst
-    return nearest[rank] if held > rank else 0
+            n_within += run[w] <= bound
+        for w in range(len(run) if n_within else 0):
+            room.distances[count], room.windows[count] = run[w], first + w
+            count += run[w] <= bound
+    best, lowest = 0, 1.0
+    for i in range(count):
+        number = uniform(lot.stream, lot.position + starts[room.windows[i]])
+        if number < lowest and _rank(room.distances[:count], i) < lot.size:
+            best, lowest = room.windows[i], number
+    return best
+
+
+@inlined(fastmath={"nnan", "nsz"})
+def _bound(distances: Array, size: int, lanes: Array) -> np.float32:
+    """A distance within which lie at least `size` windows, and seldom many more."""
+    n_runs = len(distances) // _LANES
+    if size > _LANES or not n_runs:
+        return np.sort(distances)[size - 1]
+    for lane in range(_LANES):
+        lanes[lane] = distances[lane]
+    for first in range(_LANES, n_runs * _LANES, _LANES):
+        run = distances[first : first + _LANES]
+        for lane in range(_LANES):
+            lanes[lane] = run[lane] if run[lane] < lanes[lane] else lanes[lane]
+    bound = np.float32(3e38)
+    for lane in range(_LANES):
+        own, within = lanes[lane], np.int32(0)
+        for other in range(_LANES):
+            within = np.int32(within + (lanes[other] <= own))
+        bound = own if within >= size and own < bound else bound
+    return bound
+
+
+@inlined()
+def _rank(distances: Array, i: int) -> int:
+    """From 0. Of equal distances, the earlier comes first."""
+    rank = 0
+    for other in range(len(distances)):
+        rank += (distances[other] < distances[i]) | (
+            (distances[other] == distances[i]) & (other < i)
+        )
+    return rank

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from xsynth.kernels.nowak import guides, water, weather, windows
+from xsynth.kernels.nowak import guides, tails, water, weather, windows
 from xsynth.kernels.nowak.choosing import Draws, Periods, Wanted, choose
 from xsynth.kernels.nowak.weather import N_DATES
 from xsynth.kernels.nowak.windows import Library, Windows
@@ -22,6 +22,7 @@ class Roles(NamedTuple):
     water: Array
     rain: Array  # water that falls
     store: Array  # water that lies
+    flooding: Array  # water that has a tail beyond the record
     passenger: Array  # it takes its window's days as they are
     shifted: Array  # weather without a natural zero
     carried: Array  # whether one period may bear on the next
@@ -111,7 +112,12 @@ class Patterns(NamedTuple):
             averaging,
             windows.build_library(leading, kinds, len(usual)),
             water.Water(
-                wet, guide[wet], extremes[wet].astype(np.float64), memory[wet], slopes[guide[wet]]
+                wet,
+                guide[wet],
+                extremes[wet].astype(np.float64),
+                memory[wet],
+                slopes[guide[wet]],
+                tails.Tails.of(record, wet, roles.flooding[wet], roles.rain[wet]),
             ),
             scored,
             len(usual),
@@ -153,18 +159,37 @@ class Patterns(NamedTuple):
             edges[[kept.start, kept.stop]] - edges[near.start],
         )
         means, chosen = np.ascontiguousarray(means[:, near]), np.ascontiguousarray(chosen[:, near])
-        out = self._filled(means, chosen, periods.during(near), seasons)[..., slice(*wanted_days)]
+        out = self._filled(means, chosen, periods.during(near), seasons, draws, realizations)
+        out = out[..., slice(*wanted_days)]
         out *= self.unit[:, None]
         if shifted.any():
             levels = years[:, kept] * self.unit[shifted] + self.origin[shifted]
             out[:, shifted] += np.repeat(levels.swapaxes(1, 2), lengths[kept], axis=-1)
         return out
 
-    def _filled(self, means: Floats, chosen: Array, periods: Periods, seasons: Floats) -> Floats:
+    def _filled(
+        self,
+        means: Floats,
+        chosen: Array,
+        periods: Periods,
+        seasons: Floats,
+        draws: Draws,
+        realizations: Array,
+    ) -> Floats:
         edges = periods.edges - periods.edges[0]
         out = np.empty((len(means), means.shape[2], edges[-1]))
         if len(self.water.series):
-            water.fill_water(self.record, self.water, self.library, periods, means, chosen, out)
+            water.fill_water(
+                self.record,
+                self.water,
+                self.library,
+                periods,
+                means,
+                chosen,
+                draws,
+                realizations,
+                out,
+            )
         if len(self.weather.series):
             weather.fill_weather(
                 self.record,

@@ -6,19 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.nowak.choosing import Periods
+from xsynth.kernels.nowak.choosing import Draws, Periods
 from xsynth.kernels.nowak.scaling import factors_by_sign, scale_to_mean
+from xsynth.kernels.nowak.tails import Tails, excess_factor, move_peak, variance_factor
 from xsynth.kernels.nowak.windows import Library, Windows
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
+from xsynth.kernels.streams import normal, open_stream
 
-# A window may be scaled this far, and to this many times the record's most extreme day. More keeps
-# series on the shared window, and turns traces into storms.
-_MOST_STRETCH, _HEADROOM = 30.0, 1.5
+# A window may be scaled this far, or only by the second factor if that takes it beyond the record's
+# highest day. More keeps series on the shared window, and turns showers into great storms.
+_MOST_STRETCH, _MOST_STRETCH_OF_A_FLOOD = 30.0, 3.0
+# Where positive and negative days nearly cancel, both may go this far beyond the record's extremes.
+_SIGNED_HEADROOM = 1.5
 # Of bending, for months; weeks get half. More close a gap better, and wear down floods and lows.
 PASSES = 4
 _CLOSE = 0.02  # a gap that is left as it is, which saves most of the later passes
 _FLOOD = 3.0  # times a series' mean. Lower spares more peaks in bending, and fewer low flows.
 _STRIDE = 7919  # a prime, so that steps through the windows visit every year
+_DAYS_BEFORE_1970 = 10**6
 
 
 class Water(NamedTuple):
@@ -29,6 +34,7 @@ class Water(NamedTuple):
     extremes: Floats  # (series, 2): its lowest and its highest day
     memory: Floats  # 1 in a store, which changes only when its window does
     sharpening: Floats  # the slope of a window's exponent on the logarithm of its size
+    tails: Tails
 
 
 def sharpening(days: Array, kinds: Sequence[Windows]) -> Floats:
@@ -55,6 +61,8 @@ def fill_water(
     periods: Periods,
     means: Floats,
     chosen: Array,
+    draws: Draws,
+    realizations: Array,
     out: Floats,
 ) -> None:
     """Fill (realization, series, day) `out`, to the (realization, period, series) `means`."""
@@ -65,6 +73,8 @@ def fill_water(
         source, g = record[s], water.guide[i]
         knee = library.guides.knees[g] if library.guides.rivers[g] else 0.0
         for r in range(len(out)):
+            stream = open_stream(draws.storm_key, realizations[r])
+            heaviness = variance_factor(stream) if draws.uncertain else 1.0
             for t, kind in enumerate(periods.kinds):
                 first, stop = edges[t] - edges[0], edges[t + 1] - edges[0]
                 days, wanted = out[r, s, first:stop], means[r, t, s]
@@ -77,17 +87,30 @@ def fill_water(
                     days[k] = wanted if up != up else day * (up if day >= 0 else down)
                 lead_in = source[start - 1] * up
                 if water.sharpening[i] and wanted > 0 and down == up:
-                    power, most = (
-                        water.sharpening[i] * math.log(up),
-                        _HEADROOM * water.extremes[i, 1],
-                    )
-                    lead_in = _sharpen(days, lead_in, power, most, lasting[0, first:stop])
+                    power = water.sharpening[i] * math.log(up)
+                    lead_in = _sharpen(days, lead_in, power, lasting[0, first:stop])
+                peak = _highest(days)
+                if peak > water.tails.threshold[i]:
+                    # Positions are days, which may lie before 1970, and 0 is the heaviness's.
+                    deviate = normal(stream, edges[t] + _DAYS_BEFORE_1970)
+                    factor = excess_factor(water.tails, i, up, heaviness, deviate)
+                    excess, before = peak - water.tails.threshold[i], days[0]
+                    move_peak(days, peak, excess, factor, lasting[0, first:stop])
+                    lead_in *= days[0] / before if before > 0 else 1.0
                 lead_ins[t] = lead_in / days[0] if days[0] > 0 else math.nan
                 _trace(
                     days, lead_in, water.memory[i], lasting[0, first:stop], lasting[1, first:stop]
                 )
             for _ in range(passes if library.guides.memory[g] else 0):
                 _bend(out[r, s], edges, means[r, :, s], lead_ins, lasting, knee)
+
+
+@inlined(fastmath={"nnan", "nsz"})
+def _highest(days: Floats) -> float:
+    peak = days[0]
+    for k in range(len(days)):
+        peak = days[k] if days[k] > peak else peak
+    return peak
 
 
 @inlined()
@@ -105,7 +128,12 @@ def _strain(days: Array, wanted: float, extremes: Floats) -> tuple[float, float,
     excess = max(
         peak * up / extremes[1] if peak else 0, trough * down / extremes[0] if below else 0
     )
-    return max(up, 1 / up) if excess <= _HEADROOM else 1e6 * excess, up, down
+    stretch = max(up, 1 / up)
+    if below and excess > _SIGNED_HEADROOM:
+        return 1e6 * excess, up, down
+    if excess > 1 and stretch > _MOST_STRETCH_OF_A_FLOOD:
+        return _MOST_STRETCH * stretch, up, down
+    return stretch, up, down
 
 
 @inlined()
@@ -132,19 +160,16 @@ def _suitable(
 
 
 @inlined()
-def _sharpen(days: Floats, lead_in: float, power: float, most: float, raised: Floats) -> float:
-    """Raise the days to about 1 + `power`, with no peak above `most`; and likewise the day before.
+def _sharpen(days: Floats, lead_in: float, power: float, raised: Floats) -> float:
+    """Raise the days to about 1 + `power`, and likewise the day before them.
 
     It is a mix with their power of 1.5 or 0.5, since square roots cost far less than powers.
     """
-    share, total, raised_total, peak = min(2 * abs(power), 1.0), 0.0, 0.0, 0
+    share, total, raised_total = min(2 * abs(power), 1.0), 0.0, 0.0
     for k in range(len(days)):
         raised[k] = math.sqrt(days[k]) * (days[k] if power > 0 else 1.0)
     for k in range(len(days)):
         total, raised_total = total + days[k], raised_total + raised[k]
-        peak = k if days[k] > days[peak] else peak
-    rise = raised[peak] * total / raised_total - days[peak]
-    share = max((most - days[peak]) / rise, 0.0) if share * rise > most - days[peak] else share
     factor = share * total / raised_total
     for k in range(len(days)):
         days[k] = (1 - share) * days[k] + factor * raised[k]

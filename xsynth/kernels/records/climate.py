@@ -22,6 +22,7 @@ _FEWEST_YEARS = 5  # on either side of a step
 # In residual variances: what a step must gain on a ramp, and a series' own shape on its region's.
 _BETTER = 5.0
 _NEIGHBOURHOOD, _NEIGHBOUR_CORRELATION = 256, 0.6  # of their changes from year to year
+_NOISE_LEFT = 0.55  # The share of a month's noise variance that smoothing leaves.
 
 
 class Change(NamedTuple):
@@ -122,20 +123,35 @@ def _evidence(levels: Floats, curves: Floats, steps: Array, shifted: bool) -> Fl
 
 def fit_change(values: Floats, years: Array, shifted: Array, shapes: Array) -> Change:
     """The amplitudes of these `shapes`. Months differ only as far as the record shows they do."""
-    change = Change(shapes, np.zeros(values.shape[1:]), int(years[0]), int(years[-1]))
+    curves = Change(shapes, np.zeros(0), int(years[0]), int(years[-1]))
+    return with_amplitudes(curves, values, years, shifted)
+
+
+def with_amplitudes(change: Change, values: Floats, years: Array, shifted: Array) -> Change:
+    """The same curves, fitted to (year, month, series) `values`."""
+    change = change._replace(amplitudes=np.zeros(values.shape[1:]))
     curves = change.curves(years)
-    for s in np.flatnonzero(shapes != NONE):
+    for s in np.flatnonzero(change.shapes != NONE):
         own, fit = (values[..., s], _shift) if shifted[s] else (abs(values[..., s]), _log_factor)
-        known = ~np.isnan(own)
-        by_month, noise, weights = fit(np.nan_to_num(own), known, curves[:, s, None])
-        level = weights @ by_month / max(weights.sum(), 1e-300)
-        # Smoothing over three months leaves about half of the noise, which shrinking then weighs.
-        apart, total = (_smoothed(x) for x in (weights * (by_month - level), weights))
-        apart /= np.maximum(total, 1e-300)
-        signal = np.maximum(weights @ (apart**2 - noise / 2) / max(weights.sum(), 1e-300), 0)
-        apart *= signal / (signal + noise / 2 + 1e-300)
-        change.amplitudes[:, s] = level + apart - weights @ apart / max(weights.sum(), 1e-300)
+        by_month, noise, weights = fit(np.nan_to_num(own), ~np.isnan(own), curves[:, s, None])
+        change.amplitudes[:, s] = _shrunk(by_month, noise, weights / max(weights.sum(), 1e-300))
     return change
+
+
+def _shrunk(by_month: Floats, noise: Floats, weights: Floats) -> Floats:
+    """Smooth the months' amplitudes, and draw them towards the year's as far as they are noise."""
+
+    def smooth(months: Floats) -> Floats:
+        return _smoothed(weights * months) / np.maximum(_smoothed(weights), 1e-300)
+
+    level = weights @ by_month
+    # Smoothing what the first pass left restores the height of a summer peak (Tukey's twicing).
+    seasonal = smooth(by_month - level)
+    seasonal += smooth(by_month - level - seasonal)
+    noise_left = _NOISE_LEFT * weights @ noise
+    signal = np.maximum(weights @ seasonal**2 - noise_left, 0)
+    seasonal *= signal / (signal + noise_left + 1e-300)
+    return level + seasonal - weights @ seasonal
 
 
 def _smoothed(months: Floats) -> Floats:
