@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 
 import xsynth
 from tests.helpers import generate, observed
-from xsynth.record import units
-from xsynth.record.editing import as_record
-from xsynth.record.quantities import natural_aggregation
+from xsynth.record.cleaning.editing import as_record
+from xsynth.record.meaning import units
+from xsynth.record.meaning.quantities import natural_aggregation
 
 
 def series(mean, freq, name, start="2001", **attrs):

@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests.helpers import cube, observed
-from xsynth.record import units
-from xsynth.record.quantities import natural_aggregation
+from xsynth.record.meaning import units
+from xsynth.record.meaning.quantities import natural_aggregation
 
 AMOUNTS = [
     "mm", "inches", "centimeters", "0.1 mm", "kg m-2", "L m-2", "m^3", "cubic metres", "1e6 m3",

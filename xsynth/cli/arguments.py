@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 from xsynth.models.methods import METHODS
 from xsynth.options import declared
-from xsynth.options.kinds import CODES, Option
 from xsynth.options.signatures import help_of, options_of
+from xsynth.options.value_types import CODES, Option
 from xsynth.version import __version__
 
 _RECORD = "the record: NetCDF, Zarr, or one or more tables"
@@ -160,24 +160,24 @@ def _add_flags(
 
 
 def _shape(option: Option) -> dict[str, Any]:
-    kind = option.kind
-    if kind is CODES:  # they may hold words for the table reader, so the command sorts them
-        return {"nargs": "+", "metavar": kind.metavar}
+    takes = option.takes
+    if takes is CODES:  # they may hold words for the table reader, so the command sorts them
+        return {"nargs": "+", "metavar": takes.metavar}
     if option.by_variable:
-        return {"nargs": "+", "action": _by_variable(option), "metavar": f"[NAME=]{kind.metavar}"}
-    if kind.choices == (True, False):
+        return {"nargs": "+", "action": _by_variable(option), "metavar": f"[NAME=]{takes.metavar}"}
+    if takes.choices == (True, False):
         return {"action": argparse.BooleanOptionalAction}
     return {
-        "type": kind.parse,
-        "metavar": kind.metavar,
-        "nargs": "+" if kind.many else None,
-        "choices": kind.choices or None,
+        "type": takes.parse,
+        "metavar": takes.metavar,
+        "nargs": "+" if takes.many else None,
+        "choices": takes.choices or None,
     }
 
 
 def _by_variable(option: Option) -> type[argparse.Action]:
     """A flag that takes VALUE, or NAME=VALUE for each of several variables."""
-    parse = option.kind.parse
+    parse = option.takes.parse
 
     class ByVariable(argparse.Action):
         def __call__(self, parser: Any, namespace: Any, texts: Any, flag: Any = None) -> None:

@@ -13,13 +13,13 @@ import xarray as xr
 
 from xsynth.kernels import runtime
 
-_LATER = {"add_yearly_pulls", "_sweep", "_merge", "_runs", "_sequent_peak"}
+_LATER = {"add_yearly_gradients", "_sweep", "_merge", "_runs", "_sequent_peak"}
 
 
 @contextmanager
 def with_a_helper() -> Iterator[None]:
     """If the helper fails, this process finds nothing in the cache and compiles them itself."""
-    if (os.cpu_count() or 1) < 2 or not runtime.awaits_compiling("add_yearly_pulls"):
+    if (os.cpu_count() or 1) < 2 or not runtime.awaits_compiling("add_yearly_gradients"):
         yield
         return
     silent = subprocess.DEVNULL

@@ -7,10 +7,10 @@ import xarray as xr
 
 from xsynth.messages import listing
 from xsynth.options import declared
-from xsynth.options.kinds import ESTIMATES
 from xsynth.options.signatures import completed
+from xsynth.options.value_types import ESTIMATES
 from xsynth.readers.opening import read_files
-from xsynth.record import sites
+from xsynth.record.series import sites
 
 
 def files(args: Namespace) -> dict[str, str]:

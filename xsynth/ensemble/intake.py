@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from xsynth.ensemble import blocks
 from xsynth.ensemble.provenance import stated_options, travelling_attrs
 from xsynth.messages import listing
-from xsynth.record import calendars
-from xsynth.record.layout import Layout, with_text_labels
 from xsynth.record.periods import summed_series
-from xsynth.record.steps import OwnSteps, likely_start_month
-from xsynth.record.timeline import Bins, Timeline
-from xsynth.record.variables import as_dataset, select
+from xsynth.record.series.layout import Layout, with_text_labels
+from xsynth.record.series.variables import as_dataset, select
+from xsynth.record.time import calendars
+from xsynth.record.time.steps import OwnSteps, likely_start_month
+from xsynth.record.time.timeline import Bins, Timeline
 
 
 @dataclass(frozen=True)

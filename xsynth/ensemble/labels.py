@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xsynth.ensemble import blocks
-from xsynth.record import calendars
-from xsynth.record.layout import Layout
+from xsynth.record.series.layout import Layout
+from xsynth.record.time import calendars
 
 
 def time_axis(calendar: str, edges: NDArray[np.int64]) -> dict[str, xr.Variable]:

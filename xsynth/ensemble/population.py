@@ -13,7 +13,7 @@ import xarray as xr
 
 from xsynth.ensemble.remembered import dims_of, keys_of
 from xsynth.kernels.runtime import Floats
-from xsynth.record.layout import Layout
+from xsynth.record.series.layout import Layout
 
 ATTRIBUTE = "xsynth_population"
 MAX_CELLS = 25_000  # periods times series; beyond this the attribute would pass 2 MB

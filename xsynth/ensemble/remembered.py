@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xsynth.kernels.runtime import Array
-from xsynth.record.layout import Layout
-from xsynth.record.sites import selected_site
+from xsynth.record.series.layout import Layout
+from xsynth.record.series.sites import selected_site
 
 _SHAPES = "xsynth_change_shapes"
 

@@ -10,10 +10,10 @@ from xsynth.handover.factors import Axes, Form, Numbers, Part, constant, grid_of
 from xsynth.handover.futures import ByQuantity
 from xsynth.messages import listing, warn
 from xsynth.options.declared import Factor
-from xsynth.record import units
-from xsynth.record.layout import Layout, Series
-from xsynth.record.quantities import Quantity, full_turn, is_water, quantity_of
-from xsynth.record.rules import first_of_each
+from xsynth.record.limits.rules import first_of_each
+from xsynth.record.meaning import units
+from xsynth.record.meaning.quantities import Quantity, full_turn, is_water, quantity_of
+from xsynth.record.series.layout import Layout, Series
 
 _FACTOR = Form("factor", ("realization", "time", "month"), "positive")
 _SHIFT = _FACTOR._replace(noun="value", rule="finite")

@@ -11,10 +11,11 @@ from xsynth.handover import timing
 from xsynth.handover.matching import Parties, check_length, match, positions
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
-from xsynth.record import calendars, sites
-from xsynth.record.calendars import DAY
-from xsynth.record.layout import Layout
-from xsynth.record.timeline import Ints, holds_dates, seconds_of
+from xsynth.record.series import sites
+from xsynth.record.series.layout import Layout
+from xsynth.record.time import calendars
+from xsynth.record.time.calendars import DAY
+from xsynth.record.time.timeline import Ints, holds_dates, seconds_of
 
 _AXES = ("realization", "time", "month")
 _RULES: dict[str, tuple[str, Callable[[Array], Array]]] = {

@@ -12,12 +12,12 @@ from xsynth.handover.matching import Parties, match
 from xsynth.messages import listing, warn
 from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
-from xsynth.record import quantities, units
-from xsynth.record.layout import Series
+from xsynth.record.limits.rules import first_of_each
+from xsynth.record.meaning import quantities, units
+from xsynth.record.meaning.quantities import Quantity, quantity_of
 from xsynth.record.periods import read_periods
-from xsynth.record.quantities import Quantity, quantity_of
-from xsynth.record.rules import first_of_each
-from xsynth.record.variables import VARIABLE_DIM, as_dataset
+from xsynth.record.series.layout import Series
+from xsynth.record.series.variables import VARIABLE_DIM, as_dataset
 
 # A month under this share of the year's mean has its change measured against that share. More calms
 # the ratios of dry seasons further, and understates their change.

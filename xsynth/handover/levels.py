@@ -7,10 +7,10 @@ from xsynth.ensemble.population import Population
 from xsynth.kernels.distributions.change_factors import Summary
 from xsynth.kernels.runtime import Floats
 from xsynth.messages import warn
-from xsynth.record.calendars import DAY
-from xsynth.record.layout import Layout
+from xsynth.record.limits.rules import first_of_each
 from xsynth.record.periods import Periods
-from xsynth.record.rules import first_of_each
+from xsynth.record.series.layout import Layout
+from xsynth.record.time.calendars import DAY
 
 _FAR = 8  # times; a scenario or a few dry years may come near that
 _SAMPLE_YEARS, _SAMPLE_SERIES = 30, 16  # of each variable

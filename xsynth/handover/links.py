@@ -15,10 +15,10 @@ from xsynth.messages import listing, warn
 from xsynth.readers.datasets import existing
 from xsynth.readers.tables import sources
 from xsynth.readers.tables.sniffing import DELIMITERS, split
-from xsynth.record import sites
-from xsynth.record.layout import with_text_labels
-from xsynth.record.network import COORDINATE, Network, carrying
 from xsynth.record.periods import Periods
+from xsynth.record.series import sites
+from xsynth.record.series.layout import with_text_labels
+from xsynth.record.series.network import COORDINATE, Network, carrying
 
 _NO_GAUGE = {"", "nan", "na", "n/a", "<na>", "none", "null", "-"}
 _COLUMNS = "must have two columns, or else the gauges first and one column headed 'downstream'"

@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeVar
 import xarray as xr
 
 from xsynth.messages import listing, warn
-from xsynth.record import sites
-from xsynth.record.layout import with_text_labels
+from xsynth.record.series import sites
+from xsynth.record.series.layout import with_text_labels
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 

@@ -15,14 +15,20 @@ from xsynth.kernels.networks.tree import Reaches
 from xsynth.messages import listing, warn
 from xsynth.options.declared import Cleaning, Reading
 from xsynth.options.signatures import completed, picked
-from xsynth.record import variables as kinds
-from xsynth.record.editing import as_record, masked
-from xsynth.record.layout import Layout
-from xsynth.record.network import COORDINATE, Network, carrying, network_of_totals, with_gains
+from xsynth.record.cleaning.editing import as_record, masked
+from xsynth.record.meaning.quantities import stated_aggregation
 from xsynth.record.periods import Periods, read_periods, warn_of_doubtful_sums
 from xsynth.record.present import in_the_present
-from xsynth.record.quantities import stated_aggregation
-from xsynth.record.timeline import Timeline
+from xsynth.record.series import variables
+from xsynth.record.series.layout import Layout
+from xsynth.record.series.network import (
+    COORDINATE,
+    Network,
+    carrying,
+    network_of_totals,
+    with_gains,
+)
+from xsynth.record.time.timeline import Timeline
 
 
 class Wording(NamedTuple):
@@ -85,7 +91,7 @@ def pair_up(
             f"{parties.given} has a 'realization' dimension, as only an ensemble does; select one"
         )
     single = len(ensemble.names) == 1 == len(record.data_vars)
-    if single and kinds.UNNAMED in (ensemble.names[0], *record.data_vars):
+    if single and variables.UNNAMED in (ensemble.names[0], *record.data_vars):
         record = record.rename({next(iter(record.data_vars)): ensemble.names[0]})
     networks = (Network.carried_by(ds) for ds in (ensemble.ds, record))
     if len({bool(network and network.holds == "gains") for network in networks}) > 1:
@@ -106,7 +112,7 @@ def pair_up(
     ]
     record = record.drop_vars([*unused, "realization"], errors="ignore")
     dims = {dim for name in ensemble.names for dim in record[name].dims} - {time_dim}
-    whole = dims - ({kinds.VARIABLE_DIM} if chosen else set()) if whole_record else set()
+    whole = dims - ({variables.VARIABLE_DIM} if chosen else set()) if whole_record else set()
     layout = ensemble.layout()
     record = match(record, layout.template, parties, set(record.dims) - dims, whole)
     extra_dims: dict[Hashable, None] = {}
@@ -123,9 +129,9 @@ def pair_up(
 
     options = {key: _restrict(value, layout) for key, value in picked(Cleaning, stated).items()}
     options["mask"] = [text for text in options.get("mask") or () if masked(text, layout.series)[0]]
-    variables = {one.variable for one in layout.series}
-    options["running_totals"] = [v for v in options.get("running_totals") or () if v in variables]
-    chains = (c and [v for v in c if v in variables] for c in options.get("ordered") or ())
+    held = {one.variable for one in layout.series}
+    options["running_totals"] = [v for v in options.get("running_totals") or () if v in held]
+    chains = (c and [v for v in c if v in held] for c in options.get("ordered") or ())
     options["ordered"] = [chain for chain in chains if chain is False or len(chain) > 1] or None
     if not as_fitted:
         options |= {"since": None, "until": None, "as_of": None}
@@ -159,7 +165,7 @@ def _check_variables(
             f"{listing(map(repr, observed))}; add or rename them to match"
         )
     if strict and len(observed) > len(ensemble.names):
-        measured = kinds.select(record, time_dim, None)[1]
+        measured = variables.select(record, time_dim, None)[1]
         if unused := [name for name in measured if name not in ensemble.names]:
             raise ValueError(
                 f"{given} has {listing(map(repr, unused))}, which {target} lacks; "

@@ -5,9 +5,9 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xsynth.record import calendars
-from xsynth.record.calendars import DAY
-from xsynth.record.timeline import Ints, holds_dates, seconds_of
+from xsynth.record.time import calendars
+from xsynth.record.time.calendars import DAY
+from xsynth.record.time.timeline import Ints, holds_dates, seconds_of
 
 
 def dated_dimension(array: xr.DataArray) -> Hashable | None:

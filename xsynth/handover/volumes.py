@@ -8,8 +8,8 @@ from xsynth.handover.factors import Numbers, Stated
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.supply.reservoir import Measure
 from xsynth.messages import listing, warn
-from xsynth.record import units
-from xsynth.record.layout import Layout, Series
+from xsynth.record.meaning import units
+from xsynth.record.series.layout import Layout, Series
 
 _MONTH_DAYS = 365.242198781 / 12  # in UDUNITS
 

@@ -10,11 +10,12 @@ from xsynth.handover import timing
 from xsynth.handover.matching import Parties, match
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
-from xsynth.record import sites, units
-from xsynth.record.layout import Layout, Series, with_text_labels
-from xsynth.record.quantities import quantity_of
-from xsynth.record.timeline import holds_dates
-from xsynth.record.variables import VARIABLE_DIM
+from xsynth.record.meaning import units
+from xsynth.record.meaning.quantities import quantity_of
+from xsynth.record.series import sites
+from xsynth.record.series.layout import Layout, Series, with_text_labels
+from xsynth.record.series.variables import VARIABLE_DIM
+from xsynth.record.time.timeline import holds_dates
 
 _YEAR_DAYS = 365.242198781  # in UDUNITS
 

@@ -11,7 +11,7 @@ import numpy as np
 from xsynth.kernels.runtime import Array, inlined
 
 # Purposes, so that one seed can serve them all.
-BOOTSTRAP, POOL, DAILY, DOUBT, TIES, YEARS, STORMS, HOURLY = range(8)
+BOOTSTRAP, POOL, DAILY, UNCERTAINTY, TIES, YEARS, STORMS, HOURLY = range(8)
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

@@ -10,7 +10,7 @@ import xarray as xr
 from xsynth.ensemble import labels, provenance
 from xsynth.messages import listing
 from xsynth.models.state import State
-from xsynth.record import calendars
+from xsynth.record.time import calendars
 from xsynth.record.years import describe_years
 from xsynth.version import __version__
 

@@ -22,14 +22,14 @@ from xsynth.messages import counted, listing
 from xsynth.models import files
 from xsynth.models.assembling import assemble
 from xsynth.models.stages import STAGES
-from xsynth.models.stages.source import Draw, Request, Source
+from xsynth.models.stages.sampler import Draw, Request, Sampler
 from xsynth.models.state import Arrays, State, fitted_state
 from xsynth.options.declared import Generating
 from xsynth.options.signatures import keywords, picked
 from xsynth.record.findings import refuse_or_warn
-from xsynth.record.network import Network
 from xsynth.record.periods import read_periods
 from xsynth.record.present import in_the_present
+from xsynth.record.series.network import Network
 from xsynth.record.years import Record, read_years, without_gaps
 
 
@@ -82,19 +82,19 @@ class Model(ABC):
         {ensemble}
         """
         asked: Mapping[str, Any] = options
-        source = self._source(asked)
-        request = Request(asked, self._state, source)
+        sampler = self._sampler(asked)
+        request = Request(asked, self._state, sampler)
         for stage in STAGES:
-            source = stage(source, request)
+            sampler = stage(sampler, request)
 
         seed = provenance.resolve_seed(asked["seed"])
-        which, n_years = source.realizations, source.n_years
+        which, n_years = sampler.realizations, sampler.n_years
         chunk = _chunk_size(asked, len(which), n_years, self._n_cells)
-        values = source.draw(Draw(which, n_years, seed, chunk))
-        ensemble = self._ensemble(values, source, asked["dtype"], seed=str(seed))
-        if source.population and self._n_cells <= MAX_CELLS:
-            cells = condense(source.population(), self._state.origin)
-            population = Population(cells, self._options["year_start_month"], source.wander)
+        values = sampler.draw(Draw(which, n_years, seed, chunk))
+        ensemble = self._ensemble(values, sampler, asked["dtype"], seed=str(seed))
+        if sampler.population and self._n_cells <= MAX_CELLS:
+            cells = condense(sampler.population(), self._state.origin)
+            population = Population(cells, self._options["year_start_month"], sampler.wander)
             ensemble["realization"].attrs |= population.as_attrs(
                 self._state.layout, self._columns()
             )
@@ -202,7 +202,7 @@ class Model(ABC):
             for s, of in enumerate(gain_of)
         ]
 
-    def _source(self, asked: Mapping[str, Any]) -> Source:
+    def _sampler(self, asked: Mapping[str, Any]) -> Sampler:
         def draw(wanted: Draw) -> da.Array:
             self._check_size(wanted.n_years, self._block_shape(1), self._options)
             return self._realizations(wanted)
@@ -215,7 +215,7 @@ class Model(ABC):
         first, count = asked.get("first_realization", 0), asked.get("n_realizations", 1)
         checks.whole_number("first_realization", first, 0, 2**31 - 1 - count)
         n_years = asked.get("n_years") or parameters.sizes["year"]
-        return Source(
+        return Sampler(
             draw,
             cache(lambda: Quantiles.of(*self._tabulated)),
             population,
@@ -228,23 +228,23 @@ class Model(ABC):
         )
 
     def _ensemble(
-        self, values: da.Array, source: Source, dtype: Any, **attrs: str
+        self, values: da.Array, sampler: Sampler, dtype: Any, **attrs: str
     ) -> xr.Dataset | xr.DataArray:
-        attrs = {"reference": self._reference, **attrs, **source.attrs}
+        attrs = {"reference": self._reference, **attrs, **sampler.attrs}
         if self._state.present:
             attrs["as_of"] = "\n".join(self._state.changes_in_words())
         if remarks := self._remarks():
             attrs["remarks"] = "\n".join(remarks)
-        if source.differences:
-            attrs["made_to_differ"] = "; ".join(source.differences)
+        if sampler.differences:
+            attrs["made_to_differ"] = "; ".join(sampler.differences)
         realizations = labels.realization_axis(
-            source.realizations.start, len(values), source.labels
+            sampler.realizations.start, len(values), sampler.labels
         )
         if present := self._state.present:
             realizations.attrs |= remembered.shapes_as_attrs(
                 self._state.layout, present.change.shapes
             )
-        return assemble(self._state, values, realizations, source.start, dtype, attrs)
+        return assemble(self._state, values, realizations, sampler.start, dtype, attrs)
 
 
 def _chunk_size(asked: Mapping[str, Any], count: int, n_years: int, n_cells: int) -> int | None:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xsynth.models.migration import FORMAT_VERSION, migrate
 from xsynth.models.state import State
-from xsynth.record.layout import Layout
+from xsynth.record.series.layout import Layout
 from xsynth.writers.atomic import replacing
 
 _FORMAT, _CHECKSUM = "xsynth_model_format", "xsynth_checksum"

@@ -11,7 +11,7 @@ from xsynth.kernels.ilich import leaders, values
 from xsynth.kernels.ilich.columns import Start
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.messages import with_progress
-from xsynth.options.kinds import ESTIMATES
+from xsynth.options.value_types import ESTIMATES
 
 MOST_REFINED = 400  # series, by default
 _N_LEADERS = 96  # more are a little more faithful, and make each pool slower in proportion
@@ -57,7 +57,7 @@ def in_slabs(fitted: Fitted, match: str, scale: Floats, sample: Array) -> list[l
         some = slice(first, first + _SLAB)
         marginals, log_targets = marginals_of(fitted, some, match)
         with one_blas_thread():
-            weights = leaders.Weights.of(start_of(fitted, some), fitted("leader_weights")[some])
+            weights = leaders.Loadings.of(start_of(fitted, some), fitted("leader_weights")[some])
             shape = leaders.shape_of(weights.scores(sample))
             table = Quantiles.of(
                 values.typical_values(marginals, log_targets), marginals.zero_probability

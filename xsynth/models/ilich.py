@@ -17,14 +17,14 @@ from xsynth.kernels.distributions.marginals import Marginals, coarsen, fit_margi
 from xsynth.kernels.ilich import columns, extremes, leaders, pool, refinement, targets, values
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.messages import listing, warn
-from xsynth.models import followers, swings
+from xsynth.models import annual_targets, followers
 from xsynth.models.base import Model
-from xsynth.models.stages.source import Draw
+from xsynth.models.stages.sampler import Draw
 from xsynth.models.state import CELL, Arrays
 from xsynth.options.declared import FittingIlich
-from xsynth.options.kinds import ESTIMATES
 from xsynth.options.signatures import keywords
-from xsynth.record.quantities import is_water, quantity_of
+from xsynth.options.value_types import ESTIMATES
+from xsynth.record.meaning.quantities import is_water, quantity_of
 from xsynth.record.years import Record
 
 _DIMS = {
@@ -118,7 +118,7 @@ class Ilich(Model):
         joined = np.flatnonzero((np.diff(record.years) == 1) & bool(refine and lags)) + 1
         start = columns.fit_start(relative, joined, refine == 0, options["matrix_repair_method"])
         refined, led = _leading(record, relative, followers.n_leaders(len(relative), options))
-        wanted, settled = swings.fit(relative, record.years, refined, options)
+        wanted, settled = annual_targets.fit(relative, record.years, refined, options)
         twins = np.arange(len(relative))
         twins[refined] = refined[columns.find_twins(relative[refined])]
         fitted = {

@@ -20,12 +20,12 @@ from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, with_progress
 from xsynth.models.base import Model
 from xsynth.models.stages import origins, possible
-from xsynth.models.stages.source import Draw, Request
+from xsynth.models.stages.sampler import Draw, Request
 from xsynth.models.state import CELL, Arrays
 from xsynth.options.declared import FittingKirsch, Labelling
 from xsynth.options.signatures import keywords
-from xsynth.record.layout import GAIN
-from xsynth.record.quantities import is_water
+from xsynth.record.meaning.quantities import is_water
+from xsynth.record.series.layout import GAIN
 from xsynth.record.years import Record
 
 _SAMPLE_YEARS, _SAMPLE_VALUES = 50_000, 20_000_000
@@ -126,12 +126,12 @@ class Kirsch(Model):
             chunks=(lazy.chunks[0], *((n,) for n in self._block_shape(n_years))),
             meta=np.empty((0, 0, 0)),
         )
-        source = replace(self._source(options), draw=lambda _: values)
-        request = Request(options, self._state, source)
-        source = possible.apply(origins.apply(source, request), request)
+        sampler = replace(self._sampler(options), draw=lambda _: values)
+        request = Request(options, self._state, sampler)
+        sampler = possible.apply(origins.apply(sampler, request), request)
         return self._ensemble(
-            source.draw(Draw(range(len(draws)), n_years, 0)),
-            source,
+            sampler.draw(Draw(range(len(draws)), n_years, 0)),
+            sampler,
             options["dtype"],
             draws="given by the caller",
         )

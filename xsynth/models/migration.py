@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xsynth.kernels.dependence.persistence import SWING_YEARS
-from xsynth.record.rules import Rules
+from xsynth.record.limits.rules import Rules
 
 
 def _from_format_1(old: xr.Dataset) -> xr.Dataset:

@@ -10,16 +10,16 @@ import numpy as np
 import xarray as xr
 
 from xsynth.ensemble.provenance import to_json
-from xsynth.kernels.adjustments.uncertainty import years_of_worth
+from xsynth.kernels.adjustments.uncertainty import effective_record_length
 from xsynth.kernels.networks.tree import Reaches
-from xsynth.kernels.records.climate import Change
+from xsynth.kernels.records.climate import Trend
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.record.layout import Layout
-from xsynth.record.network import network_of_totals
+from xsynth.record.limits.rules import Rules
+from xsynth.record.meaning.quantities import is_water
 from xsynth.record.periods import Periods
 from xsynth.record.present import Present
-from xsynth.record.quantities import is_water
-from xsynth.record.rules import Rules
+from xsynth.record.series.layout import Layout
+from xsynth.record.series.network import network_of_totals
 from xsynth.record.years import Record
 from xsynth.version import __version__
 
@@ -53,10 +53,10 @@ class State:
         return self.array("observed") - self.origin
 
     @property
-    def worth(self) -> Floats:
+    def effective_years(self) -> Floats:
         """(series,): of the record, in observed years."""
         n_years = self.parameters.sizes["year"]
-        return years_of_worth(n_years, self.array("filled_share"), self.array("explained"))
+        return effective_record_length(n_years, self.array("filled_share"), self.array("explained"))
 
     @property
     def water(self) -> Array:
@@ -70,7 +70,7 @@ class State:
         if (year := self.options.get("as_of")) is None:
             return None
         n_series, (first, last) = len(self.layout.series), self.array("change_years").tolist()
-        change = Change(self.array("change_shape"), self.array("change_amplitude"), first, last)
+        change = Trend(self.array("change_shape"), self.array("change_amplitude"), first, last)
         return Present(year, change, self.options["year_start_month"]).only(np.arange(n_series))
 
     def changes_in_words(self) -> list[str]:

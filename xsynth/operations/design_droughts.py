@@ -18,7 +18,7 @@ from xsynth.kernels.supply.troughs import Stretch, Troughs
 from xsynth.messages import counted, warn
 from xsynth.operations.index import Index
 from xsynth.operations.inflows import warn_if_chosen, warn_if_kirsch
-from xsynth.record import calendars
+from xsynth.record.time import calendars
 
 _FEWEST = 5  # troughs as low, from which a level can be told
 _NEAR = 1.5  # an event that is this many times too rare or too common is remarked on

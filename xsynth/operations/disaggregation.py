@@ -29,12 +29,12 @@ from xsynth.kernels.nowak.patterns import Patterns, Roles, has_floods, reach
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.messages import listing, warn
 from xsynth.operations.reference import by_period
-from xsynth.record import calendars
-from xsynth.record.layout import Layout
-from xsynth.record.network import network_of_totals
+from xsynth.record.meaning.quantities import Quantity, full_turn, is_water, quantity_of
 from xsynth.record.periods import Periods
-from xsynth.record.quantities import Quantity, full_turn, is_water, quantity_of
-from xsynth.record.steps import has_fixed_weeks
+from xsynth.record.series.layout import Layout
+from xsynth.record.series.network import network_of_totals
+from xsynth.record.time import calendars
+from xsynth.record.time.steps import has_fixed_weeks
 
 _MIN_WINDOWS = 15  # one year's worth
 _ENOUGH_WINDOWS = 150  # with as many wholly observed ones, none need be borrowed
@@ -45,7 +45,7 @@ _FEWEST_SHARED_WINDOWS = 22
 
 class _Plan(NamedTuple):
     patterns: Patterns
-    periods: choosing.Periods
+    periods: choosing.Schedule
     seasons: Floats
     draws: Draws
     summed: Array
@@ -221,7 +221,7 @@ def _plan(
         patterns = Patterns.of(days, seasons, roles, needed, usual)
     return _Plan(
         patterns,
-        choosing.Periods(kinds.ravel(), edges, _turns(ensemble, edges)),
+        choosing.Schedule(kinds.ravel(), edges, _turns(ensemble, edges)),
         calendars.share_of_year(calendar, np.arange(edges[0], edges[-1])),
         draws,
         record.summed,

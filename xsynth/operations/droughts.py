@@ -23,9 +23,9 @@ from xsynth.messages import counted, listing, warn
 from xsynth.operations.inflows import is_record, warn_if_chosen, warn_if_kirsch, water_variables
 from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
-from xsynth.record import calendars
 from xsynth.record.periods import Periods, read_periods
-from xsynth.record.variables import as_dataset
+from xsynth.record.series.variables import as_dataset
+from xsynth.record.time import calendars
 
 _CONFIDENCE = 0.9
 _FEWEST_MATCHES = 5  # with fewer, the interval spans more than a factor of five

@@ -11,10 +11,10 @@ from xsynth.handover.links import read_network
 from xsynth.kernels.networks.tree import Tree
 from xsynth.kernels.runtime import Array
 from xsynth.messages import listing
-from xsynth.record.layout import Layout, with_text_labels
-from xsynth.record.network import COORDINATE, Network
-from xsynth.record.timeline import Timeline
-from xsynth.record.variables import as_dataset
+from xsynth.record.series.layout import Layout, with_text_labels
+from xsynth.record.series.network import COORDINATE, Network
+from xsynth.record.series.variables import as_dataset
+from xsynth.record.time.timeline import Timeline
 
 
 def convert(obj: xr.Dataset | xr.DataArray, downstream: Any, to: str) -> Any:

@@ -10,10 +10,10 @@ from xsynth.ensemble import blocks
 from xsynth.ensemble.intake import Ensemble
 from xsynth.kernels.runtime import Floats
 from xsynth.messages import listing
-from xsynth.record import sites
-from xsynth.record.layout import Layout
-from xsynth.record.quantities import is_water
-from xsynth.record.variables import VARIABLE_DIM
+from xsynth.record.meaning.quantities import is_water
+from xsynth.record.series import sites
+from xsynth.record.series.layout import Layout
+from xsynth.record.series.variables import VARIABLE_DIM
 
 
 class Index(NamedTuple):

@@ -14,13 +14,13 @@ from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
 from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
-from xsynth.record import variables
-from xsynth.record.calendars import DAY
-from xsynth.record.editing import as_record
-from xsynth.record.layout import Layout
+from xsynth.record.cleaning.editing import as_record
 from xsynth.record.periods import Periods, read_periods, summed_series
-from xsynth.record.steps import OwnSteps, likely_start_month
-from xsynth.record.timeline import Timeline
+from xsynth.record.series import variables
+from xsynth.record.series.layout import Layout
+from xsynth.record.time.calendars import DAY
+from xsynth.record.time.steps import OwnSteps, likely_start_month
+from xsynth.record.time.timeline import Timeline
 
 
 class Inflows(NamedTuple):

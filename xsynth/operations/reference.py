@@ -20,23 +20,23 @@ _FITTING_YEARS, _CHECKING_YEARS = 50_000, 10_000
 _MAX_SAMPLE_CHUNKS = 16
 
 
-class Subject(NamedTuple):
+class Rescaled(NamedTuple):
     periods: Array  # of each step
     n_periods: int
     population: Population | None
     shifted: Array  # (series,)
     labels: list[str]
 
-    def during(self, steps: slice) -> "Subject":
+    def during(self, steps: slice) -> "Rescaled":
         return self._replace(periods=self.periods[steps])
 
 
-class Reference(NamedTuple):
+class Baseline(NamedTuple):
     cells: Floats  # (period, series, 1 + point), condensed
     stated: Array  # (series,): whether they are the population's, and so still to be checked
 
 
-def lazy_reference(values: da.Array, subject: Subject) -> Any:
+def lazy_reference(values: da.Array, subject: Rescaled) -> Any:
     """One task, fed by the first realizations or, if nothing is stated, by some from all over."""
     shared, chunks = (
         blocks.shared(subject, "subject"),
@@ -46,7 +46,7 @@ def lazy_reference(values: da.Array, subject: Subject) -> Any:
     return dask.delayed(_choose, pure=True)(summaries, shared)
 
 
-def lazy_storms(values: da.Array, subject: Subject, wanted: Array) -> Any:
+def lazy_storms(values: da.Array, subject: Rescaled, wanted: Array) -> Any:
     """Likewise for the days of the `wanted` series. The others have no cells."""
     chunks = _sample(values, subject, bool(_known(subject)[wanted].all()))
     shared = blocks.shared((subject, wanted), "subject")
@@ -63,7 +63,7 @@ def by_period(block: Floats, periods: Array, n_periods: int, shifted: Array) -> 
     return Summary(*map(np.stack, zip(*parts, strict=True)))
 
 
-def _sample(values: da.Array, subject: Subject, only_to_check: bool) -> list[tuple[Any, slice]]:
+def _sample(values: da.Array, subject: Rescaled, only_to_check: bool) -> list[tuple[Any, slice]]:
     """Delayed chunks, with their steps."""
     years_each = len(subject.periods) / subject.n_periods
     if only_to_check:
@@ -85,7 +85,7 @@ def _sample(values: da.Array, subject: Subject, only_to_check: bool) -> list[tup
     return chunks
 
 
-def check(block: Floats, subject: Subject, reference: Reference) -> None:
+def check(block: Floats, subject: Rescaled, reference: Baseline) -> None:
     """The sample cannot show a change further on, so each chunk is judged as it passes."""
     if reference.stated.any() and (strayed := reference.stated & _strays(block, subject)).any():
         warn(
@@ -96,34 +96,34 @@ def check(block: Floats, subject: Subject, reference: Reference) -> None:
         )
 
 
-def _known(subject: Subject) -> Array:
+def _known(subject: Rescaled) -> Array:
     if subject.population is None:
         return np.zeros(len(subject.labels), bool)
     return np.asarray(~np.isnan(subject.population.cells).any(axis=(0, 2)))
 
 
-def _strays(block: Floats, subject: Subject) -> Array:
+def _strays(block: Floats, subject: Rescaled) -> Array:
     if (population := subject.population) is None:
         return _known(subject)
     found = change_factors.strays(block, subject.periods, population.cells, population.wander)
     return found & _known(subject)
 
 
-def _summarise(block: Floats, steps: slice, subject: Subject) -> tuple[Summary, Array]:
+def _summarise(block: Floats, steps: slice, subject: Rescaled) -> tuple[Summary, Array]:
     """The block's distributions, and which series it shows to have left their population."""
     subject = subject.during(steps)
     summary = by_period(block, subject.periods, subject.n_periods, subject.shifted)
     return summary, _strays(block, subject)
 
 
-def _summarise_days(block: Floats, steps: slice, about: tuple[Subject, Array]) -> Summary:
+def _summarise_days(block: Floats, steps: slice, about: tuple[Rescaled, Array]) -> Summary:
     subject, wanted = about
     return by_period(
         block[..., wanted], subject.periods[steps], subject.n_periods, subject.shifted[wanted]
     )
 
 
-def _choose_days(parts: list[Summary], about: tuple[Subject, Array]) -> Reference:
+def _choose_days(parts: list[Summary], about: tuple[Rescaled, Array]) -> Baseline:
     (subject, wanted), sample = about, Summary.merge(parts)
     cells = np.full((subject.n_periods, len(wanted), 1 + FINE), np.nan)
     cells[:, wanted] = change_factors.condense(sample, n_points=FINE)
@@ -140,15 +140,15 @@ def _choose_days(parts: list[Summary], about: tuple[Subject, Array]) -> Referenc
             rtol=0.2 + 5 / np.sqrt(sample.weights.sum(axis=(0, 2)).min() + 1),
             atol=0,
         ):
-            return Reference(np.where(wanted[:, None], subject.population.cells, np.nan), wanted)
+            return Baseline(np.where(wanted[:, None], subject.population.cells, np.nan), wanted)
         warn(
             "the days are no longer as they were generated, so extremes is fitted to the first of "
             "them as they stand. Other parts of the ensemble would get other maps"
         )
-    return Reference(cells, np.zeros(len(wanted), bool))
+    return Baseline(cells, np.zeros(len(wanted), bool))
 
 
-def _choose(parts: list[tuple[Summary, Array]], subject: Subject) -> Reference:
+def _choose(parts: list[tuple[Summary, Array]], subject: Rescaled) -> Baseline:
     strayed = np.any([found for _, found in parts], axis=0)
     if strayed.any():
         warn(
@@ -158,9 +158,9 @@ def _choose(parts: list[tuple[Summary, Array]], subject: Subject) -> Reference:
         )
     stated = _known(subject) & ~strayed
     if subject.population and stated.all():
-        return Reference(subject.population.cells, stated)
+        return Baseline(subject.population.cells, stated)
     cells = change_factors.condense(Summary.merge([summary for summary, _ in parts]), n_points=FINE)
     if subject.population:
         known = Summary.of_cells(subject.population.cells[:, stated])
         cells[:, stated] = change_factors.condense(known, n_points=FINE)
-    return Reference(cells, stated)
+    return Baseline(cells, stated)

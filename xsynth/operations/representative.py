@@ -17,9 +17,9 @@ from xsynth.kernels.supply import reservoir
 from xsynth.kernels.supply.runs import running_mean
 from xsynth.operations.index import weighted
 from xsynth.operations.inflows import realizations_of, warn_if_chosen
-from xsynth.record import calendars
-from xsynth.record.quantities import full_turn, is_water
-from xsynth.record.variables import as_dataset
+from xsynth.record.meaning.quantities import full_turn, is_water
+from xsynth.record.series.variables import as_dataset
+from xsynth.record.time import calendars
 
 _YIELDS = np.array([0.5, 0.7, 0.9])
 _DROUGHT_YEARS = 1, 3

@@ -21,14 +21,14 @@ from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
 from xsynth.operations import reference
 from xsynth.operations.inflows import realizations_of
-from xsynth.operations.reference import Reference, Subject
+from xsynth.operations.reference import Baseline, Rescaled
 from xsynth.options.declared import Factor
-from xsynth.record import calendars
-from xsynth.record.layout import Layout
-from xsynth.record.network import Network, network_of_totals
+from xsynth.record.limits.rules import Rules
 from xsynth.record.periods import summed_series
-from xsynth.record.rules import Rules
-from xsynth.record.steps import OwnSteps
+from xsynth.record.series.layout import Layout
+from xsynth.record.series.network import Network, network_of_totals
+from xsynth.record.time import calendars
+from xsynth.record.time.steps import OwnSteps
 
 _CELLS_AT_ONCE = 50_000  # whose maps are fitted together; more take more memory
 # In a chunk that is checked against its population. Fewer would hide a smaller change, and more
@@ -41,7 +41,7 @@ class _Plan(NamedTuple):
     """Steps of one kind are in the same period, and have the same factors."""
 
     changes: Changes
-    subject: Subject
+    subject: Rescaled
     kinds: Array  # (step,)
     examples: Array  # (kind,): a step of each
     periods: Array  # (kind,)
@@ -90,7 +90,7 @@ def rescale(
     if extremes is not None and not daily:
         raise ValueError("extremes applies to days; disaggregate first, then rescale")
     changes, grid = read_changes(axes, mean, std, shift, extremes)
-    subject = Subject(periods, n_periods, population, layout.shifted, layout.labels)
+    subject = Rescaled(periods, n_periods, population, layout.shifted, layout.labels)
 
     values = stacked = ensemble.stack(layout)
     tree = network.tree(layout) if network else None
@@ -154,7 +154,7 @@ def _axes(ensemble: Ensemble, layout: Layout, start_month: int) -> tuple[Axes, A
 
 def _plan(
     changes: Changes,
-    subject: Subject,
+    subject: Rescaled,
     ensemble: Ensemble,
     axes: Axes,
     grid: tuple[int, ...],
@@ -249,7 +249,7 @@ def _changed(population: Population, plan: _Plan) -> Population | None:
 
 
 def _block(
-    values: Floats, plan: _Plan, distributions: Reference | None, block_id: tuple[int, ...] = ()
+    values: Floats, plan: _Plan, distributions: Baseline | None, block_id: tuple[int, ...] = ()
 ) -> Floats:
     case = int(np.ravel_multi_index(block_id[:-3], plan.grid)) if plan.grid else 0
     rows, steps = (edges[i : i + 2] for edges, i in zip(plan.edges, block_id[-3:-1], strict=True))
@@ -313,7 +313,7 @@ def _with_storms(values: Floats, mean: Floats, maps: Floats, plan: _Plan) -> Flo
     return changed
 
 
-def _storm_maps(mean: Floats, extremes: Floats, plan: _Plan, distributions: Reference) -> Floats:
+def _storm_maps(mean: Floats, extremes: Floats, plan: _Plan, distributions: Baseline) -> Floats:
     """(realization or 1, kind, series, 3)."""
     months, periods = Summary.of_cells(distributions.cells), plan.periods
     heavy, days = storms.percentile(months), Summary(*(part[periods] for part in months))
@@ -331,7 +331,7 @@ def _storm_maps(mean: Floats, extremes: Floats, plan: _Plan, distributions: Refe
     return maps
 
 
-def _maps(mean: Floats, std: Floats, plan: _Plan, distributions: Reference) -> Floats:
+def _maps(mean: Floats, std: Floats, plan: _Plan, distributions: Baseline) -> Floats:
     """(realization or 1, kind, series, 3)."""
     subject, periods = plan.subject, plan.periods
     summary = Summary.of_cells(distributions.cells[periods])

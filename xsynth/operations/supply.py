@@ -18,7 +18,7 @@ from xsynth.kernels.supply import reservoir
 from xsynth.messages import listing
 from xsynth.operations.inflows import Gaps, Inflows
 from xsynth.options.declared import Factor
-from xsynth.record.variables import VARIABLE_DIM, as_dataset
+from xsynth.record.series.variables import VARIABLE_DIM, as_dataset
 
 Labelled = xr.Dataset | xr.DataArray
 _DEMAND = Form("value", ("month",), "not negative")

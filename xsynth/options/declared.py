@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from xsynth import checks
-from xsynth.options import kinds
-from xsynth.options.kinds import Option, choice, number, several, whole
+from xsynth.options import value_types as types
+from xsynth.options.value_types import Option, choice, number, several, whole
 
 T = TypeVar("T")
 ByVariable: TypeAlias = T | Mapping[str, T]
@@ -27,20 +27,20 @@ Columns: TypeAlias = Sequence[str | int] | None
 
 
 class Seeding(TypedDict, total=False):
-    seed: Annotated[int | str | None, Option(None, kinds.SEED,
+    seed: Annotated[int | str | None, Option(None, types.SEED,
         "By default one is drawn. Either way it is kept in the result's attributes.")]
 
 
 class Labelling(TypedDict, total=False):
-    chunks: Annotated[int | str, Option("auto", kinds.CHUNKS,
+    chunks: Annotated[int | str, Option("auto", types.CHUNKS,
         "Realizations per dask chunk. It never changes the values.")]
     start_year: Annotated[int | None, Option(None, whole(1, 9999),
         "The calendar year in which the ensemble begins. By default, the year after the record.")]
-    dtype: Annotated[DTypeLike, Option("float64", kinds.FLOAT_TYPE, "The type of the values.")]
+    dtype: Annotated[DTypeLike, Option("float64", types.FLOAT_TYPE, "The type of the values.")]
 
 
 class Sizing(TypedDict, total=False):
-    n_realizations: Annotated[int, Option(kinds.Implied(1), whole(1, checks.MAX_REALIZATIONS),
+    n_realizations: Annotated[int, Option(types.Implied(1), whole(1, checks.MAX_REALIZATIONS),
         "How many synthetic records to generate. By default 1, or one for each run of given years.",
         flag="--realizations")]
     n_years: Annotated[int | None, Option(None, whole(1, checks.MAX_YEARS),
@@ -50,31 +50,31 @@ class Sizing(TypedDict, total=False):
 class Generating(Sizing, Seeding, Labelling, total=False):
     first_realization: Annotated[int, Option(0, whole(0),
         "The number of the first realization, so that separate jobs can split one ensemble.")]
-    uncertainty: Annotated[bool, Option(False, kinds.SWITCH,
+    uncertainty: Annotated[bool, Option(False, types.SWITCH,
         """Give each realization its own plausible mean, spread and persistence, since a short
         record fixes them only roughly. Use it for any design that must hold in years to come.""")]
-    given: Annotated[xr.Dataset | xr.DataArray | None, Option(None, kinds.RECORD,
+    given: Annotated[xr.Dataset | xr.DataArray | None, Option(None, types.RECORD,
         """A record that runs up to today. The ensemble starts with the period after its last
         complete one, and begins as dry or as wet as it ends.""")]
-    annual: Annotated[xr.Dataset | xr.DataArray | None, Option(None, kinds.YEARS,
+    annual: Annotated[xr.Dataset | xr.DataArray | None, Option(None, types.YEARS,
         """Annual values of one series, such as tree rings: means of a rate, or sums of an amount.
         The ensemble has those years, that series adds up to them, and the others follow it.""")]
 
 
 class Screening(TypedDict, total=False):
-    missing_values: Annotated[Codes, Option(None, kinds.CODES,
+    missing_values: Annotated[Codes, Option(None, types.CODES,
         "Codes that stand for missing data. An empty list declares that there are none.",
         by_variable=True)]
-    zero_values: Annotated[Codes, Option(None, kinds.CODES,
+    zero_values: Annotated[Codes, Option(None, types.CODES,
         "Codes that stand for zero, such as -1 for a trace of rain.", by_variable=True)]
 
 
 class Limiting(TypedDict, total=False):
-    bounds: Annotated[ByVariable[Ends] | None, Option(None, kinds.BOUNDS,
+    bounds: Annotated[ByVariable[Ends] | None, Option(None, types.BOUNDS,
         """A variable's floor and ceiling, in place of those that its units and the record show.
         Leave an end open with None. For a variable that is summed, they are those of a day.""",
         by_variable=True)]
-    ordered: Annotated[Sequence[Sequence[str] | bool] | bool | None, Option(None, kinds.CHAINS,
+    ordered: Annotated[Sequence[Sequence[str] | bool] | bool | None, Option(None, types.CHAINS,
         """Variables that keep their order, lowest first, besides those that names and the record
         show. False ('none' in a command), alone or in the list, stops the search for those.""")]
 
@@ -92,7 +92,7 @@ class Mending(Screening, Limiting, Updating, total=False):
 
 
 class Selecting(Screening, total=False):
-    variables: Annotated[str | Sequence[str] | None, Option(None, several(kinds.NAME),
+    variables: Annotated[str | Sequence[str] | None, Option(None, several(types.NAME),
         "The variables to use. By default, every numeric measurement along time.")]
     aggregate: Annotated[ByVariable[str] | None, Option("auto", choice("auto", "mean", "sum"),
         'How steps become periods. "auto" sums amounts (mm, m3) and averages the rest.',
@@ -100,13 +100,13 @@ class Selecting(Screening, total=False):
 
 
 class Editing(TypedDict, total=False):
-    since: Annotated[str | int | None, Option(None, kinds.DATE,
+    since: Annotated[str | int | None, Option(None, types.DATE,
         "Leave out the record before this year, month or day, such as 1985 or '1984-10'.")]
-    until: Annotated[str | int | None, Option(None, kinds.DATE,
+    until: Annotated[str | int | None, Option(None, types.DATE,
         "Leave out the record after this year, month or day.")]
-    mask: Annotated[str | Sequence[str] | None, Option(None, kinds.STRETCHES,
+    mask: Annotated[str | Sequence[str] | None, Option(None, types.STRETCHES,
         "Stretches to treat as missing, each a site or series and two dates: 'A:1960-01:1962-12'.")]
-    running_totals: Annotated[str | Sequence[str] | None, Option(None, several(kinds.NAME),
+    running_totals: Annotated[str | Sequence[str] | None, Option(None, several(types.NAME),
         "Variables that accumulate, and may start again each day or year. They are differenced.")]
 
 
@@ -126,7 +126,7 @@ class Reading(Cleaning, total=False):
 
 
 class Linking(TypedDict, total=False):
-    downstream: Annotated[Links, Option(None, kinds.LINKS,
+    downstream: Annotated[Links, Option(None, types.LINKS,
         """The river network: each gauge's next one down, as a mapping, a DataArray or a table of
         two columns. It may hold several rivers, and leave gauges out.""")]
 
@@ -135,7 +135,7 @@ class Fitting(Reading, Linking, total=False):
     matrix_repair_method: Annotated[str, Option("spectral", choice("spectral", "nearest"),
         """How to mend a correlation matrix that is not positive definite; "nearest" is
         Higham's.""")]
-    check: Annotated[bool, Option(True, kinds.SWITCH,
+    check: Annotated[bool, Option(True, types.SWITCH,
         """Whether to look for flaws in the record: a step or trend, a dam, false zeros, a stuck
         gauge, a spike or running totals.""")]
 
@@ -144,7 +144,7 @@ class FittingKirsch(Fitting, total=False):
     log_transform: Annotated[ByVariable[bool | str], Option("auto", choice("auto", True, False),
         'Work on logs. "auto" does so for every series without negative values.',
         by_variable=True)]
-    normal_scores: Annotated[ByVariable[bool], Option(True, kinds.SWITCH,
+    normal_scores: Annotated[ByVariable[bool], Option(True, types.SWITCH,
         "Mix normal scores, which keeps rank correlation, rather than standardised values.",
         by_variable=True)]
     drought_quantile: Annotated[float, Option(0.2, number(0, 0.5, above=True),
@@ -159,7 +159,7 @@ class FittingIlich(Fitting, total=False):
         standard deviation and skew of their logs.""")]
     refine: Annotated[int, Option(36, whole(0, 10_000),
         "The most steps to spend on matching correlations and droughts. 0 is plain Iman-Conover.")]
-    leaders: Annotated[int | str, Option("auto", kinds.LEADERS,
+    leaders: Annotated[int | str, Option("auto", types.LEADERS,
         """Refine only this many series, and let the others follow them, or else "all". "auto"
         takes 96 if there are over 400, as on a grid.""")]
     transition_lags: Annotated[int, Option(2, whole(0),
@@ -167,7 +167,7 @@ class FittingIlich(Fitting, total=False):
     annual_lags: Annotated[int | None, Option(None, whole(0),
         """Match the autocorrelation of annual totals up to this lag. By default, a quarter of the
         record, or up to 50 for a persistence of your own.""")]
-    persistence: Annotated[Persistence, Option("unbiased", kinds.PERSISTENCE,
+    persistence: Annotated[Persistence, Option("unbiased", types.PERSISTENCE,
         """How wet and dry years cluster. "unbiased" gives samples like the record, and "sample",
         as published, the record's own autocorrelation, which understates it. A Hurst exponent or
         a long annual record gives every series that persistence instead.""")]
@@ -204,12 +204,12 @@ class Supplying(Selecting, total=False):
     return_period: Annotated[float | None, Option(None, number(2),
         """Find the one demand that fails in one year of this many, over the whole ensemble. By
         default each realization gets the demand that never fails in it.""")]
-    interval: Annotated[bool, Option(False, kinds.FLAG,
+    interval: Annotated[bool, Option(False, types.FLAG,
         "With a return period, also give the 90% interval that the ensemble's size leaves.")]
 
 
 class Indexing(TypedDict, total=False):
-    series: Annotated[str | None, Option(None, kinds.TEXT,
+    series: Annotated[str | None, Option(None, types.TEXT,
         """What to rank droughts by: a series such as 'flow at A', a site or a variable. By default
         the region: the mean of all series of water, each as a share of its own mean.""")]
 
@@ -222,14 +222,14 @@ class DesigningDroughts(Indexing, total=False):
 
 
 class TabulatingDroughts(Indexing, total=False):
-    windows: Annotated[Sequence[int], Option((3, 6, 12, 24), kinds.ascending(whole(1)),
+    windows: Annotated[Sequence[int], Option((3, 6, 12, 24), types.ascending(whole(1)),
         "The numbers of months over which means are taken.")]
     return_periods: Annotated[Sequence[float], Option((5, 10, 20, 50, 100, 200),
-        kinds.ascending(number(1)), "In years.")]
+        types.ascending(number(1)), "In years.")]
 
 
 class Validating(Cleaning, DefiningDroughts, total=False):
-    yields: Annotated[Sequence[float], Option((0.3, 0.5, 0.7, 0.8, 0.9), kinds.SHARES,
+    yields: Annotated[Sequence[float], Option((0.3, 0.5, 0.7, 0.8, 0.9), types.SHARES,
         "The shares of the mean inflow for which reservoir storage is found.")]
 
 
@@ -248,50 +248,50 @@ class Disaggregating(Seeding, Patterning, Mending):
 
 
 class Writing(TypedDict, total=False):
-    overwrite: Annotated[bool, Option(False, kinds.FLAG, "Replace existing output.")]
-    progress: Annotated[bool, Option(False, kinds.FLAG, "Show a progress bar on a terminal.")]
+    overwrite: Annotated[bool, Option(False, types.FLAG, "Replace existing output.")]
+    progress: Annotated[bool, Option(False, types.FLAG, "Show a progress bar on a terminal.")]
 
 
 class Parsing(TypedDict, total=False):
-    name: Annotated[str | None, Option(None, kinds.NAME,
+    name: Annotated[str | None, Option(None, types.NAME,
         "A name for the record's only variable. A table that gives none has ``value``.")]
-    units: Annotated[ByVariable[str] | None, Option(None, kinds.TEXT,
+    units: Annotated[ByVariable[str] | None, Option(None, types.TEXT,
         "The units, which decide whether steps are summed or averaged.", by_variable=True)]
-    columns: Annotated[Columns, Option(None, several(kinds.POSITION_OR_NAME),
+    columns: Annotated[Columns, Option(None, several(types.POSITION_OR_NAME),
         "The columns that hold series, by heading or position from 1. By default they are found.")]
-    sheet: Annotated[str | int | None, Option(None, kinds.POSITION_OR_NAME,
+    sheet: Annotated[str | int | None, Option(None, types.POSITION_OR_NAME,
         "The sheet of a workbook, by name or position from 1. Needed if it has several.")]
     header_line: Annotated[int | None, Option(None, whole(0),
         "The line that holds the headings, from 1, or 0 if none does. By default it is found.")]
-    header: Annotated[Sequence[str] | None, Option(None, several(kinds.TEXT),
+    header: Annotated[Sequence[str] | None, Option(None, several(types.TEXT),
         """A heading for every column, in place of the table's own, such as 'pr (mm)'. An empty one
         leaves its column out.""")]
-    prefer: Annotated[Mapping[str, Any] | None, Option(None, kinds.PREFERENCES,
+    prefer: Annotated[Mapping[str, Any] | None, Option(None, types.PREFERENCES,
         """Where rows come twice, as raw and checked ones do: a column's heading, and the entry
         whose row is taken, or a list from the best down.""")]
-    date_columns: Annotated[Columns, Option(None, several(kinds.POSITION_OR_NAME),
+    date_columns: Annotated[Columns, Option(None, several(types.POSITION_OR_NAME),
         """The columns that hold the date, by heading or position: one, or a date and a time, or
         year, month and day. By default they are found.""")]
-    date_format: Annotated[str | None, Option(None, kinds.TEXT,
+    date_format: Annotated[str | None, Option(None, types.TEXT,
         "How dates are spelled, as for strptime, with a blank between columns: ``%d.%m.%Y %H``.")]
-    site_column: Annotated[str | int | None, Option(None, kinds.POSITION_OR_NAME,
+    site_column: Annotated[str | int | None, Option(None, types.POSITION_OR_NAME,
         """The column that says whose row it is, by heading or position, or 0 if none does. By
         default it is found.""")]
     row_year: Annotated[str | None, Option(None, choice("first", "last"),
         """Where a row's months run across New Year, whether its year is that of its first month
         or, as in US water years, its last.""")]
-    dayfirst: Annotated[bool | None, Option(None, kinds.SWITCH,
+    dayfirst: Annotated[bool | None, Option(None, types.SWITCH,
         "Whether 01/02/1990 is 1 February. Needed only if the dates themselves do not show it.")]
     decimal: Annotated[str | None, Option(None, choice(".", ","),
         "The decimal mark. Needed only if the numbers themselves do not show it.")]
-    encoding: Annotated[str | None, Option(None, kinds.TEXT,
+    encoding: Annotated[str | None, Option(None, types.TEXT,
         "By default a byte-order mark decides, then UTF-8, then Windows-1252 with a warning.")]
 
 
 class Opening(Parsing, Editing, total=False):
-    missing_values: Annotated[CodesOrWords, Option(None, kinds.CODES_OR_WORDS,
+    missing_values: Annotated[CodesOrWords, Option(None, types.CODES_OR_WORDS,
         "Numbers or words that stand for missing data, besides blanks and the usual words.",
         by_variable=True)]
-    zero_values: Annotated[CodesOrWords, Option(None, kinds.CODES_OR_WORDS,
+    zero_values: Annotated[CodesOrWords, Option(None, types.CODES_OR_WORDS,
         "Numbers or words that stand for zero, besides the usual words for a trace.",
         by_variable=True)]

@@ -10,7 +10,7 @@ import textwrap
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast, get_args
 
-from xsynth.options.kinds import Option
+from xsynth.options.value_types import Option
 
 F = TypeVar("F", bound=Callable[..., Any])
 

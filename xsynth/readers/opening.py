@@ -20,7 +20,7 @@ from xsynth.readers.tables.combining import combine
 from xsynth.readers.tables.numbers import Words
 from xsynth.readers.tables.rows import read_tables
 from xsynth.readers.tables.series import Piece, read_series
-from xsynth.record.editing import as_record, edited, with_codes
+from xsynth.record.cleaning.editing import as_record, edited, with_codes
 
 _Frame = pd.DataFrame | pd.Series
 Input: TypeAlias = PathLike | pd.DataFrame | pd.Series

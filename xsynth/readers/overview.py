@@ -12,16 +12,16 @@ import xarray as xr
 from xsynth.messages import counted, listing, warn
 from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
-from xsynth.record import calendars, cells
-from xsynth.record import variables as kinds
-from xsynth.record.aggregation import SuspectCodes
-from xsynth.record.discovery import Steps
-from xsynth.record.editing import edited, in_chunks, with_codes
+from xsynth.record.cleaning.aggregation import SuspectCodes
+from xsynth.record.cleaning.editing import edited, in_chunks, with_codes
 from xsynth.record.findings import Finding, examine
-from xsynth.record.layout import Layout
+from xsynth.record.limits.discovery import RawRecord
 from xsynth.record.periods import Periods, read_periods, summed_series
 from xsynth.record.present import in_the_present
-from xsynth.record.timeline import Timeline
+from xsynth.record.series import cells, variables
+from xsynth.record.series.layout import Layout
+from xsynth.record.time import calendars
+from xsynth.record.time.timeline import Timeline
 
 
 class _Survey:
@@ -31,11 +31,11 @@ class _Survey:
         self.timeline = Timeline.of(ds)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # fitting says the same
-            ds, self.names = kinds.select(ds, self.timeline.dim, self.options["variables"])
+            ds, self.names = variables.select(ds, self.timeline.dim, self.options["variables"])
             self.layout = Layout.of(ds, self.names, [self.timeline.dim])
             summed = summed_series(self.layout, self.options["aggregate"], self.timeline)
         self.ds, self.how = with_codes(ds, self.options), np.where(summed, "summed", "averaged")
-        self.steps = Steps(ds, self.timeline, self.layout, summed, self.options)
+        self.steps = RawRecord(ds, self.timeline, self.layout, summed, self.options)
         self.counts = self.by_series(lambda values, dim: values.count(dim))
         if not self.counts.any():
             raise ValueError(f"every value of {listing(self.names)} is missing")

@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xsynth import checks
-from xsynth.kernels.records.flaws import Flaw, Kind, Subject, find_flaws
+from xsynth.kernels.records.flaws import Evidence, Flaw, FlawType, find_flaws
 from xsynth.messages import RecordWarning, listing, warn
-from xsynth.record import calendars, cells, units
-from xsynth.record.calendars import DAY
-from xsynth.record.discovery import Breach
+from xsynth.record.limits.discovery import Breach
+from xsynth.record.limits.rules import first_of_each
+from xsynth.record.meaning import units
+from xsynth.record.meaning.quantities import Quantity, is_a_difference, quantity_of
 from xsynth.record.periods import Periods
-from xsynth.record.quantities import Quantity, is_a_difference, quantity_of
-from xsynth.record.rules import first_of_each
+from xsynth.record.series import cells
+from xsynth.record.time import calendars
+from xsynth.record.time.calendars import DAY
 
 _MOST_TOLD = 12  # in one warning; the other series are only named
 _MOST_DATES = 5
@@ -43,9 +45,9 @@ def examine(periods: Periods) -> list[Finding]:
     stored = periods.layout.ask(quantity_of) == Quantity.STORE
     n_periods, shifted = calendars.PERIODS[periods.freq], periods.layout.shifted
     flaws = find_flaws(
-        Subject(periods.values, periods.detail, n_periods, periods.step, shifted, stored)
+        Evidence(periods.values, periods.detail, n_periods, periods.step, shifted, stored)
     )
-    alike: dict[tuple[int, Kind], list[Flaw]] = {}
+    alike: dict[tuple[int, FlawType], list[Flaw]] = {}
     for flaw in flaws:
         alike.setdefault((flaw.series, flaw.kind), []).append(flaw)
     return [
@@ -74,11 +76,11 @@ def _of_breach(breach: Breach, periods: Periods) -> Finding:
     name, rule, rows, other = breach
     timeline, variables = periods.steps.timeline, [one.variable for one in periods.layout.series]
     if not len(rows):
-        flaw = Flaw(Kind.SWAPPED, variables.index(name), 0, len(periods.values), 0)
+        flaw = Flaw(FlawType.SWAPPED, variables.index(name), 0, len(periods.values), 0)
         problem = f"lies {rule} throughout, so the two may have been swapped"
         return Finding([flaw], name, problem, "exchange their names")
     places = np.unique(periods.bins.index[rows]).tolist()
-    flaws = [Flaw(Kind.IMPOSSIBLE, variables.index(name), at, at + 1, 0) for at in places]
+    flaws = [Flaw(FlawType.IMPOSSIBLE, variables.index(name), at, at + 1, 0) for at in places]
     dates = listing(map(timeline.describe, rows), _MOST_DATES)
     switch = "ordered=False" if other else "other bounds="
     remedy = (
@@ -102,7 +104,7 @@ def _wrong_temperatures(periods: Periods) -> Iterator[Finding]:
                 )  # fmt: skip
                 problem = f"is mostly from {low:.3g} to {high:.3g}, which cannot be in {one.units}"
                 likely = "".join(f", which may be {u}" for u in islice(fitting, 1))
-                flaw = Flaw(Kind.WRONG_UNITS, own[0], 0, len(values), 0)
+                flaw = Flaw(FlawType.WRONG_UNITS, own[0], 0, len(values), 0)
                 yield Finding([flaw], name, problem, f"correct its units{likely}")
 
 
@@ -118,7 +120,7 @@ def refuse_or_warn(periods: Periods) -> None:
             f"every value of {listing(periods.layout.names)} is zero, so the wrong column may have "
             "been read; `xsynth inspect` shows what was. To fit it anyway, pass check=False"
         )
-    if totals := [found for found in findings if found.flaw.kind is Kind.RUNNING_TOTAL]:
+    if totals := [found for found in findings if found.flaw.kind is FlawType.RUNNING_TOTAL]:
         names = list(dict.fromkeys(periods.layout.series[f.flaw.series].variable for f in totals))
         raise ValueError(
             f"{listing((found.label for found in totals), 4)} holds running totals, which only "
@@ -155,28 +157,28 @@ def _words(flaws: list[Flaw], periods: Periods) -> tuple[str, str]:
     first = ends[0][0]
     value = _in_units(flaw.size, series.units)
     match flaw.kind:
-        case Kind.RUNNING_TOTAL:
+        case FlawType.RUNNING_TOTAL:
             return "holds running totals", f"pass running_totals={[series.variable]}"
-        case Kind.CONSTANT:
+        case FlawType.CONSTANT:
             return f"is {value if flaw.size else 'zero'} throughout", "check it, or leave it out"
-        case Kind.FALSE_ZEROS:
+        case FlawType.FALSE_ZEROS:
             return f"is zero {span}, and hardly ever else", f"if that is a gap, {masking}"
-        case Kind.STUCK:
+        case FlawType.STUCK:
             return f"is stuck at {value} {span}", masking
-        case Kind.SPIKE:
+        case FlawType.SPIKE:
             problem = f"has a lone spike {span}, {flaw.size:.3g} times its next largest value"
             return problem, f"correct it, or {masking}"
 
     own = periods.values[:, flaw.series]
-    plain = flaw.kind is not Kind.SPREAD and (series.is_shifted or (own < 0).any())
+    plain = flaw.kind is not FlawType.SPREAD and (series.is_shifted or (own < 0).any())
     change = flaw.size if plain else flaw.size - 1
     amount = _in_units(abs(change), series.units) if plain else f"{abs(change):.0%}"
     since, n_periods = re.sub(r"(-01)+$", "", first), calendars.PERIODS[periods.freq]
     problem = {
-        Kind.STEP: f"is {amount} {'higher' if change > 0 else 'lower'} from {since} on",
-        Kind.TREND: f"{'rises' if change > 0 else 'falls'} by {amount} over the record",
-        Kind.SPREAD: f"varies {amount} {'more' if change > 0 else 'less'} within each year from "
-        f"{since} on{', as below a dam' * (change < 0)}",
+        FlawType.STEP: f"is {amount} {'higher' if change > 0 else 'lower'} from {since} on",
+        FlawType.TREND: f"{'rises' if change > 0 else 'falls'} by {amount} over the record",
+        FlawType.SPREAD: f"varies {amount} {'more' if change > 0 else 'less'} within each year "
+        f"from {since} on{', as below a dam' * (change < 0)}",
     }[flaw.kind]
     complete = ~np.isnan(own.reshape(-1, n_periods).sum(axis=1))
     before, after = np.split(complete, [flaw.first // n_periods])
@@ -189,7 +191,7 @@ def _words(flaws: list[Flaw], periods: Periods) -> tuple[str, str]:
     offer = f"to model it as it is today, pass as_of={year}, which keeps every year; or else "
     if periods.present:
         offer = "that was not taken out, since it could be a long swing; if it is not, "
-    offer *= flaw.kind is not Kind.SPREAD
+    offer *= flaw.kind is not FlawType.SPREAD
     if after.sum() >= checks.MIN_RECORD_YEARS:
         return problem, f"{offer}to model it from then on, pass since='{since}'"
     if before.sum() >= checks.MIN_RECORD_YEARS:

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 
 from xsynth.kernels.records.flaws import Detail
 from xsynth.messages import listing, warn
-from xsynth.record import calendars, cell_methods, quantities, units
-from xsynth.record import variables as kinds
-from xsynth.record.aggregation import Screened, Treatment
-from xsynth.record.discovery import Discovery, Steps
-from xsynth.record.editing import as_record, edited
-from xsynth.record.layout import Layout
-from xsynth.record.timeline import Bins, Timeline
+from xsynth.record.cleaning.aggregation import Screened, Treatment
+from xsynth.record.cleaning.editing import as_record, edited
+from xsynth.record.limits.discovery import Discovery, RawRecord
+from xsynth.record.meaning import cell_methods, quantities, units
+from xsynth.record.series import variables
+from xsynth.record.series.layout import Layout
+from xsynth.record.time import calendars
+from xsynth.record.time.timeline import Bins, Timeline
 
 if TYPE_CHECKING:
     from xsynth.record.present import Present
@@ -37,7 +38,7 @@ class Periods:
     zero_threshold: NDArray[np.float64]
     step: str  # of the record
     detail: Detail | None
-    steps: Steps  # from which they were made
+    steps: RawRecord  # from which they were made
     present: "Present | None" = None  # to which `values` have been brought
 
     @property
@@ -63,7 +64,7 @@ def read_periods(
             "the record's time bounds do not enclose its dates, so the dates alone decide each "
             "value's period. If they mark the ends of their steps, correct the bounds"
         )
-    ds, names = kinds.select(ds, timeline.dim, options["variables"])
+    ds, names = variables.select(ds, timeline.dim, options["variables"])
     for name in names:
         if taken := {"realization", "time"} & (set(ds[name].dims) - {timeline.dim}):
             raise ValueError(
@@ -74,7 +75,7 @@ def read_periods(
     bins = bins or timeline.bins(freq, options["year_start_month"])
     layout = Layout.of(ds.drop_vars("realization", errors="ignore"), names, [timeline.dim])
     summed = summed_series(layout, options["aggregate"], timeline)
-    steps = Steps(ds, timeline, layout, summed, options)
+    steps = RawRecord(ds, timeline, layout, summed, options)
     how = Treatment(
         np.array(layout.labels),
         np.fromiter(layout.per_series("missing_values", options["missing_values"]), object),

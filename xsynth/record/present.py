@@ -11,13 +11,14 @@ import xarray as xr
 from xsynth.kernels.adjustments.confining import confine
 from xsynth.kernels.networks.tree import Tree
 from xsynth.kernels.records import climate
-from xsynth.kernels.records.climate import Change
+from xsynth.kernels.records.climate import Trend
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.messages import listing
-from xsynth.record import calendars, quantities
-from xsynth.record.layout import Layout
-from xsynth.record.network import network_of_totals
+from xsynth.record.meaning import quantities
 from xsynth.record.periods import Periods, read_periods
+from xsynth.record.series.layout import Layout
+from xsynth.record.series.network import network_of_totals
+from xsynth.record.time import calendars
 
 _MOST_YEARS_BEYOND = 10  # the record's ends, and no more than a quarter of its length
 _MOST_TOLD = 24
@@ -28,7 +29,7 @@ class Present(NamedTuple):
     """A water year is named by its end."""
 
     year: int
-    change: Change
+    change: Trend
     start_month: int
 
     @classmethod

@@ -14,10 +14,10 @@ from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.records import filling
 from xsynth.kernels.runtime import one_blas_thread
 from xsynth.messages import counted, listing, warn
-from xsynth.record import calendars
-from xsynth.record.layout import Layout
-from xsynth.record.network import network_of_totals, with_gains
 from xsynth.record.periods import Periods
+from xsynth.record.series.layout import Layout
+from xsynth.record.series.network import network_of_totals, with_gains
+from xsynth.record.time import calendars
 
 
 @dataclass(frozen=True)

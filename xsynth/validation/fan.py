@@ -8,8 +8,8 @@ import xarray as xr
 from xsynth.handover.pairing import pair_up
 from xsynth.kernels.runtime import Array
 from xsynth.messages import import_extra
-from xsynth.record import calendars
-from xsynth.record.calendars import DAY, GREGORIAN
+from xsynth.record.time import calendars
+from xsynth.record.time.calendars import DAY, GREGORIAN
 from xsynth.validation import drawing
 from xsynth.validation.drawing import ENSEMBLE, RECORD
 

@@ -10,7 +10,7 @@ from xsynth.handover.pairing import pair_up
 from xsynth.kernels.supply import troughs
 from xsynth.operations.design_droughts import Search
 from xsynth.operations.index import weighted
-from xsynth.record import calendars
+from xsynth.record.time import calendars
 from xsynth.validation import drawing
 
 if TYPE_CHECKING:

@@ -15,10 +15,11 @@ from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.kernels.statistics import daily, meteorology, periodic
 from xsynth.kernels.statistics.directions import N_SECTORS, mean_directions
 from xsynth.messages import counted, warn
-from xsynth.record import calendars, cells
 from xsynth.record.findings import examine, in_brief
-from xsynth.record.quantities import Quantity, full_turn, is_water, quantity_of
-from xsynth.record.timeline import Bins
+from xsynth.record.meaning.quantities import Quantity, full_turn, is_water, quantity_of
+from xsynth.record.series import cells
+from xsynth.record.time import calendars
+from xsynth.record.time.timeline import Bins
 from xsynth.record.years import Record, describe_years, read_years
 from xsynth.validation.catalogue import STATISTICS
 from xsynth.validation.possibility import Possibility, rain_beside
@@ -34,7 +35,7 @@ Found = dict[str, Array]
 
 class _Days(NamedTuple):
     dry_level: Floats
-    weather: meteorology.Reference
+    weather: meteorology.Thresholds
 
 
 class _Plan(NamedTuple):
@@ -91,7 +92,7 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
         record_days, day_edges = _record_days(pair, record)
         temperature = record.layout.ask(quantity_of) == Quantity.TEMPERATURE
         water = record.layout.ask(is_water)
-        about = meteorology.Reference.of(
+        about = meteorology.Thresholds.of(
             record_days, temperature, rain_beside(record.layout), turns
         )
         of_days = _Days(daily.dry_level(record_days), about)

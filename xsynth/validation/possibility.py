@@ -7,11 +7,11 @@ import numpy as np
 from xsynth.ensemble.intake import Ensemble
 from xsynth.kernels.adjustments.confining import Confined
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.record import quantities
-from xsynth.record.layout import Layout
+from xsynth.record.limits.rules import place_of
+from xsynth.record.meaning import quantities
+from xsynth.record.meaning.quantities import Quantity
 from xsynth.record.periods import Periods
-from xsynth.record.quantities import Quantity
-from xsynth.record.rules import place_of
+from xsynth.record.series.layout import Layout
 
 _ROUNDING = 1e-6  # of a value, which may have been stored in single precision
 

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from xsynth.kernels.records.flaws import Kind
+from xsynth.kernels.records.flaws import FlawType
 from xsynth.messages import import_extra, warn
-from xsynth.record import calendars, cells
 from xsynth.record.findings import Finding
 from xsynth.record.periods import Periods
+from xsynth.record.series import cells
+from xsynth.record.time import calendars
 from xsynth.validation import drawing
 from xsynth.validation.drawing import ENSEMBLE, RECORD
 
 _MOST_PANELS, _PANELS_IN_A_COLUMN = 120, 30
 _CELLS_OF_A_GRID = 12
-_NAMES = {Kind.SPREAD: "change in variability", Kind.STEP: "step in level"}
+_NAMES = {FlawType.SPREAD: "change in variability", FlawType.STEP: "step in level"}
 
 
 def plot_record(periods: Periods, findings: Sequence[Finding], path: Path) -> None:
@@ -70,10 +71,10 @@ def _panel(ax: Any, periods: Periods, s: int, findings: Sequence[Finding]) -> No
         ax.axvspan(*edges[gap], color="0.85", linewidth=0, label=None if n else "gap")
     for n, flaw in (item for finding in findings for item in enumerate(finding.flaws)):
         name = None if n else _NAMES.get(flaw.kind, flaw.kind.name.lower().replace("_", " "))
-        if flaw.kind in (Kind.STEP, Kind.SPREAD):
+        if flaw.kind in (FlawType.STEP, FlawType.SPREAD):
             ax.axvline(edges[flaw.first], color=RECORD, linewidth=2, label=name)
         else:
-            span = edges[[0, -1] if flaw.kind is Kind.TREND else [flaw.first, flaw.stop]]
+            span = edges[[0, -1] if flaw.kind is FlawType.TREND else [flaw.first, flaw.stop]]
             ax.axvspan(*span, color=RECORD, alpha=0.25, linewidth=3, label=name)
     ax.set(xlim=edges[[0, -1]], ylabel=drawing.plain(series.units, 20))
     ax.set_title(drawing.plain(series.label, 60), loc="left", fontsize="medium")

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xsynth.ensemble.intake import Ensemble
-from xsynth.record.layout import Series
+from xsynth.record.series.layout import Series
 from xsynth.writers import members
 from xsynth.writers.atomic import (
     check_space,

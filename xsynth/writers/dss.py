@@ -13,9 +13,10 @@ from xsynth.ensemble.intake import Ensemble
 from xsynth.kernels.runtime import Array
 from xsynth.messages import import_extra, listing, warn
 from xsynth.options.declared import PathLike
-from xsynth.record import calendars, units
-from xsynth.record.layout import Layout, Series
-from xsynth.record.quantities import Quantity, quantity_of
+from xsynth.record.meaning import units
+from xsynth.record.meaning.quantities import Quantity, quantity_of
+from xsynth.record.series.layout import Layout, Series
+from xsynth.record.time import calendars
 from xsynth.writers import members
 from xsynth.writers.atomic import check_space, replacing
 

@@ -11,8 +11,8 @@ import numpy as np
 from xsynth.ensemble.intake import Ensemble
 from xsynth.kernels.runtime import Array
 from xsynth.messages import listing, warn
-from xsynth.record.calendars import GREGORIAN
-from xsynth.record.layout import Layout
+from xsynth.record.series.layout import Layout
+from xsynth.record.time.calendars import GREGORIAN
 from xsynth.writers.streaming import computed
 
 

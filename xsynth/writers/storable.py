@@ -10,10 +10,10 @@ import xarray as xr
 
 from xsynth.ensemble.intake import check_realizations
 from xsynth.ensemble.labels import described
-from xsynth.record import calendars
-from xsynth.record.layout import portable_attrs
-from xsynth.record.timeline import bounds_name, enclosing
-from xsynth.record.variables import as_dataset
+from xsynth.record.series.layout import portable_attrs
+from xsynth.record.series.variables import as_dataset
+from xsynth.record.time import calendars
+from xsynth.record.time.timeline import bounds_name, enclosing
 
 _GREGORIAN_REFORM = int(calendars.day_number(calendars.GREGORIAN, 1583)) * calendars.DAY
 

@@ -35,10 +35,12 @@ class Regression(NamedTuple):
     errors: Floats  # (coming step, series): of the regression, per unit of a trace's own past year
 
     @classmethod
-    def of(cls, run: Floats, start: int, observed: Floats, horizon: int, worth: Floats) -> Self:
+    def of(
+        cls, run: Floats, start: int, observed: Floats, horizon: int, effective_years: Floats
+    ) -> Self:
         """`run` is long, and from step `start` it is in the periods of the `observed` year.
 
-        Both are (step, series) scores, the latter with NaN. Each record was `worth` so many years.
+        Both are (step, series) scores, the latter with NaN. `effective_years` are by series.
         """
         n_periods = len(observed)
         windows = sliding_window_view(run[start:], (1 + HORIZON_YEARS) * n_periods, axis=0)
@@ -56,10 +58,10 @@ class Regression(NamedTuple):
         for s, row in enumerate(sources):
             used = row[row >= 0]
             here, always = (_Sample.of(w, weights, used) for w in (seasonal, pooled))
-            found, unexplained = _slopes(here, always, worth[s], spans[used].ravel())
+            found, unexplained = _slopes(here, always, effective_years[s], spans[used].ravel())
             slopes[:, s, : len(used)] = found.T.reshape(horizon, len(used), -1)
             # Slopes from n years miss by 1 / n of the unexplained variance each, as does the mean.
-            variance = unexplained * (weights.shape[1] + 1) / worth[s]
+            variance = unexplained * (weights.shape[1] + 1) / effective_years[s]
             own_year = seasonal[:, s, :n_periods].mean(axis=1).std()
             errors[:, s] = fading * np.sqrt(variance) / max(own_year, 0.1)
         clipped = np.nan_to_num(observed).clip(-_FURTHEST_SCORE, _FURTHEST_SCORE)

@@ -27,7 +27,7 @@ class Goal(NamedTuple):
     scaled: Array  # (series,): whether it is water. The rest are never scaled.
 
 
-class Pool(NamedTuple):
+class Candidates(NamedTuple):
     scores: Floats  # (year, period, series)
     # (year, 3, series): the last and the mean score of the year before, and the next one's index.
     neighbours: Floats
@@ -38,7 +38,7 @@ class Pool(NamedTuple):
     deviates: Floats  # its normal scores
 
     @classmethod
-    def of(cls, values: Floats, scores: Floats, goal: Goal) -> "Pool":
+    def of(cls, values: Floats, scores: Floats, goal: Goal) -> "Candidates":
         """Both are (year, period, series), with each year following the one before."""
         annual = np.einsum("p,yps->ys", goal.weights.mean(axis=0), values)
         index = annual[:, goal.series]
@@ -82,7 +82,7 @@ class _Choices(NamedTuple):
     wetness: Floats  # the value's normal score
 
     @classmethod
-    def of(cls, pool: Pool, goal: Goal) -> "_Choices":
+    def of(cls, pool: Candidates, goal: Goal) -> "_Choices":
         n, place = len(pool.order), np.searchsorted(pool.ordered, goal.values, side="right")
         low, high = np.zeros_like(place), np.full_like(place, n)
         # A dry year stands only for a dry one, since zeros cannot be scaled.
@@ -93,7 +93,7 @@ class _Choices(NamedTuple):
         return cls(start, width, pool.deviates[np.maximum(place - 1, 0)])
 
 
-def follow(pool: Pool, quantiles: Quantiles, goal: Goal, key: Array, which: range) -> Floats:
+def follow(pool: Candidates, quantiles: Quantiles, goal: Goal, key: Array, which: range) -> Floats:
     """(realization, step, series). Unless `goal` has one run, it has those of `which`."""
     out = np.empty((len(which), *goal.weights.shape, len(goal.scaled)))
     _follow(pool, quantiles, goal, _Choices.of(pool, goal), key, which.start, out)
@@ -118,7 +118,7 @@ def meet_on_network(totals: Floats, goal: Goal, reaches: Reaches) -> Floats:
 
 @compiled
 def _follow(
-    pool: Pool,
+    pool: Candidates,
     quantiles: Quantiles,
     goal: Goal,
     choices: _Choices,

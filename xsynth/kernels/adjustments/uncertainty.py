@@ -26,7 +26,7 @@ _LEAST_HURST = 0.64
 _MEAN, _LOW_SPREAD, _HIGH_SPREAD, _PERSISTENCE = range(4)
 
 
-class Doubt(NamedTuple):
+class ParameterUncertainty(NamedTuple):
     """What a unit weight on each of the record's years does to a realization's statistics."""
 
     mean: Floats  # (year, period, series), in scores
@@ -37,17 +37,17 @@ class Doubt(NamedTuple):
     wander: float  # the largest variance of a realization's own mean, in annual variances
 
     @classmethod
-    def of(cls, scores: Floats, years: Array, worth: Floats) -> "Doubt":
-        """From the record's (year, period, series) scores, and each series' `worth` in years."""
+    def of(cls, scores: Floats, years: Array, effective_years: Floats) -> "ParameterUncertainty":
+        """From the record's (year, period, series) scores, and each series' effective length."""
         from scipy.signal import lfilter  # it is slow to import
 
         n_years, n_periods, n_series = scores.shape
         scores = standardise(scores)
-        inflation = _inflation(scores.mean(axis=1), years, worth)
+        inflation = _inflation(scores.mean(axis=1), years, effective_years)
 
         def error_of_mean(terms: Floats) -> Floats:
             persistent = terms + (np.sqrt(inflation) - 1) * terms.mean(axis=-2, keepdims=True)
-            return np.ascontiguousarray(persistent / np.sqrt(n_years * worth))
+            return np.ascontiguousarray(persistent / np.sqrt(n_years * effective_years))
 
         # The log of a standard deviation has a variance of 1 / (2 n), and a side has half the n.
         sides = np.array([standardise(np.maximum(sign * scores, 0) ** 2) for sign in (-1, 1)])
@@ -57,14 +57,14 @@ class Doubt(NamedTuple):
         running = np.array([steps, *(lfilter([rate], [1, rate - 1], steps, 0) for rate in rates)])
         covariance = np.einsum("its,jts->sij", running, running) / len(steps)
         power = (running[1:] ** 2).reshape(len(rates), *scores.shape).mean(axis=2).swapaxes(0, 1)
-        log_gain = standardise(power) * np.sqrt(_MEMORIES[:, None] / (n_years * worth))
+        log_gain = standardise(power) * np.sqrt(_MEMORIES[:, None] / (n_years * effective_years))
         return cls(
             error_of_mean(scores),
             error_of_mean(sides),
             np.ascontiguousarray(log_gain),
             np.ascontiguousarray(covariance),
             rates,
-            float((inflation / worth).max()),
+            float((inflation / effective_years).max()),
         )
 
     def below(self, scores: Floats) -> Floats:
@@ -101,17 +101,17 @@ class Doubt(NamedTuple):
         _perturb(self, key, first, scores)
 
 
-def years_of_worth(n_years: int, filled_share: Floats, explained: Floats) -> Floats:
+def effective_record_length(n_years: int, filled_share: Floats, explained: Floats) -> Floats:
     """How many observed years would fix a mean as well (Matalas and Jacobs, 1964)."""
     return n_years * (1 - filled_share) / (1 - filled_share * np.nan_to_num(explained))
 
 
-def _inflation(annual: Floats, years: Array, worth: Floats) -> Floats:
+def _inflation(annual: Floats, years: Array, effective_years: Floats) -> Floats:
     """(series,): how many times the variance of a mean exceeds that of independent years."""
     lags = np.arange(1, min(len(years) // 4, 25) + 1)
     found = unbiased_persistence(annual, years, len(lags))
     estimate = 1 + 2 * (1 - lags / len(years)) @ np.nan_to_num(found.autocorrelation)
-    return np.maximum(estimate * found.variance_ratio, worth ** (2 * _LEAST_HURST - 1))
+    return np.maximum(estimate * found.variance_ratio, effective_years ** (2 * _LEAST_HURST - 1))
 
 
 @inlined()
@@ -127,15 +127,15 @@ def _draw(patterns: Floats, stream: tuple[np.uint64, np.uint64], statistic: int)
 
 
 @compiled
-def _perturb(doubt: Doubt, key: Array, first: int, scores: Floats) -> None:
-    n_periods, n_memories = doubt.mean.shape[1], len(doubt.rates)
+def _perturb(uncertainty: ParameterUncertainty, key: Array, first: int, scores: Floats) -> None:
+    n_periods, n_memories = uncertainty.mean.shape[1], len(uncertainty.rates)
     weights, running = np.empty(1 + n_memories), np.empty(n_memories)
     for r in range(len(scores)):
         stream = streams.open_stream(key, first + r)
-        mean = _draw(doubt.mean, stream, _MEAN)
-        low = np.exp(_draw(doubt.log_spreads[0], stream, _LOW_SPREAD))
-        high = np.exp(_draw(doubt.log_spreads[1], stream, _HIGH_SPREAD))
-        log_gain = _draw(doubt.log_gain, stream, _PERSISTENCE)
+        mean = _draw(uncertainty.mean, stream, _MEAN)
+        low = np.exp(_draw(uncertainty.log_spreads[0], stream, _LOW_SPREAD))
+        high = np.exp(_draw(uncertainty.log_spreads[1], stream, _HIGH_SPREAD))
+        log_gain = _draw(uncertainty.log_gain, stream, _PERSISTENCE)
         for s in range(scores.shape[2]):
             weights[0] = gain = 1.0
             for m in range(n_memories):
@@ -144,15 +144,15 @@ def _perturb(doubt: Doubt, key: Array, first: int, scores: Floats) -> None:
             variance = 0.0
             for i in range(len(weights)):
                 for j in range(len(weights)):
-                    variance += weights[i] * weights[j] * doubt.covariance[s, i, j]
+                    variance += weights[i] * weights[j] * uncertainty.covariance[s, i, j]
             if variance == 0:
                 continue
-            kept = math.sqrt(doubt.covariance[s, 0, 0] / variance)
+            kept = math.sqrt(uncertainty.covariance[s, 0, 0] / variance)
             running[:] = 0
             for t in range(scores.shape[1]):
                 score = mixed = scores[r, t, s]
                 for m in range(n_memories):
-                    running[m] += doubt.rates[m] * (score - running[m])
+                    running[m] += uncertainty.rates[m] * (score - running[m])
                     mixed += weights[1 + m] * running[m]
                 p = t % n_periods
                 spread = low[p, s] if mixed < 0 else high[p, s]

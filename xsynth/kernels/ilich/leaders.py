@@ -20,7 +20,7 @@ from xsynth.kernels.runtime import Array, Floats
 _CANDIDATES = 1024  # more choose a little better, in a time that grows with their square
 _RIDGE = 0.02  # more keeps a series' weights steadier, and passes less on to it
 _LAGS = 3  # years of noise in one year's scores; what earlier ones would add is too small to show
-# Weights and drivers are multiples of this, so their sums are exact in any order and any chunk.
+# Loadings and drivers are multiples of this, so their sums are exact in any order and any chunk.
 _GRAIN = 2.0**-16
 
 
@@ -82,14 +82,14 @@ def _on_grain(values: Floats) -> Array:
     return np.ascontiguousarray(np.rint(values / _GRAIN) * _GRAIN, np.float32)
 
 
-class Weights(NamedTuple):
+class Loadings(NamedTuple):
     """Of some series."""
 
     noise: Array  # (period, lag and component, series)
     leaders: Array  # (leader, series)
 
     @classmethod
-    def of(cls, start: Start, on_leaders: Floats) -> "Weights":
+    def of(cls, start: Start, on_leaders: Floats) -> "Loadings":
         return cls(_on_grain(noise_weights(start).transpose(1, 2, 0)), _on_grain(on_leaders.T))
 
     def scores(self, drivers: Array) -> Floats:
@@ -111,7 +111,7 @@ def shape_of(scores: Floats) -> tuple[Floats, Floats]:
 
 
 class Followers(NamedTuple):
-    weights: Weights
+    weights: Loadings
     spread: Floats  # (period, series)
     skew: Floats  # (series,)
     quantiles: Quantiles  # in single precision, and of values that are divided by their scale

@@ -8,15 +8,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from xsynth.kernels.ilich.columns import DENSE_COLUMNS
-from xsynth.kernels.ilich.pulls import (
+from xsynth.kernels.ilich.gradients import (
     Columns,
     Extremes,
     LowFlows,
     Years,
-    add_yearly_pulls,
+    add_yearly_gradients,
     dot,
-    set_column_pulls,
-    set_low_flow_pulls,
+    set_column_gradients,
+    set_low_flow_gradients,
 )
 from xsynth.kernels.ilich.rare_droughts import deepen
 from xsynth.kernels.ilich.scores import LOW, N_KINDS, RANK, VALUE, scores_of
@@ -96,8 +96,8 @@ class _Room(NamedTuple):
     """Working arrays for one group. Fresh ones at each step would cost as much as the step."""
 
     scores: Array  # (kind, column, year)
-    pulls: Array
-    in_space: Array  # (column, year): the pull of other series' low flows
+    gradients: Array
+    in_space: Array  # (column, year): the gradient of other series' low flows
     ranks: Array
     errors: Array  # (kind, column, column)
     annual: Array  # (series, column)
@@ -109,10 +109,10 @@ class _Room(NamedTuple):
     @classmethod
     def of(cls, n_series: int, n_periods: int, n_years: int) -> "_Room":
         n_columns = n_series * n_periods
-        scores, pulls = np.zeros((2, N_KINDS, n_columns, n_years), np.float32)
+        scores, gradients = np.zeros((2, N_KINDS, n_columns, n_years), np.float32)
         return cls(
             scores,
-            pulls,
+            gradients,
             np.zeros((n_columns, n_years), np.float32),
             np.empty((n_columns, n_years), np.uint32),
             np.empty((LOW, n_columns, n_columns), np.float32),
@@ -151,7 +151,7 @@ def refine(
             if n_groups > 1 or not step:
                 group = _Group.of(series, observed, targets, extremes)
             room = room_for(len(series))
-            error = _set_pulls(pool, group, room, droughts)
+            error = _set_gradients(pool, group, room, droughts)
             size = max(
                 float(sizes[step]), min(_STEP_PER_ERROR * (error - _ERROR_FLOOR), _MAX_LATE_STEP)
             )
@@ -160,17 +160,21 @@ def refine(
         step += 2 if easy and steps - step > _SETTLING_STEPS + 1 else 1
 
 
-def _set_pulls(pool: _Pool, group: _Group, room: _Room, droughts: bool) -> float:
+def _set_gradients(pool: _Pool, group: _Group, room: _Room, droughts: bool) -> float:
     """Returns the RMS error of the correlations within a year."""
     _look_up(pool, group.columns, room)
-    error = set_column_pulls(
-        group.within_years, room.scores[:LOW], room.errors, room.annual, room.pulls[:LOW]
+    error = set_column_gradients(
+        group.within_years, room.scores[:LOW], room.errors, room.annual, room.gradients[:LOW]
     )
     if droughts:
         shape = *group.extremes.means.shape, -1
-        scores, pulls = (array.reshape(N_KINDS, *shape) for array in (room.scores, room.pulls))
-        set_low_flow_pulls(group.low_flows, scores[LOW], pulls[LOW], room.in_space.reshape(shape))
-        add_yearly_pulls(group.years, group.extremes, scores, room.rows, pulls)
+        scores, gradients = (
+            array.reshape(N_KINDS, *shape) for array in (room.scores, room.gradients)
+        )
+        set_low_flow_gradients(
+            group.low_flows, scores[LOW], gradients[LOW], room.in_space.reshape(shape)
+        )
+        add_yearly_gradients(group.years, group.extremes, scores, room.rows, gradients)
     return error
 
 
@@ -247,10 +251,10 @@ def _look_up(pool: _Pool, columns: Array, room: _Room) -> None:
 @compiled
 def _descend(pool: _Pool, columns: Array, room: _Room, size: float, momentum: float) -> None:
     """One step with momentum. Steeper columns move more, but at most twice `size`."""
-    n, pulls, norms, typical = pool.latent.shape[1], room.pulls, room.norms, 0.0
+    n, gradients, norms, typical = pool.latent.shape[1], room.gradients, room.norms, 0.0
     for i in range(len(columns)):
         slopes, places = pool.slopes[columns[i]], room.ranks[i]
-        gradient, by_rank, by_low = pulls[VALUE, i], pulls[RANK, i], pulls[LOW, i]
+        gradient, by_rank, by_low = gradients[VALUE, i], gradients[RANK, i], gradients[LOW, i]
         in_space = room.in_space[i]
         for y in range(n):
             place = places[y]
@@ -263,7 +267,7 @@ def _descend(pool: _Pool, columns: Array, room: _Room, size: float, momentum: fl
     for i in range(len(columns)):
         rate = np.float32(2 * size / (norms[i] + typical + 1e-12))
         latent, moving = pool.latent[columns[i]], pool.velocity[columns[i]]
-        gradient = pulls[VALUE, i]
+        gradient = gradients[VALUE, i]
         for y in range(n):
             moving[y] = np.float32(momentum) * moving[y] + rate * gradient[y]
             latent[y] -= moving[y]

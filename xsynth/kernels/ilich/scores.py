@@ -1,7 +1,7 @@
 """The three kinds of score whose correlations are matched, each standardised along the years.
 
 Pearson's correlation of values sees only floods, and the rank correlation mostly ordinary years.
-Matching those two alone pulls dry periods apart, so a third kind looks at the low flows.
+Matching those two alone gradients dry periods apart, so a third kind looks at the low flows.
 """
 
 import functools

@@ -21,15 +21,15 @@ _LANES = 32  # Windows are scanned this many at a time.
 _STREAM_ROOM = 2**32  # Each period has this many random numbers, one for each day of the record.
 
 
-class Periods(NamedTuple):
+class Schedule(NamedTuple):
     """The synthetic periods."""
 
     kinds: Array  # (period,)
     edges: Array  # their first days, as day numbers, and then the end
     turns: Array  # (period,): 0 and 1 by turns, whatever part of time is in hand
 
-    def during(self, some: slice) -> "Periods":
-        return Periods(self.kinds[some], self.edges[some.start : some.stop + 1], self.turns[some])
+    def during(self, some: slice) -> "Schedule":
+        return Schedule(self.kinds[some], self.edges[some.start : some.stop + 1], self.turns[some])
 
 
 class Wanted(NamedTuple):
@@ -62,7 +62,7 @@ def size_limits(n_neighbors: int) -> Floats:
 
 
 @compiled
-def choose(library: Library, periods: Periods, wanted: Wanted, draws: Draws, out: Array) -> None:
+def choose(library: Library, periods: Schedule, wanted: Wanted, draws: Draws, out: Array) -> None:
     """Fill (realization, period, guide) `out` with positions among the windows of each kind."""
     distances = np.empty(library.starts.shape[1], np.float32)
     room = make_room(library.starts.shape[1])
@@ -102,7 +102,7 @@ def choose(library: Library, periods: Periods, wanted: Wanted, draws: Draws, out
 
 @inlined()
 def _junction(
-    library: Library, periods: Periods, g: int, means: Floats, chosen: Array, t: int, other: int
+    library: Library, periods: Schedule, g: int, means: Floats, chosen: Array, t: int, other: int
 ) -> float:
     """The last day before period `t` and the `other` meet, as the other's window has it."""
     kind, window, knee = periods.kinds[other], chosen[other], library.guides.knees[g]

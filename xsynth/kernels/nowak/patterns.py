@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from xsynth.kernels.nowak import guides, tails, water, weather, windows
-from xsynth.kernels.nowak.choosing import Draws, Periods, Wanted, choose
+from xsynth.kernels.nowak.choosing import Draws, Schedule, Wanted, choose
 from xsynth.kernels.nowak.weather import N_DATES
 from xsynth.kernels.nowak.windows import Library, Windows
 from xsynth.kernels.runtime import Array, Floats
@@ -126,7 +126,7 @@ class Patterns(NamedTuple):
     def days(
         self,
         means: Floats,
-        periods: Periods,
+        periods: Schedule,
         seasons: Floats,
         realizations: Array,
         draws: Draws,
@@ -171,7 +171,7 @@ class Patterns(NamedTuple):
         self,
         means: Floats,
         chosen: Array,
-        periods: Periods,
+        periods: Schedule,
         seasons: Floats,
         draws: Draws,
         realizations: Array,

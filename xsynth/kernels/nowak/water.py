@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.nowak.choosing import Draws, Periods
+from xsynth.kernels.nowak.choosing import Draws, Schedule
 from xsynth.kernels.nowak.scaling import factors_by_sign, scale_to_mean
 from xsynth.kernels.nowak.tails import Tails, excess_factor, move_peak, variance_factor
 from xsynth.kernels.nowak.windows import Library, Windows
@@ -58,7 +58,7 @@ def fill_water(
     record: Array,
     water: Water,
     library: Library,
-    periods: Periods,
+    periods: Schedule,
     means: Floats,
     chosen: Array,
     draws: Draws,

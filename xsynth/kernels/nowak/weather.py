@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from xsynth.kernels.dependence.correlation import quantiles_of_sorted
-from xsynth.kernels.nowak.choosing import Periods
+from xsynth.kernels.nowak.choosing import Schedule
 from xsynth.kernels.nowak.windows import Library
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
@@ -109,7 +109,7 @@ def fill_weather(
     record: Array,
     weather: Weather,
     library: Library,
-    periods: Periods,
+    periods: Schedule,
     dates: Floats,
     means: Floats,
     chosen: Array,

@@ -25,7 +25,7 @@ _NEIGHBOURHOOD, _NEIGHBOUR_CORRELATION = 256, 0.6  # of their changes from year 
 _NOISE_LEFT = 0.55  # The share of a month's noise variance that smoothing leaves.
 
 
-class Change(NamedTuple):
+class Trend(NamedTuple):
     shapes: Array  # (series,)
     amplitudes: Floats  # (month, series)
     first: int  # the record's years, between which a ramp runs from 0 to 1
@@ -57,7 +57,7 @@ def is_step(shape: int) -> bool:
 def find_shapes(values: Floats, years: Array, shifted: Array) -> Array:
     """By series, of (year, month, series) values with NaN in gaps."""
     shapes = np.concatenate([np.arange(LINE, _N_RAMPS + 1), years[years > _N_RAMPS]])
-    curves = Change(shapes, np.zeros(0), years[0], years[-1]).curves(years)
+    curves = Trend(shapes, np.zeros(0), years[0], years[-1]).curves(years)
     annual = np.where(shifted, values, abs(values)).mean(axis=1)
     usual = np.nansum(annual, axis=0) / np.maximum((~np.isnan(annual)).sum(axis=0), 1)
     # A year without flow has no log, and a nearly dry one must not decide alone.
@@ -121,13 +121,13 @@ def _evidence(levels: Floats, curves: Floats, steps: Array, shifted: bool) -> Fl
     return np.array([t * allowed, misfit])
 
 
-def fit_change(values: Floats, years: Array, shifted: Array, shapes: Array) -> Change:
+def fit_change(values: Floats, years: Array, shifted: Array, shapes: Array) -> Trend:
     """The amplitudes of these `shapes`. Months differ only as far as the record shows they do."""
-    curves = Change(shapes, np.zeros(0), int(years[0]), int(years[-1]))
+    curves = Trend(shapes, np.zeros(0), int(years[0]), int(years[-1]))
     return with_amplitudes(curves, values, years, shifted)
 
 
-def with_amplitudes(change: Change, values: Floats, years: Array, shifted: Array) -> Change:
+def with_amplitudes(change: Trend, values: Floats, years: Array, shifted: Array) -> Trend:
     """The same curves, fitted to (year, month, series) `values`."""
     change = change._replace(amplitudes=np.zeros(values.shape[1:]))
     curves = change.curves(years)

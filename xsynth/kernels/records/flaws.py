@@ -25,7 +25,7 @@ _LONE_DAY = 6.0  # times the days on either side of it
 _RISING_SHARE, _RISING_SHARE_WITHIN_DAYS = 0.8, 0.65  # of its changes, in a running total
 
 
-class Kind(Enum):
+class FlawType(Enum):
     RUNNING_TOTAL = auto()
     CONSTANT = auto()
     FALSE_ZEROS = auto()
@@ -40,7 +40,7 @@ class Kind(Enum):
 
 
 class Flaw(NamedTuple):
-    kind: Kind
+    kind: FlawType
     series: int
     first: int  # periods from the start
     stop: int
@@ -74,7 +74,7 @@ class Detail(NamedTuple):
         )
 
 
-class Subject(NamedTuple):
+class Evidence(NamedTuple):
     values: Floats  # (period, series), of whole years, with NaN in gaps
     detail: Detail
     n_periods: int  # in a year
@@ -83,7 +83,7 @@ class Subject(NamedTuple):
     stored: Array  # (series,): a store, which may well fill slowly and empty at once
 
 
-def find_flaws(subject: Subject) -> list[Flaw]:
+def find_flaws(subject: Evidence) -> list[Flaw]:
     """A fault of the gauge is left out of the years that are then searched for a change."""
     found, values = list(_faults(subject)), subject.values.copy()
     for flaw in found:
@@ -96,7 +96,7 @@ def find_flaws(subject: Subject) -> list[Flaw]:
     return sorted(found, key=lambda flaw: flaw.series)
 
 
-def _faults(subject: Subject) -> Iterator[Flaw]:
+def _faults(subject: Evidence) -> Iterator[Flaw]:
     known, month = ~np.isnan(subject.values), subject.n_periods / 12
     low, high, held = (np.where(known, part, np.nan) for part in subject.detail[:3])
     lowest, fine = np.fmin.reduce(low), "daily" in subject.step
@@ -107,18 +107,22 @@ def _faults(subject: Subject) -> Iterator[Flaw]:
     for s in np.flatnonzero(constant | running).tolist():
         first, last = np.flatnonzero(known[:, s])[[0, -1]].tolist()
         yield Flaw(
-            Kind.CONSTANT if constant[s] else Kind.RUNNING_TOTAL, s, first, last + 1, lowest[s]
+            FlawType.CONSTANT if constant[s] else FlawType.RUNNING_TOTAL,
+            s,
+            first,
+            last + 1,
+            lowest[s],
         )
 
     judged &= ~constant & ~running
     flat = low == high
     for s in np.flatnonzero(judged & (flat & (low == 0)).any(axis=0)).tolist():
         for first, stop in _false_zeros(low[:, s], high[:, s], month, fine):
-            yield Flaw(Kind.FALSE_ZEROS, s, first, stop, 0.0)
+            yield Flaw(FlawType.FALSE_ZEROS, s, first, stop, 0.0)
     repeated = flat[1:] & flat[:-1] & (low[1:] == low[:-1]) & (low[1:] != 0)
     for s in np.flatnonzero(judged & (repeated[1:] & repeated[:-1]).any(axis=0)).tolist():
         for first, stop in _stuck(repeated[:, s], (low[:, s] + high[:, s]) / 2, month, fine):
-            yield Flaw(Kind.STUCK, s, first, stop, float(low[first, s]))
+            yield Flaw(FlawType.STUCK, s, first, stop, float(low[first, s]))
 
     centre = np.where(subject.shifted, _mean(high), 0)
     sizes = np.nan_to_num(np.maximum(high - centre, centre - low))
@@ -187,7 +191,7 @@ def _spikes(sizes: Floats, held: Floats, judged: Array) -> Iterator[Flaw]:
         counts[(top[n - 1] > _SPIKE * top[n]) & (top[n] < 2.5 * top[n + 4])] = n
     for s in np.flatnonzero(counts * judged * (top[-1] > 0)).tolist():
         for period, size in zip(order[: counts[s], s].tolist(), top[:, s], strict=False):
-            yield Flaw(Kind.SPIKE, s, period, period + 1, float(size / top[counts[s], s]))
+            yield Flaw(FlawType.SPIKE, s, period, period + 1, float(size / top[counts[s], s]))
 
 
 class _Change(NamedTuple):
@@ -220,17 +224,17 @@ def _changes(values: Floats, shifted: Array) -> Iterator[Flaw]:
     spread = _best_step(np.log(spreads + 0.02 * _mean(spreads) + 1e-300))
     regulated = (abs(spread.t) > _SPREAD_T) & (abs(spread.size) > _SPREAD_SIZE)
 
-    def flaw(kind: Kind, s: int, change: _Change, as_ratio: bool) -> Flaw:
+    def flaw(kind: FlawType, s: int, change: _Change, as_ratio: bool) -> Flaw:
         size = np.exp(change.size[s]) if as_ratio else change.size[s]
         return Flaw(kind, s, int(change.year[s]) * n_periods, n_years * n_periods, float(size))
 
     for s in np.flatnonzero(stepped | trending | regulated | (beside.t != 0)).tolist():
         if (trending[s] and not stepped[s]) or (stepped[s] and trend.misfit[s] < step.misfit[s]):
-            yield flaw(Kind.TREND, s, trend._replace(year=step.year), logged[s])
+            yield flaw(FlawType.TREND, s, trend._replace(year=step.year), logged[s])
         elif stepped[s] or beside.t[s]:
-            yield flaw(Kind.STEP, s, step if stepped[s] else beside, logged[s])
+            yield flaw(FlawType.STEP, s, step if stepped[s] else beside, logged[s])
         if regulated[s]:
-            yield flaw(Kind.SPREAD, s, spread, True)
+            yield flaw(FlawType.SPREAD, s, spread, True)
 
 
 def _mean(years: Floats) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.kernels.statistics.meteorology import Reference, known_mean, weather_statistics
+from xsynth.kernels.statistics.meteorology import Thresholds, known_mean, weather_statistics
 from xsynth.kernels.statistics.periodic import EXCEEDANCES, autocorrelation
 from xsynth.kernels.supply.runs import runs
 
@@ -18,7 +18,7 @@ def dry_level(record: Floats) -> Floats:
 
 
 def daily_statistics(
-    days: Floats, edges: Array, level: Floats, weather: Reference | None = None
+    days: Floats, edges: Array, level: Floats, weather: Thresholds | None = None
 ) -> dict[str, Floats]:
     """`edges` is (year, period + 1): where each period of each year begins, and the year ends."""
     used = np.zeros(days.shape[1], bool)

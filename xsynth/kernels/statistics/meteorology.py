@@ -13,7 +13,7 @@ HOT = 0.9  # the quantile of the record's days above which one is hot
 WET = 0.1  # of the mean wet day; less is a trace
 
 
-class Reference(NamedTuple):
+class Thresholds(NamedTuple):
     """Each is (series,), and NaN, -1 or 0 where it does not apply."""
 
     hot: Floats  # for a temperature
@@ -22,7 +22,7 @@ class Reference(NamedTuple):
     turn: Floats  # for a direction
 
     @classmethod
-    def of(cls, record: Floats, temperature: Array, rain: Array, turn: Floats) -> "Reference":
+    def of(cls, record: Floats, temperature: Array, rain: Array, turn: Floats) -> "Thresholds":
         hot, wet = np.full((2, len(record)), np.nan)
         hot[temperature] = [np.nanquantile(days, HOT) for days in record[temperature]]
         for s in np.unique(rain[rain >= 0]):
@@ -30,7 +30,7 @@ class Reference(NamedTuple):
         return cls(hot, rain, wet, turn)
 
 
-def weather_statistics(days: Floats, edges: Array, reference: Reference) -> dict[str, Floats]:
+def weather_statistics(days: Floats, edges: Array, reference: Thresholds) -> dict[str, Floats]:
     """`edges` is (year, period + 1), as for `daily_statistics`."""
     peaks = [np.fmax.reduceat(running_mean(days.T, n), edges[:, 0]).T for n in SPANS]
     found = {

@@ -10,16 +10,16 @@ from xsynth import checks
 from xsynth.ensemble import blocks
 from xsynth.handover.yearly import Runs
 from xsynth.kernels import streams
-from xsynth.kernels.adjustments.following import Goal, Pool, follow, meet_on_network
+from xsynth.kernels.adjustments.following import Candidates, Goal, follow, meet_on_network
 from xsynth.kernels.distributions.quantiles import Quantiles
 from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.messages import listing, warn
-from xsynth.models.stages.source import Draw, Request, Source
+from xsynth.models.stages.sampler import Draw, Request, Sampler
 from xsynth.models.state import State
-from xsynth.options.kinds import Implied
-from xsynth.record import calendars
-from xsynth.record.quantities import Quantity, natural_aggregation, quantity_of
+from xsynth.options.value_types import Implied
+from xsynth.record.meaning.quantities import Quantity, natural_aggregation, quantity_of
+from xsynth.record.time import calendars
 
 # More give a better choice, and make a small ensemble slower.
 _POOL_YEARS, _MOST_POOL_YEARS = 2_000, 6_000
@@ -43,10 +43,10 @@ class _Plan(NamedTuple):
     seed: int
 
 
-def apply(source: Source, request: Request) -> Source:
+def apply(sampler: Sampler, request: Request) -> Sampler:
     asked, state, _ = request
     if asked["annual"] is None:
-        return source
+        return sampler
     start_month = state.options["year_start_month"]
     runs = Runs.of("annual", asked["annual"], start_month)
     runs.check_unbroken()
@@ -54,23 +54,23 @@ def apply(source: Source, request: Request) -> Source:
     first_year -= start_month > 1
     n_years = checks.whole_number("the length of annual=", len(runs.years), 1, checks.MAX_YEARS)
     _refuse_conflicts(request, {"n_years": n_years, "start_year": first_year})
-    which, labels, runs = _realizations(runs, source, request)
+    which, labels, runs = _realizations(runs, sampler, request)
     goal = _goal(runs, state, first_year)
 
     blocks.check_whole(n_years * state.origin.size, "annual=")
-    pool_years, per_pool = _pool_size(n_years, state.origin.size, source.pooled)
+    pool_years, per_pool = _pool_size(n_years, state.origin.size, sampler.pooled)
 
     def pools(wanted: Draw) -> tuple[range, da.Array]:
         numbers = range(wanted.which.start // per_pool, (wanted.which.stop - 1) // per_pool + 1)
         return numbers, blocks.whole(
-            source.draw(Draw(numbers, pool_years, wanted.seed, 1)), "annual="
+            sampler.draw(Draw(numbers, pool_years, wanted.seed, 1)), "annual="
         )
 
     def draw(wanted: Draw) -> da.Array:
         numbers, years = pools(wanted)
         edges = per_pool * np.arange(numbers.start, numbers.stop + 1)
         edges = edges.clip(wanted.which.start, wanted.which.stop)
-        plan = _Plan(source.quantiles(), goal, which.start, edges, per_pool, wanted.seed)
+        plan = _Plan(sampler.quantiles(), goal, which.start, edges, per_pool, wanted.seed)
         shape = (n_years * state.n_periods,), years.chunks[2]
         values = blocks.map_chunks(
             _following,
@@ -87,7 +87,7 @@ def apply(source: Source, request: Request) -> Source:
 
     label = state.layout.labels[goal.series]
     return replace(
-        source,
+        sampler,
         draw=draw,
         draw_sample=lambda wanted: pools(wanted._replace(which=range(1)))[1],
         settle=settle,
@@ -97,8 +97,8 @@ def apply(source: Source, request: Request) -> Source:
         n_years=n_years,
         realizations=which,
         labels=labels,
-        attrs={**source.attrs, "annual": f"the years of {label} were given"},
-        differences=(*source.differences, f"{label} follows given years"),
+        attrs={**sampler.attrs, "annual": f"the years of {label} were given"},
+        differences=(*sampler.differences, f"{label} follows given years"),
     )
 
 
@@ -129,10 +129,12 @@ def _refuse_conflicts(request: Request, fixed: dict[str, int]) -> None:
         )
 
 
-def _realizations(runs: Runs, source: Source, request: Request) -> tuple[range, Array | None, Runs]:
+def _realizations(
+    runs: Runs, sampler: Sampler, request: Request
+) -> tuple[range, Array | None, Runs]:
     """The numbers of those that are wanted, any labels that they have instead, and their runs."""
     if "realization" not in runs.array.dims:
-        return source.realizations, None, runs
+        return sampler.realizations, None, runs
     labels = runs.array["realization"].to_numpy()
     if not len(labels) or len(np.unique(labels)) < len(labels):
         raise ValueError("each run in annual= needs a 'realization' label of its own; number them")
@@ -212,7 +214,7 @@ def _following(years: Floats, plan: _Plan, block_id: tuple[int, ...] = ()) -> Fl
     goal = _of_realizations(plan.goal, which.start - plan.first_run, len(which))
     with one_blas_thread():
         shape = -1, n_periods, years.shape[-1]
-        pool = Pool.of(years.reshape(shape), scores.reshape(shape), goal)
+        pool = Candidates.of(years.reshape(shape), scores.reshape(shape), goal)
     return follow(pool, quantiles, goal, streams.stream_key(plan.seed, streams.YEARS), which)
 
 

@@ -18,11 +18,11 @@ from xsynth.kernels.distributions.quantiles import Quantiles
 from xsynth.kernels.runtime import Floats, one_blas_thread
 from xsynth.messages import listing, warn
 from xsynth.models.assembling import blank_ensemble
-from xsynth.models.stages.source import Draw, Request, Source, to_learn_from
+from xsynth.models.stages.sampler import Draw, Request, Sampler, to_learn_from
 from xsynth.models.state import State
-from xsynth.record import calendars
 from xsynth.record.periods import Periods
-from xsynth.record.timeline import Timeline
+from xsynth.record.time import calendars
+from xsynth.record.time.timeline import Timeline
 
 _UNHEARD_OF = 4.0  # a normal score
 _FEWEST_YEARS = 400  # to regress on, for a large grid; fewer would save memory, and lose skill
@@ -41,10 +41,10 @@ class _Traces(NamedTuple):
     seed: int
 
 
-def apply(source: Source, request: Request) -> Source:
+def apply(sampler: Sampler, request: Request) -> Sampler:
     asked, state, method = request
     if asked["given"] is None:
-        return source
+        return sampler
     if asked["start_year"] is not None:
         raise ValueError("the traces start where given= ends, so leave out start_year")
     recent, n_periods = _read(asked["given"], state, method.quantiles()), state.n_periods
@@ -55,31 +55,31 @@ def apply(source: Source, request: Request) -> Source:
     def draw(wanted: Draw) -> da.Array:
         kept = slice(lead, lead + wanted.n_years * n_periods)
         longer = wanted._replace(n_years=wanted.n_years + extra, overlap=extra)
-        traces = blocks.shared(_Traces(source.quantiles(), kept, wanted.seed), "traces")
+        traces = blocks.shared(_Traces(sampler.quantiles(), kept, wanted.seed), "traces")
         (pilot,) = to_learn_from(
             method.draw(method.sample_in_one_run(longer)), n_periods, _FEWEST_YEARS
         )
-        past = blocks.shared((method.quantiles(), recent.values, state.worth), "given")
+        past = blocks.shared((method.quantiles(), recent.values, state.effective_years), "given")
         regression = dask.delayed(_regress, pure=True)(pilot, traces, past)
-        values = blocks.whole(source.draw(longer), "given=")
+        values = blocks.whole(sampler.draw(longer), "given=")
         chunks = values.chunks[0], (kept.stop - lead,), values.chunks[2]
         return blocks.map_places(
             _block, values, wanted.which.start, traces, regression, chunks=chunks
         )
 
     return replace(
-        source,
+        sampler,
         draw=draw,
         population=None,
         start=(recent.next_year, recent.next_period),
-        attrs={**source.attrs, "given": "the traces follow on from an observed past"},
-        differences=(*source.differences, "it starts from given flows"),
+        attrs={**sampler.attrs, "given": "the traces follow on from an observed past"},
+        differences=(*sampler.differences, "it starts from given flows"),
     )
 
 
 def _regress(pilot: Floats, traces: _Traces, past: tuple[Quantiles, Floats, Floats]) -> Regression:
     """`pilot` is one long realization of the method, which has the first of `past` as quantiles."""
-    (quantiles, recent, worth), kept = past, traces.kept
+    (quantiles, recent, effective_years), kept = past, traces.kept
     n_periods = len(recent)
     run = pilot[0]
     scores = quantiles.scores(run, np.arange(len(run)) % n_periods)
@@ -87,7 +87,7 @@ def _regress(pilot: Floats, traces: _Traces, past: tuple[Quantiles, Floats, Floa
     start = kept.start - n_periods
     observed = traces.quantiles.scores(recent, np.arange(start, kept.start) % n_periods)
     with one_blas_thread():
-        return Regression.of(scores, start, observed, horizon, worth)
+        return Regression.of(scores, start, observed, horizon, effective_years)
 
 
 def _block(

@@ -7,19 +7,19 @@ import numpy as np
 
 from xsynth.ensemble import blocks
 from xsynth.kernels.runtime import Floats
-from xsynth.models.stages.source import Draw, Request, Source
+from xsynth.models.stages.sampler import Draw, Request, Sampler
 
 
-def apply(source: Source, request: Request) -> Source:
+def apply(sampler: Sampler, request: Request) -> Sampler:
     origin = request.state.origin[:, : len(request.state.layout.series)]
     if not origin.any():
-        return source
+        return sampler
 
     def draw(wanted: Draw) -> da.Array:
-        from_start = blocks.shared(np.roll(origin, -source.start[1], axis=0), "origin")
-        return blocks.map_places(_block, source.draw(wanted), from_start)
+        from_start = blocks.shared(np.roll(origin, -sampler.start[1], axis=0), "origin")
+        return blocks.map_places(_block, sampler.draw(wanted), from_start)
 
-    return replace(source, draw=draw)
+    return replace(sampler, draw=draw)
 
 
 def _block(values: Floats, place: blocks.Place, origin: Floats) -> Floats:

@@ -10,9 +10,10 @@ import numpy as np
 from xsynth.ensemble import blocks
 from xsynth.kernels.adjustments.confining import Confined, confine
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.models.stages.source import Draw, Request, Source, to_learn_from
+from xsynth.models.stages.sampler import Draw, Request, Sampler, to_learn_from
 from xsynth.models.state import State
-from xsynth.record import calendars, quantities
+from xsynth.record.meaning import quantities
+from xsynth.record.time import calendars
 
 # Of learning how far to raise a part. More, and a higher limit, make up for more of what is cut
 # from it, and make it equal to its whole more often.
@@ -25,24 +26,24 @@ class _Rule(NamedTuple):
     factors: Floats  # (period, series)
 
 
-def apply(source: Source, request: Request) -> Source:
+def apply(sampler: Sampler, request: Request) -> Sampler:
     state = request.state
-    if not limits(state, source.start, state.n_periods):
-        return source
+    if not limits(state, sampler.start, state.n_periods):
+        return sampler
     water = state.water[: len(state.layout.series)]
 
     def draw(wanted: Draw) -> da.Array:
-        values = source.draw(wanted)
-        variables = limits(state, source.start, values.shape[1], source.exact)
-        periods = (source.start[1] + np.arange(values.shape[1])) % state.n_periods
+        values = sampler.draw(wanted)
+        variables = limits(state, sampler.start, values.shape[1], sampler.exact)
+        periods = (sampler.start[1] + np.arange(values.shape[1])) % state.n_periods
         rule = blocks.shared(_Rule(variables, periods, np.ones((1, len(water)))), "rules")
         parts = [v.columns for v in variables if v.ties and water[v.columns[0]]]
-        if parts and not source.exact:
-            sample = to_learn_from(source.draw(source.sample(wanted)), state.n_periods)
+        if parts and not sampler.exact:
+            sample = to_learn_from(sampler.draw(sampler.sample(wanted)), state.n_periods)
             rule = dask.delayed(_keeping_means, pure=True)(sample, rule, np.hstack(parts))
         return blocks.map_places(_block, values, rule)
 
-    return replace(source, draw=draw)
+    return replace(sampler, draw=draw)
 
 
 def limits(

@@ -11,7 +11,7 @@ from xsynth.ensemble import blocks
 from xsynth.kernels.networks.reconciliation import Weights, keeping_the_moments, reconcile
 from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.runtime import Floats
-from xsynth.models.stages.source import Draw, Request, Source, to_learn_from
+from xsynth.models.stages.sampler import Draw, Request, Sampler, to_learn_from
 
 
 class _Rule(NamedTuple):
@@ -23,23 +23,23 @@ class _Rule(NamedTuple):
         return (self.first_period + np.arange(steps.start, steps.stop)) % len(self.weights.size)
 
 
-def apply(source: Source, request: Request) -> Source:
+def apply(sampler: Sampler, request: Request) -> Sampler:
     """From here on, only the totals are handed on."""
     if (reaches := request.state.reaches) is None:
-        return source
+        return sampler
     plain = blocks.shared(
-        _Rule(reaches, Weights.of_tables(source.quantiles()), source.start[1]), "network"
+        _Rule(reaches, Weights.of_tables(sampler.quantiles()), sampler.start[1]), "network"
     )
 
     def draw(wanted: Draw) -> da.Array:
-        sample = (source.draw_sample or source.draw)(source.sample(wanted))
+        sample = (sampler.draw_sample or sampler.draw)(sampler.sample(wanted))
         chunks = to_learn_from(sample, request.state.n_periods)
         rule = dask.delayed(_corrected, pure=True)(chunks, plain)
-        values, n_series = source.draw(wanted), len(request.state.layout.series)
+        values, n_series = sampler.draw(wanted), len(request.state.layout.series)
         totals = blocks.map_places(_block, values, rule, chunks=(*values.chunks[:2], (n_series,)))
-        return source.settle(totals, reaches) if source.settle else totals
+        return sampler.settle(totals, reaches) if sampler.settle else totals
 
-    return replace(source, draw=draw)
+    return replace(sampler, draw=draw)
 
 
 def _corrected(sample: list[Floats], rule: _Rule) -> _Rule:

@@ -11,9 +11,9 @@ import xarray as xr
 from xsynth.messages import listing
 from xsynth.readers.tables import headings
 from xsynth.readers.tables.series import Piece
-from xsynth.record.quantities import Quantity, named_in
-from xsynth.record.units import spelled
-from xsynth.record.variables import UNNAMED
+from xsynth.record.meaning.quantities import Quantity, named_in
+from xsynth.record.meaning.units import spelled
+from xsynth.record.series.variables import UNNAMED
 
 
 def combine(pieces: Sequence[Piece], units_given: bool = False) -> xr.Dataset:

@@ -12,7 +12,7 @@ import pandas as pd
 from xsynth.messages import warn
 from xsynth.readers.tables.sources import Source
 from xsynth.readers.tables.table import distinct, each_distinct
-from xsynth.record import calendars
+from xsynth.record.time import calendars
 
 Fail = Callable[[int, str], ValueError]  # (line, problem)
 Parsed = tuple[pd.Series, pd.Series]

@@ -8,9 +8,9 @@ from xsynth.readers.tables import headings, numbers
 from xsynth.readers.tables.dates import DATE, TIME_NAME
 from xsynth.readers.tables.sniffing import Shape, is_comment
 from xsynth.readers.tables.sources import Source
-from xsynth.readers.tables.table import Column, Line
-from xsynth.record.quantities import Quantity, named_in
-from xsynth.record.units import has_dimension
+from xsynth.readers.tables.table import Column, TextLine
+from xsynth.record.meaning.quantities import Quantity, named_in
+from xsynth.record.meaning.units import has_dimension
 
 _STACK = 12  # lines above the data in which a header may stand
 _RDB_FORMAT = re.compile(r"\d+[sdn]", re.IGNORECASE)
@@ -29,7 +29,7 @@ _OTHER_ROW = re.compile(rf"(?i)({_UNITS}|(data )?type|(part )?[adef])\W*")
 
 def describe(
     source: Source,
-    above: list[Line],
+    above: list[TextLine],
     shape: Shape,
     width: int,
     header_line: int | None,
@@ -82,7 +82,9 @@ def describe(
     return [c._replace(shared_units=shared, subject=subject) for c in columns], sorted(codes)
 
 
-def _two_levels(stack: list[Line], anchor: int, width: int) -> tuple[list[str], list[str]] | None:
+def _two_levels(
+    stack: list[TextLine], anchor: int, width: int
+) -> tuple[list[str], list[str]] | None:
     """Variables that each come several times, above or below sites that do so too."""
     rows = [
         row.cells[anchor + 1 :]
@@ -99,11 +101,11 @@ def _two_levels(stack: list[Line], anchor: int, width: int) -> tuple[list[str], 
     return None
 
 
-def _line(row: Line | None) -> int:
+def _line(row: TextLine | None) -> int:
     return row.number if row else 0
 
 
-def _uncommented(line: Line, delimiter: str, width: int) -> Line:
+def _uncommented(line: TextLine, delimiter: str, width: int) -> TextLine:
     cells = [line.cells[0].lstrip("# "), *line.cells[1:]]
     if delimiter != " ":
         return line._replace(cells=cells)
@@ -115,7 +117,7 @@ def _uncommented(line: Line, delimiter: str, width: int) -> Line:
     return line._replace(cells=list(filter(None, cells)) or [""])
 
 
-def _names(stack: list[Line], commented: set[int], anchor: int, width: int) -> Line | None:
+def _names(stack: list[TextLine], commented: set[int], anchor: int, width: int) -> TextLine | None:
     """The row that names the dates; or else, of those just above the data, the one with ids."""
     wide = [row for row in stack if len(row.cells) > max(anchor, 1) and not _has_date(row.cells)]
     label_only, with_units = None, None
@@ -173,10 +175,10 @@ def _is_units_row(cells: list[str], anchor: int) -> bool:
     )
 
 
-def _by_place(row: Line, names: Line) -> list[str]:
+def _by_place(row: TextLine, names: TextLine) -> list[str]:
     """Each cell goes under the heading that it stands nearest to."""
 
-    def middles(line: Line) -> Iterator[float]:
+    def middles(line: TextLine) -> Iterator[float]:
         text, at = line.text.expandtabs(), 0
         for cell in line.cells:
             at = text.index(cell, at) + len(cell) if cell in text[at:] else at

@@ -11,7 +11,7 @@ import pandas as pd
 from xsynth.messages import listing, warn
 from xsynth.readers.tables import headings, numbers
 from xsynth.readers.tables.table import Table, whole_numbers
-from xsynth.record.quantities import is_flag, named_in, words_of
+from xsynth.record.meaning.quantities import is_flag, named_in, words_of
 
 _FEW_CODES = 10
 _BLOCK = 12  # rows, at the least
@@ -21,7 +21,7 @@ _NO_ID = re.compile(r"(?i)usgs|noaa|daily|monthly|mean|final|good|approved|provi
 
 
 @dataclass
-class Roles:
+class ColumnRoles:
     """Column numbers."""
 
     values: list[int] = field(default_factory=list)
@@ -36,8 +36,8 @@ def assign_roles(
     date_columns: Collection[int],
     options: Mapping[str, Any],
     words: numbers.Words,
-) -> Roles:
-    cells, titles, roles = table.cells, table.titles, Roles()
+) -> ColumnRoles:
+    cells, titles, roles = table.cells, table.titles, ColumnRoles()
     plain = [headings.plain(column.heading) for column in table.columns]
     asked = None if options["columns"] is None else table.find(options["columns"])
     seek_site = str(options["site_column"]) != "0"
@@ -145,7 +145,7 @@ def _site_by_blocks(table: Table, texts: list[int]) -> int | None:
     return None
 
 
-def _warn_of_blocks(table: Table, roles: Roles, texts: list[int]) -> None:
+def _warn_of_blocks(table: Table, roles: ColumnRoles, texts: list[int]) -> None:
     """Text that changes between blocks of one series' rows may mark another gauge or quantity."""
     keys = table.cells[list(roles.keys.values())]
     n_series = len(keys.drop_duplicates()) if roles.keys else 1
@@ -166,7 +166,9 @@ def _holds_codes(cells: pd.Series) -> bool:
     return all(map(re.compile(r"(-?\d+(\.0+)?)?").fullmatch, cells.cat.categories))
 
 
-def _find_site(table: Table, stamps: pd.Series, roles: Roles, candidates: list[int]) -> int | None:
+def _find_site(
+    table: Table, stamps: pd.Series, roles: ColumnRoles, candidates: list[int]
+) -> int | None:
     """A column of ids under an unknown heading: it tells apart the rows of one date."""
     known = table.cells[list(roles.keys.values())].assign(time=stamps.to_numpy())
     repeats = known.duplicated().sum()
@@ -194,7 +196,7 @@ def _is_not_measured(cells: pd.Series, name: str, keylike: bool) -> bool:
     return bool((steps == 1).all() or (headings.ROW_NUMBER.fullmatch(name) and (steps > 0).all()))
 
 
-def _may_be_code(table: Table, column: int, roles: Roles) -> bool:
+def _may_be_code(table: Table, column: int, roles: ColumnRoles) -> bool:
     cells = table.cells[column]
     if not _holds_codes(cells) or not whole_numbers(cells).fillna(0).any():
         return False

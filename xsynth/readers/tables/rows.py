@@ -15,8 +15,8 @@ from xsynth.readers.tables import header, numbers
 from xsynth.readers.tables.dates import TIME_NAME
 from xsynth.readers.tables.sniffing import Shape, is_comment, sniff, split
 from xsynth.readers.tables.sources import Source
-from xsynth.readers.tables.table import Column, Line, Table
-from xsynth.record.quantities import is_flag
+from xsynth.readers.tables.table import Column, Table, TextLine
+from xsynth.record.meaning.quantities import is_flag
 
 _BATCH = 500  # rows; more would outlive Python's quick collections and set off its slow ones
 _MOST_DATED_METADATA = 30  # lines
@@ -25,8 +25,8 @@ _MOST_DATED_METADATA = 30  # lines
 class _Block:
     """Rows of data under one header. A column keeps each different cell once, and codes."""
 
-    def __init__(self, above: list[Line]) -> None:
-        self.above, self.first_rows = above, list[Line]()
+    def __init__(self, above: list[TextLine]) -> None:
+        self.above, self.first_rows = above, list[TextLine]()
         self.count = 0
         self._pending: list[list[str]] = []
         self._lines, self._lengths = array("q"), array("q")
@@ -37,7 +37,7 @@ class _Block:
         self._lines.append(number)
         self.count += 1
         if self.count <= _MOST_DATED_METADATA:
-            self.first_rows.append(Line(number, text, cells))
+            self.first_rows.append(TextLine(number, text, cells))
         elif len(self._pending) >= _BATCH:
             self._store()
 
@@ -73,12 +73,12 @@ def read_tables(source: Source, options: Mapping[str, Any]) -> list[Table]:
         options = {**options, "date_columns": named}
     shape, start = sniff(source, options), options["header_line"] or 0
     blocks: list[_Block] = []
-    between: list[Line] = []
+    between: list[TextLine] = []
     last, remarks = 0, []
     for number, text in enumerate(source.lines(), 1):
         cells = split(text, shape.delimiter)
         if number <= start or not shape.holds_data(cells) or is_comment(cells):
-            between += [Line(number, text, cells)] * any(cells)
+            between += [TextLine(number, text, cells)] * any(cells)
             continue
         if not blocks or (between and _starts_again(between, blocks[-1], shape)):
             blocks.append(_Block(between))
@@ -112,35 +112,35 @@ def _is_ascii(table: Table) -> bool:
     return all("".join(text).isascii() for text in texts)
 
 
-def _starts_again(between: list[Line], block: _Block, shape: Shape) -> bool:
+def _starts_again(between: list[TextLine], block: _Block, shape: Shape) -> bool:
     """Whether these lines amid the data repeat a line of the header."""
     anchor = shape.dated[0]
 
-    def labels(lines: list[Line]) -> set[str]:
+    def labels(lines: list[TextLine]) -> set[str]:
         cells = (line.cells for line in lines if not is_comment(line.cells))
         return {row[anchor].lower() for row in cells if len(row) > anchor} - {""}
 
     return bool(labels(between) & labels(block.above))
 
 
-def _has_numbers(line: Line) -> bool:
+def _has_numbers(line: TextLine) -> bool:
     return any(map(numbers.is_number, line.cells))
 
 
-def _was_metadata(block: _Block, others: list[Line]) -> bool:
+def _was_metadata(block: _Block, others: list[TextLine]) -> bool:
     """A few dated lines, with text above and text below, such as the history of a gauge's datum."""
     few = block.count <= _MOST_DATED_METADATA
     heads_more = any(":" in line.text or TIME_NAME.search(line.text) for line in others)
     return few and bool(block.above) and heads_more and not _has_numbers(others[-1])
 
 
-def _remark(source: Source, line: Line, shape: Shape) -> int:
+def _remark(source: Source, line: TextLine, shape: Shape) -> int:
     if _has_numbers(line):
         raise _not_a_date(source, line, shape)
     return line.number
 
 
-def _refuse_if_mistyped(source: Source, line: Line, shape: Shape) -> None:
+def _refuse_if_mistyped(source: Source, line: TextLine, shape: Shape) -> None:
     """A row with a mistyped date must not pass for a footer or a header."""
     anchor, cells = shape.dated[0], line.cells
     cell = cells[anchor] if len(cells) > anchor else ""
@@ -150,7 +150,7 @@ def _refuse_if_mistyped(source: Source, line: Line, shape: Shape) -> None:
         raise _not_a_date(source, line, shape)
 
 
-def _not_a_date(source: Source, line: Line, shape: Shape) -> ValueError:
+def _not_a_date(source: Source, line: TextLine, shape: Shape) -> ValueError:
     anchor = shape.dated[0]
     cell = line.cells[anchor] if len(line.cells) > anchor else " ".join(line.cells)
     return source.error(

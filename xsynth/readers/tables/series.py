@@ -15,8 +15,8 @@ from xsynth.readers.tables import grids, headings, numbers, roles
 from xsynth.readers.tables.sources import Source
 from xsynth.readers.tables.stamps import is_water_year, read_stamps, read_years
 from xsynth.readers.tables.table import Column, Table, each_distinct
-from xsynth.record.quantities import named_in
-from xsynth.record.units import has_dimension
+from xsynth.record.meaning.quantities import named_in
+from xsynth.record.meaning.units import has_dimension
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ def _groups(
         yield dict(zip(keys, labels.iloc[members[0]], strict=True)), rows[members]
 
 
-def _quantity_columns(table: Table, found: roles.Roles) -> set[int]:
+def _quantity_columns(table: Table, found: roles.ColumnRoles) -> set[int]:
     """Those whose headings say what was measured; any other heading says where."""
     named = {i: table.columns[i] for i in found.values}
     columns = {i: c for i, c in named.items() if c.heading and c.heading != c.site}

@@ -11,7 +11,7 @@ from xsynth.messages import listing
 from xsynth.readers.tables.sources import Source
 
 
-class Line(NamedTuple):
+class TextLine(NamedTuple):
     number: int
     text: str
     cells: list[str]

@@ -9,10 +9,13 @@ import xarray as xr
 
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
-from xsynth.record import calendars, era5, screening, units, variables
-from xsynth.record.calendars import DAY
-from xsynth.record.layout import Layout, Series
-from xsynth.record.timeline import Ints, Timeline
+from xsynth.record.cleaning import era5, screening
+from xsynth.record.meaning import units
+from xsynth.record.series import variables
+from xsynth.record.series.layout import Layout, Series
+from xsynth.record.time import calendars
+from xsynth.record.time.calendars import DAY
+from xsynth.record.time.timeline import Ints, Timeline
 
 DATE = r"\d{1,4}(?:-\d\d(?:-\d\d)?)?"
 _MASK = re.compile(rf"(.+?):({DATE}):({DATE})")

@@ -12,14 +12,14 @@ from scipy.ndimage import maximum_filter1d
 
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
-from xsynth.record import quantities, units
-from xsynth.record.calendars import DAY
-from xsynth.record.editing import in_chunks, with_codes
-from xsynth.record.layout import Layout, Series
-from xsynth.record.quantities import Quantity, quantity_of
-from xsynth.record.rules import N_SEASONS, Rules, first_of_each, is_named_below, season_of
-from xsynth.record.timeline import Timeline
-from xsynth.record.variables import VARIABLE_DIM, decoded
+from xsynth.record.cleaning.editing import in_chunks, with_codes
+from xsynth.record.limits.rules import N_SEASONS, Rules, first_of_each, is_named_below, season_of
+from xsynth.record.meaning import quantities, units
+from xsynth.record.meaning.quantities import Quantity, quantity_of
+from xsynth.record.series.layout import Layout, Series
+from xsynth.record.series.variables import VARIABLE_DIM, decoded
+from xsynth.record.time.calendars import DAY
+from xsynth.record.time.timeline import Timeline
 
 # The share of its steps in which a record may break a rule that names or units give. More forgives
 # a worse instrument, and takes more variables for what they are not.
@@ -45,7 +45,7 @@ class Discovery(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Steps:
+class RawRecord:
     """A record before it is aggregated."""
 
     ds: xr.Dataset
@@ -77,7 +77,7 @@ class Steps:
         return int(self.layout.labels.index(one.label))
 
 
-def _discover(steps: Steps) -> Discovery:
+def _discover(steps: RawRecord) -> Discovery:
     kinds, rules, breaches = first_of_each(steps.layout), Rules(), list[Breach]()
     stated = steps.layout.per_series("bounds", steps.options["bounds"])
     for name, one in kinds.items():
@@ -94,7 +94,7 @@ def _is_plain_water(one: Series) -> bool:
 
 
 def _add_limits(
-    rules: Rules, one: Series, steps: Steps, stated: tuple[float, float] | None
+    rules: Rules, one: Series, steps: RawRecord, stated: tuple[float, float] | None
 ) -> Iterator[Breach]:
     if stated is None and _is_plain_water(one):
         return
@@ -144,7 +144,7 @@ def _recurring(high: Floats, days: Array) -> float:
     return top if len(np.unique(days[high == top] // 30)) >= _MONTHS_AT_A_LIMIT else np.inf
 
 
-def _add_order(rules: Rules, kinds: dict[str, Series], steps: Steps) -> Iterator[Breach]:
+def _add_order(rules: Rules, kinds: dict[str, Series], steps: RawRecord) -> Iterator[Breach]:
     chains = steps.options["ordered"] or []
     stated = [pair for chain in chains if chain for pair in pairwise(chain)]
     for pair in stated:
@@ -179,7 +179,7 @@ def _add_order(rules: Rules, kinds: dict[str, Series], steps: Steps) -> Iterator
     _close(rules.order, stated)
 
 
-def _could_be_ordered(a: Series, b: Series, steps: Steps) -> bool:
+def _could_be_ordered(a: Series, b: Series, steps: RawRecord) -> bool:
     """Flows are left to `downstream=`, which knows how they add up."""
     kinds = {quantity_of(one.variable, one.attrs) for one in (a, b)} - {None}
     gauges = Quantity.FLOW in kinds or units.has_dimension(a.units, "m3 s-1")
@@ -191,13 +191,13 @@ def _could_be_ordered(a: Series, b: Series, steps: Steps) -> bool:
     )
 
 
-def _are_alike(a: Series, b: Series, steps: Steps) -> bool:
+def _are_alike(a: Series, b: Series, steps: RawRecord) -> bool:
     dims = [{dim for dim, _ in one.place} - {VARIABLE_DIM} for one in (a, b)]
     sums = [steps.summed[steps.number(one)] for one in (a, b)]
     return units.same(steps.units(a), steps.units(b)) and dims[0] == dims[1] and sums[0] == sums[1]
 
 
-def _check_pair(pair: Sequence[str], kinds: dict[str, Series], steps: Steps) -> None:
+def _check_pair(pair: Sequence[str], kinds: dict[str, Series], steps: RawRecord) -> None:
     if unknown := [name for name in pair if name not in kinds]:
         raise ValueError(
             f"ordered names {listing(map(repr, unknown))}, but the variables in use are "
@@ -215,7 +215,7 @@ def _count(lower: xr.DataArray, upper: xr.DataArray) -> Array:
     return (lower > upper + 1e-6 * abs(upper)).sum(lower.dims[1:]).to_numpy()
 
 
-def _is_no_chance(lower: xr.DataArray, upper: xr.DataArray, over: Array, steps: Steps) -> bool:
+def _is_no_chance(lower: xr.DataArray, upper: xr.DataArray, over: Array, steps: RawRecord) -> bool:
     """Frost lies below humidity on any two days, and that is no rule."""
     seconds = steps.timeline.step_seconds
     year = round(365.25 * DAY / seconds) if seconds else 12

@@ -13,7 +13,7 @@ from dask.array.core import normalize_chunks, slices_from_chunks
 
 from xsynth.kernels.runtime import Array
 from xsynth.messages import with_progress
-from xsynth.record.timeline import Bins, Timeline
+from xsynth.record.time.timeline import Bins, Timeline
 
 _TILE_VALUES = 500_000
 _AT_ONCE = 8  # tiles

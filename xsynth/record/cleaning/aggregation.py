@@ -12,10 +12,10 @@ from xsynth.kernels.records.flaws import Detail
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.statistics.directions import mean_directions
 from xsynth.messages import counted, listing
-from xsynth.record import screening
-from xsynth.record.tiles import Tile, Tiles
-from xsynth.record.timeline import Bins, Timeline
-from xsynth.record.variables import decoded
+from xsynth.record.cleaning import screening
+from xsynth.record.cleaning.tiles import Tile, Tiles
+from xsynth.record.series.variables import decoded
+from xsynth.record.time.timeline import Bins, Timeline
 
 
 class SuspectCodes(ValueError):

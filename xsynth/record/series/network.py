@@ -15,10 +15,11 @@ import xarray as xr
 from xsynth.kernels.networks.tree import Reaches, Tree
 from xsynth.kernels.runtime import Array
 from xsynth.messages import listing
-from xsynth.record import sites, units
-from xsynth.record.layout import GAIN, Layout, Series
+from xsynth.record.meaning import units
+from xsynth.record.meaning.quantities import Quantity, quantity_of
 from xsynth.record.periods import Periods
-from xsynth.record.quantities import Quantity, quantity_of
+from xsynth.record.series import sites
+from xsynth.record.series.layout import GAIN, Layout, Series
 
 COORDINATE = "downstream"
 _LINKS, _HOLDS = "xsynth_links", "xsynth_holds"

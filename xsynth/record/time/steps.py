@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.record import calendars
-from xsynth.record.calendars import DAY
-from xsynth.record.timeline import Bins, Ints, Timeline
+from xsynth.record.time import calendars
+from xsynth.record.time.calendars import DAY
+from xsynth.record.time.timeline import Bins, Ints, Timeline
 
 
 class OwnSteps(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 import xarray as xr
 
 from xsynth.messages import listing, warn
-from xsynth.record import quantities
+from xsynth.record.meaning import quantities
 
 UNNAMED = "value"  # stands in for the name of a DataArray that has none
 VARIABLE_DIM = "variable"  # where Dataset.to_dataarray puts the names of variables

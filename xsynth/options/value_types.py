@@ -1,4 +1,4 @@
-"""Kinds of option value: how each is checked, described and typed on a command line."""
+"""Types of option value: how each is checked, described and typed on a command line."""
 
 import math
 import os
@@ -18,7 +18,7 @@ from xsynth import checks
 
 
 @dataclass(frozen=True)
-class Kind:
+class ValueType:
     check: Callable[[str, Any], Any]  # (the option's name, a value) -> the value to use
     described: str
     metavar: str = "NAME"
@@ -40,7 +40,7 @@ class Implied(int):
 @dataclass(frozen=True)
 class Option:
     default: Any
-    kind: Kind
+    takes: ValueType
     help: str
     by_variable: bool = False
     flag: str | None = None  # if it is not the keyword with hyphens
@@ -49,27 +49,27 @@ class Option:
         if (value is None and self.default is None) or isinstance(value, Implied):
             return value
         if not (self.by_variable and isinstance(value, Mapping)):
-            return self.kind.check(name, value)
+            return self.takes.check(name, value)
         checked = PerVariable({k: self.check(f"{name}[{k!r}]", v) for k, v in value.items()})
         checked.default = self.default
         return checked
 
     @property
     def described(self) -> str:
-        return self.kind.described + ", or a mapping by variable" * self.by_variable
+        return self.takes.described + ", or a mapping by variable" * self.by_variable
 
 
-def whole(low: int, high: int | None = None) -> Kind:
-    return Kind(partial(checks.whole_number, low=low, high=high), "int", "N", int)
+def whole(low: int, high: int | None = None) -> ValueType:
+    return ValueType(partial(checks.whole_number, low=low, high=high), "int", "N", int)
 
 
-def number(low: float, high: float = math.inf, *, above: bool = False) -> Kind:
-    return Kind(partial(checks.number, low=low, high=high, above=above), "float", "X", float)
+def number(low: float, high: float = math.inf, *, above: bool = False) -> ValueType:
+    return ValueType(partial(checks.number, low=low, high=high, above=above), "float", "X", float)
 
 
-def choice(*allowed: Any) -> Kind:
+def choice(*allowed: Any) -> ValueType:
     *most, last = (f'"{item}"' if isinstance(item, str) else str(item) for item in allowed)
-    return Kind(
+    return ValueType(
         partial(checks.choice, allowed=allowed),
         f"{', '.join(most)} or {last}",
         "{" + "|".join(str(item).lower() for item in allowed) + "}",
@@ -78,32 +78,34 @@ def choice(*allowed: Any) -> Kind:
     )
 
 
-def several(kind: Kind) -> Kind:
+def several(takes: ValueType) -> ValueType:
     """A list, or one item by itself."""
 
     def check(name: str, value: Any) -> list[Any]:
         many = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
-        return [kind.check(name, item) for item in (value if many else [value])]
+        return [takes.check(name, item) for item in (value if many else [value])]
 
-    return Kind(check, f"list of {kind.described}", kind.metavar, kind.parse, many=True)
+    return ValueType(check, f"list of {takes.described}", takes.metavar, takes.parse, many=True)
 
 
-def ascending(kind: Kind) -> Kind:
+def ascending(takes: ValueType) -> ValueType:
     def check(name: str, value: Any) -> list[Any]:
-        if not (items := sorted(set(several(kind).check(name, value)))):
+        if not (items := sorted(set(several(takes).check(name, value)))):
             raise ValueError(f"{name} is empty; give at least one")
         return items
 
-    return replace(several(kind), check=check)
+    return replace(several(takes), check=check)
 
 
-def instance(described: str, metavar: str, *types: Any, parse: Callable[[str], Any] = str) -> Kind:
+def instance(
+    described: str, metavar: str, *types: Any, parse: Callable[[str], Any] = str
+) -> ValueType:
     def check(name: str, value: Any) -> Any:
         if isinstance(value, bool) or not isinstance(value, types):
             raise ValueError(f"{name} takes {described}, not {reprlib.repr(value)}")
         return value.item() if isinstance(value, np.generic) else value
 
-    return Kind(check, described, metavar, parse)
+    return ValueType(check, described, metavar, parse)
 
 
 def _switch(text: str) -> bool | str:
@@ -225,8 +227,8 @@ def _number_or_text(text: str) -> float | str:
 
 ESTIMATES = "unbiased", "sample"
 SWITCH = choice(True, False)
-FLAG = Kind(lambda name, value: bool(value), "bool", choices=SWITCH.choices)
-SHARES = Kind(_shares, "list of float", "X", float, many=True)
+FLAG = ValueType(lambda name, value: bool(value), "bool", choices=SWITCH.choices)
+SHARES = ValueType(_shares, "list of float", "X", float, many=True)
 TEXT = instance("str", "TEXT", str)
 NAME = instance("str", "NAME", str, int, tuple)
 POSITION_OR_NAME = instance("str or int", "NAME", str, int, np.integer)
@@ -234,20 +236,20 @@ CODES = several(instance("float", "[NAME=]CODE", Real))
 CODES_OR_WORDS = several(instance("float or str", "[NAME=]CODE", Real, str))
 RECORD = replace(instance("a Dataset or DataArray", "FILE", xr.Dataset, xr.DataArray), many=True)
 YEARS = instance("a DataArray", "FILE", xr.Dataset, xr.DataArray)
-PERSISTENCE = Kind(
+PERSISTENCE = ValueType(
     _persistence,
     '"unbiased", "sample", float or DataArray',
     "{unbiased|sample|HURST|FILE}",
     _number_or_text,
 )
-BOUNDS = Kind(_bounds, "(float, float)", "LOW:HIGH", _two_ends)
-CHAINS = Kind(_chains, "list of tuples of str, or False", "LOW,...,HIGH", _chain, many=True)
-PREFERENCES = Kind(_preferences, "a mapping", "HEADING=ENTRY", _preference, many=True)
-SEED = Kind(_seed, "int", "N", int)
-LEADERS = Kind(_leaders, 'int, "auto" or "all"', "N", _whole_or_text)
-CHUNKS = Kind(_chunks, 'int or "auto"', "N", _whole_or_text)
-FLOAT_TYPE = Kind(_float_type, '"float64" or "float32"', "{float64|float32}")
-DATE = Kind(_date, "int or str", "DATE")
+BOUNDS = ValueType(_bounds, "(float, float)", "LOW:HIGH", _two_ends)
+CHAINS = ValueType(_chains, "list of tuples of str, or False", "LOW,...,HIGH", _chain, many=True)
+PREFERENCES = ValueType(_preferences, "a mapping", "HEADING=ENTRY", _preference, many=True)
+SEED = ValueType(_seed, "int", "N", int)
+LEADERS = ValueType(_leaders, 'int, "auto" or "all"', "N", _whole_or_text)
+CHUNKS = ValueType(_chunks, 'int or "auto"', "N", _whole_or_text)
+FLOAT_TYPE = ValueType(_float_type, '"float64" or "float32"', "{float64|float32}")
+DATE = ValueType(_date, "int or str", "DATE")
 STRETCHES = several(instance("str", "SERIES:FROM:TO", str))
 LINKS = instance(
     "a mapping, DataArray, table or path",

@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 
 from xsynth import checks
 from xsynth.messages import listing
-from xsynth.options.kinds import PerVariable
-from xsynth.record import quantities, sites
-from xsynth.record.variables import VARIABLE_DIM
+from xsynth.options.value_types import PerVariable
+from xsynth.record.meaning import quantities
+from xsynth.record.series import sites
+from xsynth.record.series.variables import VARIABLE_DIM
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 

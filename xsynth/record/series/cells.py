@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.record.layout import Layout
-from xsynth.record.variables import VARIABLE_DIM
+from xsynth.record.series.layout import Layout
+from xsynth.record.series.variables import VARIABLE_DIM
 
 _FEW_CELLS, _FEW_SITES = 40, 1_000  # of one variable, which are still listed
 _EASTWARD = re.compile(r"(?i)r?lon\w*|x|east\w*|west_east|col\w*|i")

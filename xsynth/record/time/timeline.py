@@ -11,8 +11,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xsynth.messages import listing
-from xsynth.record import calendars
-from xsynth.record.calendars import DAY
+from xsynth.record.time import calendars
+from xsynth.record.time.calendars import DAY
 
 Ints = NDArray[np.int64]
 _MAX_SPAN_YEARS = 200_000

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from xsynth.messages import warn
-from xsynth.record import units
-from xsynth.record.timeline import Timeline
+from xsynth.record.meaning import units
+from xsynth.record.time.timeline import Timeline
 
 _ACCUMULATED = "tp cp lsp sf e pev ro sro ssro smlt ssrd strd ssr str"
 _AS_DOWNLOADED = "m", "J m-2"

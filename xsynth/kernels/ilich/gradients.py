@@ -1,7 +1,7 @@
 """The gradient of each kind of squared error, with respect to the scores of a group of series.
 
-`scores` and `pulls` are (kind, series, period, year) in single precision. The weights below trade
-one kind of error against the others. NumPy does only the large products: each of its calls hands
+`scores` and `gradients` are (kind, series, period, year) in single precision. The weights below
+trade one kind of error against the others. NumPy does only the large products: each call hands
 Python's lock to another thread, which costs more than a small one saves.
 """
 
@@ -75,7 +75,7 @@ class LowFlows(NamedTuple):
 
 
 class Years(NamedTuple):
-    """Transitions across New Year, and the autocorrelation and swings of annual totals."""
+    """Transitions across New Year, and the autocorrelation and skew of annual totals."""
 
     terms: Array  # as in Targets, with the series numbered within the group
     transitions: Floats
@@ -130,7 +130,7 @@ def _lagged_dot(before: Array, after: Array, lag: int) -> float:
 
 
 @inlined()
-def _pull_both(
+def _add_lagged_gradient(
     on_before: Array, on_after: Array, error: float, before: Array, after: Array, lag: int
 ) -> None:
     """The gradient of `_lagged_dot`, times its error."""
@@ -148,16 +148,17 @@ def _emphasised(error: np.float32) -> np.float32:
     return error * (np.float32(1) + np.float32(1 / _LARGE_ERROR**2) * error * error)
 
 
-def set_column_pulls(
-    goal: Columns, scores: Array, errors: Array, rows: Array, pulls: Array
+def set_column_gradients(
+    goal: Columns, scores: Array, errors: Array, rows: Array, gradients: Array
 ) -> float:
-    """`scores` and `pulls` are (kind, column, year), for values and ranks. Returns the RMS error.
+    """`scores` and `gradients` are (kind, column, year), for values and ranks.
 
     `errors` is room for a (kind, column, column) array, and `rows` for a (series, column) one.
+    Returns the root mean square error.
     """
     _products(scores, errors)
     squares = _weigh_errors(errors, goal, np.float32(1 / scores.shape[-1]), rows)
-    np.matmul(errors, scores, out=pulls)
+    np.matmul(errors, scores, out=gradients)
     return math.sqrt(squares) / errors.shape[1]
 
 
@@ -207,8 +208,8 @@ def _set_annual_errors(products: Array, goal: Columns, per_year: np.float32, row
                 row[first + p] = goal.annual_weights[s, other] * error * goal.shares[other, p]
 
 
-def set_low_flow_pulls(goal: LowFlows, low: Array, in_time: Array, in_space: Array) -> None:
-    """`low` and the two parts of its pull are (series, period, year)."""
+def set_low_flow_gradients(goal: LowFlows, low: Array, in_time: Array, in_space: Array) -> None:
+    """`low` and the two parts of its gradient are (series, period, year)."""
     errors = np.empty_like(goal.in_time), np.empty_like(goal.in_space)
     _set_low_flow_errors(goal, low, *errors)
     np.matmul(errors[0], low, out=in_time)
@@ -233,17 +234,17 @@ def _set_low_flow_errors(goal: LowFlows, low: Array, in_time: Array, in_space: A
 
 
 @compiled
-def add_yearly_pulls(
-    years: Years, extremes: Extremes, scores: Array, rows: Array, pulls: Array
+def add_yearly_gradients(
+    years: Years, extremes: Extremes, scores: Array, rows: Array, gradients: Array
 ) -> None:
     """`rows` is room for four runs of years."""
-    _add_extreme_pulls(extremes, scores[VALUE], rows, pulls[RANK])
-    _add_transition_pulls(years, scores, pulls)
-    _add_persistence_pulls(years, scores, rows, pulls)
+    _add_extreme_gradients(extremes, scores[VALUE], rows, gradients[RANK])
+    _add_transition_gradients(years, scores, gradients)
+    _add_persistence_gradients(years, scores, rows, gradients)
 
 
 @inlined()
-def _add_transition_pulls(goal: Years, scores: Array, pulls: Array) -> None:
+def _add_transition_gradients(goal: Years, scores: Array, gradients: Array) -> None:
     n_pairs = scores.shape[-1] - 1
     for t in range(len(goal.terms)):
         term = goal.terms[t]
@@ -251,18 +252,20 @@ def _add_transition_pulls(goal: Years, scores: Array, pulls: Array) -> None:
         before, after = scores[kind, s, p], scores[kind, other, q]
         error = _lagged_dot(before, after, 1) / n_pairs - goal.transitions[t]
         error *= goal.weights[t] * min(1 + error * error / _LARGE_ERROR**2, _MAX_EMPHASIS)
-        _pull_both(pulls[kind, s, p], pulls[kind, other, q], error, before, after, 1)
+        _add_lagged_gradient(
+            gradients[kind, s, p], gradients[kind, other, q], error, before, after, 1
+        )
 
 
 @inlined()
-def _add_persistence_pulls(goal: Years, scores: Array, rows: Array, pulls: Array) -> None:
+def _add_persistence_gradients(goal: Years, scores: Array, rows: Array, gradients: Array) -> None:
     _, n_series, n_periods, n_years = scores.shape
-    totals, pull = rows[0], rows[1]
+    totals, gradient = rows[0], rows[1]
     for kind in range(LOW):
         weight = _PERSISTENCE_WEIGHTS[kind] * n_series * n_periods
         for s in range(n_series):
             for y in range(n_years):
-                totals[y] = pull[y] = 0
+                totals[y] = gradient[y] = 0
             for p in range(n_periods):
                 _add_multiple(totals, goal.shares[kind, s, p], scores[kind, s, p])
             squares = dot(totals, totals)
@@ -270,20 +273,20 @@ def _add_persistence_pulls(goal: Years, scores: Array, rows: Array, pulls: Array
                 error = _lagged_dot(totals, totals, lag) / squares
                 error -= goal.autocorrelation[kind, s, lag - 1]
                 if math.isfinite(error):
-                    _pull_both(pull, pull, error, totals, totals, lag)
+                    _add_lagged_gradient(gradient, gradient, error, totals, totals, lag)
             for row in range(len(SWING_YEARS)):
                 if kind == VALUE and math.isfinite(goal.swing_skew[s, row]):
-                    _add_skew_pull(rows, SWING_YEARS[row], goal.swing_skew[s, row])
+                    _add_skew_gradient(rows, SWING_YEARS[row], goal.swing_skew[s, row])
             for p in range(n_periods):
                 share = np.float32(weight * goal.shares[kind, s, p])
-                _add_multiple(pulls[kind, s, p], share, pull)
+                _add_multiple(gradients[kind, s, p], share, gradient)
 
 
 @inlined()
-def _add_skew_pull(rows: Array, span: int, target: float) -> None:
+def _add_skew_gradient(rows: Array, span: int, target: float) -> None:
     """For the skew of sums over `span` years. The totals have a mean of zero."""
     n = rows.shape[1] - span + 1
-    totals, pull, sums, slopes = rows[0], rows[1], rows[2, :n], rows[3, :n]
+    totals, gradient, sums, slopes = rows[0], rows[1], rows[2, :n], rows[3, :n]
     for y in range(n):
         sums[y] = 0
     for offset in range(span):
@@ -295,16 +298,14 @@ def _add_skew_pull(rows: Array, span: int, target: float) -> None:
     skew = dot(slopes, sums) / n
     _add_multiple(slopes, np.float32(-skew), sums)
     for offset in range(span):
-        _add_multiple(pull[offset:], np.float32(_SKEW_WEIGHT * (skew - target) / span), slopes)
+        _add_multiple(gradient[offset:], np.float32(_SKEW_WEIGHT * (skew - target) / span), slopes)
 
 
 @inlined(fastmath={"reassoc", "arcp"})
-def _add_extreme_pulls(goal: Extremes, values: Array, rows: Array, pulls: Array) -> None:
-    """`values` are the value scores, and `pulls` those on the ranks, since values hardly move at
-    their low end.
-    """
+def _add_extreme_gradients(goal: Extremes, values: Array, rows: Array, gradients: Array) -> None:
+    """The gradients act on the ranks, since the scores of `values` hardly move at their low end."""
     n_series, n_periods, n_years = values.shape
-    extreme, pull = rows[0], rows[1]
+    extreme, gradient = rows[0], rows[1]
     for s in range(n_series):
         for end in range(2):
             if not goal.targets[s, end] > 0:
@@ -324,8 +325,10 @@ def _add_extreme_pulls(goal: Extremes, values: Array, rows: Array, pulls: Array)
             error = min(max(error, -_MAX_EXTREME_ERROR), _MAX_EXTREME_ERROR)
             error *= _EXTREME_WEIGHTS[end] * n_periods
             for y in range(n_years):
-                pull[y] = error * min(abs(extreme[y]) / level, _MAX_EMPHASIS)
+                gradient[y] = error * min(abs(extreme[y]) / level, _MAX_EMPHASIS)
             for p in range(n_periods):
                 mean, spread, row = sign * goal.means[s, p], sign * goal.spreads[s, p], values[s, p]
                 for y in range(n_years):
-                    pulls[s, p, y] += pull[y] * np.float32(mean + spread * row[y] <= extreme[y])
+                    gradients[s, p, y] += gradient[y] * np.float32(
+                        mean + spread * row[y] <= extreme[y]
+                    )

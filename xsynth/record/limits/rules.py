@@ -9,9 +9,10 @@ import numpy as np
 
 from xsynth.kernels.adjustments.confining import Confined, Tie
 from xsynth.kernels.runtime import Array
-from xsynth.record import calendars, quantities, units
-from xsynth.record.layout import Layout, Series
-from xsynth.record.variables import VARIABLE_DIM
+from xsynth.record.meaning import quantities, units
+from xsynth.record.series.layout import Layout, Series
+from xsynth.record.series.variables import VARIABLE_DIM
+from xsynth.record.time import calendars
 
 N_SEASONS = 52
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from enum import Enum
 from typing import Any
 
-from xsynth.record import cell_methods, units
+from xsynth.record.meaning import cell_methods, units
 
 
 class Quantity(Enum):

@@ -1,4 +1,4 @@
-"""The interface of a stage: a source of realizations in, and another out."""
+"""The interface of a stage: a sampler of realizations in, and another out."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -33,7 +33,7 @@ class Draw(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Source:
+class Sampler:
     """Until the stages that end it, values are measured from their origin and include any gains."""
 
     draw: Callable[[Draw], da.Array]  # lazy (realization, step, series) values
@@ -73,7 +73,7 @@ def to_learn_from(sample: da.Array, n_periods: int, fewest_years: int = 100) -> 
 class Request(NamedTuple):
     asked: Mapping[str, Any]  # the options of `Generating`
     state: State
-    method: Source  # as it was before any stage
+    method: Sampler  # as it was before any stage
 
 
-Stage = Callable[[Source, Request], Source]
+Stage = Callable[[Sampler, Request], Sampler]

@@ -1,0 +1,1 @@
+"""From the steps of a record to clean values for each period."""

@@ -1,0 +1,1 @@
+"""What cannot happen: floors, ceilings, order and sums."""

@@ -1,0 +1,1 @@
+"""What a variable is: its kind, its units, and the evidence for them."""

@@ -1,0 +1,1 @@
+"""Which series a dataset holds, and where each one lies."""

@@ -1,0 +1,1 @@
+"""Calendars, the dates that come in, and the time axis that they make."""
