@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
 
 from xsynth.models import methods
+from xsynth.record.meaning import evidence
 
 METHODS = tuple(methods.METHODS)
 # Ilich's orderings take time, and most of its promises do not depend on them.
@@ -73,6 +74,23 @@ def cube(data, n_periods=12):
     arrays = data.compute().data_vars.values() if isinstance(data, xr.Dataset) else [data]
     values = np.concatenate([a.to_numpy() for a in arrays], axis=-1)
     return values.reshape(-1, n_periods, values.shape[-1])
+
+
+def natural_aggregation(name, attrs, time_dim):
+    return "sum" if evidence.decide(name, attrs).is_summed(attrs, time_dim) else "mean"
+
+
+def without_provenance(ensemble):
+    """As another tool would have made it. A kind that was stated stays."""
+    plain = ensemble.copy()
+    held = (
+        plain.variables.values() if isinstance(plain, xr.Dataset) else [plain.realization.variable]
+    )
+    for part in (plain, *held):
+        part.attrs = {
+            k: v for k, v in part.attrs.items() if k == "xsynth_kind" or "xsynth" not in k
+        }
+    return plain
 
 
 def observed(obs, **options):

@@ -32,6 +32,30 @@ class SynthAccessor(Generic[Data]):
         self._obj: Data = obj
 
     @keywords()
+    def describe(self, **options: Unpack[declared.Describing]) -> pd.DataFrame:
+        """What xsynth takes each variable of this record or ensemble for, and why.
+
+        Parameters
+        ----------
+        {keywords}
+
+        Returns
+        -------
+        DataFrame
+            A row for each variable: its ``kind``, the ``evidence`` for that, its ``units``, its
+            ``aggregation`` over time, its ``limits``, and the ``order`` that it keeps with others.
+
+        Examples
+        --------
+        >>> import xsynth
+        >>> xsynth.example("weather").synth.describe().loc["tasmax", "kind"]
+        'temperature'
+        """
+        from xsynth.operations import describing
+
+        return describing.describe(self._obj, options)
+
+    @keywords()
     def kirsch(self, **options: Unpack[declared.RunningKirsch]) -> Data:
         """Fit `xsynth.Kirsch` to this record and generate an ensemble.
 
@@ -129,8 +153,9 @@ class SynthAccessor(Generic[Data]):
         """
         from xsynth.operations import disaggregation
 
-        return disaggregation.disaggregate(self._obj, obs, options)
+        return disaggregation.to_days(self._obj, obs, options)
 
+    @keywords()
     def rescale(
         self,
         *,
@@ -138,6 +163,7 @@ class SynthAccessor(Generic[Data]):
         std: Factor | None = None,
         shift: Factor | None = None,
         extremes: Factor | None = None,
+        **options: Unpack[declared.Naming],
     ) -> Data:
         """Multiply each period's mean and standard deviation by change factors, or shift it.
 
@@ -148,7 +174,7 @@ class SynthAccessor(Generic[Data]):
         mean : float, DataArray, or a mapping of those by variable
             A DataArray may run along ``month`` (1-12), the ensemble's sites, ``realization``, and
             ``year`` or ``time``. Any other dimension of it becomes a dimension of the result.
-            Unless a mapping names them, variables that are not water are left alone.
+            Unless a mapping names other variables, it is for flows, precipitation and stores.
         std : likewise, optional
             By default the same as `mean`, so that every value is simply multiplied. Pass 1 to
             keep the spread while the mean changes.
@@ -158,6 +184,7 @@ class SynthAccessor(Generic[Data]):
         extremes : likewise, optional
             For a daily ensemble: the factor on the 99.9th percentile of precipitation, whose mean
             still changes by `mean`.
+        {keywords}
 
         Examples
         --------
@@ -168,7 +195,9 @@ class SynthAccessor(Generic[Data]):
         """
         from xsynth.operations import rescaling
 
-        return rescaling.rescale(self._obj, mean=mean, std=std, shift=shift, extremes=extremes)
+        return rescaling.rescale(
+            self._obj, mean=mean, std=std, shift=shift, extremes=extremes, kind=options["kind"]
+        )
 
     @keywords()
     def gains(self, **options: Unpack[declared.Linking]) -> Data:
@@ -274,7 +303,7 @@ class SynthAccessor(Generic[Data]):
 
         return supply.reliability(self._obj, capacity, demand, options)
 
-    @keywords(as_made=declared.Selecting)
+    @keywords(as_made=declared.Reviewing)
     def droughts(self, obs: Labelled, **options: Unpack[declared.RankingDroughts]) -> pd.DataFrame:
         """The record's worst droughts, each with its return period in this ensemble.
 

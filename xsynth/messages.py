@@ -2,8 +2,10 @@
 
 import importlib
 import inspect
+import sys
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from contextvars import ContextVar
 from pathlib import Path
 from types import ModuleType
@@ -28,6 +30,10 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):  # Only a worker has a log in which the warning would be lost.
+            distributed.get_worker()
+            distributed.warn(message, category)
 
 
 def with_progress(items: Sequence[T], what: str) -> Iterable[T]:

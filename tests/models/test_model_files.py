@@ -66,7 +66,7 @@ def test_files_of_every_format_open_whole(method, version, tmp_path):
 
 
 def test_format_1_generates_as_it_was_fitted_and_says_so():
-    with pytest.warns(UserWarning, match="fit again to get the mended method"):
+    with pytest.warns(UserWarning, match="fit the record again"):
         model = xsynth.open_model(SAVED / "ilich-format-1.nc")
     totals = cube(model.generate(n_years=1000, seed=1)).sum(axis=1)
     totals -= totals.mean(axis=0)

@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xsynth
-from tests.helpers import generate, nothing_computed
+from tests.helpers import generate, nothing_computed, without_provenance
 from xsynth.cli import main
 
 SEASONS = xr.DataArray(np.linspace(0.7, 1.25, 12), {"month": range(1, 13)})
@@ -76,7 +76,7 @@ def test_refusals(station, basin, days):
 @pytest.mark.parametrize("carried", [True, False])
 @pytest.mark.parametrize(("mean", "extremes"), [(0.9, 1.25), (1.1, 0.9), (SEASONS, 1.2)])
 def test_storms_change_apart_from_the_mean(days, carried, mean, extremes):
-    days = days if carried else days.assign_coords(realization=range(30))
+    days = days if carried else without_provenance(days)
     with nothing_computed():
         changed = days.synth.rescale(mean={"pr": mean, "prsn": mean}, extremes=extremes)
     changed = changed.compute()

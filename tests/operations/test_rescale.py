@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.helpers import cube, from_cube, generate, nothing_computed
+from tests.helpers import cube, from_cube, generate, nothing_computed, without_provenance
 
 pytestmark = pytest.mark.filterwarnings("ignore:the std factor is out of reach")
 
@@ -15,7 +15,7 @@ def ens(months):
 
 def foreign(ens):
     """As another tool would have made it, with nothing said of its population."""
-    return ens.assign_coords(realization=ens.realization.to_numpy())
+    return without_provenance(ens)
 
 
 def ratios(changed, ens):
@@ -26,7 +26,7 @@ def ratios(changed, ens):
 def test_a_mean_alone_multiplies(ens):
     changed = ens.synth.rescale(mean={"flow": 0.8})
     xr.testing.assert_equal(changed, ens.assign(flow=0.8 * ens.flow))
-    assert changed.flow.attrs == ens.flow.attrs
+    assert without_provenance(changed).flow.attrs == without_provenance(ens).flow.attrs
     assert "rescaled with mean={flow: 0.8}" in changed.history
 
 
@@ -96,7 +96,7 @@ def test_an_overwritten_store_and_changed_values_get_their_own_maps(ens, tmp_pat
 def test_signed_and_constant_series():
     values = np.random.default_rng(0).normal(1, 2, (40, 12, 2))
     values[..., 1] = 3
-    ens = from_cube(values).synth.kirsch(n_years=5000, seed=1)
+    ens = from_cube(values).synth.kirsch(n_years=5000, seed=1, kind="flow")
     after, before = cube(foreign(ens).synth.rescale(mean=1.5, std=0.5)), cube(ens)
     assert_allclose(after, 1.5 * before.mean(0) + 0.5 * (before - before.mean(0)), atol=0.005)
 
@@ -179,7 +179,7 @@ def test_the_remedy_for_a_joined_ensemble_keeps_its_mean(months):
     size = {"n_realizations": 150, "n_years": 100, "seed": 1}
     flow = months.flow[:, :1]
     parts = [flow.synth.kirsch(**size), flow.synth.kirsch(**size, drought_weight=5)]
-    joined = foreign(xr.concat(parts, "realization")).compute()
+    joined = xr.concat(parts, "realization").assign_coords(realization=range(300)).compute()
     assert_allclose(ratios(joined.synth.rescale(std=1.5), joined)[0], 1, atol=0.02)
 
 

@@ -73,7 +73,7 @@ def test_the_interval_holds_the_true_return_period():
     assert 0.85 < ((low < truth.to_numpy()) & (truth.to_numpy() < high)).mean() < 0.99
 
 
-@pytest.mark.filterwarnings("ignore:flow is 50 times larger")
+@pytest.mark.filterwarnings("ignore:flow is .. times larger")
 def test_a_short_ensemble_says_so(record, ensemble):
     wet = ensemble.synth.rescale(mean=50)
     with pytest.warns(UserWarning, match="too short to tell the return period of 10 droughts"):

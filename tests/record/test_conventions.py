@@ -7,10 +7,9 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xsynth
-from tests.helpers import generate, observed
+from tests.helpers import generate, natural_aggregation, observed
 from xsynth.record.cleaning.editing import as_record
 from xsynth.record.meaning import units
-from xsynth.record.meaning.quantities import natural_aggregation
 
 
 def series(mean, freq, name, start="2001", **attrs):

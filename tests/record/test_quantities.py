@@ -3,9 +3,8 @@
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.helpers import cube, observed
+from tests.helpers import cube, natural_aggregation, observed
 from xsynth.record.meaning import units
-from xsynth.record.meaning.quantities import natural_aggregation
 
 AMOUNTS = [
     "mm", "inches", "centimeters", "0.1 mm", "kg m-2", "L m-2", "m^3", "cubic metres", "1e6 m3",
@@ -70,7 +69,7 @@ def test_units_are_compared_by_meaning(basin):
     [
         ("area: mean where land time: point", "area: mean where land time: mean"),
         ("area: time: mean (interval: 1 hour)", "area: mean (interval: 1 hour) time: mean"),
-        ("time: minimum", "time: minimum time: mean"),
+        ("time: minimum", "time: mean (comment: of each day's minimum)"),
         ("time: maximum within days", "time: maximum within days time: mean over days"),
         ("time: maximum within days time: mean over days",) * 2,
     ],

@@ -168,7 +168,7 @@ def _shape(option: Option) -> dict[str, Any]:
     if takes.choices == (True, False):
         return {"action": argparse.BooleanOptionalAction}
     return {
-        "type": takes.parse,
+        "type": option.parse if option.can_be_off else takes.parse,
         "metavar": takes.metavar,
         "nargs": "+" if takes.many else None,
         "choices": takes.choices or None,
@@ -177,7 +177,7 @@ def _shape(option: Option) -> dict[str, Any]:
 
 def _by_variable(option: Option) -> type[argparse.Action]:
     """A flag that takes VALUE, or NAME=VALUE for each of several variables."""
-    parse = option.takes.parse
+    parse = option.parse
 
     class ByVariable(argparse.Action):
         def __call__(self, parser: Any, namespace: Any, texts: Any, flag: Any = None) -> None:

@@ -106,6 +106,7 @@ def inspect(args: Namespace) -> None:
         return
     found = inspect_record(obs, options)
     print(f"Read {found.summary}\n\n{found.table.to_string(index=False)}\n")
+    print(f"{found.kinds.reset_index().to_string(index=False)}\n")
     for note in [*found.notes, *notes]:
         print(note[0].upper() + note[1:])
     print("\nThe record may not be fit to use:" if found.findings else "\nNo flaw was found")

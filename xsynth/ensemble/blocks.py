@@ -20,7 +20,7 @@ CHUNK_VALUES = 2_000_000  # 16 MB
 # A realization of over twice this is cut in time. Smaller parts repeat more work at their edges.
 PART_VALUES = 8_000_000
 
-MARK = "xsynth"  # the annotation of our own tasks
+MARK = "xsynth"  # The annotation of our own tasks.
 
 
 class Place(NamedTuple):
@@ -121,7 +121,10 @@ def places(values: da.Array) -> list[list[Place]]:
 def map_places(
     function: Callable[..., NDArray[np.float64]], values: da.Array, *others: Any, **options: Any
 ) -> da.Array:
-    """`function(block, place, *others)` for each chunk of (..., realization, time, series)."""
+    """`function(block, place, *others)` for each chunk of (..., realization, time, series).
+
+    If the chunks have leading dimensions, the function may also take their positions as `cases`.
+    """
     edges = shared([np.cumsum((0, *sizes)) for sizes in values.chunks[-3:-1]], "edges")
     options.setdefault("chunks", values.chunks)
     meta = np.empty((0,) * len(options["chunks"]))
@@ -132,7 +135,8 @@ def _placed(
     block: Any, function: Any, edges: Any, *others: Any, block_id: tuple[int, ...] = ()
 ) -> NDArray[np.float64]:
     i, j = block_id[-3:-1]
-    return function(block, Place(int(edges[0][i]), slice(*edges[1][j : j + 2].tolist())), *others)
+    place = Place(int(edges[0][i]), slice(*edges[1][j : j + 2].tolist()))
+    return function(block, place, *others, **{"cases": block_id[:-3]} if block_id[:-3] else {})
 
 
 def fold(

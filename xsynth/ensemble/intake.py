@@ -1,7 +1,8 @@
 """Take an ensemble in, ours or another tool's, and go through it a few realizations at a time."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import dask.array as da
@@ -10,26 +11,33 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xsynth.ensemble import blocks
-from xsynth.ensemble.provenance import stated_options, travelling_attrs
+from xsynth.ensemble.provenance import Provenance
+from xsynth.ensemble.scenarios import scenario_dims
 from xsynth.messages import listing
-from xsynth.record.periods import summed_series
 from xsynth.record.series.layout import Layout, with_text_labels
+from xsynth.record.series.meanings import with_meanings
+from xsynth.record.series.summing import summed_series
 from xsynth.record.series.variables import as_dataset, select
 from xsynth.record.time import calendars
-from xsynth.record.time.steps import OwnSteps, likely_start_month
+from xsynth.record.time.axis import TimeAxis
 from xsynth.record.time.timeline import Bins, Timeline
+
+Watch = Callable[[NDArray[np.float64]], None]
 
 
 @dataclass(frozen=True)
 class Ensemble:
     """`ds` has the dimensions 'realization' and 'time', and `names` are the variables on both."""
 
+    given: xr.Dataset | xr.DataArray  # as the user has it
     ds: xr.Dataset
     names: list[Hashable]
     timeline: Timeline
+    _layouts: dict[tuple[Hashable, ...], Layout] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, obj: xr.Dataset | xr.DataArray) -> "Ensemble":
+    def of(cls, obj: xr.Dataset | xr.DataArray, kind: Any = None) -> "Ensemble":
+        """`kind` is the option of that name."""
         ds = with_text_labels(as_dataset(obj, "the ensemble"))
         check_realizations(ds)
         if "realization" not in ds.dims:
@@ -47,59 +55,63 @@ class Ensemble:
         ]
         if not names or not ds.sizes["realization"]:
             raise ValueError("the ensemble has no numeric values along 'realization' and 'time'")
-        return cls(ds, names, timeline)
+        return cls(obj, with_meanings(ds, names, kind), names, timeline)
 
     def only(self, variables: Sequence[Hashable] | None) -> "Ensemble":
-        if variables is None:
+        if variables is None or list(variables) == self.names:
             return self
-        ds, names = select(self.ds, "time", variables)
-        return replace(self, ds=ds, names=names)
+        return Ensemble(self.given, *select(self.ds, "time", variables), self.timeline)
+
+    def layout(self, without: Sequence[Hashable] = ()) -> Layout:
+        if (key := tuple(without)) not in self._layouts:
+            self._layouts[key] = Layout.of(self.ds, self.names, ["realization", "time", *without])
+        return self._layouts[key]
+
+    @cached_property
+    def provenance(self) -> Provenance:
+        return Provenance.read(self.given, self.layout())
+
+    @cached_property
+    def scenarios(self) -> list[Hashable]:
+        return scenario_dims(self.ds, self.layout(), self.provenance)
 
     def summed(self, layout: Layout, aggregate: object = "auto") -> NDArray[np.bool_]:
         return summed_series(layout, aggregate, self.timeline)
 
-    def own_steps(self) -> OwnSteps:
-        self._check_order()
-        steps = OwnSteps.of(self.timeline, self.start_month())
-        if not steps.is_unbroken:
-            raise ValueError("the ensemble's steps do not follow one another; check its dates")
-        return steps
-
-    def step_edges(self) -> NDArray[np.int64]:
-        """The day on which each step begins, then the day after the last."""
-        self._check_whole_days()
-        return self.own_steps().edges // calendars.DAY
-
-    def layout(self, without: Sequence[Hashable] = ()) -> Layout:
-        return Layout.of(self.ds, self.names, ["realization", "time", *without])
-
+    @cached_property
     def start_month(self) -> int:
         """The month in which years begin: as the ensemble says, or else where it starts."""
-        stated = stated_options(self.attrs).get("year_start_month")
-        return int(stated) if stated else likely_start_month(self.timeline)
+        stated = self.provenance.option("year_start_month")
+        return int(stated) if stated else self.timeline.likely_start_month()
+
+    @cached_property
+    def axis(self) -> TimeAxis:
+        """Its steps, which must be in order with none absent."""
+        self._check_order()
+        own = self.timeline.own_steps(self.start_month)
+        if not np.array_equal(own.index, np.arange(len(own.axis))):
+            raise ValueError("the ensemble's steps do not follow one another; check its dates")
+        return own.axis
 
     @property
-    def attrs(self) -> dict[Hashable, object]:
-        """A DataArray holds on its variable what a Dataset holds at the top, and a variable that is
-        taken from a Dataset has only what travels on its realizations.
-        """
-        travelling = travelling_attrs(self.ds["realization"].attrs)
-        return {**travelling, **self.ds[self.names[0]].attrs, **self.ds.attrs}
+    def is_lazy(self) -> bool:
+        return any(self.ds.variables[name].chunks for name in self.names)
 
     @property
     def dtype(self) -> np.dtype:
         """The floating-point type that holds every variable."""
         return np.result_type(np.float32, *(self.ds[name].dtype for name in self.names))
 
+    @property
+    def coarse_step(self) -> str:
+        """Its own months or weeks or, if it is finer, those in which it was made."""
+        step = self.timeline.step
+        return step if step in calendars.PERIODS else self.provenance.option("freq") or "monthly"
+
     def bins(self, freq: str) -> Bins:
         """The ensemble's steps sorted into periods. They must be in order, with none absent."""
-        self._check_whole_days()
         self._check_order()
-        return self.timeline.bins(freq, self.start_month())
-
-    def _check_whole_days(self) -> None:
-        if self.timeline.step == "sub-daily":
-            raise ValueError("the ensemble has sub-daily steps; resample it to days first")
+        return self.timeline.bins(freq, self.start_month)
 
     def _check_order(self) -> None:
         steps, timeline = np.diff(self.timeline.stamps), self.timeline
@@ -113,12 +125,16 @@ class Ensemble:
             )
 
     def stack(
-        self, layout: Layout, leading: Sequence[Hashable] = (), expansion: int = 1
+        self,
+        layout: Layout,
+        leading: Sequence[Hashable] = (),
+        expansion: int = 1,
+        watch: Watch | None = None,
     ) -> da.Array:
         """The lazy (*leading, realization, time, series) values of the series in `layout`.
 
         Chunks are small enough to grow `expansion` times in the task that takes them. A large
-        realization is cut between years.
+        realization is cut between years. `watch` is shown the first chunk when that is computed.
         """
         dims = (*leading, "realization", "time")
         most = blocks.auto_chunk(self.ds.sizes["time"] * len(layout.series) * expansion)
@@ -136,6 +152,7 @@ class Ensemble:
             _join,
             *parts,
             kept=kept,
+            watch=watch,
             unmatched=[] if kept.all() else list(np.array(self.layout(leading).labels)[~kept]),
             chunks=(*parts[0].chunks[:-1], (int(kept.sum()),)),
             meta=np.empty((0,) * parts[0].ndim),
@@ -146,7 +163,7 @@ class Ensemble:
         if n_steps * values_per_step <= 2 * blocks.PART_VALUES:
             return (n_steps,)
         freq = "weekly" if self.timeline.step == "weekly" else "monthly"
-        years = self.timeline.bins(freq, self.start_month()).index // calendars.PERIODS[freq]
+        years = self.timeline.bins(freq, self.start_month).index // calendars.PERIODS[freq]
         edges = np.flatnonzero(np.diff(years, prepend=-1, append=-1))
         own = self.ds.variables[self.names[0]].chunksizes.get("time", (n_steps,))
         if (
@@ -182,7 +199,11 @@ def _in_chunks(variable: xr.Variable, most: int, steps: tuple[int, ...]) -> xr.V
 
 
 def _join(
-    *parts: NDArray[np.floating], kept: NDArray[np.bool_], unmatched: list[str]
+    *parts: NDArray[np.floating],
+    kept: NDArray[np.bool_],
+    watch: Watch | None,
+    unmatched: list[str],
+    block_id: tuple[int, ...] = (),
 ) -> NDArray[np.float64]:
     joined = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
     for label, s in zip(unmatched, np.flatnonzero(~kept), strict=True):
@@ -190,4 +211,7 @@ def _join(
             raise ValueError(
                 f"{label} has values in the ensemble but none in the record; drop it from both"
             )
-    return np.ascontiguousarray(joined if kept.all() else joined[..., kept], np.float64)
+    values = np.ascontiguousarray(joined if kept.all() else joined[..., kept], np.float64)
+    if watch and not any(block_id):
+        watch(values)
+    return values

@@ -11,13 +11,15 @@ from numpy.typing import NDArray
 from xsynth.ensemble import blocks
 from xsynth.record.series.layout import Layout
 from xsynth.record.time import calendars
+from xsynth.record.time.axis import TimeAxis
 
 
-def time_axis(calendar: str, edges: NDArray[np.int64]) -> dict[str, xr.Variable]:
-    """`time` stamps each step at its start; `edges` are day numbers, one more than the steps."""
-    dates = calendars.to_dates(calendar, edges)
+def time_coordinates(axis: TimeAxis) -> dict[str, xr.Variable]:
+    """`time` stamps each step at its start."""
+    calendar, dates = axis.calendar, calendars.to_dates(axis.calendar, axis.edges)
+    unit = "hours" if axis.step == "sub-daily" else "days"
     encoding = {
-        "units": f"days since {calendars.describe(calendar, edges[0] * calendars.DAY)}",
+        "units": f"{unit} since {calendars.describe(calendar, axis.starts[0])}",
         "calendar": calendar,
         "dtype": "float64",
         "_FillValue": None,
@@ -37,12 +39,6 @@ def realization_axis(first: int, count: int, labels: NDArray[Any] | None = None)
         return xr.Variable("realization", labels, {"long_name": "realization"})
     attrs = {"standard_name": "realization", "long_name": "realization", "units": "1"}
     return xr.Variable("realization", np.arange(first, first + count, dtype=np.int32), attrs)
-
-
-def without_provenance(realization: xr.Variable) -> xr.Variable:
-    plain = realization.copy(deep=False)
-    plain.attrs = {k: v for k, v in plain.attrs.items() if not str(k).startswith("xsynth_")}
-    return plain
 
 
 def label(
@@ -78,15 +74,6 @@ def described(variable: xr.DataArray) -> dict[Any, Any]:
     """Its attributes, with the name as `long_name` if it lacks the description that CF asks for."""
     named = {"long_name", "standard_name"} & set(variable.attrs)
     return dict(variable.attrs) if named else {**variable.attrs, "long_name": str(variable.name)}
-
-
-def as_array(ensemble: xr.Dataset, name: Hashable | None, attrs: Mapping[Any, Any]) -> xr.DataArray:
-    """The only variable of `ensemble`, with `attrs` added. A DataArray cannot hold time bounds."""
-    (array,) = ensemble.data_vars.values()
-    array = array.copy().assign_attrs(attrs)
-    array.name = name
-    array["time"].attrs.pop("bounds", None)
-    return array
 
 
 def _variable_block(block: NDArray[Any], numbers: NDArray[Any], as_type: Any) -> NDArray[Any]:

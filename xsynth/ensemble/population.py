@@ -1,63 +1,66 @@
-"""The distributions that an ensemble was drawn from, so that any part of it knows the whole's.
+"""The distributions that an ensemble was drawn from, so that any part of it knows the whole's."""
 
-They travel as an attribute of the realization coordinate, which survives selection and files.
-"""
-
-import base64
-import json
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from xsynth.ensemble.remembered import dims_of, keys_of
+from xsynth.ensemble.encoding import packed, unpacked
+from xsynth.ensemble.places import Places
 from xsynth.kernels.runtime import Floats
-from xsynth.record.series.layout import Layout
+from xsynth.record.series.layout import Variable
 
-ATTRIBUTE = "xsynth_population"
-MAX_CELLS = 25_000  # periods times series; beyond this the attribute would pass 2 MB
+MAX_CELLS = 25_000  # periods times series; beyond this the attributes would pass 2 MB
+
+Column = tuple[int, str]  # the number of a series, and a suffix if it is that series' gain
 
 
 class Population(NamedTuple):
-    cells: Floats  # (period, series, 1 + point): the zero probability, then the condensed values
+    cells: Floats  # (period, column, 1 + point): the zero probability, then the condensed values
     start_month: int
     wander: float  # the variance of a realization's own mean, in annual variances
     daily: bool = False  # whether the cells are of the days in each month
+    relabelled: bool = False  # whether the realizations may be others than those drawn from it
 
-    def as_attrs(self, layout: Layout, columns: Iterable[tuple[int, str]]) -> dict[str, str]:
-        """Each column is of a series in `layout`, with a suffix if it is of that series' gain."""
-        keys = keys_of(layout)
-        header = {
-            "dims": dims_of(layout),
-            "series": [keys[s] + suffix for s, suffix in columns],
-            "shape": self.cells.shape,
+    def share_of(self, variable: Variable, columns: Sequence[Column]) -> dict[str, Any] | None:
+        """What one variable carries with it."""
+        place = {s: i for i, s in enumerate(variable.numbers.to_numpy().ravel().tolist())}
+        own = [i for i, (s, _) in enumerate(columns) if s in place]
+        if not own:
+            return None
+        return {
+            "places": Places.of(variable.numbers).labels,
+            "units": variable.first.units,
+            "series": [f"{place[columns[i][0]]}{columns[i][1]}" for i in own],
             "start_month": self.start_month,
             "wander": self.wander,
             "daily": self.daily,
-            "float32": base64.b64encode(self.cells.astype("<f4").tobytes()).decode(),
+            **packed(self.cells[:, own]),
         }
-        return {ATTRIBUTE: json.dumps(header)}
 
     @classmethod
-    def of(cls, ds: xr.Dataset, layout: Layout, suffixes: Sequence[str]) -> "Population | None":
-        """For the series of `layout`, with NaN for any that it does not know."""
-        try:
-            header = json.loads(ds["realization"].attrs[ATTRIBUTE])
-            cells = np.frombuffer(base64.b64decode(header["float32"]), "<f4")
-            cells = cells.reshape(header["shape"]).astype(np.float64)
-        except (KeyError, ValueError):
+    def of_shares(
+        cls, shares: Sequence[tuple[Variable, Mapping[str, Any]]], suffixes: Sequence[str]
+    ) -> "Population | None":
+        """By series, in its present units, with NaN for any that is not known."""
+        if not shares:
             return None
-        number = {key: s for s, key in enumerate(header["series"])}
-        keys = zip(keys_of(layout, ds, header["dims"]), suffixes, strict=True)
-        found = [number.get(key + suffix, -1) for key, suffix in keys]
-        padded = np.pad(cells, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
-        return cls(
-            padded[:, found], header["start_month"], header["wander"], header.get("daily", False)
-        )
 
+        def form(share: Mapping[str, Any]) -> tuple[Any, ...]:
+            return share["shape"][0], share["shape"][2], share["start_month"], share["daily"]
 
-def without_population(realization: xr.Variable) -> xr.Variable:
-    plain = realization.copy(deep=False)
-    plain.attrs = {key: value for key, value in plain.attrs.items() if key != ATTRIBUTE}
-    return plain
+        first = shares[0][1]
+        cells = np.full((first["shape"][0], len(suffixes), first["shape"][2]), np.nan)
+        for variable, share in shares:
+            one, numbers = variable.first, variable.numbers.to_numpy()
+            conversion = one.meaning.conversion(share["units"], one.units)
+            if conversion is None or form(share) != form(first):
+                continue
+            stated, column = unpacked(share), {key: i for i, key in enumerate(share["series"])}
+            stated[..., 1:] = conversion.of(stated[..., 1:])
+            places = Places(share["places"]).numbers_in(variable.numbers)[numbers >= 0]
+            for s, place in zip(variable.columns.tolist(), places.tolist(), strict=True):
+                if (key := f"{place}{suffixes[s]}") in column:
+                    cells[:, s] = stated[:, column[key]]
+        wander = max(share["wander"] for _, share in shares)
+        return cls(cells, first["start_month"], wander, first["daily"])

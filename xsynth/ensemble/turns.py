@@ -19,7 +19,7 @@ from dask.sizeof import sizeof
 from xsynth.ensemble.blocks import MARK
 from xsynth.kernels.runtime import Array
 
-_LARGE_BYTES = 100_000_000  # a smaller state goes in the graph, where it outlives any worker
+_LARGE_BYTES = 100_000_000  # A smaller state goes in the graph, where it outlives any worker.
 
 
 class _Work(NamedTuple):
@@ -34,9 +34,13 @@ class _Work(NamedTuple):
         return cls(arrays, keys, graph.cull(set(flatten(keys))))
 
     def ours(self) -> set[Any]:
-        """Only their results are kept, since a file is better read again."""
+        """The keys of xsynth's own tasks."""
         layers = self.graph.layers.values()
         return {key for layer in layers if MARK in (layer.annotations or ()) for key in layer}
+
+    def states(self) -> set[str]:
+        """The keys of `blocks.shared`. Those of an array's chunks are tuples."""
+        return {key for key in self.ours() if isinstance(key, str)}
 
 
 def in_turn(parts: Iterable[Sequence[da.Array]]) -> Iterator[list[Array]]:
@@ -62,9 +66,10 @@ def _started(
         assert work is not None
         graph = {**work.graph, **held}
         if client:
-            _send_large_states(work, graph, sent, client)
+            graph |= _large_states(work, sent, client)
+        # Only our own results are kept, since a file is better read again.
         both = work.ours() & following.ours() if following else set()
-        kept = [key for key in both if not sent.get(key)]
+        kept = [key for key in both if sent.get(key) is None]
         wanted = [work.keys, kept]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -77,30 +82,13 @@ def _started(
         del chunks
 
 
-def _send_large_states(
-    work: _Work, graph: dict[Any, Any], sent: dict[str, Any], client: Any
-) -> None:
-    """Straight to the workers, since one that gets it in a graph can come to hold it twice."""
-    needs = work.graph.get_all_dependencies()
-    for name in (key for key in work.ours() if isinstance(key, str)):  # those of `blocks.shared`
-        if name not in sent:
-            state = dask.get({name: graph[name]}, name)
-            sent[name] = _on_every_worker(state, client) if sizeof(state) > _LARGE_BYTES else []
-        for future in sent[name][:1]:
-            graph[name] = graph[future.key] = future
-            for key, task in graph.items():
-                if name in needs.get(key, ()) and hasattr(task, "substitute"):
-                    graph[key] = task.substitute({name: future.key})
-
-
-def _on_every_worker(state: Any, client: Any) -> list[Any]:
-    """Its future, and then some that keep it there for as long as they are held."""
-    (future,), workers = client.scatter([state], hash=False), list(client.nthreads())
-    # The cluster drops any copy that no task waits for, so these tasks can never run.
-    waiting = [client.submit(id, future, pure=False, resources={MARK: 1}) for _ in workers]
-    for worker in workers:
-        client.submit(id, future, pure=False, workers=[worker]).result()
-    return [future, *waiting]
+def _large_states(work: _Work, sent: dict[str, Any], client: Any) -> dict[str, Any]:
+    """Their futures. They go straight to the workers, which a graph would make hold them twice."""
+    for name in work.states() - set(sent):
+        state = dask.get({name: work.graph[name]}, name)
+        large = sizeof(state) > _LARGE_BYTES
+        sent[name] = client.scatter({name: state})[name] if large else None
+    return {name: future for name, future in sent.items() if future is not None}
 
 
 def _itself(value: Any) -> Any:

@@ -13,10 +13,11 @@ from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
 from xsynth.record.series import sites
 from xsynth.record.series.layout import Layout
-from xsynth.record.time import calendars
+from xsynth.record.time.axis import Ints, TimeAxis
 from xsynth.record.time.calendars import DAY
-from xsynth.record.time.timeline import Ints, holds_dates, seconds_of
+from xsynth.record.time.timeline import holds_dates, seconds_of
 
+MEASURED_ON = "xsynth_measured_on"
 _AXES = ("realization", "time", "month")
 _RULES: dict[str, tuple[str, Callable[[Array], Array]]] = {
     "positive": ("a finite number above 0", lambda x: np.isfinite(x) & (x > 0)),
@@ -38,25 +39,13 @@ class Axes(NamedTuple):
 
     layout: Layout
     realizations: xr.Dataset  # their coordinate, a selected one, or nothing
-    calendar: str
-    starts: Ints  # of the steps, in seconds
-    ends: Ints
-    start_month: int = 1
-
-    @property
-    def middles(self) -> Ints:
-        """A step belongs to the month and the year that hold its middle."""
-        return self.starts // DAY + (self.ends - self.starts) // DAY // 2
-
-    @property
-    def months(self) -> Ints:
-        """Of each step, from 0."""
-        return calendars.fields(self.calendar, self.middles)[1] - 1
+    time: TimeAxis
 
 
 class Stated(NamedTuple):
     units: str = ""
     inherited: bool = False  # whether they came with other attributes, from some other array
+    of_totals: bool = False  # whether they were measured on the totals of a network's gauges
 
 
 class Part(NamedTuple):
@@ -183,8 +172,11 @@ def _part(option: str, given: Any, axes: Axes, form: Form, name: Hashable, serie
     if varying := {dim: pick for dim, pick in picks.items() if dim in array.dims}:
         array = array.isel(varying)
     inherited = bool(set(array.attrs) - {"units"})
+    of_totals = array.attrs.get(MEASURED_ON) == "totals"
     texts = array["units"] if "units" in array.coords else array.attrs.get("units", "")
-    stated = [Stated(str(t).strip(), inherited) for t in np.broadcast_to(texts, series.shape)]
+    stated = [
+        Stated(str(t).strip(), inherited, of_totals) for t in np.broadcast_to(texts, series.shape)
+    ]
     used = {*_AXES, "series"}
     array = array.drop_vars([n for n, c in array.coords.items() if used & set(c.dims)])
     return Part(series, array.astype(np.float64), times, stated)
@@ -226,24 +218,25 @@ def _along_time(
         raise ValueError(f"{parties.given} runs along both 'year' and 'time'; use one of them")
     spacing = timing.spacing(array, dim)
     if spacing == "yearly":
-        years, which = np.unique(
-            timing.year_labels(axes.calendar, axes.middles, axes.start_month), return_inverse=True
-        )
+        years, which = np.unique(axes.time.years, return_inverse=True)
         wanted, held = (
             sites.as_text(years),
-            sites.as_text(timing.years_along(array, dim, axes.start_month)),
+            sites.as_text(timing.years_along(array, dim, axes.time.start_month)),
         )
     elif holds_dates(array[dim]):
         monthly = spacing == "monthly"
-        steps = axes.middles * DAY if monthly else axes.starts
-        wanted, which = timing.date_labels(axes.calendar, steps, monthly), np.arange(len(steps))
+        steps = axes.time.middles * DAY if monthly else axes.time.starts
+        wanted, which = (
+            timing.date_labels(axes.time.calendar, steps, monthly),
+            np.arange(len(steps)),
+        )
         held = timing.date_labels(*seconds_of(array[dim].to_numpy(), repr(dim)), monthly)
     elif dim in array.coords:
         raise ValueError(
             f"{parties.given} has numbers along 'time'; give it dates, or call the dimension 'year'"
         )
     else:
-        which = np.arange(len(axes.middles))
+        which = np.arange(len(axes.time))
         wanted = held = sites.as_text(which)
     if dim not in array.coords:
         check_length(array.sizes[dim], len(wanted), dim, parties)

@@ -1,23 +1,25 @@
 """A model's past and future as change factors, and the variables that they are for."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xsynth import checks
+from xsynth.handover.counterparts import counterpart
+from xsynth.handover.factors import MEASURED_ON
 from xsynth.handover.matching import Parties, match
 from xsynth.messages import listing, warn
-from xsynth.options.declared import Reading
-from xsynth.options.signatures import completed
-from xsynth.record.limits.rules import first_of_each
-from xsynth.record.meaning import quantities, units
-from xsynth.record.meaning.quantities import Quantity, quantity_of
+from xsynth.options.declared import Naming, Reading
+from xsynth.options.signatures import completed, keywords
+from xsynth.record.meaning import kinds, units
 from xsynth.record.periods import read_periods
 from xsynth.record.series.layout import Series
-from xsynth.record.series.variables import VARIABLE_DIM, as_dataset
+from xsynth.record.series.meanings import warn_if_unknown
+from xsynth.record.series.network import holds_gains
+from xsynth.record.series.variables import as_dataset
 
 # A month under this share of the year's mean has its change measured against that share. More calms
 # the ratios of dry seasons further, and understates their change.
@@ -32,10 +34,6 @@ class ByQuantity(dict[str, xr.DataArray]):
     def __init__(self, about: Mapping[str, Series]) -> None:
         super().__init__()
         self.about = about
-
-    def for_variables(self, kinds: Mapping[str, Series]) -> dict[str, xr.DataArray]:
-        found = {name: counterpart(one, self.about) for name, one in kinds.items()}
-        return {name: self[own] for name, own in found.items() if own and own in self}
 
 
 class Factors(dict[str, ByQuantity]):
@@ -59,18 +57,22 @@ class Factors(dict[str, ByQuantity]):
         return str(frame.to_string(float_format="{:.2f}".format, max_rows=60))
 
 
-def change_factors(past: xr.Dataset | xr.DataArray, future: xr.Dataset | xr.DataArray) -> Factors:
+@keywords()
+def change_factors(
+    past: xr.Dataset | xr.DataArray, future: xr.Dataset | xr.DataArray, **options: Unpack[Naming]
+) -> Factors:
     """How a climate or hydrological model changes between two stretches, as keywords of `rescale`.
 
-    For each month, they hold the difference in temperatures, pressures and levels, and the ratio
-    of every other variable but directions.
+    This is the delta change method. For each month, they hold the difference in temperatures,
+    levels and signed variables, and the ratio of every other variable but directions.
 
     Parameters
     ----------
     past, future : Dataset or DataArray
         Ten years or more of each, in any calendar, step and units. Variables are matched, here and
-        in `rescale`, by name, or else by CF standard name or quantity. A dimension such as
-        ``model`` becomes one of the ensemble. Members along ``realization`` are averaged.
+        in `rescale`, by name, or else by kind and statistic. A dimension such as ``model`` becomes
+        one of the ensemble. Members along ``realization`` are averaged.
+    {keywords}
 
     Examples
     --------
@@ -81,77 +83,76 @@ def change_factors(past: xr.Dataset | xr.DataArray, future: xr.Dataset | xr.Data
     >>> obs.synth.kirsch(seed=1).synth.rescale(**factors).streamflow.dims
     ('realization', 'time', 'site')
     """
-    (old, kinds), (new, new_kinds) = _normals(past, "past"), _normals(future, "future")
-    factors = Factors(mean=ByQuantity(kinds), shift=ByQuantity(kinds))
-    pairs = {name: counterpart(one, new_kinds) for name, one in kinds.items()}
-    turning = {name for name, one in kinds.items() if quantities.full_turn(name, one.attrs)}
-    if not (
-        paired := {name: other for name, other in pairs.items() if other and name not in turning}
-    ):
+    (old, about), (new, about_new) = (
+        _normals(run, which, options["kind"]) for run, which in ((past, "past"), (future, "future"))
+    )
+    factors = Factors(mean=ByQuantity(about), shift=ByQuantity(about))
+    pairs = {name: counterpart(one, about_new) for name, one in about.items() if not one.full_turn}
+    if not (paired := {name: other.name for name, other in pairs.items() if other}):
         raise ValueError(
-            f"past has {listing(kinds)} and future has {listing(new_kinds)}; rename them to match"
+            f"past has {listing(about)} and future has {listing(about_new)}; rename them to match"
         )
-    if unused := [
-        *(n for n in kinds if n not in paired),
-        *(n for n in new_kinds if n not in pairs.values()),
-    ]:
+    unused = [
+        *(n for n in about if n not in paired),
+        *(set(about_new) - {*paired.values(), *about}),
+    ]
+    if unused:
         warn(
             f"there is no factor for {listing(unused)}: a direction, or not in both past and future"
         )
     for name, other in paired.items():
-        before = old[name]
-        after = match(
-            new[other],
-            before.to_dataset(name=name),
-            Parties("future", "past"),
-            ["month"],
-            before.dims,
-        )
-        after = _in_units(after, before, name)
-        if kinds[name].is_shifted:
-            found = (after - before).drop_attrs(deep=False).assign_attrs(before.attrs)
-        else:
-            base = abs(before).clip(_NEARLY_DRY * abs(before).mean("month"))
-            found = 1 + (after - before) * np.sign(before + (before == 0)) / base.where(
-                base > 0, np.inf
+        before, parties = old[name], Parties("future", "past")
+        after = match(new[other], before.to_dataset(name=name), parties, ["month"], before.dims)
+        after = _in_units(after, before, about[name])
+        if _changes_by_difference(about[name], before):
+            keyword, found = (
+                "shift",
+                (after - before).drop_attrs(deep=False).assign_attrs(before.attrs),
             )
-            found = found.clip(_LEAST_RATIO).drop_attrs(deep=False)
+        else:
+            keyword, found = "mean", _ratio(name, before, after)
         if found.isnull().any():
             warn(f"{name} has no value at some places, so it is left unchanged there")
-        keyword, unchanged = ("shift", 0) if kinds[name].is_shifted else ("mean", 1)
-        factors[keyword][name] = found.fillna(unchanged)
+        found = found.fillna(int(keyword == "mean"))
+        if about[name].kind is kinds.FLOW and not holds_gains(past):
+            found.attrs[MEASURED_ON] = "totals"
+        factors[keyword][name] = found
     return Factors({keyword: arrays for keyword, arrays in factors.items() if arrays})
 
 
-def counterpart(one: Series, others: Mapping[str, Series]) -> str | None:
-    """The only one of `others` that has the same name, or else is the same thing."""
-    if one.variable in others:
-        return one.variable
+def _changes_by_difference(one: Series, normals: xr.DataArray) -> bool:
+    """So does a net loss, such as evaporation less rain, whose months have both signs.
 
-    def identity(series: Series) -> tuple[Any, ...]:
-        rank = quantities.rank_in_family(series.variable, series.attrs)[1]
-        return series.attrs.get("standard_name"), quantity_of(series.variable, series.attrs), rank
-
-    standard, quantity, rank = identity(one)
-    ranked = {
-        name: found for name, other in others.items() if (found := identity(other))[2] == rank
-    }
-    alike = [name for name, found in ranked.items() if standard and found[0] == standard]
-    if not alike and quantity in (Quantity.PRECIPITATION, Quantity.FLOW, Quantity.TEMPERATURE):
-        # Two temperatures with different standard names, as of air and of soil, are two things.
-        differ = standard and quantity is Quantity.TEMPERATURE
-        alike = [
-            n for n, found in ranked.items() if found[1] is quantity and not (differ and found[0])
-        ]
-    return alike[0] if len(alike) == 1 else None
+    A loss that is counted as negative keeps its ratio, which holds under either convention.
+    """
+    net = one.kind is kinds.LOSS and normals.min() < 0 < normals.mean()
+    return one.kind.shifted or bool(net)
 
 
-def _normals(run: Any, which: str) -> tuple[dict[str, xr.DataArray], dict[str, Series]]:
+def _ratio(name: str, before: xr.DataArray, after: xr.DataArray) -> xr.DataArray:
+    if (np.sign(before.mean("month")) * np.sign(after.mean("month")) < 0).mean() > 0.5:
+        raise ValueError(
+            f"{name} has opposite signs in past and future, so it has no ratio. If the two runs "
+            "count it in opposite directions, negate one; if it can really change sign, pass "
+            f"kind={{'{name}': 'signed'}}"
+        )
+    base = abs(before).clip(_NEARLY_DRY * abs(before).mean("month"))
+    growth = (after - before) * np.sign(before + (before == 0)) / base.where(base > 0, np.inf)
+    return (1 + growth).clip(_LEAST_RATIO).drop_attrs(deep=False)
+
+
+def _normals(run: Any, which: str, kind: Any) -> tuple[dict[str, xr.DataArray], dict[str, Series]]:
     """Each variable's mean in each month, with amounts as rates for a day."""
     ds = as_dataset(run, which)
     ds = ds.rename(realization=_MEMBER) if "realization" in ds.dims else ds
-    months = read_periods(ds, completed(Reading, {"freq": "monthly"}))
-    values = months.values / np.where(months.summed, np.diff(months.bins.edges)[:, None], 1)
+    if isinstance(kind, Mapping) and which == "future":
+        kind = {name: own for name, own in kind.items() if name in ds.variables}
+    months = read_periods(ds, completed(Reading, {"freq": "monthly", "kind": kind}))
+    warn_if_unknown(months.layout, which == "past", "its change is a ratio")
+    # In a monthly run, so much a month is so much in each month, however long.
+    monthly = months.raw.timeline.step == "monthly"
+    amounts = months.summed | months.layout.ask(lambda one: monthly and units.is_monthly(one.units))
+    values = months.values / np.where(amounts, months.axis.days[:, None], 1)
     values = values.reshape(-1, 12, values.shape[1])
     counts = (~np.isnan(values)).sum(axis=0)
     if (short := counts.min(axis=0) < checks.MIN_RECORD_YEARS).any():
@@ -161,32 +162,34 @@ def _normals(run: Any, which: str) -> tuple[dict[str, xr.DataArray], dict[str, S
             "chance; pass a longer stretch, such as 30 years"
         )
     means = np.pad(np.nansum(values, axis=0) / counts, ((0, 0), (0, 1)), constant_values=np.nan)
-    found, kinds = {}, first_of_each(months.layout)
-    for name, one in kinds.items():
-        numbers = months.layout.template[one.name].reset_coords(drop=True)
-        if VARIABLE_DIM in numbers.dims:
-            numbers = numbers.sel({VARIABLE_DIM: name}, drop=True)
-        labels = {
-            k: c
-            for k, c in months.layout.template[one.name].coords.items()
-            if c.dims and set(c.dims) <= set(numbers.dims)
-        }
+    found = {}
+    for variable in months.layout.variables:
+        numbers, text = variable.numbers, variable.first.units
+        labels = {name: c.variable for name, c in numbers.coords.items() if c.dims}
         array = xr.DataArray(
             means[:, numbers.to_numpy()],
-            {"month": range(1, 13), **{k: c.variable for k, c in labels.items()}},
+            {"month": range(1, 13), **labels},
             ("month", *numbers.dims),
         )
-        summed = months.summed[months.layout.labels.index(one.label)]
         array = array.mean(_MEMBER) if _MEMBER in array.dims else array
-        text = units.per_day(one.units) if summed and not units.is_rate(one.units) else one.units
-        found[name] = array.assign_attrs({"units": text} if one.units else {})
-    return found, kinds
+        if text and amounts[variable.columns[0]]:
+            text = _for_a_day(text)
+        found[variable.name] = array.assign_attrs({"units": text} if text else {})
+    return found, months.layout.firsts
 
 
-def _in_units(after: xr.DataArray, before: xr.DataArray, name: str) -> xr.DataArray:
+def _for_a_day(text: str) -> str:
+    """The units of an amount, once it has been divided by its days."""
+    if (rate := units.volume_of(text)) is None:
+        return units.per_day(text)
+    return units.per_day(rate.units) if units.is_monthly(text) else text
+
+
+def _in_units(after: xr.DataArray, before: xr.DataArray, one: Series) -> xr.DataArray:
     source, target = (array.attrs.get("units", "") for array in (after, before))
-    if not (found := units.conversion(source, target) if source and target else units.Conversion()):
+    if not (found := one.meaning.conversion(source, target)):
         raise ValueError(
-            f"{name} is in {target!r} in the past and in {source!r} in the future; convert one"
+            f"{one.variable} is in {target!r} in the past and in {source!r} in the future; "
+            "convert one"
         )
-    return after * found.scale + found.offset
+    return found.of(after)

@@ -1,13 +1,13 @@
 """Notice an ensemble and a record that are on different scales, whatever their units say."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from xsynth.ensemble.intake import Ensemble
-from xsynth.ensemble.population import Population
+from xsynth.ensemble.intake import Ensemble, Watch
 from xsynth.kernels.distributions.change_factors import Summary
-from xsynth.kernels.runtime import Floats
+from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import warn
-from xsynth.record.limits.rules import first_of_each
 from xsynth.record.periods import Periods
 from xsynth.record.series.layout import Layout
 from xsynth.record.time.calendars import DAY
@@ -23,48 +23,69 @@ _CAUSES = {
 }
 
 
-def warn_if_far_apart(ensemble: Ensemble, layout: Layout, record: Periods) -> None:
-    """Nothing is generated for this, so a lazy ensemble must state its distributions."""
-    step_days = (ensemble.timeline.step_seconds or 30.4 * DAY) / DAY
-    if (ours := _sizes(ensemble, layout, round(_SAMPLE_YEARS * 365 / step_days))) is None:
-        return
-    ours = ours[layout.positions_of(record.layout)]
-    ours *= np.where(record.summed, np.diff(record.bins.edges).mean() / step_days, 1)
-    variables = np.array([one.variable for one in record.layout.series])
-    for name in first_of_each(record.layout):
-        own = np.flatnonzero((variables == name) & ~record.layout.shifted & (ours > 0))
-        own = own[:: len(own) // _SAMPLE_SERIES + 1]
-        seen = abs(record.values[:, own])
-        theirs = np.nansum(seen, axis=0) / np.maximum((~np.isnan(seen)).sum(axis=0), 1)
-        ratio = ours[own].sum() / theirs.sum() if theirs.any() else 1
-        if (factor := max(ratio, 1 / ratio)) > _FAR:
-            causes = [
-                f", as between {text}"
-                for n, text in _CAUSES.items()
-                if abs(np.log(factor / n)) < 0.1
-            ]
+class Levels(NamedTuple):
+    """By variable: some series of the record, and their mean size in each step of the ensemble."""
+
+    columns: dict[str, Array]
+    sizes: dict[str, Floats]
+
+    @classmethod
+    def of(cls, record: Periods, ensemble: Ensemble) -> "Levels":
+        step_days, levels = (ensemble.timeline.step_seconds or 30.4 * DAY) / DAY, cls({}, {})
+        for variable in record.layout.variables:
+            if variable.first.kind.shifted:
+                continue
+            own = variable.columns[:: len(variable.columns) // _SAMPLE_SERIES + 1]
+            seen = abs(record.values[:, own])
+            sizes = np.nansum(seen, axis=0) / np.maximum((~np.isnan(seen)).sum(axis=0), 1)
+            steps = np.where(record.summed[own], step_days / record.axis.days.mean(), 1)
+            levels.columns[variable.name], levels.sizes[variable.name] = own, sizes * steps
+        return levels
+
+    def far_from(self, values: Floats) -> dict[str, float]:
+        """By variable: the size of (..., series) `values` over the record's, if that is far off."""
+        ratios = {}
+        for name, own in self.columns.items():
+            ours = abs(values[..., own]).reshape(-1, len(own)).mean(axis=0)
+            theirs = self.sizes[name][ours > 0].sum()
+            ratios[name] = ours[ours > 0].sum() / theirs if theirs else 1
+        return {name: ratio for name, ratio in ratios.items() if not 1 / _FAR <= ratio <= _FAR}
+
+    def check(self, values: Floats) -> None:
+        for name, ratio in self.far_from(values).items():
+            factor = max(ratio, 1 / ratio)
+            causes = (text for n, text in _CAUSES.items() if abs(np.log(factor / n)) < 0.1)
+            cause = next((f", as between {text}" for text in causes), "")
             warn(
                 f"{name} is {factor:,.0f} times {'larger' if ratio > 1 else 'smaller'} in the "
-                f"ensemble than in the record{''.join(causes[:1])}. Check the units of both, and "
-                "whether each is a total or a rate per day"
+                f"ensemble than in the record{cause}. Check the units of both, and whether "
+                "each is a total or a rate per day"
             )
 
 
-def _sizes(ensemble: Ensemble, layout: Layout, n_steps: int) -> Floats | None:
-    """By series: the mean magnitude of its values."""
-    ds = ensemble.ds
-    if not any(ds[name].chunks for name in layout.names):
-        first = (
-            abs(ds.variables[name][{"realization": 0, "time": slice(n_steps)}])
-            for name in layout.names
-        )
-        means = (
-            x.mean(set(x.dims) - set(layout.template[n].dims))
-            for n, x in zip(layout.names, first, strict=True)
-        )
-        return np.concatenate([mean.to_numpy().ravel() for mean in means]).astype(np.float64)
-    population = Population.of(ds, layout, [""] * len(layout.series))
-    if population is None or population.daily:
-        return None
-    cells = Summary.of_cells(population.cells)
-    return (abs(cells.points) * cells.weights).sum(axis=-1).mean(axis=0)
+def compare(ensemble: Ensemble, layout: Layout, record: Periods) -> Watch | None:
+    """Warn now or, since a lazy ensemble's values are not known yet, return a check for them.
+
+    A lazy one is looked at now only if its stated distributions give cause.
+    """
+    levels, observed = Levels.of(record, ensemble), layout.positions_of(record.layout)
+    if ensemble.is_lazy:
+        population = ensemble.provenance.population(layout)
+        if population is None or population.daily:
+            return levels.check
+        cells = Summary.of_cells(population.cells[:, observed])
+        if not levels.far_from((abs(cells.points) * cells.weights).sum(axis=-1)):
+            return levels.check
+    levels.check(_first_sizes(ensemble, layout)[observed])
+    return None
+
+
+def _first_sizes(ensemble: Ensemble, layout: Layout) -> Floats:
+    """By series: the mean magnitude of its first years."""
+    step_days = (ensemble.timeline.step_seconds or 30.4 * DAY) / DAY
+    first = {"realization": 0, "time": slice(round(_SAMPLE_YEARS * 365 / step_days))}
+    means = []
+    for name in layout.names:
+        values = abs(ensemble.ds.variables[name][first])
+        means.append(values.mean(set(values.dims) - set(layout.template[name].dims)))
+    return np.concatenate([mean.to_numpy().ravel() for mean in means]).astype(np.float64)

@@ -4,30 +4,29 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
-from xsynth.ensemble.intake import Ensemble
-from xsynth.ensemble.provenance import stated_options
-from xsynth.ensemble.remembered import shapes_of
-from xsynth.handover.levels import warn_if_far_apart
+from xsynth import checks
+from xsynth.ensemble.intake import Ensemble, Watch
+from xsynth.handover import levels
 from xsynth.handover.matching import Parties, match
 from xsynth.kernels.networks.tree import Reaches
 from xsynth.messages import listing, warn
 from xsynth.options.declared import Cleaning, Reading
 from xsynth.options.signatures import completed, picked
-from xsynth.record.cleaning.editing import as_record, masked
-from xsynth.record.meaning.quantities import stated_aggregation
-from xsynth.record.periods import Periods, read_periods, warn_of_doubtful_sums
-from xsynth.record.present import in_the_present
+from xsynth.record.cleaning.editing import as_record, within
+from xsynth.record.meaning import evidence
+from xsynth.record.meaning.decided import MEANING, STATED_KIND, stated_aggregation
+from xsynth.record.periods import Periods, read_periods
+from xsynth.record.present import in_the_present, years_within_reach
+from xsynth.record.reaches import with_gains
 from xsynth.record.series import variables
-from xsynth.record.series.layout import Layout
-from xsynth.record.series.network import (
-    COORDINATE,
-    Network,
-    carrying,
-    network_of_totals,
-    with_gains,
-)
+from xsynth.record.series.layout import Layout, own_attrs, with_own_attrs
+from xsynth.record.series.network import COORDINATE, carrying, holds_gains, network_of_totals
+from xsynth.record.series.summing import warn_of_doubtful_sums
+from xsynth.record.time.axis import years_of_days
+from xsynth.record.time.calendars import DAY
 from xsynth.record.time.timeline import Timeline
 
 
@@ -47,23 +46,31 @@ class Pair:
     obs: xr.Dataset  # with the ensemble's variables, sites and order of dimensions
     options: Mapping[str, Any]  # how to read it as the ensemble was aggregated, and in its units
     extra_dims: list[Hashable]  # the ensemble's own, such as a grid of climates
+    inherited: Mapping[str, Any]  # those options that the ensemble carries
+
+    @property
+    def layout(self) -> Layout:
+        """The ensemble's, without its own dimensions."""
+        return self.ensemble.layout(self.extra_dims)
 
     def read(self, freq: str, detailed: bool = False, **changed: Any) -> Periods:
         """With the ensemble's network and no other, and in the ensemble's climate."""
         # The threshold is for periods. Applied to days, it would take out the record's drizzle.
         threshold = {"zero_threshold": 0} if freq == "daily" else {}
         options = {**self.options, "freq": freq, **threshold, **changed}
-        record = self._on_network(read_periods(self.obs, options, detailed=detailed))
-        layout = self.ensemble.layout(self.extra_dims)
-        warn_if_far_apart(self.ensemble, layout, record)
-        if options["as_of"] is None:
+        record = self.on_network(read_periods(self.obs, options, detailed=detailed))
+        if not options["as_of"]:
             return record
-        shapes = shapes_of(self.ensemble.ds, layout.keep(record.layout.positions_of(layout) >= 0))
-        return in_the_present(record, self.obs, options, shapes)
+        observed = self.layout.keep(record.layout.positions_of(self.layout) >= 0)
+        return in_the_present(record, self.obs, options, *self.ensemble.provenance.trends(observed))
 
-    def _on_network(self, record: Periods) -> Periods:
+    def watch(self, record: Periods) -> Watch | None:
+        """Check that the ensemble is on the record's scale: now, or else when it is computed."""
+        return levels.compare(self.ensemble, self.layout, record)
+
+    def on_network(self, record: Periods) -> Periods:
         layout = Layout(record.layout.template.drop_vars(COORDINATE, errors="ignore"))
-        network = network_of_totals(self.ensemble.layout(self.extra_dims))
+        network = network_of_totals(self.layout)
         return replace(record, layout=carrying(layout, network) if network else layout)
 
     def with_gains(self, record: Periods) -> tuple[Periods, Reaches | None]:
@@ -85,7 +92,7 @@ def pair_up(
     With `whole_record`, the record may hold no site or variable that the ensemble lacks.
     Unless `as_fitted`, it keeps the years that the fit left out.
     """
-    ensemble, record, parties = Ensemble.of(obj), as_record(obs), wording.parties
+    ensemble, record, parties = Ensemble.of(obj, given.get("kind")), as_record(obs), wording.parties
     if "realization" in record.dims:
         raise ValueError(
             f"{parties.given} has a 'realization' dimension, as only an ensemble does; select one"
@@ -93,16 +100,16 @@ def pair_up(
     single = len(ensemble.names) == 1 == len(record.data_vars)
     if single and variables.UNNAMED in (ensemble.names[0], *record.data_vars):
         record = record.rename({next(iter(record.data_vars)): ensemble.names[0]})
-    networks = (Network.carried_by(ds) for ds in (ensemble.ds, record))
-    if len({bool(network and network.holds == "gains") for network in networks}) > 1:
+    if holds_gains(ensemble.ds) != holds_gains(record):
         warn(
             f"only one of {parties.target} and {parties.given} is marked as gains between gauges. "
             "If the other holds totals, convert it with synth.gains()"
         )
-    time_dim = Timeline.of(record).dim
-    stated = stated_options(ensemble.attrs)
-    ensemble = ensemble.only(given.get("variables"))
-    chosen = isinstance(obj, xr.DataArray) or given.get("variables") or stated.get("variables")
+    timeline, ensemble = Timeline.of(record), ensemble.only(given.get("variables"))
+    time_dim = timeline.dim
+    chosen = (
+        isinstance(obj, xr.DataArray) or given.get("variables") or ensemble.provenance.was_chosen
+    )
     _check_variables(ensemble, record, time_dim, whole_record and not chosen, wording)
 
     unused = [
@@ -127,27 +134,68 @@ def pair_up(
         extra_dims |= {d: None for d in ours.dims if d not in (*shared, "realization", "time")}
         record[name] = theirs.transpose(time_dim, *shared)
 
-    options = {key: _restrict(value, layout) for key, value in picked(Cleaning, stated).items()}
-    options["mask"] = [text for text in options.get("mask") or () if masked(text, layout.series)[0]]
-    held = {one.variable for one in layout.series}
-    options["running_totals"] = [v for v in options.get("running_totals") or () if v in held]
-    chains = (c and [v for v in c if v in held] for c in options.get("ordered") or ())
-    options["ordered"] = [chain for chain in chains if chain is False or len(chain) > 1] or None
-    if not as_fitted:
-        options |= {"since": None, "until": None, "as_of": None}
-    options |= {key: value for key, value in picked(Cleaning, given).items() if value is not None}
+    ensemble, record = _with_one_meaning(ensemble, record)
+    carried = ensemble.provenance.options(ensemble.layout(list(extra_dims)))
+    options = picked(Cleaning, carried)
+    asked = {key: value for key, value in picked(Cleaning, given).items() if value is not None}
+    inherited = {key: options.pop(key, None) for key in ("since", "until", "as_of")}
+    if as_fitted:
+        inherited = {key: value for key, value in inherited.items() if key not in asked}
+        options |= _fitting(inherited, timeline, ensemble.start_month, parties)
+    options |= asked | {"kind": None}
     series = ensemble.layout(list(extra_dims)).series
     how = completed(Cleaning, options)["aggregate"]
     if isinstance(how, Mapping) or how == "auto":
         # The record may say less of itself than the one that was fitted did.
         warn_of_doubtful_sums(layout, how, ensemble.timeline)
-        said = {one.variable: stated_aggregation(one.attrs, "time") for one in series}
+        said = {name: stated_aggregation(one.attrs) for name, one in layout.firsts.items()}
         named = {} if how == "auto" else {k: v for k, v in how.items() if v != "auto"}
         options["aggregate"] = {name: way for name, way in said.items() if way} | named
     ordered = record.drop_vars(ensemble.names).assign({n: record[n] for n in ensemble.names})
-    options |= {"variables": ensemble.names, "year_start_month": ensemble.start_month()}
+    options |= {"variables": ensemble.names, "year_start_month": ensemble.start_month}
     reading = completed(Reading, options) | {"to_units": [one.units for one in series]}
-    return Pair(ensemble, ordered, reading, list(extra_dims))
+    return Pair(ensemble, ordered, reading, list(extra_dims), carried)
+
+
+def _with_one_meaning(ensemble: Ensemble, record: xr.Dataset) -> tuple[Ensemble, xr.Dataset]:
+    """Each variable is what the ensemble says, unless the record has better evidence."""
+    ds, record, changed = ensemble.ds.copy(), record.copy(), False
+    for variable in ensemble.layout().variables:
+        name, label = variable.key
+        meaning = variable.first.meaning
+        theirs = evidence.decide(label, own_attrs(record[name].attrs, label))
+        if theirs.basis > meaning.basis:
+            meaning, changed = theirs, True
+        for side in (ds.variables[name], record.variables[name]):
+            stacked = variables.VARIABLE_DIM in side.dims
+            changes = {MEANING: meaning.to_json(), STATED_KIND: None}
+            side.attrs = with_own_attrs(side.attrs, label if stacked else None, changes)
+    same = Ensemble(ensemble.given, ds, ensemble.names, ensemble.timeline)
+    return same if changed else ensemble, record
+
+
+def _fitting(
+    inherited: Mapping[str, Any], timeline: Timeline, start_month: int, parties: Parties
+) -> dict[str, Any]:
+    """Those of ``since``, ``until`` and ``as_of`` that suit the record in hand."""
+    options = {key: value for key, value in inherited.items() if value}
+    if not options:
+        return options
+    years = years_of_days(timeline.calendar, timeline.stamps // DAY, start_month)
+    kept = within(timeline, options.get("since", "0"), options.get("until", "9999"))
+    unsuited: list[str] = []
+    if not kept.all() and len(np.unique(years[kept])) < checks.MIN_RECORD_YEARS:
+        unsuited, kept = [key for key in ("since", "until") if key in options], kept | True
+    if "as_of" in options:
+        reach = years_within_reach(years[kept].min(), years[kept].max())
+        unsuited += ["as_of"] * (options["as_of"] not in reach)
+    if unsuited:
+        fitted = listing(f"{key}={options[key]!r}" for key in unsuited)
+        warn(
+            f"{parties.target} was fitted with {fitted}, but {parties.given} is of other years, "
+            f"so it is used as it stands. Pass {unsuited[0]}=False to say that this is meant"
+        )
+    return {key: value for key, value in options.items() if key not in unsuited}
 
 
 def _is_series(variable: xr.DataArray, time_dim: str) -> bool:
@@ -171,11 +219,3 @@ def _check_variables(
                 f"{given} has {listing(map(repr, unused))}, which {target} lacks; "
                 f"to use the rest, {wording.to_choose}{ensemble.names}"
             )
-
-
-def _restrict(option: Any, layout: Layout) -> Any:
-    """A stored mapping by variable, without the variables that have since been dropped."""
-    if not isinstance(option, Mapping):
-        return option
-    known = {*layout.names, *(series.variable for series in layout.series)}
-    return {key: item for key, item in option.items() if key in known}

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from xsynth.record.time import calendars
+from xsynth.record.time.axis import Ints, years_of_days
 from xsynth.record.time.calendars import DAY
-from xsynth.record.time.timeline import Ints, holds_dates, seconds_of
+from xsynth.record.time.timeline import holds_dates, seconds_of
 
 
 def dated_dimension(array: xr.DataArray) -> Hashable | None:
@@ -30,17 +31,12 @@ def years_along(array: xr.DataArray, dim: Hashable, start_month: int) -> Ints:
     labels = array[dim].to_numpy()
     if holds_dates(array[dim]):
         calendar, seconds = seconds_of(labels, repr(dim))
-        return year_labels(calendar, seconds // DAY, start_month)
+        return years_of_days(calendar, seconds // DAY, start_month)
     if labels.dtype.kind not in "fiu" or np.any(labels % 1):
         raise ValueError(
             f"the labels along {dim!r} must be whole years or dates, not {labels[0]!r}"
         )
     return labels.astype(np.int64)
-
-
-def year_labels(calendar: str, days: Ints, start_month: int) -> Ints:
-    years, months, _ = calendars.fields(calendar, days)
-    return years + ((months >= start_month) & (start_month > 1))
 
 
 def date_labels(calendar: str, seconds: Ints, to_month: bool) -> list[str]:

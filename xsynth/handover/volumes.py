@@ -11,8 +11,6 @@ from xsynth.messages import listing, warn
 from xsynth.record.meaning import units
 from xsynth.record.series.layout import Layout, Series
 
-_MONTH_DAYS = 365.242198781 / 12  # in UDUNITS
-
 
 class Volumes(NamedTuple):
     measure: Measure  # of the series' own values
@@ -90,7 +88,7 @@ def of_capacity(capacity: Numbers, layout: Layout, volumes: Volumes) -> Floats:
 
 def _of_rate(per_day: float, days: Floats) -> tuple[float, float]:
     """So much a month is so much in each month, however long."""
-    monthly = days.min() >= 28 and np.isclose(per_day * _MONTH_DAYS, 1)
+    monthly = days.min() >= 28 and np.isclose(per_day * units.YEAR_DAYS, 12)
     return (0.0, 1.0) if monthly else (per_day, 0.0)
 
 

@@ -10,14 +10,11 @@ from xsynth.handover import timing
 from xsynth.handover.matching import Parties, match
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
-from xsynth.record.meaning import units
-from xsynth.record.meaning.quantities import quantity_of
+from xsynth.record.meaning import evidence, units
 from xsynth.record.series import sites
 from xsynth.record.series.layout import Layout, Series, with_text_labels
 from xsynth.record.series.variables import VARIABLE_DIM
 from xsynth.record.time.timeline import holds_dates
-
-_YEAR_DAYS = 365.242198781  # in UDUNITS
 
 
 class Runs(NamedTuple):
@@ -138,8 +135,8 @@ class Runs(NamedTuple):
             theirs = _volume(stated, days)
             if found := units.conversion(theirs[0], ours[0]):
                 return self.values * found.scale * theirs[1] / ours[1]
-        elif found := units.conversion(stated, series.units):
-            return self.values * found.scale + found.offset
+        elif found := series.meaning.conversion(stated, series.units):
+            return found.of(self.values)
         raise ValueError(
             f"annual= is in {stated!r}, which cannot be converted to the {series.units!r} of "
             f"{series.label}; convert it, or correct its 'units' attribute"
@@ -151,15 +148,16 @@ class Runs(NamedTuple):
         return str(self.array.attrs.get("units", "") if stated is None else stated.item()).strip()
 
     def _alike(self, layout: Layout, found: list[int], name: str) -> list[int]:
-        """Those of the same quantity, where both are known, and then of like units."""
-        kind = quantity_of(name, {k: v for k, v in self.array.attrs.items() if k != "units"})
-        kinds = {s: quantity_of(layout.series[s].variable, layout.series[s].attrs) for s in found}
-        found = [s for s in found if kind is None or kinds[s] in (kind, None)]
+        """Those of the same kind, where both are known, and then of like units."""
+        own = evidence.decide(name, {k: v for k, v in self.array.attrs.items() if k != "units"})
+        meanings = {s: layout.series[s].meaning for s in found}
+        if not own.is_assumed:
+            found = [s for s, one in meanings.items() if one.kind is own.kind or one.is_assumed]
         if len(found) < 2 or not self._units:
             return found
-        own = _volume(self._units, np.ones(1))[0]
+        volume = _volume(self._units, np.ones(1))[0]
         volumes = {s: _volume(layout.series[s].units, np.ones(1))[0] for s in found}
-        return [s for s in found if units.conversion(own, volumes[s])]
+        return [s for s in found if units.conversion(volume, volumes[s])]
 
     @staticmethod
     def _site_labels(layout: Layout) -> dict[str, Hashable]:
@@ -181,7 +179,7 @@ def _volume(text: str, days: Floats) -> tuple[str, Floats | float]:
     if (rate := units.volume_of(text)) is None:
         return text, 1.0
     # So much a year, or a month, is that much in each, however long.
-    steps = [n for n in (1, 12) if np.isclose(rate.per_day * _YEAR_DAYS, n)]
+    steps = [n for n in (1, 12) if np.isclose(rate.per_day * units.YEAR_DAYS, n)]
     return rate.units, steps[0] if steps else rate.per_day * days
 
 

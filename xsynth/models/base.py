@@ -11,8 +11,9 @@ import numpy as np
 import xarray as xr
 
 from xsynth import checks
-from xsynth.ensemble import blocks, labels, provenance, remembered
+from xsynth.ensemble import blocks, labels
 from xsynth.ensemble.population import MAX_CELLS, Population
+from xsynth.ensemble.provenance import resolve_seed
 from xsynth.handover.links import on_network
 from xsynth.kernels.distributions.change_factors import Summary, condense
 from xsynth.kernels.distributions.marginals import TABLE_MASSES
@@ -20,7 +21,7 @@ from xsynth.kernels.distributions.quantiles import Quantiles
 from xsynth.kernels.runtime import Floats, one_blas_thread
 from xsynth.messages import counted, listing
 from xsynth.models import files
-from xsynth.models.assembling import assemble
+from xsynth.models.assembling import assemble, provenance_of
 from xsynth.models.stages import STAGES
 from xsynth.models.stages.sampler import Draw, Request, Sampler
 from xsynth.models.state import Arrays, State, fitted_state
@@ -87,18 +88,11 @@ class Model(ABC):
         for stage in STAGES:
             sampler = stage(sampler, request)
 
-        seed = provenance.resolve_seed(asked["seed"])
+        seed = resolve_seed(asked["seed"])
         which, n_years = sampler.realizations, sampler.n_years
         chunk = _chunk_size(asked, len(which), n_years, self._n_cells)
         values = sampler.draw(Draw(which, n_years, seed, chunk))
-        ensemble = self._ensemble(values, sampler, asked["dtype"], seed=str(seed))
-        if sampler.population and self._n_cells <= MAX_CELLS:
-            cells = condense(sampler.population(), self._state.origin)
-            population = Population(cells, self._options["year_start_month"], sampler.wander)
-            ensemble["realization"].attrs |= population.as_attrs(
-                self._state.layout, self._columns()
-            )
-        return ensemble
+        return self._ensemble(values, sampler, asked["dtype"], seed=str(seed))
 
     @classmethod
     def _fit(
@@ -240,11 +234,12 @@ class Model(ABC):
         realizations = labels.realization_axis(
             sampler.realizations.start, len(values), sampler.labels
         )
-        if present := self._state.present:
-            realizations.attrs |= remembered.shapes_as_attrs(
-                self._state.layout, present.change.shapes
-            )
-        return assemble(self._state, values, realizations, sampler.start, dtype, attrs)
+        provenance = provenance_of(self._state, attrs)
+        if sampler.population and self._n_cells <= MAX_CELLS:
+            cells = condense(sampler.population(), self._state.origin)
+            population = Population(cells, self._options["year_start_month"], sampler.wander)
+            provenance = provenance.with_population(self._state.layout, population, self._columns())
+        return assemble(self._state, values, realizations, sampler.start, dtype, provenance)
 
 
 def _chunk_size(asked: Mapping[str, Any], count: int, n_years: int, n_cells: int) -> int | None:

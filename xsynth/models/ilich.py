@@ -24,7 +24,6 @@ from xsynth.models.state import CELL, Arrays
 from xsynth.options.declared import FittingIlich
 from xsynth.options.signatures import keywords
 from xsynth.options.value_types import ESTIMATES
-from xsynth.record.meaning.quantities import is_water, quantity_of
 from xsynth.record.years import Record
 
 _DIMS = {
@@ -113,7 +112,7 @@ class Ilich(Model):
 
         normalised, threshold, scale = normalise(record.anomalies, record.zero_threshold)
         relative = _relative_record(normalised, scale)[1]
-        logs, water = normalised.min(axis=(0, 1)) >= 0, record.layout.ask(is_water)
+        logs, water = normalised.min(axis=(0, 1)) >= 0, record.layout.water
         marginals = fit_marginals(normalised, logs, threshold, water)
         joined = np.flatnonzero((np.diff(record.years) == 1) & bool(refine and lags)) + 1
         start = columns.fit_start(relative, joined, refine == 0, options["matrix_repair_method"])
@@ -285,9 +284,7 @@ def _leading(record: Record, relative: Floats, count: int) -> tuple[Array, dict[
     if not count:
         return np.arange(len(relative)), {}
     scores = leaders.scores_in_time(relative)
-    kinds = record.layout.ask(
-        lambda name, attrs: f"{quantity_of(name, attrs)} {attrs.get('units')}"
-    )
+    kinds = record.layout.ask(lambda one: f"{one.kind.name} {one.units}")
     refined = leaders.choose(scores, kinds, count)
     weights, explained = leaders.regress(scores, refined)
     return refined, {"leader_weights": weights, "explained_by_leaders": explained}

@@ -24,7 +24,6 @@ from xsynth.models.stages.sampler import Draw, Request
 from xsynth.models.state import CELL, Arrays
 from xsynth.options.declared import FittingKirsch, Labelling
 from xsynth.options.signatures import keywords
-from xsynth.record.meaning.quantities import is_water
 from xsynth.record.series.layout import GAIN
 from xsynth.record.years import Record
 
@@ -76,7 +75,7 @@ class Kirsch(Model):
         logs = _logs(record, options["log_transform"])
         ranked = np.array(record.layout.per_series("normal_scores", options["normal_scores"]))
         values, threshold, scale = normalise(record.anomalies, record.zero_threshold)
-        marginals = fit_marginals(values, logs, threshold, record.layout.ask(is_water))
+        marginals = fit_marginals(values, logs, threshold, record.layout.water)
         scores = mixing.residuals(values, logs, ranked)
         weights = mixing.mixing_weights(scores, record.years, options["matrix_repair_method"])
         inverse = fit_inverse(
@@ -126,7 +125,7 @@ class Kirsch(Model):
             chunks=(lazy.chunks[0], *((n,) for n in self._block_shape(n_years))),
             meta=np.empty((0, 0, 0)),
         )
-        sampler = replace(self._sampler(options), draw=lambda _: values)
+        sampler = replace(self._sampler(options), draw=lambda _: values, population=None)
         request = Request(options, self._state, sampler)
         sampler = possible.apply(origins.apply(sampler, request), request)
         return self._ensemble(

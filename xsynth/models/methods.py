@@ -15,7 +15,7 @@ def open_model(path: str | os.PathLike[str]) -> Kirsch | Ilich:
     state = files.load(path)
     method = state.parameters.attrs["method"]
     if "fitted_in_format" in state.parameters.attrs:
-        warn(f"{path} is an older fit, with droughts too mild; fit again to get the mended method")
+        warn(f"{path} is an older fit, whose droughts are too mild; fit the record again")
     if method not in METHODS:
         raise ValueError(f"{path} holds a {method!r} model, a newer method; upgrade xsynth")
     return METHODS[method]._from_state(state)

@@ -74,6 +74,12 @@ def _from_format_7(old: xr.Dataset) -> xr.Dataset:
     )
 
 
+def _from_format_8(old: xr.Dataset) -> xr.Dataset:
+    """It did not say what each variable is, which is then decided from the labels as they open."""
+    options = {**json.loads(old.attrs["options"]), "kind": None}
+    return old.assign_attrs(options=json.dumps(options, sort_keys=True))
+
+
 _STEPS = (
     _from_format_1,
     _from_format_2,
@@ -82,6 +88,7 @@ _STEPS = (
     _from_format_5,
     _from_format_6,
     _from_format_7,
+    _from_format_8,
 )
 FORMAT_VERSION = len(_STEPS) + 1
 

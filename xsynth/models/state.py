@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsynth.ensemble.provenance import to_json
+from xsynth.ensemble.encoding import sorted_json
+from xsynth.ensemble.provenance import forgotten
 from xsynth.kernels.adjustments.uncertainty import effective_record_length
 from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.records.climate import Trend
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.record.limits.rules import Rules
-from xsynth.record.meaning.quantities import is_water
 from xsynth.record.periods import Periods
-from xsynth.record.present import Present
 from xsynth.record.series.layout import Layout
 from xsynth.record.series.network import network_of_totals
+from xsynth.record.time.axis import TimeAxis
+from xsynth.record.trends import PassedOn, Present
 from xsynth.record.years import Record
 from xsynth.version import __version__
 
@@ -61,7 +62,7 @@ class State:
     @property
     def water(self) -> Array:
         """(series,), with the gains."""
-        own = self.layout.ask(is_water)
+        own = self.layout.water
         return np.pad(own, (0, self.parameters.sizes["series"] - len(own)), constant_values=True)
 
     @cached_property
@@ -70,8 +71,27 @@ class State:
         if (year := self.options.get("as_of")) is None:
             return None
         n_series, (first, last) = len(self.layout.series), self.array("change_years").tolist()
-        change = Trend(self.array("change_shape"), self.array("change_amplitude"), first, last)
-        return Present(year, change, self.options["year_start_month"]).only(np.arange(n_series))
+        trend = Trend(self.array("change_shape"), self.array("change_amplitude"), first, last)
+        present = Present(year, trend).only(np.arange(n_series))
+        if "passed_on" not in self.parameters:
+            return present
+        first_year = int(self.array("passed_on_since"))
+        return present._replace(
+            passed_on=PassedOn(first_year, self.array("passed_on")[..., :n_series])
+        )
+
+    def axis(self, start: tuple[int, int], n_steps: int) -> TimeAxis:
+        """From a year and a period in it."""
+        (year, skip), options = start, self.options
+        n_years = -(-(skip + n_steps) // self.n_periods)
+        calendar, start_month = self.parameters.attrs["calendar"], options["year_start_month"]
+        years = TimeAxis.of_years(calendar, options["freq"], year, n_years, start_month)
+        return years[skip : skip + n_steps]
+
+    @property
+    def summed(self) -> Array:
+        """By series of the ensemble."""
+        return self.layout.ask(lambda one: one.meaning.is_summed(one.attrs))
 
     def changes_in_words(self) -> list[str]:
         if not self.present:
@@ -112,7 +132,7 @@ def fitted_state(
         gain_of[record.reaches.gain[having]] = record.reaches.series[having]
     attrs = {
         "method": method,
-        "options": to_json({**options, "freq": record.freq}),
+        "options": sorted_json({**options, "freq": record.freq}),
         "calendar": record.calendar,
         "next_year": record.next_year,
         "fitted_by": __version__,
@@ -139,18 +159,28 @@ def fitted_state(
         },
         attrs,
     )
-    return State(parameters, periods.layout)
+    return State(parameters, forgotten(periods.layout))
 
 
 def _of_change(periods: Periods, record: Record) -> Arrays:
     """Gains have no curves of their own."""
     if (present := periods.present) is None:
         return {}
-    change, n_gains = present.change, record.values.shape[-1] - len(periods.layout.series)
-    moves = present.moves(record.calendar, periods.bins.edges)
-    moves = moves.reshape(periods.bins.n_years, -1, len(change.shapes))
-    moves = moves[record.years - periods.bins.first_year].mean(axis=1)
+    change, n_gains = present.trend, record.values.shape[-1] - len(periods.layout.series)
+    moves = present.moves(periods.axis)
+    moves = moves.reshape(periods.axis.n_years, -1, len(change.shapes))
+    moves = moves[record.years - periods.axis.first_year].mean(axis=1)
+    passed_on: Arrays = {}
+    if present.passed_on is not None:
+        factors = np.pad(
+            present.passed_on.factors, ((0, 0), (0, 0), (0, n_gains)), constant_values=1
+        )
+        passed_on = {
+            "passed_on": (("record_year", "month", "series"), factors),
+            "passed_on_since": ((), present.passed_on.first_year),
+        }
     return {
+        **passed_on,
         "change": (("series",), np.array(present.in_words(periods.layout) + [""] * n_gains)),
         "change_shape": (("series",), np.pad(change.shapes, (0, n_gains))),
         "change_amplitude": (

@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from xsynth import checks
-from xsynth.ensemble import blocks, provenance
+from xsynth.ensemble import blocks
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.labels import realization_axis
 from xsynth.kernels.runtime import Floats
 from xsynth.kernels.supply import troughs
 from xsynth.kernels.supply.troughs import Stretch, Troughs
 from xsynth.messages import counted, warn
-from xsynth.operations.index import Index
+from xsynth.operations.index import Index, sites_in_words
 from xsynth.operations.inflows import warn_if_chosen, warn_if_kirsch
 from xsynth.record.time import calendars
 
@@ -37,10 +37,9 @@ class Search(NamedTuple):
             raise ValueError(
                 f"the ensemble is {step}; search its months or weeks, and then disaggregate"
             )
-        ensemble.own_steps()  # which must be unbroken
         warn_if_kirsch(ensemble)
         warn_if_chosen(obj)
-        return cls(ensemble, Index.of(ensemble, series), calendars.PERIODS[step])
+        return cls(ensemble, Index.of(ensemble, series), int(ensemble.axis.steps_per_year))
 
     @property
     def n_years(self) -> float:
@@ -91,6 +90,7 @@ class Search(NamedTuple):
             {
                 "long_name": f"lowest running mean of {self.wetness.name}",
                 "units": self.wetness.units,
+                "site_dimensions": sites_in_words(self.ensemble),
             },
         )
 
@@ -150,7 +150,8 @@ def design_droughts(
     ]
     sizes = {dim: ensemble.ds.sizes[dim] for dim in scenarios}
     joined = {name: _stacked([part[name] for part in parts], sizes) for name in parts[0]}
-    joined["level"].attrs["units"] = search.wetness.units
+    joined["level"].attrs["site_dimensions"] = sites_in_words(ensemble)
+    joined["level"].attrs |= {"units": search.wetness.units} if search.wetness.units else {}
     if (
         abs(np.log(rarity := joined["return_period"].to_numpy()) - np.log(period)) > np.log(_NEAR)
     ).any():
@@ -160,17 +161,12 @@ def design_droughts(
         )
 
     event = f"the {window}-month droughts of {search.wetness.name} nearest to 1 in {period:g} years"
-    differs = provenance.made_to_differ(ensemble.attrs, f"it holds only {event}")
-    attrs = provenance.with_history(obj.attrs, f"cut to {event}", made_to_differ=differs)
-    numbers = realization_axis(0, count)
-    numbers.attrs |= provenance.travelling_attrs({**ensemble.attrs, **attrs})
     variables = {name: joined.pop(name) for name in ensemble.names}
-    result = (
-        frame.assign_coords(realization=numbers).assign(variables).assign_coords(joined).compute()
-    )
-    if isinstance(obj, xr.DataArray):
-        return result[ensemble.names[0]].rename(obj.name).assign_attrs(attrs)
-    return result.assign_attrs(attrs)
+    numbered = frame.assign_coords(realization=realization_axis(0, count))
+    result = numbered.assign(variables).assign_coords(joined).compute()
+    provenance = ensemble.provenance.extended(f"cut to {event}", f"it holds only {event}")
+    provenance = provenance.carrying(ensemble.layout(), lambda _: {"recent": None})
+    return provenance.with_population(ensemble.layout(), None).attach(result)
 
 
 def _events(

@@ -14,7 +14,6 @@ from scipy.special import gammaincinv
 from xsynth import checks
 from xsynth.ensemble import blocks, labels
 from xsynth.ensemble.intake import Ensemble
-from xsynth.ensemble.provenance import stated_options
 from xsynth.handover.pairing import pair_up
 from xsynth.handover.volumes import Volumes
 from xsynth.kernels.runtime import Array, Floats
@@ -60,20 +59,19 @@ def droughts(
     if is_record(ds := as_dataset(obj)):
         obj = _as_one_realization(ds, options)
     if options["variables"] is None:
-        whole = Ensemble.of(obj)
+        whole = Ensemble.of(obj, options["kind"])
         kept = water_variables(whole.layout(), options["aggregate"] or "auto", whole.timeline)
         options = {**options, "variables": kept}
     pair = pair_up(obj, obs, options, whole_record=False)
-    ensemble, step = pair.ensemble, pair.ensemble.timeline.step
-    freq = step if step != "daily" else stated_options(ensemble.attrs).get("freq", "monthly")
+    ensemble, freq = pair.ensemble, pair.ensemble.coarse_step
     warn_if_kirsch(ensemble)
     warn_if_chosen(obj)
     record, window = pair.read(freq), options["window"]
-    record = replace(record, values=running_mean(record.values, window))
+    watch, record = pair.watch(record), replace(record, values=running_mean(record.values, window))
     levels = _levels(record, options["drought_quantile"], window)
-    days = np.diff(record.bins.edges).astype(np.float64)
+    days = record.axis.days
     volumes = Volumes.of(record.layout, record.summed, days)
-    by_step = np.tile(levels, (record.bins.n_years, 1))
+    by_step = np.tile(levels, (record.axis.n_years, 1))
     lacking = shortfalls(record.values, by_step, volumes.measure.volumes(days))
     worst = _worst(lacking, options["n_worst"])
     if not (varied := worst.deficit[:, 0] > 0).all():
@@ -83,7 +81,9 @@ def droughts(
         )
 
     search = _search(ensemble, record, volumes, levels, worst.deficit, window)
-    values = blocks.whole(ensemble.stack(record.layout, pair.extra_dims), "ranking droughts")
+    values = blocks.whole(
+        ensemble.stack(record.layout, pair.extra_dims, watch=watch), "ranking droughts"
+    )
     shared = blocks.shared(search, "search")
     chunks = blocks.delayed_chunks(values)[..., 0, 0]
     found = dask.compute(*(dask.delayed(_count)(chunk, shared) for chunk in chunks.ravel()))
@@ -108,14 +108,14 @@ def droughts(
 def _as_one_realization(record: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
     given = {name: value for name, value in options.items() if value is not None}
     periods = read_periods(record, completed(Reading, given))
-    axis = labels.time_axis(periods.calendar, periods.bins.edges)
+    axis = labels.time_coordinates(periods.axis)
     values = da.from_array(periods.values[None], chunks=-1)
     return labels.label(values, ("realization", "time"), periods.layout, axis, np.float64)
 
 
 def _levels(record: Periods, quantile: float, window: int) -> Floats:
     """(period, series)."""
-    years = record.values.reshape(record.bins.n_years, -1, record.values.shape[1])
+    years = record.values.reshape(record.axis.n_years, -1, record.values.shape[1])
     if (short := (~np.isnan(years)).sum(axis=0).min(axis=0) < checks.MIN_RECORD_YEARS).any():
         raise ValueError(
             f"a drought level needs {checks.MIN_RECORD_YEARS} years of each period, and the record "
@@ -141,11 +141,11 @@ def _search(
     deficit: Floats,
     window: int,
 ) -> _Search:
-    bins = ensemble.bins(record.freq)
+    bins = ensemble.bins(record.axis.step)
     counts = np.bincount(bins.index, minlength=len(bins.expected))
     whole = np.flatnonzero(counts >= bins.expected)
     if not len(whole):
-        raise ValueError(f"the ensemble holds no whole {record.freq.removesuffix('ly')}")
+        raise ValueError(f"the ensemble holds no whole {record.axis.step.removesuffix('ly')}")
     if len(whole) < window:
         raise ValueError(
             f"window={window} is longer than the ensemble's {len(whole)} periods; shorten it"
@@ -155,7 +155,7 @@ def _search(
         np.append(0, np.cumsum(counts))[span],
         np.where(record.summed, bins.steps[whole, None], 1) / counts[whole, None],
         levels[whole % len(levels)],
-        volumes.measure.volumes(np.diff(bins.edges[span]).astype(np.float64)),
+        volumes.measure.volumes(bins.axis.days[whole]),
         deficit,
         window,
     )
@@ -209,7 +209,7 @@ class _Rarity(NamedTuple):
 def _rows(
     record: Periods, worst: _Worst, rarity: _Rarity, volume_units: list[str]
 ) -> Iterator[tuple[Any, ...]]:
-    dates = calendars.to_dates(record.calendar, record.bins.edges)
+    dates = calendars.to_dates(record.axis.calendar, record.axis.edges)
     unknown = np.pad(np.isnan(record.values), ((1, 1), (0, 0)), constant_values=True)
     for s, rank in np.argwhere(worst.deficit > 0):
         series, (start, duration, deficit) = record.layout.series[s], (a[s, rank] for a in worst)

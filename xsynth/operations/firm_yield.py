@@ -10,7 +10,6 @@ import xarray as xr
 
 from xsynth.ensemble import blocks
 from xsynth.ensemble.blocks import Place
-from xsynth.handover import timing
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.supply import yields
 from xsynth.messages import listing, warn
@@ -37,6 +36,7 @@ class _Counts(NamedTuple):
     years: Floats
     spells: Floats
     early: Floats
+    steps: Floats  # that have a value
     squares: Floats  # of each realization's years
 
     def clustering(self, n_realizations: int) -> Floats:
@@ -106,24 +106,21 @@ def _firm(place: Place, last: tuple[yields.MassCurve, Gaps], cases: Cases) -> Fl
 def _for_period(inflows: Inflows, cases: Cases, period: float, interval: bool) -> Floats:
     """(estimate and case, series). Each pass narrows the yield to one of `_TRIED` intervals."""
     axes, values = inflows.axes, inflows.values
-    years = timing.year_labels(axes.calendar, axes.middles, axes.start_month)
-    n_years = len(np.unique(years))
-    closing = (np.diff(years, append=-1) != 0) * (1 + (years - years[0] >= n_years // 2))
-    first = values.blocks[0, 0].compute()
-    # A series of a record may start late or end early.
-    share = (
-        (~np.isnan(first)).mean(axis=(0, 1))
-        if values.numblocks[1] == 1
-        else np.ones(values.shape[2])
-    )
-    expected = (len(values) * n_years * share / period)[:, None]
+    years = axes.time.years_since_start()
+    n_years = int(years[-1]) + 1
+    closing = (np.diff(years, append=-1) != 0) * (1 + (years >= n_years // 2))
 
-    high = _too_much(first, cases)[..., None]  # (case, series, estimate)
-    low, allowed = np.zeros(high.shape), np.broadcast_to(expected, high.shape)
+    high = _too_much(values.blocks[0, 0].compute(), cases)[..., None]  # (case, series, estimate)
+    low = np.zeros(high.shape)
     for n_done in range(_MOST_PASSES):
         tried = low[..., None] + (high - low)[..., None] * np.arange(1, _TRIED + 1) / _TRIED
         counts = _count(values, _Trial(cases, closing, tried.reshape(*high.shape[:2], -1)))
         counts = _Counts(*(x.reshape(tried.shape) for x in counts))
+        if not n_done:
+            # A series may start late or end early, so only the steps that it has count.
+            expected = np.nanmax(counts.steps, axis=(0, 2, 3), initial=0)[:, None]
+            expected /= axes.time.steps_per_year * period
+            allowed = np.broadcast_to(expected, high.shape)
         best = high.shape[-1] // 2
         place = np.minimum((counts.years[:, :, best] <= expected).sum(axis=-1), _TRIED - 1)
         there = _Counts(*(np.take_along_axis(x[:, :, best], place[..., None], -1) for x in counts))
@@ -159,7 +156,7 @@ def _count(values: da.Array, trial: _Trial) -> _Counts:
     most = blocks.auto_chunk(trial.yields.size * len(yields.Failures._fields))
     if max(values.chunks[0]) > most:
         values = values.rechunk({0: most})
-    found = blocks.fold(_fail, _failures, values, trial, (3, *trial.yields.shape))
+    found = blocks.fold(_fail, _failures, values, trial, (4, *trial.yields.shape))
     sums, squares = dask.compute(found.sum(axis=0), (found[:, 0] ** 2).sum(axis=0))
     return _Counts._make([*sums, squares])
 
@@ -174,9 +171,10 @@ def _fail(place: Place, inflow: Floats, before: Any, trial: _Trial) -> tuple[yie
 
 
 def _failures(place: Place, last: tuple[yields.Failures, Gaps], trial: _Trial) -> Floats:
-    """(realization, 3, case, series, yield)."""
+    """(realization, 4, case, series, yield)."""
     unknown = trial.cases.unknown(place, last[1])[..., None]
-    return np.moveaxis(np.where(unknown, np.nan, last[0][-3:]), 2, 0)
+    steps = np.broadcast_to(last[1].n_known[..., None], last[0].years.shape)
+    return np.moveaxis(np.where(unknown, np.nan, [*last[0][-3:], steps]), 2, 0)
 
 
 def _warn_if_short(

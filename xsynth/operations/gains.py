@@ -12,6 +12,7 @@ from xsynth.kernels.networks.tree import Tree
 from xsynth.kernels.runtime import Array
 from xsynth.messages import listing
 from xsynth.record.series.layout import Layout, with_text_labels
+from xsynth.record.series.meanings import with_meanings
 from xsynth.record.series.network import COORDINATE, Network
 from xsynth.record.series.variables import as_dataset
 from xsynth.record.time.timeline import Timeline
@@ -24,7 +25,7 @@ def convert(obj: xr.Dataset | xr.DataArray, downstream: Any, to: str) -> Any:
         [Timeline.of(ds).dim, "realization"] if "year" not in ds.dims else ["year", "realization"]
     )
     names = [n for n, v in ds.data_vars.items() if along[0] in v.dims and v.dtype.kind in "fiu"]
-    layout, carried = Layout.of(ds, names, along), Network.carried_by(ds)
+    layout, carried = Layout.of(with_meanings(ds, names), names, along), Network.carried_by(ds)
     if carried and carried.holds == to and downstream is None:
         return obj
     if carried and carried.holds == to:

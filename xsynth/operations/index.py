@@ -8,12 +8,10 @@ import numpy as np
 
 from xsynth.ensemble import blocks
 from xsynth.ensemble.intake import Ensemble
-from xsynth.kernels.runtime import Floats
+from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
-from xsynth.record.meaning.quantities import is_water
-from xsynth.record.series import sites
 from xsynth.record.series.layout import Layout
-from xsynth.record.series.variables import VARIABLE_DIM
+from xsynth.record.series.meanings import warn_if_unknown
 
 
 class Index(NamedTuple):
@@ -26,19 +24,22 @@ class Index(NamedTuple):
 
     @classmethod
     def of(cls, ensemble: Ensemble, series: str | None) -> "Index":
-        """The region is the mean over its series of water, each as a share of its own mean."""
-        scenarios = scenario_dims(ensemble)
+        """By default of the region's supply or, if it has none, of its other water."""
+        scenarios = ensemble.scenarios
         layout = ensemble.layout(scenarios)
-        chosen = layout.ask(is_water) if series is None else layout.called(series)
+        chosen = layout.supply if layout.supply.any() else layout.water
+        chosen = chosen if series is None else layout.called(series)
+        warn_if_unknown(
+            layout, chosen & (series is None), "it counts towards the region's droughts"
+        )
         if not chosen.any():
             raise ValueError(f"none of {listing(layout.names)} is water; name one with series=")
         stacked, weights = ensemble.stack(layout, scenarios), chosen.astype(np.float64)
         name, units = layout.labels[chosen.argmax()], layout.series[chosen.argmax()].units
         if chosen.sum() > 1:
             means = np.nan_to_num(stacked.mean(axis=tuple(range(stacked.ndim - 1))).compute())
-            weights = np.divide(chosen, means, out=np.zeros(len(means)), where=means > 0)
-            weights /= max(np.count_nonzero(weights), 1)
-            name, units = series or "the region", "share of the mean"
+            weights = region_weights(chosen, means)
+            name, units = f"{series or 'the region'} as a share of its mean", "1"
             if not weights.any():
                 raise ValueError(f"no series of {name} is complete and has a mean above zero")
         values = blocks.map_chunks(
@@ -55,10 +56,15 @@ def weighted(values: Floats, weights: Floats) -> Floats:
     return np.einsum("...s,s->...", values[..., weights > 0], weights[weights > 0])
 
 
-def scenario_dims(ensemble: Ensemble) -> list[Hashable]:
-    """Those that come before (realization, time), as `rescale` puts them."""
-    dims = ensemble.ds[ensemble.names[0]].dims
-    before = dims[: dims.index("realization")]
-    if dims[len(before) :][:2] != ("realization", "time"):
-        return []
-    return [d for d in before if d != VARIABLE_DIM and not sites.is_site_dimension(ensemble.ds, d)]
+def region_weights(chosen: Array, means: Floats) -> Floats:
+    """The region is the mean over the `chosen` series, each as a share of its own mean."""
+    weights = np.divide(chosen, means, out=np.zeros(len(means)), where=means > 0)
+    return weights / max(np.count_nonzero(weights), 1)
+
+
+def sites_in_words(ensemble: Ensemble) -> str:
+    """The dimensions that were taken for sites, as a result's attribute says them."""
+    dims = {
+        dim: None for v in ensemble.layout(ensemble.scenarios).variables for dim in v.numbers.dims
+    }
+    return listing(dims)

@@ -1,6 +1,7 @@
 """An ensemble or a record as inflows: values by step, and the volume that each stands for."""
 
 from collections.abc import Hashable, Mapping
+from itertools import compress
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -15,11 +16,12 @@ from xsynth.messages import listing, warn
 from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
 from xsynth.record.cleaning.editing import as_record
-from xsynth.record.periods import Periods, read_periods, summed_series
+from xsynth.record.periods import Periods, read_periods
 from xsynth.record.series import variables
 from xsynth.record.series.layout import Layout
+from xsynth.record.series.meanings import warn_if_unknown, with_meanings
+from xsynth.record.series.summing import summed_series
 from xsynth.record.time.calendars import DAY
-from xsynth.record.time.steps import OwnSteps, likely_start_month
 from xsynth.record.time.timeline import Timeline
 
 
@@ -35,16 +37,13 @@ class Inflows(NamedTuple):
         ds = variables.as_dataset(obj, "the inflow")
         if is_record(ds):
             return cls._of_record(as_record(ds), options)
-        ensemble = Ensemble.of(ds).only(options["variables"])
+        ensemble = Ensemble.of(obj, options["kind"]).only(options["variables"])
         warn_if_kirsch(ensemble)
         timeline, aggregate = ensemble.timeline, options["aggregate"]
         if options["variables"] is None:
             ensemble = ensemble.only(water_variables(ensemble.layout(), aggregate, timeline))
-        layout, realizations = ensemble.layout(), realizations_of(ds)
-        edges = ensemble.own_steps().edges
-        axes = Axes(
-            layout, realizations, timeline.calendar, edges[:-1], edges[1:], ensemble.start_month()
-        )
+        layout = ensemble.layout()
+        axes = Axes(layout, realizations_of(ds), ensemble.axis)
         return cls(ensemble.stack(layout), axes, ensemble.summed(layout, aggregate))
 
     @classmethod
@@ -54,35 +53,31 @@ class Inflows(NamedTuple):
         reading = completed(Reading, options)
         if options["variables"] is None:
             ds, names = variables.select(ds, timeline.dim, None)
-            whole = Layout.of(ds, names, [timeline.dim])
+            whole = Layout.of(
+                ds := with_meanings(ds, names, options["kind"]), names, [timeline.dim]
+            )
+            reading["kind"] = None
             reading["variables"] = water_variables(whole, options["aggregate"], timeline)
-        steps, own_steps = OwnSteps.of(timeline, likely_start_month(timeline)), 1.0
-        edges = steps.edges
-        periods = None if timeline.uneven else read_periods(ds, reading, bins=steps.as_bins())
+        reading["year_start_month"], own_steps = timeline.likely_start_month(), 1.0
+        steps = timeline.own_steps(reading["year_start_month"])
+        periods = None if timeline.uneven else read_periods(ds, reading, bins=steps)
         if periods is None or (
             timeline.step == "sub-daily" and Gaps.of(periods.values).broken.any()
         ):
             periods = read_periods(ds, reading | {"freq": "daily"})
-            edges, own_steps = periods.bins.edges * DAY, DAY / timeline.step_seconds
+            own_steps = DAY / timeline.step_seconds
             warn(
                 "the record's steps are uneven or have gaps, so it is taken day by day. An amount "
                 f"in each step is still one in every {timeline.step_seconds / 60:g} minutes"
             )
         _warn_of_gaps(periods)
         values = da.from_array(np.ascontiguousarray(periods.values[None]), chunks=-1)
-        axes = Axes(
-            periods.layout,
-            xr.Dataset(),
-            timeline.calendar,
-            edges[:-1],
-            edges[1:],
-            likely_start_month(timeline),
-        )
+        axes = Axes(periods.layout, xr.Dataset(), periods.axis)
         return cls(values, axes, periods.summed, own_steps)
 
     @property
     def days(self) -> Floats:
-        return (self.axes.ends - self.axes.starts) / DAY
+        return self.axes.time.days
 
     def volumes(self) -> Volumes:
         return Volumes.of(self.axes.layout, self.summed, self.days)
@@ -98,7 +93,7 @@ def realizations_of(ds: xr.Dataset) -> xr.Dataset:
 
 
 def warn_if_kirsch(ensemble: Ensemble) -> None:
-    if ensemble.attrs.get("xsynth_method") == "kirsch":
+    if ensemble.provenance.method == "kirsch":
         warn(
             "this is a Kirsch ensemble, whose droughts are too mild: it needs 11-21% less storage "
             "than a real river does, and as little as half for the sum of many. Use the Ilich "
@@ -117,15 +112,19 @@ def warn_if_chosen(obj: xr.Dataset | xr.DataArray) -> None:
 
 
 def water_variables(layout: Layout, aggregate: Any, timeline: Timeline) -> list[Hashable]:
-    """The variables that can add up to a volume, with a warning of any others."""
+    """The variables that are supply and add up to a volume, with a warning of any others."""
     summed = summed_series(layout, aggregate, timeline, quiet=True)
     stacked = len(layout.names) == 1 and variables.VARIABLE_DIM in layout.template.indexes
     named = [s.variable if stacked else s.name for s in layout.series]
-    others = {n: None for n, s, sums in zip(named, layout.series, summed, strict=True)
-              if not sums and (is_no_rate(s) or not s.is_water)}  # fmt: skip
+    inflow = (summed | ~layout.ask(is_no_rate)) & layout.supply
+    others = dict.fromkeys(compress(named, ~inflow))
     kept = [name for name in dict.fromkeys(named) if name not in others]
     if kept and others:
-        warn(f"left out {listing(others)}: neither a rate nor an amount of water")
+        warn(
+            f"left out {listing(others)}: neither a rate nor an amount of water that flows in. "
+            "Choose the variables yourself with variables="
+        )
+        warn_if_unknown(layout, inflow, "it counts as an inflow")
     return kept or list(others)
 
 
@@ -134,14 +133,16 @@ class Gaps(NamedTuple):
 
     n_stretches: Array  # of known values
     ends_known: Array
+    n_known: Array
 
     @classmethod
     def of(cls, values: Array, before: "Gaps | None" = None) -> "Gaps":
         # Without any gap, one step stands for all.
         known = ~np.isnan(values if np.isnan(values.sum()) else values[..., :1, :])
-        count, previous = before or (0, np.False_)
+        count, previous, n_known = before or (0, np.False_, 0)
+        n_known = n_known + known.sum(axis=-2) * (values.shape[-2] // known.shape[-2])
         begun = (known[..., 1:, :] > known[..., :-1, :]).sum(axis=-2)
-        return cls(count + begun + (known[..., 0, :] > previous), known[..., -1, :].copy())
+        return cls(count + begun + (known[..., 0, :] > previous), known[..., -1, :].copy(), n_known)
 
     @property
     def broken(self) -> Array:

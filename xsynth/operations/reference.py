@@ -37,18 +37,17 @@ class Baseline(NamedTuple):
 
 
 def lazy_reference(values: da.Array, subject: Rescaled) -> Any:
-    """One task, fed by the first realizations or, if nothing is stated, by some from all over."""
-    shared, chunks = (
-        blocks.shared(subject, "subject"),
-        _sample(values, subject, bool(_known(subject).all())),
-    )
+    """One task, fed by the first realizations, or by some from all over if those are atypical."""
+    shared, trusted = blocks.shared(subject, "subject"), _is_trusted(subject)
+    chunks = _sample(values, subject, trusted and bool(_known(subject).all()))
     summaries = [dask.delayed(_summarise, pure=True)(*chunk, shared) for chunk in chunks]
     return dask.delayed(_choose, pure=True)(summaries, shared)
 
 
 def lazy_storms(values: da.Array, subject: Rescaled, wanted: Array) -> Any:
     """Likewise for the days of the `wanted` series. The others have no cells."""
-    chunks = _sample(values, subject, bool(_known(subject)[wanted].all()))
+    # Days state a population for all their rain or for none, but for cells that are empty.
+    chunks = _sample(values, subject, bool(_known(subject)[wanted].any()))
     shared = blocks.shared((subject, wanted), "subject")
     summaries = [dask.delayed(_summarise_days, pure=True)(*chunk, shared) for chunk in chunks]
     return dask.delayed(_choose_days, pure=True)(summaries, shared)
@@ -102,6 +101,11 @@ def _known(subject: Rescaled) -> Array:
     return np.asarray(~np.isnan(subject.population.cells).any(axis=(0, 2)))
 
 
+def _is_trusted(subject: Rescaled) -> bool:
+    """New labels are how a user says that the realizations have been joined or changed."""
+    return subject.population is not None and not subject.population.relabelled
+
+
 def _strays(block: Floats, subject: Rescaled) -> Array:
     if (population := subject.population) is None:
         return _known(subject)
@@ -127,6 +131,10 @@ def _choose_days(parts: list[Summary], about: tuple[Rescaled, Array]) -> Baselin
     (subject, wanted), sample = about, Summary.merge(parts)
     cells = np.full((subject.n_periods, len(wanted), 1 + FINE), np.nan)
     cells[:, wanted] = change_factors.condense(sample, n_points=FINE)
+    observed = (sample.weights.sum(axis=(0, 2)) + sample.zeros.sum(axis=0)) > 0
+    sample, wanted = Summary(*(part[:, observed] for part in sample)), wanted.copy()
+    wanted[wanted] = observed
+    cells[:, ~wanted] = np.nan
     if subject.population and _known(subject)[wanted].all():
         stated = Summary.of_cells(subject.population.cells[:, wanted])
         # Wet days are many, so even one year of them shows a change of units or a large factor.
@@ -143,18 +151,18 @@ def _choose_days(parts: list[Summary], about: tuple[Rescaled, Array]) -> Baselin
             return Baseline(np.where(wanted[:, None], subject.population.cells, np.nan), wanted)
         warn(
             "the days are no longer as they were generated, so extremes is fitted to the first of "
-            "them as they stand. Other parts of the ensemble would get other maps"
+            "them as they stand. A part of the ensemble, rescaled alone, would change differently"
         )
     return Baseline(cells, np.zeros(len(wanted), bool))
 
 
 def _choose(parts: list[tuple[Summary, Array]], subject: Rescaled) -> Baseline:
     strayed = np.any([found for _, found in parts], axis=0)
-    if strayed.any():
+    if strayed.any() and _is_trusted(subject):
         warn(
             f"the values of {listing(np.array(subject.labels)[strayed])} are no longer as they "
-            "were generated, so std is fitted to the first of them as they stand. Other parts of "
-            "the ensemble would get other maps; rescale before you join or change it"
+            "were generated, so std is fitted to the first of them as they stand. A part of the "
+            "ensemble, rescaled alone, would change differently; rescale before you join or edit it"
         )
     stated = _known(subject) & ~strayed
     if subject.population and stated.all():

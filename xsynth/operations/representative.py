@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xsynth import checks
-from xsynth.ensemble import blocks, provenance
+from xsynth.ensemble import blocks
 from xsynth.ensemble.intake import Ensemble
 from xsynth.handover.matching import Parties, match
 from xsynth.kernels.dependence.correlation import standardise
@@ -15,11 +15,9 @@ from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.kernels.statistics import thinning
 from xsynth.kernels.supply import reservoir
 from xsynth.kernels.supply.runs import running_mean
-from xsynth.operations.index import weighted
+from xsynth.operations.index import region_weights, weighted
 from xsynth.operations.inflows import realizations_of, warn_if_chosen
-from xsynth.record.meaning.quantities import full_turn, is_water
 from xsynth.record.series.variables import as_dataset
-from xsynth.record.time import calendars
 
 _YIELDS = np.array([0.5, 0.7, 0.9])
 _DROUGHT_YEARS = 1, 3
@@ -60,14 +58,10 @@ def representative(obj: xr.Dataset | xr.DataArray, n: int, statistic: Any) -> An
         f"of {n} random ones by {by_chance:.2f}. They cannot show what is rarer than about 1 in {n}"
     )
     event = f"{n} weighted realizations were chosen"
-    differs = provenance.made_to_differ(ensemble.attrs, event)
-    attrs = provenance.with_history(obj.attrs, event, made_to_differ=differs, representative=told)
-    labelled = obj.assign_coords(realization=ensemble.ds["realization"].variable.copy())
-    few = labelled.isel(realization=rows).assign_attrs(attrs)
-    few["realization"].attrs |= provenance.travelling_attrs(attrs)
-    return few.assign_coords(
-        weight=("realization", weights, {"long_name": "share of the ensemble", "units": "1"})
-    )
+    labelled = ensemble.ds.assign_coords(realization=ensemble.ds["realization"].variable.copy())
+    about = {"long_name": "share of the ensemble", "units": "1"}
+    few = labelled.isel(realization=rows).assign_coords(weight=("realization", weights, about))
+    return ensemble.provenance.extended(event, event, representative=told).attach(few)
 
 
 def _given(statistic: Any, ensemble: Ensemble) -> Floats:
@@ -87,22 +81,20 @@ def _given(statistic: Any, ensemble: Ensemble) -> Floats:
 
 def _own_statistics(ensemble: Ensemble) -> Floats:
     """Each scenario's series count as further series."""
-    layout, timeline = ensemble.layout(), ensemble.timeline
+    layout = ensemble.layout()
     values = ensemble.stack(layout)
     means, first = dask.compute(values.mean(axis=(0, 1)), values[0, 0])
-    known = ~np.isnan(first) & ~(layout.ask(full_turn) > 0)
-    water = layout.ask(is_water) & (means > 0)
+    known = ~np.isnan(first) & (layout.turns == 0)
+    water = layout.supply & (means > 0)
     scales = np.divide(1, means, out=np.ones(len(means)), where=water)
     columns = np.flatnonzero(known)
     columns = columns[np.unique(np.linspace(0, len(columns) - 1, _MOST_SERIES).round().astype(int))]
-    per_year = (
-        calendars.PERIODS.get(timeline.step) or 365.25 * calendars.DAY / timeline.step_seconds
-    )
+    per_year = ensemble.timeline.own_steps(ensemble.start_month).axis.steps_per_year
     plan = _Plan(
         columns,
         np.append(water[columns], True),
         scales,
-        scales * water / max(water.sum(), 1),
+        region_weights(water, np.nan_to_num(means)),
         per_year,
     )
     shared, chunks = blocks.shared(plan, "plan"), (*values.chunks[:2], (len(columns) + 1,))
@@ -122,8 +114,7 @@ def _few_series(block: Floats, plan: _Plan) -> Floats:
 def _statistics(block: Floats, plan: _Plan) -> Floats:
     """(realization, statistic, series): the mean and, of water, storages and lowest means."""
     n_steps, n_series = block.shape[1:]
-    as_volumes = reservoir.Measure(np.zeros(n_series), np.ones(n_series))
-    steps = reservoir.Steps(np.zeros(n_steps), np.zeros(n_steps, np.int64), as_volumes, as_volumes)
+    steps = reservoir.Steps.of_volumes(n_steps, n_series)
     demands = _YIELDS[:, None, None] * np.ones(n_series)
     storages = reservoir.sequent_peak(
         np.ascontiguousarray(block), demands, steps, np.zeros(n_steps, bool)

@@ -1,71 +1,41 @@
 """Stress scenarios: change each period's mean and standard deviation, or shift it."""
 
 import math
+import warnings
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xsynth.ensemble import blocks, labels, provenance
+from xsynth.ensemble import blocks, labels, scenarios
 from xsynth.ensemble.intake import Ensemble
-from xsynth.ensemble.population import Population, without_population
-from xsynth.handover.changes import Changes, read_changes
+from xsynth.ensemble.population import Population
+from xsynth.ensemble.provenance import Provenance
+from xsynth.handover.changes import Asked, Changes, read_changes
 from xsynth.handover.factors import Axes
-from xsynth.kernels.adjustments.confining import Confined, confine
-from xsynth.kernels.distributions import change_factors, storms
+from xsynth.kernels.distributions import change_factors
 from xsynth.kernels.distributions.change_factors import Summary
 from xsynth.kernels.networks.tree import Tree
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.messages import listing, warn
+from xsynth.messages import warn
 from xsynth.operations import reference
 from xsynth.operations.inflows import realizations_of
-from xsynth.operations.reference import Baseline, Rescaled
+from xsynth.operations.reference import Rescaled
+from xsynth.operations.rescaled_chunks import RescalePlan, rescaled_chunk
 from xsynth.options.declared import Factor
+from xsynth.record.limits.enforcing import columns_of, laid_out
 from xsynth.record.limits.rules import Rules
-from xsynth.record.periods import summed_series
 from xsynth.record.series.layout import Layout
-from xsynth.record.series.network import Network, network_of_totals
+from xsynth.record.series.network import Network, holds_gains, network_of_totals
+from xsynth.record.series.summing import summed_series
 from xsynth.record.time import calendars
-from xsynth.record.time.steps import OwnSteps
 
-_CELLS_AT_ONCE = 50_000  # whose maps are fitted together; more take more memory
 # In a chunk that is checked against its population. Fewer would hide a smaller change, and more
 # would be generated for every realization that is selected.
 _CHECKED_YEARS = 2_000
 _LISTED_NUMBERS = 24
-
-
-class _Plan(NamedTuple):
-    """Steps of one kind are in the same period, and have the same factors."""
-
-    changes: Changes
-    subject: Rescaled
-    kinds: Array  # (step,)
-    examples: Array  # (kind,): a step of each
-    periods: Array  # (kind,)
-    months: Array  # (kind,)
-    edges: list[Array]  # of the chunks of the realizations, and of time
-    grid: tuple[int, ...]
-    tree: Tree | None  # on a network it is the gains that change
-    limits: list[Confined]
-    months_of_days: Array | None  # the step at which each begins, and the end
-
-    def during(self, steps: slice) -> "_Plan":
-        days = self.months_of_days
-        if days is not None:
-            days = days[(days >= steps.start) & (days <= steps.stop)] - steps.start
-        return self._replace(
-            subject=self.subject.during(steps),
-            kinds=self.kinds[steps],
-            limits=[variable.during(steps) for variable in self.limits],
-            months_of_days=days,
-        )
-
-    def at(self, case: int, rows: Array) -> list[Floats]:
-        """Each of the `Changes`, by (realization or 1, kind or 1, series)."""
-        return [numbers.at(case, rows, self.examples, self.months) for numbers in self.changes]
 
 
 def rescale(
@@ -75,30 +45,37 @@ def rescale(
     std: Factor | None,
     shift: Factor | None,
     extremes: Factor | None,
+    kind: Any = None,
 ) -> Any:
-    ensemble = Ensemble.of(obj)
-    layout = ensemble.layout()
-    network, carried = network_of_totals(layout), Network.carried_by(layout.template)
-    as_gains = network or (carried if carried and carried.holds == "gains" else None)
-    suffixes = as_gains.suffixes(layout) if as_gains else [""] * len(layout.series)
-    population = Population.of(ensemble.ds, layout, suffixes)
-    start_month = population.start_month if population else ensemble.start_month()
-    axes, periods, n_periods = _axes(ensemble, layout, start_month)
-    daily = ensemble.timeline.step == "daily"
-    if population and (len(population.cells) != n_periods or population.daily != daily):
+    ensemble = Ensemble.of(obj, kind)
+    layout, fine = ensemble.layout(), ensemble.timeline.step not in calendars.PERIODS
+    if extremes is not None and ensemble.timeline.step != "daily":
+        raise ValueError(
+            "extremes applies to days; "
+            + (
+                "rescale the days, and then make hours"
+                if fine
+                else "disaggregate first, then rescale"
+            )
+        )
+    axes, periods, n_periods = _axes(ensemble, layout)
+    summed = summed_series(layout, "auto", ensemble.timeline, quiet=True)
+    asked = read_changes(axes, summed, mean, std, shift, extremes)
+    on_totals = _is_for_totals(asked.changes, layout)
+    suffixes = _suffixes(layout, on_totals)
+    population = ensemble.provenance.population(layout, suffixes)
+    if population and (len(population.cells) != n_periods or population.daily != fine):
         population = None
-    if extremes is not None and not daily:
-        raise ValueError("extremes applies to days; disaggregate first, then rescale")
-    changes, grid = read_changes(axes, mean, std, shift, extremes)
     subject = Rescaled(periods, n_periods, population, layout.shifted, layout.labels)
+    plan = _plan(asked, subject, ensemble, axes, summed, on_totals)
 
     values = stacked = ensemble.stack(layout)
-    tree = network.tree(layout) if network else None
-    plan, distributions = _plan(changes, subject, ensemble, axes, grid.shape, tree), None
+    baseline, tree = None, plan.tree
     if std is not None and _reshaped(plan, len(values), "std").any():
-        if ensemble.timeline.step not in calendars.PERIODS:
+        if fine:
             raise ValueError("std applies to months or weeks; rescale first, then disaggregate")
-        distributions = reference.lazy_reference(_as_gains(values, tree), subject)
+        ensemble.provenance.warn_if_population_is_lost(layout)
+        baseline = reference.lazy_reference(_as_gains(values, None if on_totals else tree), subject)
         values = _in_long_chunks(values, len(periods) / n_periods) if population else values
     elif extremes is not None and (stormy := _reshaped(plan, len(values), "extremes")).any():
         if tree and stormy[tree.series].any():
@@ -106,99 +83,119 @@ def rescale(
                 "extremes= cannot keep a network; apply it to synth.gains(), and then take "
                 "synth.totals()"
             )
-        distributions = reference.lazy_storms(values, subject, stormy)
-    changed = blocks.map_chunks(
-        _block,
+        ensemble.provenance.warn_if_population_is_lost(layout)
+        plan = plan._replace(wholes=_wholes(ensemble.provenance.rules(layout), layout, stormy))
+        baseline = reference.lazy_storms(values, subject, stormy & (plan.wholes < 0))
+    grid = asked.grid
+    changed = blocks.map_places(
+        rescaled_chunk,
         values,
-        blocks.shared(
-            plan._replace(edges=[np.cumsum((0, *x)) for x in values.chunks[:2]]), "factors"
-        ),
-        distributions,
+        blocks.shared(plan, "factors"),
+        baseline,
         new_axis=list(range(grid.ndim)) or None,
         chunks=(*((1,) * size for size in grid.shape), *values.chunks),
-        meta=np.empty((0,) * (grid.ndim + 3)),
     ).rechunk({grid.ndim: stacked.chunks[0]})
 
     given = {"mean": mean, "std": std, "shift": shift, "extremes": extremes}
     event = "rescaled with " + ", ".join(
         f"{name}={_describe(value)}" for name, value in given.items() if value is not None
     )
-    differs = provenance.made_to_differ(ensemble.attrs, f"it was {event}")
-    attrs = provenance.with_history(obj.attrs, event, made_to_differ=differs)
+    after = _changed(population, plan) if population and not grid.ndim else None
+    provenance = _remembering(ensemble, plan, grid).extended(event, f"it was {event}")
+    provenance = provenance.with_population(layout, after, list(enumerate(suffixes)))
     coords = {name: c.variable for name, c in {**grid.coords, **ensemble.ds.coords}.items()}
-    if "realization" in coords:
-        coords["realization"] = without_population(coords["realization"])
-        coords["realization"].attrs |= provenance.travelling_attrs(attrs)
-        if population and not grid.ndim and (after := _changed(population, plan)):
-            coords["realization"].attrs |= after.as_attrs(layout, enumerate(suffixes))
-    result = labels.label(
-        changed, (*grid.dims, "realization", "time"), layout, coords, ensemble.dtype
-    )
-    if isinstance(obj, xr.DataArray):
-        return labels.as_array(result, obj.name, attrs)
+    dims = *grid.dims, "realization", "time"
+    result = labels.label(changed, dims, layout, coords, ensemble.dtype)
     others = {n: v.variable for n, v in ensemble.ds.data_vars.items() if n not in result.variables}
-    return result.assign(others).assign_attrs(attrs)
+    return provenance.attach(result.assign(others))
 
 
-def _axes(ensemble: Ensemble, layout: Layout, start_month: int) -> tuple[Axes, Array, int]:
+def _axes(ensemble: Ensemble, layout: Layout) -> tuple[Axes, Array, int]:
     """With each step's period, and how many a year has. The steps need not follow one another."""
-    timeline = ensemble.timeline
+    timeline, start_month = ensemble.timeline, ensemble.start_month
     if timeline.step == "monthly" and len(np.unique(timeline.stamps)) < len(timeline.stamps):
         raise ValueError("the ensemble has two steps in one month; correct its dates")
     freq = "weekly" if timeline.step == "weekly" else "monthly"
-    steps, n_periods = OwnSteps.of(timeline, start_month), calendars.PERIODS[freq]
-    spans = steps.edges[steps.places], steps.edges[steps.places + 1]
-    axes = Axes(layout, realizations_of(ensemble.ds), timeline.calendar, *spans, start_month)
+    own, n_periods = timeline.own_steps(start_month), calendars.PERIODS[freq]
+    axes = Axes(layout, realizations_of(ensemble.ds), own.axis[own.index])
     return axes, timeline.bins(freq, start_month).index % n_periods, n_periods
 
 
+def _is_for_totals(changes: Changes, layout: Layout) -> bool:
+    """A model's change is measured on a network's totals. Any other is meant for its gains."""
+    measured = any(stated.of_totals for stated in changes.mean.stated)
+    if measured and holds_gains(layout.template):
+        warn(
+            "these change factors were measured on totals, but the ensemble holds the gains "
+            "between gauges. Rescale its synth.totals(), or measure them on the model's gains"
+        )
+    return measured and network_of_totals(layout) is not None
+
+
+def _suffixes(layout: Layout, on_totals: bool) -> list[str]:
+    """By series: what marks its gain in the population, if it is that which is changed."""
+    network = Network.carried_by(layout.template)
+    as_gains = holds_gains(layout.template) or (network_of_totals(layout) and not on_totals)
+    return network.suffixes(layout) if network and as_gains else [""] * len(layout.series)
+
+
 def _plan(
-    changes: Changes,
-    subject: Rescaled,
-    ensemble: Ensemble,
-    axes: Axes,
-    grid: tuple[int, ...],
-    tree: Tree | None,
-) -> _Plan:
-    months = axes.months
+    asked: Asked, subject: Rescaled, ensemble: Ensemble, axes: Axes, summed: Array, on_totals: bool
+) -> RescalePlan:
+    layout, months, changes = axes.layout, axes.time.months, asked.changes
     times = [part.times for numbers in changes for part in numbers.parts if len(part.times)]
     keys = subject.periods * 12 + months
     for positions in times:
         keys = np.unique(keys, return_inverse=True)[1] * (positions.max() + 1) + positions
     _, examples, kinds = np.unique(keys, return_index=True, return_inverse=True)
-    edges = None
-    if ensemble.timeline.step == "daily":
-        edges = np.flatnonzero(np.diff(months, prepend=-1, append=-1))
-    limits = _limits(ensemble, axes)
-    return _Plan(
+    fine, network = axes.time.step not in calendars.PERIODS, network_of_totals(layout)
+    recent = ensemble.provenance.recent(layout, axes.time)
+    return RescalePlan(
         changes,
         subject,
         kinds,
         examples,
-        subject.periods[examples],
-        months[examples],
-        [],
-        grid,
-        tree,
-        limits,
-        edges,
+        periods=subject.periods[examples],
+        months=months[examples],
+        grid=asked.grid.shape,
+        tree=network.tree(layout) if network else None,
+        on_totals=on_totals,
+        limits=laid_out(ensemble.provenance.rules(layout), layout, summed, axes.time),
+        month_edges=np.flatnonzero(np.diff(months, prepend=-1, append=-1)) if fine else None,
+        days=axes.time.days,
+        shift_by_day=asked.shift_by_day,
+        wholes=np.full(len(layout.series), -1),
+        settled=recent and recent.settled(axes.time, summed),
     )
 
 
-def _limits(ensemble: Ensemble, axes: Axes) -> list[Confined]:
-    """Those that the ensemble was made with or, for another tool's, those of its names."""
-    layout, stated = axes.layout, ensemble.attrs.get("xsynth_rules")
-    rules = Rules.from_json(str(stated)) if stated else Rules.by_name(layout)
-    summed = summed_series(layout, "auto", ensemble.timeline, quiet=True)
-    # Steps need not follow one another, so each is laid out with the gap after it.
-    days = np.column_stack([axes.starts, axes.ends]) // calendars.DAY
-    days[:, 1] = np.maximum(days[:, 1], days[:, 0] + 1)
-    edges, places = np.unique(days, return_inverse=True)
-    variables = rules.laid_out(layout, summed, axes.calendar, edges)
-    return [variable.during(places.reshape(days.shape)[:, 0]) for variable in variables]
+def _wholes(rules: Rules, layout: Layout, stormy: Array) -> Array:
+    """By series: the largest `stormy` one of which it is a part, or else -1."""
+    wholes = np.full(len(layout.series), -1)
+    columns = columns_of(layout, {name for pair in rules.order for name in pair})
+    lower = {name for name, _ in rules.order}
+    for part, whole in rules.order:
+        for place, s in columns[part].items() if whole not in lower else ():
+            if (other := columns[whole].get(place)) is not None and stormy[other]:
+                wholes[s] = other
+    return wholes
 
 
-def _reshaped(plan: _Plan, count: int, other: str) -> Array:
+def _remembering(ensemble: Ensemble, plan: RescalePlan, grid: xr.DataArray) -> Provenance:
+    """With the new scenarios, and the factors by which `disaggregate` can tell them alike."""
+    mean, layout, months = plan.changes.mean, ensemble.layout(), np.arange(12)
+    factors = None
+    plain = not (mean.varies("realization") or mean.varies("time"))
+    if plain and grid.size * len(layout.series) <= blocks.CHUNK_VALUES // 12:
+        factors = np.empty((grid.size, 12, len(layout.series)))
+        factors[:] = [mean.at(case, months[:1], months, months)[0] for case in range(grid.size)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A doubt about the sites changes nothing here.
+        earlier = ensemble.scenarios
+    return scenarios.with_factors(ensemble.provenance, layout, earlier, grid, factors)
+
+
+def _reshaped(plan: RescalePlan, count: int, other: str) -> Array:
     """By series: whether the `other` factor ever differs from that of its mean."""
     varies = any(numbers.varies("realization") for numbers in plan.changes)
     rows = [np.array([row]) for row in range(count if varies else 1)]
@@ -229,7 +226,7 @@ def _in_long_chunks(values: da.Array, years_each: float) -> da.Array:
     return values.rechunk({0: tuple(sizes)})
 
 
-def _changed(population: Population, plan: _Plan) -> Population | None:
+def _changed(population: Population, plan: RescalePlan) -> Population | None:
     """What the result is drawn from, if that is still one distribution for each period."""
     if any(numbers.varies(axis) for numbers in plan.changes for axis in ("realization", "time")):
         return None
@@ -237,7 +234,7 @@ def _changed(population: Population, plan: _Plan) -> Population | None:
     mean, std, shift, extremes, _ = np.broadcast_arrays(
         *plan.at(0, np.zeros(1, int)), cells[periods, :, 0]
     )
-    if (mean != extremes).any():
+    if (mean != extremes).any() or plan.on_totals or plan.shift_by_day.any():
         return None
     maps = change_factors.multiplying(mean[0])
     if (mean != std).any():
@@ -246,110 +243,6 @@ def _changed(population: Population, plan: _Plan) -> Population | None:
     cells[periods] = change_factors.changed_cells(cells[periods], maps)
     cells[periods, :, 1:] += shift[0, ..., None]
     return population._replace(cells=cells)
-
-
-def _block(
-    values: Floats, plan: _Plan, distributions: Baseline | None, block_id: tuple[int, ...] = ()
-) -> Floats:
-    case = int(np.ravel_multi_index(block_id[:-3], plan.grid)) if plan.grid else 0
-    rows, steps = (edges[i : i + 2] for edges, i in zip(plan.edges, block_id[-3:-1], strict=True))
-    plan = plan.during(slice(*steps))
-    mean, std, shift, extremes = plan.at(case, np.arange(*rows))
-
-    def by_step(numbers: Floats) -> Floats:
-        return numbers[:, plan.kinds] if numbers.shape[1] > 1 else numbers
-
-    totals, tree = values, plan.tree
-    if (
-        tree
-        and distributions is None
-        and (mean[..., tree.series] == mean[..., tree.series[:1]]).all()
-    ):
-        tree = None  # one factor for the whole river
-    values = tree.gains(totals) if tree else totals
-    if distributions is None:
-        changed = values * by_step(mean)
-    elif plan.months_of_days is not None:
-        changed = _with_storms(
-            values, by_step(mean), by_step(_storm_maps(mean, extremes, plan, distributions)), plan
-        )
-    else:
-        if not case:
-            reference.check(values, plan.subject, distributions)
-        changed = change_factors.apply_maps(values, by_step(_maps(mean, std, plan, distributions)))
-    if shift.any():
-        changed += by_step(shift)
-    if tree:
-        changed = tree.totals(changed, never_negative=totals >= 0)
-    if plan.limits:
-        _confine(changed, totals, plan)
-    return changed.reshape((1,) * len(plan.grid) + changed.shape)
-
-
-def _confine(changed: Floats, before: Floats, plan: _Plan) -> None:
-    asked = np.nanmean(changed, axis=(0, 1))
-    confine(changed, plan.limits, plan.months_of_days, before)
-    change, lost = (abs(asked - np.nanmean(x, axis=(0, 1))) for x in (before, changed))
-    if (short := lost > np.maximum(0.1 * change, 0.02 * np.nanstd(before, axis=(0, 1)))).any():
-        warn(
-            f"{listing(np.array(plan.subject.labels)[short])} was held to its limits or its order, "
-            "so its mean is not the one that was asked for; change related variables together"
-        )
-
-
-def _with_storms(values: Floats, mean: Floats, maps: Floats, plan: _Plan) -> Floats:
-    """A part, such as snowfall, changes on each day as its whole does, and then by its own mean."""
-    plain, changed = values * mean, change_factors.apply_maps(values, maps)
-    for variable in plan.limits:
-        for own, wholes, above in variable.ties:
-            if not above and not plan.subject.shifted[wholes].any():
-                whole, parts = plain[..., wholes], variable.columns[own]
-                ratio = np.divide(
-                    changed[..., wholes], whole, out=np.ones(whole.shape), where=whole > 0
-                )
-                changed[..., parts] = np.where(
-                    ratio == 1, changed[..., parts], plain[..., parts] * ratio
-                )
-    return changed
-
-
-def _storm_maps(mean: Floats, extremes: Floats, plan: _Plan, distributions: Baseline) -> Floats:
-    """(realization or 1, kind, series, 3)."""
-    months, periods = Summary.of_cells(distributions.cells), plan.periods
-    heavy, days = storms.percentile(months), Summary(*(part[periods] for part in months))
-    mean, extremes, _ = np.broadcast_arrays(mean, extremes, days.zeros)
-    fits = [storms.fit_storm_maps(days, heavy, m, e) for m, e in zip(mean, extremes, strict=True)]
-    maps, missed = map(np.array, zip(*fits, strict=True))
-    missed |= (mean != extremes) & np.isnan(heavy)
-    if missed.any():
-        at = tuple(np.argwhere(missed)[0])
-        raise ValueError(
-            f"{plan.subject.labels[at[2]]} cannot have {mean[at]:g} times its mean in month "
-            f"{plan.months[at[1]] + 1} and {extremes[at]:g} times its heaviest days, with the same "
-            "days wet; bring mean and extremes closer together"
-        )
-    return maps
-
-
-def _maps(mean: Floats, std: Floats, plan: _Plan, distributions: Baseline) -> Floats:
-    """(realization or 1, kind, series, 3)."""
-    subject, periods = plan.subject, plan.periods
-    summary = Summary.of_cells(distributions.cells[periods])
-    mean, std, _ = np.broadcast_arrays(mean, std, summary.zeros)
-    maps, missed = np.empty((*mean.shape, 3)), np.zeros(summary.zeros.shape, bool)
-    group = max(1, _CELLS_AT_ONCE // missed.size)
-    for rows in (slice(first, first + group) for first in range(0, len(mean), group)):
-        maps[rows], short = change_factors.fit_maps(summary, mean[rows], std[rows], subject.shifted)
-        missed |= short.any(axis=0)
-    if missed.any():
-        cells = {
-            f"{subject.labels[s]} in period {periods[k] + 1}": 0 for k, s in np.argwhere(missed)
-        }
-        warn(
-            "the std factor is out of reach, with zeros kept and no value below zero, for "
-            f"{listing(cells)}; the mean is met there, and the spread comes as near as it can"
-        )
-    return maps
 
 
 def _describe(factor: Any) -> str:

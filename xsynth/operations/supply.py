@@ -10,6 +10,7 @@ import xarray as xr
 
 from xsynth.ensemble import blocks, labels
 from xsynth.ensemble.blocks import Place
+from xsynth.ensemble.provenance import plain_attrs
 from xsynth.handover import volumes as conversion
 from xsynth.handover.factors import Axes, Form, Numbers, Part, grid_of, read_parts
 from xsynth.handover.volumes import Volumes
@@ -113,7 +114,8 @@ def labelled(
     layout, coords = inflows.axes.layout, {name: c.variable for name, c in grid.coords.items()}
     if by_realization and "realization" in obj.coords:
         coords |= {n: c.variable for n, c in obj.coords.items() if c.dims == ("realization",)}
-        coords["realization"] = labels.without_provenance(obj["realization"].variable)
+        numbers = coords["realization"] = obj["realization"].variable.copy(deep=False)
+        numbers.attrs = plain_attrs(numbers.attrs)
     sizes = dict(grid.sizes)
     if by_realization and "realization" in obj.dims:
         sizes["realization"] = len(inflows.values)
@@ -152,7 +154,7 @@ def cases_of(
             [sizes.at(case, rows, months, months)[:, 0] for case in range(grid.size)]
         )
         by_member *= conversion.of_capacity(sizes, axes.layout, volumes)
-    steps = reservoir.Steps(inflows.days, axes.months, volumes.measure, measure)
+    steps = reservoir.Steps(inflows.days, axes.time.months, volumes.measure, measure)
     return Cases(steps, by_month, by_member), grid
 
 

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 from xsynth import checks
 from xsynth.options import value_types as types
 from xsynth.options.value_types import Option, choice, number, several, whole
+from xsynth.record.meaning.kinds import KINDS
 
 T = TypeVar("T")
 ByVariable: TypeAlias = T | Mapping[str, T]
@@ -69,29 +70,49 @@ class Screening(TypedDict, total=False):
         "Codes that stand for zero, such as -1 for a trace of rain.", by_variable=True)]
 
 
+class Naming(TypedDict, total=False):
+    kind: Annotated[ByVariable[str] | None, Option(None, choice(*KINDS),
+        """What a variable is, which decides how it is aggregated, changed and limited. By default
+        its standard name, units and name decide; `describe` shows how.""", by_variable=True)]
+
+
 class Limiting(TypedDict, total=False):
-    bounds: Annotated[ByVariable[Ends] | None, Option(None, types.BOUNDS,
+    bounds: Annotated[ByVariable[Ends | bool] | None, Option(None, types.BOUNDS,
         """A variable's floor and ceiling, in place of those that its units and the record show.
         Leave an end open with None. For a variable that is summed, they are those of a day.""",
-        by_variable=True)]
+        by_variable=True, can_be_off=True)]
     ordered: Annotated[Sequence[Sequence[str] | bool] | bool | None, Option(None, types.CHAINS,
         """Variables that keep their order, lowest first, besides those that names and the record
         show. False ('none' in a command), alone or in the list, stops the search for those.""")]
 
 
 class Updating(TypedDict, total=False):
-    as_of: Annotated[int | None, Option(None, whole(1, 9999),
-        """Keep every year of the record, and bring each to this year's climate, wherever a trend or
-        a step can be told from the series' own swings.""")]
+    as_of: Annotated[int | bool | None, Option(None, whole(1, 9999),
+        """Detrend: keep every year of the record, and bring each to this year's climate, wherever a
+        trend or a step can be told from the series' natural variability.""", can_be_off=True)]
 
 
-class Mending(Screening, Limiting, Updating, total=False):
+class Editing(TypedDict, total=False):
+    since: Annotated[str | int | None, Option(None, types.DATE,
+        "Leave out the record before this year, month or day, such as 1985 or '1984-10'.",
+        can_be_off=True)]
+    until: Annotated[str | int | None, Option(None, types.DATE,
+        "Leave out the record after this year, month or day.", can_be_off=True)]
+    mask: Annotated[str | Sequence[str] | bool | None, Option(None, types.STRETCHES,
+        "Stretches to treat as missing, each a site or series and two dates: 'A:1960-01:1962-12'.",
+        can_be_off=True)]
+    running_totals: Annotated[str | Sequence[str] | bool | None, Option(None, several(types.NAME),
+        "Variables that accumulate, and may start again each day or year. They are differenced.",
+        can_be_off=True)]
+
+
+class Mending(Naming, Screening, Limiting, Updating, Editing, total=False):
     gaps: Annotated[str | None, Option("drop", choice("drop", "fill"),
         """Leave out each year in which any series lacks a period, or fill such periods from the
         other series and keep every observation.""")]
 
 
-class Selecting(Screening, total=False):
+class Selecting(Naming, Screening, total=False):
     variables: Annotated[str | Sequence[str] | None, Option(None, several(types.NAME),
         "The variables to use. By default, every numeric measurement along time.")]
     aggregate: Annotated[ByVariable[str] | None, Option("auto", choice("auto", "mean", "sum"),
@@ -99,18 +120,7 @@ class Selecting(Screening, total=False):
         by_variable=True)]
 
 
-class Editing(TypedDict, total=False):
-    since: Annotated[str | int | None, Option(None, types.DATE,
-        "Leave out the record before this year, month or day, such as 1985 or '1984-10'.")]
-    until: Annotated[str | int | None, Option(None, types.DATE,
-        "Leave out the record after this year, month or day.")]
-    mask: Annotated[str | Sequence[str] | None, Option(None, types.STRETCHES,
-        "Stretches to treat as missing, each a site or series and two dates: 'A:1960-01:1962-12'.")]
-    running_totals: Annotated[str | Sequence[str] | None, Option(None, several(types.NAME),
-        "Variables that accumulate, and may start again each day or year. They are differenced.")]
-
-
-class Cleaning(Mending, Selecting, Editing, total=False):
+class Cleaning(Mending, Selecting, total=False):
     zero_threshold: Annotated[ByVariable[float] | None, Option(0, number(0),
         "A period whose aggregated value is no larger than this counts as zero.",
         by_variable=True)]
@@ -189,12 +199,20 @@ class RunningIlich(Generating, FittingIlich):
     pass
 
 
+class Describing(Selecting, Limiting):
+    pass
+
+
+class Reviewing(Selecting, Editing, Updating):
+    pass
+
+
 class DefiningDroughts(TypedDict, total=False):
     drought_quantile: Annotated[float, Option(0.2, number(0, 1, above=True),
         "A drought is a run of periods below this quantile of the record for their time of year.")]
 
 
-class RankingDroughts(DefiningDroughts, Selecting, total=False):
+class RankingDroughts(DefiningDroughts, Reviewing, total=False):
     n_worst: Annotated[int, Option(5, whole(1), "How many droughts to list for each series.")]
     window: Annotated[int, Option(1, whole(1),
         "Find droughts in the running mean of this many periods, which one wet one does not end.")]
@@ -288,7 +306,7 @@ class Parsing(TypedDict, total=False):
         "By default a byte-order mark decides, then UTF-8, then Windows-1252 with a warning.")]
 
 
-class Opening(Parsing, Editing, total=False):
+class Opening(Parsing, Editing, Naming, total=False):
     missing_values: Annotated[CodesOrWords, Option(None, types.CODES_OR_WORDS,
         "Numbers or words that stand for missing data, besides blanks and the usual words.",
         by_variable=True)]

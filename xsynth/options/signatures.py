@@ -47,7 +47,8 @@ def completed(group: Any, given: Mapping[str, Any]) -> Any:
 
 def help_of(option: Option, as_made: bool = False) -> str:
     text = " ".join(option.help.split())
-    return f"{text.partition(' By default')[0]} {_AS_MADE}" if as_made else text
+    off = " False ('none' in a command) switches that off." * option.can_be_off
+    return f"{text.partition(' By default')[0]} {_AS_MADE}{off}" if as_made else text
 
 
 def keywords(as_made: Any = None) -> Callable[[F], F]:

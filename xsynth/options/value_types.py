@@ -44,10 +44,13 @@ class Option:
     help: str
     by_variable: bool = False
     flag: str | None = None  # if it is not the keyword with hyphens
+    can_be_off: bool = False  # whether False switches off what a later call would inherit
 
     def check(self, name: str, value: Any) -> Any:
         if (value is None and self.default is None) or isinstance(value, Implied):
             return value
+        if self.can_be_off and (value is False or (isinstance(value, list) and value == [False])):
+            return False
         if not (self.by_variable and isinstance(value, Mapping)):
             return self.takes.check(name, value)
         checked = PerVariable({k: self.check(f"{name}[{k!r}]", v) for k, v in value.items()})
@@ -57,6 +60,10 @@ class Option:
     @property
     def described(self) -> str:
         return self.takes.described + ", or a mapping by variable" * self.by_variable
+
+    def parse(self, text: str) -> Any:
+        """A word of a command."""
+        return False if self.can_be_off and text == "none" else self.takes.parse(text)
 
 
 def whole(low: int, high: int | None = None) -> ValueType:

@@ -16,7 +16,7 @@ _FIRST_DAY, _DAY_WIDTH, _MISSING = 21, 8, -9999
 # Element: what it is, its units, and what the file's numbers are divided by.
 _ELEMENTS = {
     "PRCP": ("precipitation", "mm", 10),
-    "SNOW": ("snowfall", "mm", 1),
+    "SNOW": ("depth of snowfall", "mm", 1),
     "SNWD": ("snow depth", "mm", 1),
     "WESD": ("water equivalent of snow depth", "mm", 10),
     "WESF": ("water equivalent of snowfall", "mm", 10),
@@ -27,7 +27,7 @@ _ELEMENTS = {
     "TOBS": ("temperature when observed", "degC", 10),
     "AWND": ("wind speed", "m s-1", 10),
     "MDPR": ("precipitation", "mm", 10),
-    "MDSF": ("snowfall", "mm", 1),
+    "MDSF": ("depth of snowfall", "mm", 1),
     "MDEV": ("pan evaporation", "mm", 10),
     **dict.fromkeys(("DAPR", "DASF", "DAEV"), ("", "", 1)),
 }

@@ -21,6 +21,7 @@ from xsynth.readers.tables.numbers import Words
 from xsynth.readers.tables.rows import read_tables
 from xsynth.readers.tables.series import Piece, read_series
 from xsynth.record.cleaning.editing import as_record, edited, with_codes
+from xsynth.record.series.meanings import with_stated_kinds
 
 _Frame = pd.DataFrame | pd.Series
 Input: TypeAlias = PathLike | pd.DataFrame | pd.Series
@@ -97,7 +98,8 @@ def read_files(
             f"{datasets[0]} is not a table, so it cannot be combined with one or take a table's "
             "options; variables= chooses among a dataset's variables"
         )
-    return with_codes(_relabel(ds, options["name"], options["units"]), options), notes
+    ds = with_stated_kinds(_relabel(ds, options["name"], options["units"]), options["kind"])
+    return with_codes(ds, options), notes
 
 
 def _pieces(source: sources.Source, options: Mapping[str, Any], notes: list[str]) -> list[Piece]:

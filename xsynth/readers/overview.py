@@ -3,28 +3,34 @@
 import math
 import warnings
 from collections.abc import Hashable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xsynth.kernels.runtime import Array
 from xsynth.messages import counted, listing, warn
 from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
 from xsynth.record.cleaning.aggregation import SuspectCodes
 from xsynth.record.cleaning.editing import edited, in_chunks, with_codes
+from xsynth.record.cleaning.raw import RawRecord
 from xsynth.record.findings import Finding, examine
-from xsynth.record.limits.discovery import RawRecord
-from xsynth.record.periods import Periods, read_periods, summed_series
+from xsynth.record.limits.discovery import discover
+from xsynth.record.limits.rules import Rules
+from xsynth.record.periods import Periods, read_periods
 from xsynth.record.present import in_the_present
 from xsynth.record.series import cells, variables
 from xsynth.record.series.layout import Layout
+from xsynth.record.series.meanings import with_meanings
+from xsynth.record.series.summing import summed_series
 from xsynth.record.time import calendars
 from xsynth.record.time.timeline import Timeline
 
 
-class _Survey:
+class Survey:
     def __init__(self, ds: xr.Dataset, given: Mapping[str, Any]) -> None:
         self.options = completed(Reading, given)
         ds = edited(ds, self.options)
@@ -32,13 +38,18 @@ class _Survey:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # fitting says the same
             ds, self.names = variables.select(ds, self.timeline.dim, self.options["variables"])
+            ds = with_meanings(ds, self.names, self.options["kind"])
             self.layout = Layout.of(ds, self.names, [self.timeline.dim])
             summed = summed_series(self.layout, self.options["aggregate"], self.timeline)
         self.ds, self.how = with_codes(ds, self.options), np.where(summed, "summed", "averaged")
-        self.steps = RawRecord(ds, self.timeline, self.layout, summed, self.options)
+        self.raw = RawRecord(ds, self.timeline, self.layout, summed, self.options)
         self.counts = self.by_series(lambda values, dim: values.count(dim))
         if not self.counts.any():
             raise ValueError(f"every value of {listing(self.names)} is missing")
+
+    @cached_property
+    def rules(self) -> Rules:
+        return discover(self.raw).rules
 
     def by_series(self, reduce: Any) -> Any:
         parts = (reduce(in_chunks(self.ds[name]), self.timeline.dim) for name in self.names)
@@ -73,10 +84,10 @@ def describe_record(ds: xr.Dataset, options: Mapping[str, Any] | None = None) ->
         return (
             f"{listing(named)}{sites}; yearly, {ds['year'].data.min()} to {ds['year'].data.max()}"
         )
-    return _in_one_line(_Survey(ds, options or {}))
+    return _in_one_line(Survey(ds, options or {}))
 
 
-def _in_one_line(survey: _Survey) -> str:
+def _in_one_line(survey: Survey) -> str:
     timeline, held = survey.timeline, np.flatnonzero(survey.counts)
     series = [survey.layout.series[s] for s in held]
     variables = {
@@ -86,7 +97,7 @@ def _in_one_line(survey: _Survey) -> str:
     named_sites = list(dict.fromkeys(one.site for one in series if one.site))
     if not np.isnan(cells.places(survey.layout)).all():
         named_sites = [f"{len(named_sites):,} cells of a grid"]
-    missing, rules = survey.missing()[held].mean(), survey.steps.discovery.rules.in_words()
+    missing, rules = survey.missing()[held].mean(), survey.rules.in_words()
     return (
         f"{len(held):,} series of {listing(variables.values())}"
         f"{f' at {listing(named_sites, 4)}' if named_sites else ''}; "
@@ -97,8 +108,27 @@ def _in_one_line(survey: _Survey) -> str:
     )
 
 
+def kinds_table(layout: Layout, summed: Array, rules: Rules) -> pd.DataFrame:
+    """A row for each variable."""
+    rows = {}
+    for variable in layout.variables:
+        name, one, sums = variable.name, variable.first, summed[variable.columns[0]]
+        limits = [f">= {rules.floors[name]:g}"] if name in rules.floors else []
+        limits += [f"<= {rules.ceiling_in_words(name)}"] if name in rules.ceilings else []
+        rows[name] = {
+            "kind": one.kind.name,
+            "evidence": one.meaning.evidence,
+            "units": one.units,
+            "aggregation": "sum" if sums else "circular mean" if one.full_turn else "mean",
+            "limits": ", ".join(limits) + " for each day" * bool(sums and name in rules.ceilings),
+            "order": "; ".join(rules.links_in_words(name)),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("variable")
+
+
 class Inspection(NamedTuple):
     summary: str
+    kinds: pd.DataFrame  # a row for each variable
     table: pd.DataFrame  # a row of text for each series, or for all of a grid
     notes: list[str]  # on the whole
     periods: Periods
@@ -107,7 +137,7 @@ class Inspection(NamedTuple):
 
 def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
     """Values that look like codes get a warning, and count as missing."""
-    survey = _Survey(ds, options)
+    survey = Survey(ds, options)
     timeline, held = survey.timeline, survey.counts > 0
     try:
         periods = read_periods(ds, survey.options, detailed=True)
@@ -119,7 +149,7 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
             codes[name] = [*(codes[name] or ()), *found.codes]
         return inspect_record(ds, {**options, "missing_values": codes})
     periods = in_the_present(periods, ds, survey.options)
-    by_year = periods.values.reshape(periods.bins.n_years, calendars.PERIODS[periods.freq], -1)
+    by_year = periods.values.reshape(periods.axis.n_years, calendars.PERIODS[periods.axis.step], -1)
     complete: Any = ~np.isnan(by_year).any(axis=1)
     order = np.argsort(timeline.stamps, kind="stable")
 
@@ -164,7 +194,8 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
         notes += periods.present.in_lines(
             periods.layout.labels, periods.present.in_words(periods.layout)
         )
-    return Inspection(_in_one_line(survey), table, notes, periods, examine(periods))
+    kinds = kinds_table(survey.layout, survey.raw.summed, survey.rules)
+    return Inspection(_in_one_line(survey), kinds, table, notes, periods, examine(periods))
 
 
 def _row(name: str, series: pd.DataFrame, timeline: Timeline, order: Any) -> dict[str, Any]:

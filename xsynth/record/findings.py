@@ -10,10 +10,8 @@ import numpy as np
 from xsynth import checks
 from xsynth.kernels.records.flaws import Evidence, Flaw, FlawType, find_flaws
 from xsynth.messages import RecordWarning, listing, warn
-from xsynth.record.limits.discovery import Breach
-from xsynth.record.limits.rules import first_of_each
-from xsynth.record.meaning import units
-from xsynth.record.meaning.quantities import Quantity, is_a_difference, quantity_of
+from xsynth.record.limits.ordering import Breach
+from xsynth.record.meaning import kinds, units
 from xsynth.record.periods import Periods
 from xsynth.record.series import cells
 from xsynth.record.time import calendars
@@ -42,10 +40,12 @@ def examine(periods: Periods) -> list[Finding]:
     """`periods` must have been read with their detail."""
     assert periods.detail is not None
     series = periods.layout.series
-    stored = periods.layout.ask(quantity_of) == Quantity.STORE
-    n_periods, shifted = calendars.PERIODS[periods.freq], periods.layout.shifted
+    stored = periods.layout.are(kinds.STORE)
+    n_periods, shifted = calendars.PERIODS[periods.axis.step], periods.layout.shifted
     flaws = find_flaws(
-        Evidence(periods.values, periods.detail, n_periods, periods.step, shifted, stored)
+        Evidence(
+            periods.values, periods.detail, n_periods, periods.raw.timeline.step, shifted, stored
+        )
     )
     alike: dict[tuple[int, FlawType], list[Flaw]] = {}
     for flaw in flaws:
@@ -74,7 +74,7 @@ def in_brief(findings: Sequence[Finding], periods: Periods) -> list[Finding]:
 
 def _of_breach(breach: Breach, periods: Periods) -> Finding:
     name, rule, rows, other = breach
-    timeline, variables = periods.steps.timeline, [one.variable for one in periods.layout.series]
+    timeline, variables = periods.raw.timeline, [one.variable for one in periods.layout.series]
     if not len(rows):
         flaw = Flaw(FlawType.SWAPPED, variables.index(name), 0, len(periods.values), 0)
         problem = f"lies {rule} throughout, so the two may have been swapped"
@@ -90,9 +90,9 @@ def _of_breach(breach: Breach, periods: Periods) -> Finding:
 
 
 def _wrong_temperatures(periods: Periods) -> Iterator[Finding]:
-    for name, one in first_of_each(periods.layout).items():
+    for name, one in periods.layout.firsts.items():
         kelvin = units.conversion(one.units, "K")
-        if kelvin and not is_a_difference(name, one.attrs):
+        if kelvin and one.kind is kinds.TEMPERATURE:
             own = [s for s, other in enumerate(periods.layout.series) if other.variable == name]
             if np.isnan(values := periods.values[:, own]).all():
                 continue
@@ -109,7 +109,7 @@ def _wrong_temperatures(periods: Periods) -> Iterator[Finding]:
 
 
 def _could_be_weather(low: float, high: float, to_kelvin: Any) -> bool:
-    coldest, hottest = (x * to_kelvin.scale + to_kelvin.offset for x in (low, high))
+    coldest, hottest = map(to_kelvin.of, (low, high))
     return bool(coldest > _COLDEST and hottest < _HOTTEST)
 
 
@@ -145,11 +145,11 @@ def _in_units(value: float, units: str) -> str:
 
 def _words(flaws: list[Flaw], periods: Periods) -> tuple[str, str]:
     flaw = flaws[0]
-    series, edges = periods.layout.series[flaw.series], periods.bins.edges
+    series, edges = periods.layout.series[flaw.series], periods.axis.day_edges
 
     def date(day: int) -> str:
-        text = calendars.describe(periods.calendar, day * DAY)
-        return text.rpartition("-")[0] if periods.freq == "monthly" else text
+        text = calendars.describe(periods.axis.calendar, day * DAY)
+        return text.rpartition("-")[0] if periods.axis.step == "monthly" else text
 
     ends = [(date(edges[one.first]), date(edges[one.stop] - 1)) for one in flaws]
     span = listing((f"in {a}" if a == b else f"from {a} to {b}" for a, b in ends), _MOST_DATES)
@@ -170,10 +170,10 @@ def _words(flaws: list[Flaw], periods: Periods) -> tuple[str, str]:
             return problem, f"correct it, or {masking}"
 
     own = periods.values[:, flaw.series]
-    plain = flaw.kind is not FlawType.SPREAD and (series.is_shifted or (own < 0).any())
+    plain = flaw.kind is not FlawType.SPREAD and (series.kind.shifted or (own < 0).any())
     change = flaw.size if plain else flaw.size - 1
     amount = _in_units(abs(change), series.units) if plain else f"{abs(change):.0%}"
-    since, n_periods = re.sub(r"(-01)+$", "", first), calendars.PERIODS[periods.freq]
+    since, n_periods = re.sub(r"(-01)+$", "", first), calendars.PERIODS[periods.axis.step]
     problem = {
         FlawType.STEP: f"is {amount} {'higher' if change > 0 else 'lower'} from {since} on",
         FlawType.TREND: f"{'rises' if change > 0 else 'falls'} by {amount} over the record",
@@ -182,15 +182,10 @@ def _words(flaws: list[Flaw], periods: Periods) -> tuple[str, str]:
     }[flaw.kind]
     complete = ~np.isnan(own.reshape(-1, n_periods).sum(axis=1))
     before, after = np.split(complete, [flaw.first // n_periods])
-    year = (
-        periods.bins.first_year
-        + periods.bins.n_years
-        - 1
-        + (periods.steps.options["year_start_month"] > 1)
-    )
+    year = periods.axis.year_names[-1]
     offer = f"to model it as it is today, pass as_of={year}, which keeps every year; or else "
     if periods.present:
-        offer = "that was not taken out, since it could be a long swing; if it is not, "
+        offer = "that was not taken out, since it could be natural variability; if it is not, "
     offer *= flaw.kind is not FlawType.SPREAD
     if after.sum() >= checks.MIN_RECORD_YEARS:
         return problem, f"{offer}to model it from then on, pass since='{since}'"

@@ -1,9 +1,8 @@
 """Turn a labelled dataset into period values and the labels to put back on them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import compress
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,15 +12,16 @@ from xsynth.kernels.records.flaws import Detail
 from xsynth.messages import listing, warn
 from xsynth.record.cleaning.aggregation import Screened, Treatment
 from xsynth.record.cleaning.editing import as_record, edited
-from xsynth.record.limits.discovery import Discovery, RawRecord
-from xsynth.record.meaning import cell_methods, quantities, units
+from xsynth.record.cleaning.raw import RawRecord
+from xsynth.record.limits.discovery import Discovery, discover
+from xsynth.record.meaning import kinds, units
 from xsynth.record.series import variables
 from xsynth.record.series.layout import Layout
-from xsynth.record.time import calendars
+from xsynth.record.series.meanings import with_meanings
+from xsynth.record.series.summing import summed_series, with_cell_methods
+from xsynth.record.time.axis import TimeAxis
 from xsynth.record.time.timeline import Bins, Timeline
-
-if TYPE_CHECKING:
-    from xsynth.record.present import Present
+from xsynth.record.trends import Present
 
 
 @dataclass(frozen=True)
@@ -30,20 +30,24 @@ class Periods:
 
     values: NDArray[np.float64]  # (period, series)
     touched: NDArray[np.bool_]  # (period,): whether any series has any step in it
-    freq: str
-    calendar: str
     bins: Bins
     layout: Layout
     summed: NDArray[np.bool_]
     zero_threshold: NDArray[np.float64]
-    step: str  # of the record
     detail: Detail | None
-    steps: RawRecord  # from which they were made
-    present: "Present | None" = None  # to which `values` have been brought
+    raw: RawRecord  # from which they were made
+    present: Present | None = None  # to which `values` have been brought
+    _discovered: list[Discovery] = field(default_factory=list)  # Copies share it.
+
+    @property
+    def axis(self) -> TimeAxis:
+        return self.bins.axis
 
     @property
     def discovery(self) -> Discovery:
-        return self.steps.discovery
+        if not self._discovered:
+            self._discovered.append(discover(self.raw))
+        return self._discovered[0]
 
 
 def read_periods(
@@ -73,16 +77,17 @@ def read_periods(
             )
     freq = options["freq"] or ("weekly" if timeline.step == "weekly" else "monthly")
     bins = bins or timeline.bins(freq, options["year_start_month"])
+    ds = with_meanings(ds, names, options["kind"])
     layout = Layout.of(ds.drop_vars("realization", errors="ignore"), names, [timeline.dim])
     summed = summed_series(layout, options["aggregate"], timeline)
-    steps = RawRecord(ds, timeline, layout, summed, options)
+    raw = RawRecord(ds, timeline, layout, summed, options)
     how = Treatment(
         np.array(layout.labels),
         np.fromiter(layout.per_series("missing_values", options["missing_values"]), object),
         np.fromiter(layout.per_series("zero_values", options["zero_values"]), object),
         summed,
-        layout.ask(quantities.full_turn),
-        layout.ask(quantities.quantity_of) == quantities.Quantity.TEMPERATURE,
+        layout.turns,
+        layout.are(kinds.TEMPERATURE),
     )
     screened = [
         Screened.of(ds[name].variable, timeline, bins, how.only(layout.numbers(name).ravel()))
@@ -107,15 +112,12 @@ def read_periods(
     return Periods(
         values,
         touched,
-        freq,
-        timeline.calendar,
         bins,
-        _with_cell_methods(layout, summed, timeline.dim).keep(observed),
+        with_cell_methods(layout, summed, timeline.dim).keep(observed),
         summed[observed],
         threshold,
-        timeline.step,
         detail,
-        steps,
+        raw,
     )
 
 
@@ -151,11 +153,11 @@ def _convert(
 ) -> Layout:
     """Change the (period, observed series) values to other units, where both are stated."""
     template, columns = layout.template.copy(deep=True), np.cumsum(observed) - 1
-    kinds: dict[tuple[Any, ...], list[int]] = {}
+    alike: dict[tuple[Any, ...], list[int]] = {}
     for s, (series, wanted) in enumerate(zip(layout.series, to_units, strict=True)):
-        kinds.setdefault((series.name, series.variable, series.units, wanted), []).append(s)
-    for (name, variable, stated, wanted), members in kinds.items():
-        found = units.conversion(stated, wanted) if stated and wanted else units.Conversion()
+        alike.setdefault((series.name, series.variable, series.units, wanted), []).append(s)
+    for (name, variable, stated, wanted), members in alike.items():
+        found = layout.series[members[0]].meaning.conversion(stated, wanted)
         if found is None and summed_days is not None:  # a day's amount is its rate per day
             amount, rate = (wanted, stated) if summed_days[members[0]] else (stated, wanted)
             if units.could_be_amount(amount) and (
@@ -168,70 +170,7 @@ def _convert(
                 f"cannot be converted to {wanted!r}. Convert it yourself, or correct its units"
             )
         for s in columns[members][observed[members]] if found != units.Conversion() else ():
-            values[:, s] = values[:, s].astype(np.float64) * found.scale + found.offset
+            values[:, s] = found.of(values[:, s].astype(np.float64))
         if wanted and "units" not in template[name].coords:
             template[name].attrs["units"] = wanted
-    return Layout(template)
-
-
-def warn_of_doubtful_sums(layout: Layout, aggregate: Any, timeline: Timeline) -> None:
-    auto = np.array(layout.per_series("aggregate", aggregate)) == "auto"
-    sums = layout.ask(lambda _, attrs: quantities.has_doubtful_sums(attrs, timeline.dim))
-    doubtful = {one.variable: None for one in compress(layout.series, auto & sums)}
-    if doubtful and timeline.step in calendars.PERIODS:
-        warn(
-            f"{listing(doubtful)} has the units of a rate, but its cell_methods say that it is a "
-            "sum. It is taken for a rate; if each step holds a sum, pass aggregate='sum'"
-        )
-
-
-def summed_series(
-    layout: Layout, aggregate: Any, timeline: Timeline, *, quiet: bool = False
-) -> NDArray[np.bool_]:
-    """By series, of a record or an ensemble: whether its values add up over time."""
-    if not quiet:
-        warn_of_doubtful_sums(layout, aggregate, timeline)
-    time_dim = timeline.dim
-    methods = layout.per_series("aggregate", aggregate)
-    natural = layout.ask(lambda name, attrs: quantities.natural_aggregation(name, attrs, time_dim))
-    auto = np.array(methods) == "auto"
-    strange = layout.ask(lambda _, attrs: quantities.has_unknown_units(attrs, time_dim))
-    unknown = {
-        one.variable: f"{one.attrs['units']!r} of {one.variable}"
-        for one in compress(layout.series, auto & strange)
-    }
-    if unknown and not quiet:
-        warn(
-            f"the units {listing(unknown.values())} are not understood, so the values are "
-            "averaged. Respell the units, or pass aggregate='sum' or aggregate='mean'"
-        )
-    odd = layout.ask(quantities.has_unlikely_units) & (not quiet)
-    for name, text in {one.variable: one.units for one in compress(layout.series, odd)}.items():
-        warn(
-            f"the units {text!r} of {name} were read as {units.reading(text)}, which does not "
-            "suit it, so converting them would go wrong. Respell them"
-        )
-    return np.asarray(np.where(auto, natural, methods) == "sum")
-
-
-def _with_cell_methods(layout: Layout, summed: NDArray[np.bool_], time_dim: str) -> Layout:
-    template = layout.template.copy(deep=True)
-    for name in layout.names:
-        variable = template.variables[name]
-        methods = np.where(summed[layout.numbers(name)], "sum", "mean")
-        variable.attrs.pop(quantities.SUMMED_RATE, None)
-        rates = (
-            units.is_rate(layout.series[s].units) for s in layout.numbers(name).flat if summed[s]
-        )
-        if any(rates):
-            variable.attrs[quantities.SUMMED_RATE] = "true"
-        if len(np.unique(methods)) == 1:
-            variable.attrs["cell_methods"] = cell_methods.ending_in(
-                variable.attrs, time_dim, str(methods.flat[0])
-            )
-        else:
-            by_series = xr.Variable(variable.dims, np.char.add("time: ", methods))
-            alike = [dim for dim in variable.dims if (by_series == by_series[{dim: 0}]).all()]
-            template.coords["cell_methods"] = by_series[dict.fromkeys(alike, 0)]
-            variable.attrs.pop("cell_methods", None)
     return Layout(template)

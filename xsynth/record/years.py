@@ -15,8 +15,9 @@ from xsynth.kernels.records import filling
 from xsynth.kernels.runtime import one_blas_thread
 from xsynth.messages import counted, listing, warn
 from xsynth.record.periods import Periods
+from xsynth.record.reaches import with_gains
 from xsynth.record.series.layout import Layout
-from xsynth.record.series.network import network_of_totals, with_gains
+from xsynth.record.series.network import network_of_totals
 from xsynth.record.time import calendars
 
 
@@ -44,8 +45,8 @@ class Record:
 
 def read_years(periods: Periods, options: Mapping[str, Any]) -> Record:
     """The years to use. With ``gaps="fill"``, their gaps are still NaN."""
-    bins, shape = periods.bins, (periods.bins.n_years, calendars.PERIODS[periods.freq], -1)
-    years, gaps = bins.first_year + np.arange(bins.n_years), np.isnan(periods.values).reshape(shape)
+    axis, shape = periods.axis, (periods.axis.n_years, calendars.PERIODS[periods.axis.step], -1)
+    years, gaps = axis.first_year + np.arange(axis.n_years), np.isnan(periods.values).reshape(shape)
     broken, fill = np.asarray(gaps.any(axis=1)), options["gaps"] == "fill"
     used = ~gaps.all(axis=(1, 2)) if fill else ~broken.any(axis=1)
     if fill:
@@ -72,8 +73,8 @@ def read_years(periods: Periods, options: Mapping[str, Any]) -> Record:
         np.ascontiguousarray(values[used]),
         years[used],
         int(years[-1]) + 1,
-        periods.freq,
-        periods.calendar,
+        axis.step,
+        axis.calendar,
         options["year_start_month"],
         periods.layout,
         periods.summed,

@@ -34,12 +34,15 @@ def plot_traces(
     if isinstance(series, str):
         names = ([getattr(s, key) for s in layout.series] for key in ("site", "variable"))
         series = drawing.position(series, layout.labels, *names)
-    chosen, days = layout.series[series], _gregorian(timeline.calendar, ensemble.step_edges()[:-1])
+    chosen, days = (
+        layout.series[series],
+        _gregorian(timeline.calendar, ensemble.axis.day_edges[:-1]),
+    )
     traces = ensemble.stack(layout)[..., series].compute()
 
     record = pair.read(step)
     column = record.layout.positions_of(layout)[series]
-    observed_days = _gregorian(record.calendar, record.bins.edges[:-1])
+    observed_days = _gregorian(record.axis.calendar, record.axis.day_edges[:-1])
     shown = (observed_days >= days[0] - _PAST_DAYS) & (observed_days <= days[-1])
     observed = record.values[shown, column] if column >= 0 else np.full(shown.sum(), np.nan)
     # The fan opens from the last observed value.

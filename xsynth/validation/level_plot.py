@@ -43,7 +43,7 @@ def plot_drought_levels(
         )
         rarity = (n_years + 1) / (1 + np.arange(len(seen.level)))
         ax.plot(rarity, seen.level, "o", color=line.get_color(), markersize=4)
-        year = calendars.fields(record.calendar, record.bins.edges[seen.start[:1]])[0][0]
+        year = calendars.fields(record.axis.calendar, record.axis.day_edges[seen.start[:1]])[0][0]
         ax.annotate(
             str(year),
             (rarity[0], seen.level[0]),

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from xsynth.ensemble import blocks
-from xsynth.ensemble.provenance import stated_options
 from xsynth.handover.pairing import Pair
 from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
@@ -16,7 +15,7 @@ from xsynth.kernels.statistics import daily, meteorology, periodic
 from xsynth.kernels.statistics.directions import N_SECTORS, mean_directions
 from xsynth.messages import counted, warn
 from xsynth.record.findings import examine, in_brief
-from xsynth.record.meaning.quantities import Quantity, full_turn, is_water, quantity_of
+from xsynth.record.meaning import kinds
 from xsynth.record.series import cells
 from xsynth.record.time import calendars
 from xsynth.record.time.timeline import Bins
@@ -56,7 +55,7 @@ class _Plan(NamedTuple):
 
 def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.Dataset:
     ensemble, step = pair.ensemble, pair.ensemble.timeline.step
-    freq = step if step != "daily" else stated_options(ensemble.attrs).get("freq", "monthly")
+    freq = ensemble.coarse_step
     bins = ensemble.bins(freq)
     blocks.check_whole(ensemble.ds.sizes["time"] * len(ensemble.layout().series), "validating")
     # Days are summed without a threshold, so the record's must be too.
@@ -87,11 +86,11 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
     ]
     for part, window in zip(parts, windows, strict=True):
         part |= _losses(window[None], record.reaches)
-    of_days, turns = None, record.layout.ask(full_turn)
+    of_days, turns = None, record.layout.turns
     if step == "daily":
         record_days, day_edges = _record_days(pair, record)
-        temperature = record.layout.ask(quantity_of) == Quantity.TEMPERATURE
-        water = record.layout.ask(is_water)
+        temperature = record.layout.are(kinds.TEMPERATURE)
+        water = record.layout.water
         about = meteorology.Thresholds.of(
             record_days, temperature, rain_beside(record.layout), turns
         )
@@ -116,7 +115,7 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
         labels,
         record.reaches,
     )
-    values = blocks.whole(ensemble.stack(periods.layout), "validating")
+    values = blocks.whole(ensemble.stack(periods.layout, watch=pair.watch(periods)), "validating")
     shared = blocks.shared(plan, "reference")
     firsts = np.cumsum([0, *values.chunks[0][:-1]])
     chunks = zip(blocks.delayed_chunks(values).ravel(), firsts, strict=True)
@@ -134,8 +133,8 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
         record_years=describe_years(record.years, record.start_month),
         drought_quantile=drought_quantile,
         findings="\n".join(map(str, in_brief(examine(periods), periods))),
-        made_to_differ=str(ensemble.attrs.get("xsynth_made_to_differ", "")),
-        method=str(ensemble.attrs.get("xsynth_method", "")),
+        made_to_differ=ensemble.provenance.made_to_differ,
+        method=ensemble.provenance.method,
     )
 
 
@@ -184,7 +183,7 @@ def _record_days(pair: Pair, record: Record) -> tuple[Floats, Array]:
         for year in record.years
     ]
     values = record.reaches.with_gains(days.values) if record.reaches else days.values
-    return np.ascontiguousarray(values.T), np.array(edges) - days.bins.edges[0]
+    return np.ascontiguousarray(values.T), np.array(edges) - days.axis.day_edges[0]
 
 
 def _daily(windows: Sequence[tuple[Floats, Array, Array]], about: _Days) -> Found:

@@ -1,5 +1,6 @@
 """How often an ensemble does what its record never could."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,9 @@ import numpy as np
 from xsynth.ensemble.intake import Ensemble
 from xsynth.kernels.adjustments.confining import Confined
 from xsynth.kernels.runtime import Array, Floats
+from xsynth.record.limits.enforcing import laid_out
 from xsynth.record.limits.rules import place_of
-from xsynth.record.meaning import quantities
-from xsynth.record.meaning.quantities import Quantity
+from xsynth.record.meaning import kinds
 from xsynth.record.periods import Periods
 from xsynth.record.series.layout import Layout
 
@@ -22,8 +23,9 @@ class Possibility(NamedTuple):
 
     @classmethod
     def of(cls, ensemble: Ensemble, record: Periods) -> "Possibility":
-        calendar, edges = ensemble.timeline.calendar, ensemble.step_edges()
-        variables = record.discovery.rules.laid_out(record.layout, record.summed, calendar, edges)
+        # A narrower gap than the record's is unusual, but it is not impossible.
+        rules = replace(record.discovery.rules, gaps={}, sums={})
+        variables = laid_out(rules, record.layout, record.summed, ensemble.axis)
         lowest = np.fmin.reduce(record.values if record.detail is None else record.detail.low)
         return cls(variables, (lowest >= 0) & ~record.layout.shifted)
 
@@ -51,9 +53,7 @@ class Possibility(NamedTuple):
 
 def rain_beside(layout: Layout) -> Array:
     """By series: for weather, the number of the precipitation at its place; otherwise -1."""
-    kinds, water = layout.ask(quantities.quantity_of), layout.ask(quantities.is_water)
-    ranks = layout.ask(lambda name, attrs: quantities.rank_in_family(name, attrs)[1])
-    wholes = (kinds == Quantity.PRECIPITATION) & (ranks == 0)
+    wholes = layout.ask(lambda one: one.kind is kinds.PRECIPITATION and one.meaning.rank == 0)
     rain = {place_of(layout.series[s]): s for s in np.flatnonzero(wholes)[::-1]}
     beside = np.array([rain.get(place_of(one), -1) for one in layout.series])
-    return np.where(water | (kinds == Quantity.DIRECTION), -1, beside)
+    return np.where(layout.water | (layout.turns > 0), -1, beside)

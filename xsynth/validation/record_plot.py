@@ -45,19 +45,19 @@ def _panel(ax: Any, periods: Periods, s: int, findings: Sequence[Finding]) -> No
     series, values, n_periods = (
         periods.layout.series[s],
         periods.values[:, s],
-        calendars.PERIODS[periods.freq],
+        calendars.PERIODS[periods.axis.step],
     )
-    first_month = calendars.fields(periods.calendar, periods.bins.edges[:1])[1][0]
+    first_month = calendars.fields(periods.axis.calendar, periods.axis.day_edges[:1])[1][0]
     edges = (
-        periods.bins.first_year + (first_month - 1) / 12 + np.arange(len(values) + 1) / n_periods
+        periods.axis.first_year + (first_month - 1) / 12 + np.arange(len(values) + 1) / n_periods
     )
     ax.stairs(values, edges, baseline=None, color=ENSEMBLE, linewidth=0.6, alpha=0.7)
     annual = values.reshape(-1, n_periods).mean(axis=1)
     ax.stairs(annual, edges[::n_periods], baseline=None, color="black", label="mean of each year")
-    if periods.present and periods.present.change.shapes[s]:
-        moves = periods.present.only(np.array([s])).moves(periods.calendar, periods.bins.edges)
+    if periods.present and periods.present.trend.shapes[s]:
+        moves = periods.present.only(np.array([s])).moves(periods.axis)
         back, level = -moves.reshape(-1, n_periods).mean(axis=1), np.nanmean(values)
-        curve = level + back if series.is_shifted else level * np.exp(back)
+        curve = level + back if series.kind.shifted else level * np.exp(back)
         ax.stairs(
             curve,
             edges[::n_periods],

@@ -13,8 +13,7 @@ from xsynth.ensemble.intake import Ensemble
 from xsynth.kernels.runtime import Array
 from xsynth.messages import import_extra, listing, warn
 from xsynth.options.declared import PathLike
-from xsynth.record.meaning import units
-from xsynth.record.meaning.quantities import Quantity, quantity_of
+from xsynth.record.meaning import kinds, units
 from xsynth.record.series.layout import Layout, Series
 from xsynth.record.time import calendars
 from xsynth.writers import members
@@ -74,7 +73,7 @@ def to_dss(
 
 def _ends(ensemble: Ensemble) -> list[datetime]:
     """The midnight that closes each step, which DSS calls 24:00 of its last day."""
-    fields = calendars.fields(ensemble.timeline.calendar, ensemble.step_edges()[1:])
+    fields = calendars.fields(ensemble.timeline.calendar, ensemble.axis.day_edges[1:])
     first, last = fields[0][[0, -1]]
     longest = 4000 if ensemble.timeline.step == "weekly" else np.inf  # minutes in 32 bits
     if first < _YEARS[0] or last > _YEARS[1] or last - first > longest:
@@ -122,8 +121,7 @@ def _headers(ensemble: Ensemble, layout: Layout) -> list[_Header]:
 
 
 def _parameter(series: Series, text: str, summed: bool) -> str:
-    quantity = quantity_of(series.variable, series.attrs)
-    if quantity is Quantity.PRECIPITATION:
+    if series.kind is kinds.PRECIPITATION:
         return "PRECIP-INC" if summed else "PRECIP-RATE"
     if units.has_dimension(text, "m3 s-1"):
         return "FLOW"

@@ -90,7 +90,7 @@ def _checksum(values: Array) -> int:
 def _check_steps(ensemble: Ensemble, layout: Layout) -> None:
     """pywr reads rows by position, and takes every value for a flow per day."""
     members.check_real_days(ensemble, "pywr")
-    if ensemble.timeline.step == "weekly" and (np.diff(ensemble.step_edges()) != 7).any():
+    if ensemble.timeline.step == "weekly" and (ensemble.axis.days != 7).any():
         warn(
             "a year here has 52 weeks, so pywr's steps of 7 days will fall behind its dates by "
             "five days in four years; disaggregate to days to avoid that"
@@ -112,7 +112,7 @@ def _node_name(series: Series) -> str:
 
 
 def _write_labels(file: Any, ensemble: Ensemble) -> None:
-    fields = calendars.fields(ensemble.timeline.calendar, ensemble.step_edges()[:-1])
+    fields = calendars.fields(ensemble.timeline.calendar, ensemble.axis.day_edges[:-1])
     dates = np.rec.fromarrays(fields, dtype=[(name, "i4") for name in ("year", "month", "day")])
     file.create_table("/", "time", dates, "the first day of each step")
     labels = ensemble.ds["realization"].to_numpy()
@@ -121,6 +121,6 @@ def _write_labels(file: Any, ensemble: Ensemble) -> None:
     file.create_array("/", "realization", labels)
     if (weights := members.about_realizations(ensemble).get("weight")) is not None:
         file.create_array("/", "weight", weights)
-    for key, value in ensemble.attrs.items():
+    for key, value in {**ensemble.provenance.spare, **ensemble.provenance.attrs}.items():
         if str(key).startswith("xsynth_") or key == "history":
             file.set_node_attr("/", str(key), str(value))

@@ -12,11 +12,19 @@ from xsynth.kernels.runtime import Array, Floats
 
 
 class Tie(NamedTuple):
-    """Some series of a variable lie on one side of others that are settled already."""
+    """Some series of a variable lie on one side of a sum of others that are settled already."""
 
     own: Array  # positions in the variable
-    others: Array  # columns
+    others: Array  # (term, position): columns
     above: bool
+    factors: tuple[float, ...] = (1.0,)  # of the terms
+    offset: float = 0.0  # such as the least gap between night and day
+
+    def limit(self, values: Floats) -> Floats:
+        total = np.full((*values.shape[:-1], len(self.own)), self.offset)
+        for columns, factor in zip(self.others, self.factors, strict=True):
+            total += factor * values[..., columns]
+        return total
 
 
 class Confined(NamedTuple):
@@ -25,22 +33,30 @@ class Confined(NamedTuple):
     columns: Array
     floor: Floats  # (step,)
     ceiling: Floats
+    weights: Floats  # (step,): what each counts for in the sum of its period
     ties: list[Tie]
     turn: float  # of a direction, which goes round; otherwise 0
 
     def during(self, steps: slice | Array) -> "Confined":
-        return self._replace(floor=self.floor[steps], ceiling=self.ceiling[steps])
+        floor, ceiling, weights = (x[steps] for x in (self.floor, self.ceiling, self.weights))
+        return self._replace(floor=floor, ceiling=ceiling, weights=weights)
 
     def limits(self, values: Floats) -> tuple[Floats, Floats]:
-        """Like its part of (..., step, column) values. Where the two conflict, order wins."""
-        shape = (*values.shape[:-1], len(self.columns))
-        low, high = (np.broadcast_to(x[:, None], shape).copy() for x in (self.floor, self.ceiling))
-        for own, others, above in self.ties:
-            for limit in (low, high):
-                limit[..., own] = (np.fmax if above else np.fmin)(
-                    limit[..., own], values[..., others]
-                )
+        """Like its part of (..., step, column) values. The floor and ceiling outrank any tie."""
+        shape, ends = (*values.shape[:-1], len(self.columns)), (self.floor, self.ceiling)
+        low, high = (np.broadcast_to(x[:, None], shape).copy() for x in ends)
+        for tie in self.ties:
+            limit = tie.limit(values).clip(*(x[:, None] for x in ends))
+            for side in (low, high):
+                side[..., tie.own] = (np.fmax if tie.above else np.fmin)(side[..., tie.own], limit)
         return low, high
+
+
+class Shortfall(NamedTuple):
+    """By column: what limits took from the means of periods, as a share of the values' size."""
+
+    net: Floats  # of all periods together; negative if they gained
+    worst: Floats  # of any one period, in the values' own units and for each step
 
 
 def confine(
@@ -48,12 +64,13 @@ def confine(
     variables: list[Confined],
     edges: Array | None = None,
     before: Floats | None = None,
-) -> None:
+) -> Shortfall:
     """Change (..., step, column) `values` in place.
 
     With `edges`, what is cut from a step goes to the others of its period, if they have room.
     A step that was out of bounds in the values `before` some change may stay as far out.
     """
+    shortfall = Shortfall(*np.zeros((2, values.shape[-1])))
     for variable in variables:
         own = values[..., variable.columns]
         if variable.turn:
@@ -67,18 +84,32 @@ def confine(
         if before is not None:
             old, (old_low, old_high) = before[..., variable.columns], variable.limits(before)
             low, high = low - np.fmax(old_low - old, 0), high + np.fmax(old - old_high, 0)
-        if ((own < low) | (own > high)).any():
-            kept = own.clip(low, high)
-            values[..., variable.columns] = (
-                kept if edges is None else _refilled(kept, own, low, high, edges)
-            )
+        if not ((own < low) | (own > high)).any():
+            continue
+        kept = own.clip(low, high)
+        if edges is not None:
+            weights = variable.weights[:, None]
+            kept = _refilled(kept, own, (low, high), weights, edges)
+            cut = _summed((own - kept) * weights, edges).reshape(-1, len(edges) - 1, own.shape[-1])
+            size = np.nansum(abs(own) * weights, axis=tuple(range(own.ndim - 1)))
+            shortfall.net[variable.columns] = cut.sum(axis=(0, 1)) / (size + 1e-300)
+            shortfall.worst[variable.columns] = abs(cut / _summed(weights, edges)).max(axis=(0, 1))
+        values[..., variable.columns] = kept
+    return shortfall
 
 
-def _refilled(kept: Floats, wanted: Floats, low: Floats, high: Floats, edges: Array) -> Floats:
-    """First the days that are at neither limit give way, so dry and saturated ones stay so."""
+def _summed(values: Floats, edges: Array) -> Floats:
+    return np.add.reduceat(np.nan_to_num(values), edges[:-1], axis=-2)
+
+
+def _refilled(
+    kept: Floats, wanted: Floats, limits: tuple[Floats, Floats], weights: Floats, edges: Array
+) -> Floats:
+    """First the steps that are at neither limit give way, so dry and saturated ones stay so."""
+    low, high = limits
 
     def over_period(x: Floats) -> Floats:
-        return np.repeat(np.add.reduceat(np.nan_to_num(x), edges[:-1], axis=-2), np.diff(edges), -2)
+        return np.repeat(_summed(x * weights, edges), np.diff(edges), -2)
 
     for free_only in (True, False):
         lacking = over_period(wanted - kept)
@@ -86,7 +117,7 @@ def _refilled(kept: Floats, wanted: Floats, low: Floats, high: Floats, edges: Ar
         ahead = np.where(lacking > 0, high - kept, kept - low)
         behind = np.where(lacking > 0, kept - low, high - kept)
         give = np.minimum(ahead, behind) if free_only else ahead
-        # No day needs more room than the whole period lacks, and unbounded days share it evenly.
+        # No step needs more room than the whole period lacks, and unbounded ones share it evenly.
         give = np.where(np.isinf(give), abs(lacking), give)
         total = over_period(give)
         share = np.divide(lacking, total, out=np.zeros(total.shape), where=total > 0)

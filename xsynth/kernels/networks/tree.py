@@ -47,6 +47,17 @@ class Tree(NamedTuple):
                 arriving[..., self.series[below]] += totals[..., own]
         return totals
 
+    def never_newly_losing(self, totals: Floats, before: Floats) -> Floats:
+        """Raise changed `totals` wherever a reach would lose water that did not `before`."""
+        raised, arriving = np.array(totals, np.float64), np.zeros(totals.shape)
+        gaining = self.gains(before) >= 0
+        for own, below in zip(self.series, self.below, strict=True):
+            least = np.where(gaining[..., own], arriving[..., own], -np.inf)
+            raised[..., own] = np.maximum(raised[..., own], least)
+            if below >= 0:
+                arriving[..., self.series[below]] += raised[..., own]
+        return raised
+
 
 class Reaches(NamedTuple):
     """A tree whose gains have columns of their own, after all the other series."""

@@ -1,6 +1,7 @@
 """The disaggregator as a whole: the patterns of a record, and days from them."""
 
 from collections.abc import Sequence
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.ndimage import uniform_filter1d
 
 from xsynth.kernels.nowak import guides, tails, water, weather, windows
 from xsynth.kernels.nowak.choosing import Draws, Schedule, Wanted, choose
+from xsynth.kernels.nowak.continuing import Memory
 from xsynth.kernels.nowak.weather import N_DATES
 from xsynth.kernels.nowak.windows import Library, Windows
 from xsynth.kernels.runtime import Array, Floats
@@ -16,17 +18,15 @@ from xsynth.kernels.runtime import Array, Floats
 _LONG_TAIL = 2.6
 
 
-class Roles(NamedTuple):
-    """Each is (series,). A series that is neither water nor a passenger is weather."""
+class Method(IntEnum):
+    """How a series' days are moved to the mean of their period."""
 
-    water: Array
-    rain: Array  # water that falls
-    store: Array  # water that lies
-    flooding: Array  # water that has a tail beyond the record
-    passenger: Array  # it takes its window's days as they are
-    shifted: Array  # weather without a natural zero
-    carried: Array  # whether one period may bear on the next
-    family: Array  # numbers that are equal in series that may share a guide
+    STORMS = 0  # It is scaled, and has a tail.
+    FLOODS = 1  # Likewise, and it remembers the past months.
+    STORE = 2  # It is scaled, and changes only when its window does.
+    SCORES = 3  # It moves in normal scores.
+    SHIFT = 4  # Likewise, about the level of its own year.
+    COPY = 5  # It takes its window's days as they are.
 
 
 def has_floods(days: Array) -> bool:
@@ -44,7 +44,7 @@ class Patterns(NamedTuple):
     """A temperature is measured from the level of its own year, so a warmer one shifts whole."""
 
     record: Array  # (series, day), in single precision: water in its `unit`, and weather as scores
-    roles: Roles
+    methods: Array  # (series,)
     origin: Floats  # (series,)
     unit: Floats
     normals: Floats  # (shifted series, date)
@@ -60,43 +60,48 @@ class Patterns(NamedTuple):
         cls,
         days: Array,
         seasons: Floats,
-        roles: Roles,
+        methods: Array,
+        joined: Array,
+        families: Array,
         kinds: Sequence[Windows],
         usual: Sequence[Windows],
     ) -> "Patterns":
         """(series, day) `days` are used up. `seasons` are their shares of the year.
 
-        What all periods share is learnt from the `usual` kinds, those of one plain year.
+        By series, `joined` says whether one period may bear on the next, and only series of equal
+        `families` may share a guide. What all periods share is learnt from the `usual` kinds, those
+        of one plain year.
         """
+        scaled, copied = methods <= Method.STORE, methods == Method.COPY
         dates = (seasons * N_DATES).astype(np.int64)
         record = days if days.dtype == np.float32 else np.empty(days.shape, np.float32)
         origin, unit, normals = np.zeros(len(days)), np.ones(len(days)), []
         for s in range(len(days)):
             row = days[s].astype(np.float64)
-            if roles.water[s]:
+            if scaled[s]:
                 unit[s] = np.nanmean(abs(row)) or 1
-            elif roles.shifted[s]:
+            elif methods[s] == Method.SHIFT:
                 origin[s], unit[s] = np.nanmean(row), np.nanstd(row) or 1
             row = (row - origin[s]) / unit[s]
-            if roles.shifted[s]:
+            if methods[s] == Method.SHIFT:
                 row, usual_row = _without_its_years(row, dates)
                 normals.append(usual_row)
             record[s] = row
 
-        guide = guides.regions(record, roles.family)
-        averaging, first = guides.averaging(guide, ~roles.passenger), np.unique(guide, True)[1]
+        guide = guides.regions(record, families)
+        averaging, first = guides.averaging(guide, ~copied), np.unique(guide, True)[1]
         leading = guides.Guides.of(
             averaging @ record,
             dates,
-            roles.water[first],
-            ~(roles.rain | roles.store)[first],
-            roles.carried[first],
+            scaled[first],
+            methods[first] == Method.FLOODS,
+            (joined & ~copied)[first],
         )
         slopes = np.zeros(len(first))
         slopes[leading.rivers] = water.sharpening(leading.days[leading.rivers], usual)
-        wet, rest = np.flatnonzero(roles.water), np.flatnonzero(~roles.water & ~roles.passenger)
+        wet, rest = np.flatnonzero(scaled), np.flatnonzero(~scaled & ~copied)
         extremes = np.column_stack([pick.reduce(record, axis=1) for pick in (np.fmin, np.fmax)])
-        memory = np.where(roles.store, 1, leading.memory[guide])
+        memory = np.where(methods == Method.STORE, 1, leading.memory[guide])
         scored = weather.Weather(
             rest, guide[rest], weather.Tables.of(record, rest, seasons * N_DATES)
         )
@@ -104,7 +109,7 @@ class Patterns(NamedTuple):
             weather.to_scores(record, scored, seasons * N_DATES)
         return cls(
             record,
-            roles,
+            methods,
             origin,
             unit,
             np.reshape(normals, (-1, N_DATES)),
@@ -117,7 +122,9 @@ class Patterns(NamedTuple):
                 extremes[wet].astype(np.float64),
                 memory[wet],
                 slopes[guide[wet]],
-                tails.Tails.of(record, wet, roles.flooding[wet], roles.rain[wet]),
+                tails.Tails.of(
+                    record, wet, methods[wet] != Method.STORE, methods[wet] == Method.STORMS
+                ),
             ),
             scored,
             len(usual),
@@ -131,9 +138,13 @@ class Patterns(NamedTuple):
         realizations: Array,
         draws: Draws,
         kept: slice,
+        chosen_for: Floats | None = None,
     ) -> Floats:
-        """(realization, series, day), for the `kept` periods of (realization, period, series)."""
-        edges, shifted = periods.edges - periods.edges[0], self.roles.shifted
+        """(realization, series, day), for the `kept` periods of (realization, period, series).
+
+        The windows of water may be `chosen_for` other means than those that they are scaled to.
+        """
+        edges, shifted = periods.edges - periods.edges[0], self.methods == Method.SHIFT
         lengths, means = np.diff(edges), (means - self.origin) / self.unit
         if shifted.any():
             normals = self.normals.T[(seasons * N_DATES).astype(np.int64)]
@@ -144,7 +155,11 @@ class Patterns(NamedTuple):
             years = windows.mean_beside(self._beside(anomalies), range(-half, half))
             means[..., shifted] -= years
 
-        led = (self.averaging @ means.reshape(-1, means.shape[-1]).T).T
+        scaled = self.methods <= Method.STORE
+        chosen_for = (
+            means if chosen_for is None else np.where(scaled, chosen_for / self.unit, means)
+        )
+        led = (self.averaging @ chosen_for.reshape(-1, means.shape[-1]).T).T
         led = np.ascontiguousarray(led).reshape(*means.shape[:2], -1)
         context = windows.context(self._beside(led), self.per_year, self.library.guides.knees)
         wanted = Wanted(led, self.library.expecting_lows(context, periods.kinds), realizations)
@@ -166,6 +181,23 @@ class Patterns(NamedTuple):
             levels = years[:, kept] * self.unit[shifted] + self.origin[shifted]
             out[:, shifted] += np.repeat(levels.swapaxes(1, 2), lengths[kept], axis=-1)
         return out
+
+    @property
+    def memory(self) -> Memory:
+        guides = self.library.guides
+        return Memory(
+            np.where(self.methods == Method.STORE, 1, guides.memory[self.guide]),
+            guides.knees[self.guide] * self.unit,
+            self.methods == Method.STORMS,
+            self.methods == Method.COPY,
+        )
+
+    @property
+    def never_negative(self) -> Array:
+        """By series: whether it is water that the record never has below zero."""
+        found = np.zeros(len(self.methods), bool)
+        found[self.water.series] = self.water.extremes[:, 0] >= 0
+        return found
 
     def _filled(
         self,
@@ -201,7 +233,7 @@ class Patterns(NamedTuple):
                 chosen,
                 out,
             )
-        for s in np.flatnonzero(self.roles.passenger):
+        for s in np.flatnonzero(self.methods == Method.COPY):
             starts = self.library.starts[periods.kinds, chosen[..., self.guide[s]]] - edges[:-1]
             out[:, s] = self.record[
                 s, np.repeat(starts, np.diff(edges), axis=1) + np.arange(edges[-1])

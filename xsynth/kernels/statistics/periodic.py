@@ -11,7 +11,7 @@ import numpy as np
 from xsynth.kernels.dependence.correlation import ranks, ranks_of_sorted
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.statistics.two_sample import levene, quantiles_of_known, rank_sum, sample_size
-from xsynth.kernels.supply.reservoir import Measure, Steps, sequent_peak
+from xsynth.kernels.supply.reservoir import Steps, sequent_peak
 from xsynth.kernels.supply.runs import runs, shortfalls
 
 EXCEEDANCES = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99])
@@ -223,8 +223,7 @@ def _sequential(windows: Floats, joined: Array, reference: Reference) -> dict[st
 def _storage(inflow: Floats, reference: Reference, restarts: Array) -> Floats:
     """(..., yield), from (..., step) volumes in years of the mean."""
     n_steps, shares = inflow.shape[-1], reference.period_shares
-    as_volumes = Measure(np.zeros(1), np.ones(1))
-    steps = Steps(np.zeros(n_steps), np.arange(n_steps) % len(shares), as_volumes, as_volumes)
+    steps = Steps.of_volumes(n_steps, 1)._replace(seasons=np.arange(n_steps) % len(shares))
     demand = np.outer(reference.yields, shares)[..., None]
     rows = np.ascontiguousarray(inflow).reshape(-1, n_steps, 1)
     return sequent_peak(rows, demand, steps, restarts)[0, ..., 0].T.reshape(*inflow.shape[:-1], -1)

@@ -30,6 +30,12 @@ class Steps(NamedTuple):
     inflow: Measure
     demand: Measure  # in the same units of volume
 
+    @classmethod
+    def of_volumes(cls, n_steps: int, n_series: int) -> "Steps":
+        """For inflows and one steady demand that are volumes in each step already."""
+        as_they_are = Measure(np.zeros(n_series), np.ones(n_series))
+        return cls(np.zeros(n_steps), np.zeros(n_steps, np.int64), as_they_are, as_they_are)
+
     def during(self, steps: slice) -> "Steps":
         return self._replace(days=self.days[steps], seasons=self.seasons[steps])
 

@@ -18,8 +18,8 @@ from xsynth.messages import listing, warn
 from xsynth.models.stages.sampler import Draw, Request, Sampler
 from xsynth.models.state import State
 from xsynth.options.value_types import Implied
-from xsynth.record.meaning.quantities import Quantity, natural_aggregation, quantity_of
-from xsynth.record.time import calendars
+from xsynth.record.meaning import kinds
+from xsynth.record.time.axis import first_year_of
 
 # More give a better choice, and make a small ensemble slower.
 _POOL_YEARS, _MOST_POOL_YEARS = 2_000, 6_000
@@ -51,7 +51,7 @@ def apply(sampler: Sampler, request: Request) -> Sampler:
     runs = Runs.of("annual", asked["annual"], start_month)
     runs.check_unbroken()
     first_year = checks.whole_number("the first year of annual=", runs.years[0], 1, 9999)
-    first_year -= start_month > 1
+    first_year = first_year_of(first_year, start_month)
     n_years = checks.whole_number("the length of annual=", len(runs.years), 1, checks.MAX_YEARS)
     _refuse_conflicts(request, {"n_years": n_years, "start_year": first_year})
     which, labels, runs = _realizations(runs, sampler, request)
@@ -91,7 +91,7 @@ def apply(sampler: Sampler, request: Request) -> Sampler:
         draw=draw,
         draw_sample=lambda wanted: pools(wanted._replace(which=range(1)))[1],
         settle=settle,
-        exact=state.layout.series[goal.series].variable,
+        exact=goal.series,
         population=None,
         start=(first_year, 0),
         n_years=n_years,
@@ -154,17 +154,11 @@ def _realizations(
 
 
 def _goal(runs: Runs, state: State, first_year: int) -> Goal:
-    index, options = runs.series_in(state.layout), state.options
+    index = runs.series_in(state.layout)
     series, origin = state.layout.series[index], state.origin[:, index]
-    edges = calendars.period_edges(
-        state.parameters.attrs["calendar"],
-        options["freq"],
-        first_year,
-        len(runs.years),
-        options["year_start_month"],
-    )
-    days = np.diff(edges).reshape(len(runs.years), -1).astype(np.float64)
-    summed = natural_aggregation(series.variable, series.attrs, "time") == "sum"
+    axis = state.axis((first_year, 0), len(runs.years) * state.n_periods)
+    days = axis.days.reshape(len(runs.years), -1)
+    summed = state.summed[index]
     weights = np.ones(days.shape) if summed else days / days.sum(axis=1, keepdims=True)
     values = runs.in_terms_of(series, summed, days.sum(axis=1))
     _compare(runs, values, state, index, weights.mean(axis=0))
@@ -176,15 +170,15 @@ def _compare(runs: Runs, values: Floats, state: State, index: int, weights: Floa
     series, periods = state.layout.series[index], state.array("observed")[..., index]
     observed, is_flow = (
         periods @ weights,
-        quantity_of(series.variable, series.attrs) is Quantity.FLOW,
+        series.kind is kinds.FLOW and not series.meaning.is_assumed,
     )
     low, high, spread = observed.min(), observed.max(), observed.std()
-    if not series.is_shifted and (low if is_flow else periods.min()) >= 0 and values.min() < 0:
+    if not series.kind.shifted and (low if is_flow else periods.min()) >= 0 and values.min() < 0:
         raise ValueError(
             f"annual= is negative in {runs.where(values < 0)}, which {series.label} never is; "
             "correct those years, or raise them to a small flow"
         )
-    floor = low - spread if series.is_shifted or low <= 0 else max(low - spread, low / 2)
+    floor = low - spread if series.kind.shifted or low <= 0 else max(low - spread, low / 2)
     if (far := (values < floor) | (values > high + spread)).any():
         kind = "sums" if weights.sum() > 1.5 else "means"
         warn(

@@ -21,6 +21,7 @@ from xsynth.models.assembling import blank_ensemble
 from xsynth.models.stages.sampler import Draw, Request, Sampler, to_learn_from
 from xsynth.models.state import State
 from xsynth.record.periods import Periods
+from xsynth.record.present import brought_to
 from xsynth.record.time import calendars
 from xsynth.record.time.timeline import Timeline
 
@@ -114,8 +115,8 @@ def _read(record: xr.Dataset | xr.DataArray, state: State, quantiles: Quantiles)
         raise ValueError(f"given= lacks the dimension {lacking[0]!r}, which the model has")
     periods = pair.read(state.options["freq"])
     if state.present:
-        periods = state.present.only(layout.positions_of(periods.layout)).applied_to(periods)
-    n_periods, end = calendars.PERIODS[periods.freq], _end(periods, Timeline.of(pair.obs))
+        periods = brought_to(state.present.only(layout.positions_of(periods.layout)), periods)
+    n_periods, end = calendars.PERIODS[periods.axis.step], _end(periods, Timeline.of(pair.obs))
     year = np.full((n_periods, periods.values.shape[1] + 1), np.nan)
     year[-min(end, n_periods) :, :-1] = periods.values[max(end - n_periods, 0) : end]
     # The extra column stands for any series that has no value at all.
@@ -134,15 +135,15 @@ def _read(record: xr.Dataset | xr.DataArray, state: State, quantiles: Quantiles)
             f"most of the last year in given= is beyond anything that was fitted, for "
             f"{listing(np.array(layout.labels)[foreign])}; check its units"
         )
-    return _Recent(values, periods.bins.first_year + years, period)
+    return _Recent(values, periods.axis.first_year + years, period)
 
 
 def _end(periods: Periods, timeline: Timeline) -> int:
     """The number of periods up to the last that is over, and that any series has."""
     known = ~np.isnan(periods.values).all(axis=1)
     if timeline.step in ("daily", "sub-daily"):
-        known &= periods.bins.edges[1:] <= timeline.stamps.max() // calendars.DAY + 1
+        known &= periods.axis.day_edges[1:] <= timeline.stamps.max() // calendars.DAY + 1
     if not known.any():
-        step = periods.freq.removesuffix("ly")
+        step = periods.axis.step.removesuffix("ly")
         raise ValueError(f"given= holds no complete {step}; pass a longer record")
     return int(np.flatnonzero(known)[-1]) + 1

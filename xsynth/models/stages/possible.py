@@ -11,9 +11,7 @@ from xsynth.ensemble import blocks
 from xsynth.kernels.adjustments.confining import Confined, confine
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.models.stages.sampler import Draw, Request, Sampler, to_learn_from
-from xsynth.models.state import State
-from xsynth.record.meaning import quantities
-from xsynth.record.time import calendars
+from xsynth.record.limits.enforcing import laid_out, warn_of_shortfall
 
 # Of learning how far to raise a part. More, and a higher limit, make up for more of what is cut
 # from it, and make it equal to its whole more often.
@@ -24,43 +22,34 @@ class _Rule(NamedTuple):
     variables: list[Confined]
     periods: Array  # of each step
     factors: Floats  # (period, series)
+    given: tuple[int, list[str]] | None  # the series whose years were given, and all labels
 
 
 def apply(sampler: Sampler, request: Request) -> Sampler:
     state = request.state
-    if not limits(state, sampler.start, state.n_periods):
+
+    def limits(n_steps: int) -> list[Confined]:
+        axis = state.axis(sampler.start, n_steps)
+        return laid_out(state.rules, state.layout, state.summed, axis, exact)
+
+    exact = None if sampler.exact is None else state.layout.series[sampler.exact].variable
+    if not limits(state.n_periods):
         return sampler
     water = state.water[: len(state.layout.series)]
 
     def draw(wanted: Draw) -> da.Array:
         values = sampler.draw(wanted)
-        variables = limits(state, sampler.start, values.shape[1], sampler.exact)
+        variables = limits(values.shape[1])
         periods = (sampler.start[1] + np.arange(values.shape[1])) % state.n_periods
-        rule = blocks.shared(_Rule(variables, periods, np.ones((1, len(water)))), "rules")
+        given = None if sampler.exact is None else (sampler.exact, state.layout.labels)
+        rule = blocks.shared(_Rule(variables, periods, np.ones((1, len(water))), given), "rules")
         parts = [v.columns for v in variables if v.ties and water[v.columns[0]]]
-        if parts and not sampler.exact:
+        if parts and not exact:
             sample = to_learn_from(sampler.draw(sampler.sample(wanted)), state.n_periods)
             rule = dask.delayed(_keeping_means, pure=True)(sample, rule, np.hstack(parts))
         return blocks.map_places(_block, values, rule)
 
     return replace(sampler, draw=draw)
-
-
-def limits(
-    state: State, start: tuple[int, int], n_steps: int, exact: str | None = None
-) -> list[Confined]:
-    """For steps from a year and a period in it."""
-    options, calendar, (year, skip) = state.options, state.parameters.attrs["calendar"], start
-    n_years = (skip + n_steps) // state.n_periods + 1
-    edges = calendars.period_edges(
-        calendar, options["freq"], year, n_years, options["year_start_month"]
-    )
-    summed = state.layout.ask(
-        lambda _, attrs: quantities.stated_aggregation(attrs, "time") == "sum"
-    )
-    return state.rules.laid_out(
-        state.layout, summed, calendar, edges[skip : skip + n_steps + 1], exact
-    )
 
 
 def _keeping_means(sample: list[Floats], rule: _Rule, parts: Array) -> _Rule:
@@ -82,5 +71,14 @@ def _keeping_means(sample: list[Floats], rule: _Rule, parts: Array) -> _Rule:
 
 def _block(values: Floats, place: blocks.Place, rule: _Rule) -> Floats:
     values = values * rule.factors[rule.periods[place.steps] % len(rule.factors)]
-    confine(values, [variable.during(place.steps) for variable in rule.variables])
+    variables = [variable.during(place.steps) for variable in rule.variables]
+    if rule.given is None:
+        confine(values, variables)
+        return values
+    # What is cut from a period goes to the others of its year, which must still add up.
+    series, labels = rule.given
+    new_years = np.flatnonzero(rule.periods[place.steps] == 0)
+    shortfall = confine(values, variables, np.append(new_years, values.shape[1]))
+    shortfall.worst[np.arange(len(labels)) != series] = 0
+    warn_of_shortfall(shortfall, values, labels, "the periods from adding up to the given years")
     return values

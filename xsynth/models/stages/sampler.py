@@ -47,7 +47,7 @@ class Sampler:
     attrs: Mapping[str, str] = field(default_factory=dict)
     differences: tuple[str, ...] = ()  # from the record, that were asked for
     pooled: bool = False  # whether the method makes its years a pool at a time
-    exact: str | None = None  # a variable whose values were given, and must not give way
+    exact: int | None = None  # a series whose years were given, and must not give way
     # For a stage whose realizations are unlike the method's, and must be so exactly on a network:
     draw_sample: Callable[[Draw], da.Array] | None = None  # years to learn from in their place
     settle: Callable[[da.Array, Reaches], da.Array] | None = None  # to apply after reconciling

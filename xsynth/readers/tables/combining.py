@@ -11,8 +11,9 @@ import xarray as xr
 from xsynth.messages import listing
 from xsynth.readers.tables import headings
 from xsynth.readers.tables.series import Piece
-from xsynth.record.meaning.quantities import Quantity, named_in
+from xsynth.record.meaning import kinds
 from xsynth.record.meaning.units import spelled
+from xsynth.record.meaning.words import named_in
 from xsynth.record.series.variables import UNNAMED
 
 
@@ -45,9 +46,14 @@ def combine(pieces: Sequence[Piece], units_given: bool = False) -> xr.Dataset:
     return xr.Dataset(variables, {"time": time, "site": np.array(list(sites), str)})
 
 
+def _is_a_store(piece: Piece) -> bool:
+    named = named_in(piece.description)
+    return named is not None and kinds.STORE in named.kinds
+
+
 def _variables(pieces: Sequence[Piece]) -> list[str]:
     """Columns are one variable only if their units agree, and all or none of them are stores."""
-    stores = {named_in(p.description) is Quantity.STORE for p in pieces if p.variable is None}
+    stores = {_is_a_store(p) for p in pieces if p.variable is None}
     units_of: dict[tuple[str, str], dict[int, str]] = defaultdict(dict)
 
     def family(piece: Piece) -> tuple[str, str]:
@@ -64,9 +70,7 @@ def _variables(pieces: Sequence[Piece]) -> list[str]:
         own = set(units_of[family(piece)].values())
         if len(own if piece.variable else unnamed) > 1:
             return base + f"_{headings.plain(piece.units)}" * bool(piece.units)
-        store = (
-            not piece.variable and len(stores) > 1 and named_in(piece.description) is Quantity.STORE
-        )
+        store = not piece.variable and len(stores) > 1 and _is_a_store(piece)
         return "storage_or_level" if store else base
 
     return list(map(name, pieces))
@@ -124,10 +128,10 @@ def _attributes(variable: str, parts: Sequence[Piece], units_given: bool) -> dic
     if len(methods := {part.cell_methods for part in parts}) == 1 and any(methods):
         attrs["cell_methods"] = methods.pop()
     # What the table says of the quantity decides whether it is summed, so it must not be lost.
-    kinds = {named_in(part.description) for part in parts}
-    if len(kinds) == 1 and (kind := kinds.pop()):
+    named = {named_in(part.description) for part in parts}
+    if len(named) == 1 and (quantity := named.pop()):
         descriptions = {part.description.strip(", ") for part in parts}
-        attrs["long_name"] = descriptions.pop() if len(descriptions) == 1 else kind.value
+        attrs["long_name"] = descriptions.pop() if len(descriptions) == 1 else quantity.name
     return attrs
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 
 from xsynth.readers.tables import headings
 from xsynth.readers.tables.workbooks import CELL_MARK
-from xsynth.record.meaning.quantities import named_in
+from xsynth.record.meaning.words import named_in
 
 
 def as_text(table: pd.DataFrame | pd.Series) -> str:

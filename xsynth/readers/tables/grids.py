@@ -13,7 +13,7 @@ from xsynth.messages import listing, warn
 from xsynth.readers.tables import headings, numbers, stamps
 from xsynth.readers.tables.dates import YEAR, month_number
 from xsynth.readers.tables.table import Column, Table, distinct, each_distinct, whole_numbers
-from xsynth.record.meaning.quantities import is_flag
+from xsynth.record.meaning.words import is_flag
 
 Spread = dict[int, int]  # column: its month or day
 

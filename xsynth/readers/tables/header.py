@@ -9,8 +9,8 @@ from xsynth.readers.tables.dates import DATE, TIME_NAME
 from xsynth.readers.tables.sniffing import Shape, is_comment
 from xsynth.readers.tables.sources import Source
 from xsynth.readers.tables.table import Column, TextLine
-from xsynth.record.meaning.quantities import Quantity, named_in
 from xsynth.record.meaning.units import has_dimension
+from xsynth.record.meaning.words import named_in
 
 _STACK = 12  # lines above the data in which a header may stand
 _RDB_FORMAT = re.compile(r"\d+[sdn]", re.IGNORECASE)
@@ -214,7 +214,8 @@ def _subject(texts: list[str]) -> str:
     titles = {
         text
         for text in texts
-        if named_in(text) in (Quantity.PRECIPITATION, Quantity.FLOW)
+        if (named := named_in(text))
+        and named.name in ("precipitation", "snowfall", "flow")
         and len(headings.bracketed_units(text)) == 1
     }
     return titles.pop() if len(titles) == 1 else ""

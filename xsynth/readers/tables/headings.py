@@ -3,7 +3,7 @@
 import re
 
 from xsynth.record.meaning import units
-from xsynth.record.meaning.quantities import is_only_a_quantity, named_in
+from xsynth.record.meaning.words import is_only_a_quantity, named_in
 
 DERIVED_FROM_DATE = re.compile(r"water_?year|wy|week|weekday|season|dec(imal)?_?(year|date)")
 _PLACE = r"(sites?|stations?|stn|sta|gau?ge|location|basin|catchment|well|estacao|estacion)"

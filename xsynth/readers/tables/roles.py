@@ -11,7 +11,7 @@ import pandas as pd
 from xsynth.messages import listing, warn
 from xsynth.readers.tables import headings, numbers
 from xsynth.readers.tables.table import Table, whole_numbers
-from xsynth.record.meaning.quantities import is_flag, named_in, words_of
+from xsynth.record.meaning.words import is_flag, named_in, words_of
 
 _FEW_CODES = 10
 _BLOCK = 12  # rows, at the least

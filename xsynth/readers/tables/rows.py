@@ -16,7 +16,7 @@ from xsynth.readers.tables.dates import TIME_NAME
 from xsynth.readers.tables.sniffing import Shape, is_comment, sniff, split
 from xsynth.readers.tables.sources import Source
 from xsynth.readers.tables.table import Column, Table, TextLine
-from xsynth.record.meaning.quantities import is_flag
+from xsynth.record.meaning.words import is_flag
 
 _BATCH = 500  # rows; more would outlive Python's quick collections and set off its slow ones
 _MOST_DATED_METADATA = 30  # lines

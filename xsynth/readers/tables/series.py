@@ -15,8 +15,8 @@ from xsynth.readers.tables import grids, headings, numbers, roles
 from xsynth.readers.tables.sources import Source
 from xsynth.readers.tables.stamps import is_water_year, read_stamps, read_years
 from xsynth.readers.tables.table import Column, Table, each_distinct
-from xsynth.record.meaning.quantities import named_in
 from xsynth.record.meaning.units import has_dimension
+from xsynth.record.meaning.words import named_in
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from xsynth.messages import listing
 from xsynth.readers.tables import dates, headings
 from xsynth.readers.tables.dates import DATE, SERIAL, YEAR
 from xsynth.readers.tables.table import Table, distinct, each_distinct, whole_numbers
-from xsynth.record.meaning.quantities import CALENDAR_PARTS
+from xsynth.record.meaning.words import CALENDAR_PARTS
 
 _SECONDS = {"hour": 3600, "minute": 60}
 _CLOCK = re.compile(r"(?i)\d\d?:\d\d.{0,9}|--:--")

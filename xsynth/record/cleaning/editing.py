@@ -14,8 +14,9 @@ from xsynth.record.meaning import units
 from xsynth.record.series import variables
 from xsynth.record.series.layout import Layout, Series
 from xsynth.record.time import calendars
+from xsynth.record.time.axis import Ints
 from xsynth.record.time.calendars import DAY
-from xsynth.record.time.timeline import Ints, Timeline
+from xsynth.record.time.timeline import Timeline
 
 DATE = r"\d{1,4}(?:-\d\d(?:-\d\d)?)?"
 _MASK = re.compile(rf"(.+?):({DATE}):({DATE})")
@@ -48,7 +49,7 @@ def edited(ds: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
             raise ValueError(
                 f"mask names no series in {text!r}; there are {listing(layout.labels)}"
             )
-        during = xr.Variable(timeline.dim, _within(timeline, first, last))
+        during = xr.Variable(timeline.dim, within(timeline, first, last))
         for name, where in _by_variable(layout, chosen).items():
             ds[name] = ds[name].where(~(during & where)).assign_attrs(ds[name].attrs)
     for variable in options["running_totals"] or ():
@@ -56,7 +57,7 @@ def edited(ds: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
             raise ValueError(f"running_totals names {variable!r}, but there are {listing(names)}")
         for name, where in _by_variable(layout, chosen).items():
             ds[name] = _differenced(ds[name], timeline, where)
-    kept = _within(timeline, options["since"] or "0", options["until"] or "9999")
+    kept = within(timeline, options["since"] or "0", options["until"] or "9999")
     if options["since"] or options["until"]:
         if kept.sum() < 2:
             span = " to ".join(
@@ -99,7 +100,7 @@ def _by_variable(layout: Layout, chosen: list[int]) -> dict[Hashable, xr.Variabl
     return {name: where for name, where in marks.items() if where.any()}
 
 
-def _within(timeline: Timeline, first: str, last: str) -> Array:
+def within(timeline: Timeline, first: str, last: str) -> Array:
     """Each is a year, a month or a day, and counts whole."""
     start, end = ([int(part) for part in text.split("-")] for text in (first, last))
     end[-1] += 1

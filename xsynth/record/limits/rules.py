@@ -1,30 +1,30 @@
-"""What cannot happen in a record: its variables' floors and ceilings, and the order among them."""
+"""What cannot happen: each variable's floor and ceiling, and the order and sums among variables."""
 
 import json
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
-from xsynth.kernels.adjustments.confining import Confined, Tie
-from xsynth.kernels.runtime import Array
-from xsynth.record.meaning import quantities, units
+from xsynth.messages import listing, warn
+from xsynth.record.meaning import units
 from xsynth.record.series.layout import Layout, Series
 from xsynth.record.series.variables import VARIABLE_DIM
-from xsynth.record.time import calendars
 
 N_SEASONS = 52
 
 
 @dataclass(frozen=True)
 class Rules:
-    """By variable. A limit of a variable that is summed is one for each day."""
+    """By variable, in its `units`. A limit of a variable that is summed is one for each day."""
 
     floors: dict[str, float] = field(default_factory=dict)
     ceilings: dict[str, list[float]] = field(default_factory=dict)  # one, or one for each season
     order: list[tuple[str, str]] = field(default_factory=list)  # (lower, upper)
     units: dict[str, str] = field(default_factory=dict)
+    gaps: dict[str, dict[str, float]] = field(default_factory=dict)  # the least, by lower and upper
+    sums: dict[str, list[str]] = field(default_factory=dict)  # the parts of a whole, smallest first
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))
@@ -35,16 +35,59 @@ class Rules:
         return cls(**stated | {"order": [tuple(pair) for pair in stated["order"]]})
 
     @classmethod
-    def by_name(cls, layout: Layout) -> "Rules":
-        """What names and units alone say, where there is no record to ask."""
-        kinds = first_of_each(layout)
-        ceilings = {v: quantities.ceiling_of(v, one.attrs) for v, one in kinds.items()}
+    def by_kind(cls, layout: Layout) -> "Rules":
+        """What kinds and units alone say, where there is no record to ask."""
+        firsts = layout.firsts
+        ceilings = {name: one.meaning.ceiling(one.units) for name, one in firsts.items()}
         return cls(
-            {v: 0.0 for v, one in kinds.items() if not (one.is_shifted or one.is_water)},
-            {v: [ceiling] for v, ceiling in ceilings.items() if np.isfinite(ceiling)},
-            [(a, b) for a in kinds for b in kinds if is_named_below(kinds[a], kinds[b])],
-            {v: one.units for v, one in kinds.items()},
+            {name: 0.0 for name, one in firsts.items() if one.kind.floor and not one.kind.water},
+            {name: [ceiling] for name, ceiling in ceilings.items() if np.isfinite(ceiling)},
+            [(a, b) for a in firsts for b in firsts if is_ranked_below(firsts[a], firsts[b])],
+            {name: one.units for name, one in firsts.items()},
         )
+
+    def share_of(self, name: str) -> dict[str, Any]:
+        """What one variable carries with it."""
+        share = {
+            "name": name,
+            "units": self.units.get(name, ""),
+            "floor": self.floors.get(name),
+            "ceiling": self.ceilings.get(name),
+            "below": {b: self.gap(a, b) for a, b in self.order if a == name} or None,
+            "parts": self.sums.get(name),
+        }
+        return {key: value for key, value in share.items() if value is not None}
+
+    @classmethod
+    def of_shares(cls, shares: Mapping[str, Mapping[str, Any]], layout: Layout) -> "Rules":
+        """From the `shares` of the layout's variables, in their present names and units."""
+        rules, now, lost = cls(), present_names({k: v["name"] for k, v in shares.items()}), []
+        for name, share in shares.items():
+            one = layout.firsts[name]
+            found = one.meaning.conversion(share["units"], one.units)
+            rules.units[name] = one.units
+            if found is None and (share.get("floor") or "ceiling" in share):
+                lost.append(f"{name} (from {share['units']!r} to {one.units!r})")
+            if "floor" in share and (found or share["floor"] == 0):
+                rules.floors[name] = found.of(share["floor"]) if found else 0.0
+            if "ceiling" in share and found:
+                rules.ceilings[name] = [found.of(top) for top in share["ceiling"]]
+            for upper, gap in share.get("below", {}).items():
+                if upper in now and now[upper] != name:
+                    rules.order.append((name, now[upper]))
+                    if gap and found:
+                        rules.gaps.setdefault(name, {})[now[upper]] = gap * found.scale
+            if share.get("parts") and set(share["parts"]) <= set(now):
+                rules.sums[name] = [now[part] for part in share["parts"]]
+        if lost:
+            warn(
+                f"the limits of {listing(lost)} cannot be converted, so they no longer hold. "
+                "Fit the record in the new units to keep them"
+            )
+        return rules
+
+    def gap(self, lower: str, upper: str) -> float:
+        return self.gaps.get(lower, {}).get(upper, 0.0)
 
     def chains(self) -> list[list[str]]:
         """The order, in as few runs as say it all."""
@@ -63,64 +106,29 @@ class Rules:
             found.append(chain)
         return found
 
+    def links_in_words(self, name: str | None = None) -> list[str]:
+        """The order and the sums: all of them, or those in which one variable takes part."""
+        said = [(" <= ".join(chain), chain) for chain in self.chains()]
+        said += [(f"{' + '.join(p)} = {whole}", [whole, *p]) for whole, p in self.sums.items()]
+        return [text for text, names in said if name is None or name in names]
+
+    def ceiling_in_words(self, name: str) -> str:
+        top = self.ceilings[name]
+        return f"{top[0]:g}" if len(top) == 1 else "its clearest day of the season"
+
     def in_words(self) -> list[str]:
-        said = [" <= ".join(chain) for chain in self.chains()]
-        said += [f"{name} >= {floor:g}" for name, floor in self.floors.items() if floor]
-        return said + [
-            f"{name} <= {f'{top[0]:g}' if len(top) == 1 else 'its clearest day of the season'}"
-            for name, top in self.ceilings.items()
-        ]
-
-    def laid_out(
-        self, layout: Layout, summed: Array, calendar: str, edges: Array, first: str | None = None
-    ) -> list[Confined]:
-        """For the steps between the day numbers `edges`, in the order in which they are settled.
-
-        A variable that is gone, or has other units now, is passed over. `first` never gives way.
-        """
-        kinds = {
-            name: one
-            for name, one in first_of_each(layout).items()
-            if not (one.units and self.units.get(name)) or units.same(one.units, self.units[name])
-        }
-        order = [pair for pair in self.order if set(pair) <= set(kinds)]
-        ruled = {*self.floors, *self.ceilings, *(name for pair in order for name in pair)}
-        places: dict[str, dict[Hashable, int]] = {name: {} for name in kinds if name in ruled}
-        for s, one in enumerate(layout.series if places else ()):
-            places.get(one.variable, {})[place_of(one)] = s
-
-        def precedence(name: str) -> tuple[Any, ...]:
-            """A mean comes before its extremes, and a whole before its parts."""
-            below, above = (sum(pair[side] == name for pair in order) for side in (1, 0))
-            return name != first, -min(below, above), -below
-
-        found: dict[str, Confined] = {}
-        for name in sorted(places, key=precedence):
-            own, columns = places[name], np.array(list(places[name].values()))
-            ties = [
-                Tie(
-                    np.array([i for i, place in enumerate(own) if place in places[other]], int),
-                    np.array(
-                        [places[other][place] for place in own if place in places[other]], int
-                    ),
-                    (other, name) in order,
-                )
-                for other in found
-                if (other, name) in order or (name, other) in order
-            ]
-            days = np.diff(edges) if summed[columns[0]] else np.ones(len(edges) - 1)
-            ceiling = _by_step(self.ceilings.get(name, [np.inf]), calendar, edges)
-            turn = quantities.full_turn(name, kinds[name].attrs)
-            floor = self.floors.get(name, 0 if turn else -np.inf)
-            found[name] = Confined(columns, floor * days, ceiling * days, ties, turn)
-        return list(found.values())
+        floors = [f"{name} >= {floor:g}" for name, floor in self.floors.items() if floor]
+        ceilings = [f"{name} <= {self.ceiling_in_words(name)}" for name in self.ceilings]
+        return [*self.links_in_words(), *floors, *ceilings]
 
 
-def first_of_each(layout: Layout) -> dict[str, Series]:
-    found: dict[str, Series] = {}
-    for series in layout.series:
-        found.setdefault(series.variable, series)
-    return found
+def present_names(earlier: Mapping[str, str]) -> dict[str, str]:
+    """Turn earlier names, by present name, round. Of two copies, the one not renamed counts."""
+    holders: dict[str, list[str]] = {}
+    for name, was in earlier.items():
+        holders.setdefault(was, []).append(name)
+    unique = {was: names[0] for was, names in holders.items() if len(names) == 1}
+    return unique | {was: was for was, names in holders.items() if was in names}
 
 
 def place_of(series: Series) -> Hashable:
@@ -128,19 +136,8 @@ def place_of(series: Series) -> Hashable:
     return frozenset(at for at in series.place if at[0] != VARIABLE_DIM)
 
 
-def is_named_below(a: Series, b: Series) -> bool:
-    (family, rank), (other, other_rank) = (
-        quantities.rank_in_family(one.variable, one.attrs) for one in (a, b)
-    )
-    return family == other and rank < other_rank and units.same(a.units, b.units)
-
-
-def season_of(calendar: str, days: Array) -> Array:
-    return (calendars.share_of_year(calendar, days) * N_SEASONS).astype(np.int64)
-
-
-def _by_step(ceilings: list[float], calendar: str, edges: Array) -> Array:
-    if len(ceilings) == 1:
-        return np.array(ceilings)
-    by_day = np.array(ceilings)[season_of(calendar, np.arange(edges[0], edges[-1]))]
-    return np.add.reduceat(by_day, edges[:-1] - edges[0]) / np.diff(edges)
+def is_ranked_below(a: Series, b: Series) -> bool:
+    """A minimum, a mean and a maximum are a family, and so are precipitation and a part of it."""
+    alike = a.meaning.family == b.meaning.family and a.kind is b.kind
+    comparable = bool(units.conversion(a.units, b.units))
+    return alike and comparable and a.meaning.rank < b.meaning.rank

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 _ENTRY = re.compile(r"((?:\w+:\s*)+)(\w+)([^:(]*?(?:\([^)]*\))?)(?=\s*\w+:|\s*$)")
 
+_MERGING = "mean", "sum", "point"  # A mean of means is one mean, but one of maxima is of maxima.
+_OF_EACH_DAY = re.compile(r"\(comment: of each day's (\w+)\)")
+
 
 class _Entry(NamedTuple):
     dims: list[str]
@@ -22,6 +25,14 @@ def for_time(attrs: Mapping[Any, Any], time_dim: str = "time") -> str | None:
     return methods[-1] if methods else None
 
 
+def extreme(attrs: Mapping[Any, Any]) -> str:
+    """'minimum' or 'maximum', if that is the first method given for time."""
+    methods = [
+        e.method for e in _entries({"cell_methods": of_days(attrs)}, "time") if "time" in e.dims
+    ]
+    return methods[0] if methods and methods[0] in ("minimum", "maximum") else ""
+
+
 def ending_in(attrs: Mapping[Any, Any], time_dim: str, method: str) -> str:
     """`cell_methods` once steps have been aggregated by `method`, with all that still holds."""
     entries = _entries(attrs, time_dim)
@@ -31,11 +42,28 @@ def ending_in(attrs: Mapping[Any, Any], time_dim: str, method: str) -> str:
         last = entries[timed[-1]]
         span = re.match(r"(within|over) (days|years)", last.qualifier)
         qualifier = f"over {span[2]}" if span else ""
-        # A mean of means is one mean, but a mean of maxima is still of maxima.
-        if last.method in ("mean", "sum", "point") and not (span and span[1] == "within"):
+        if last.method in _MERGING and not (span and span[1] == "within"):
             entries[timed[-1]] = last._replace(dims=[dim for dim in last.dims if dim != "time"])
+        elif not span:
+            # CF names time twice only for a climatology, so what each step held becomes a comment.
+            entries[timed[-1]] = last._replace(dims=[dim for dim in last.dims if dim != "time"])
+            qualifier = f"(comment: of each day's {last.method})"
+        if comment := _OF_EACH_DAY.search(last.qualifier):
+            qualifier = comment[0]
     entries.append(_Entry(["time"], method, qualifier))
     return " ".join(str(entry) for entry in entries if entry.dims)
+
+
+def of_days(attrs: Mapping[Any, Any]) -> str:
+    """`cell_methods` once periods have been made daily: a mean of maxima is maxima again."""
+    entries = _entries(attrs, "time")
+    timed = [i for i, entry in enumerate(entries) if "time" in entry.dims]
+    if timed and (comment := _OF_EACH_DAY.search(entries[timed[-1]].qualifier)):
+        entries[timed[-1]] = entries[timed[-1]]._replace(method=comment[1], qualifier="")
+    elif len(timed) > 1 and entries[timed[-2]].qualifier in ("", "within days"):
+        entries[timed[-2]] = entries[timed[-2]]._replace(qualifier="")
+        del entries[timed[-1]]
+    return " ".join(map(str, entries))
 
 
 def _entries(attrs: Mapping[Any, Any], time_dim: str) -> list[_Entry]:

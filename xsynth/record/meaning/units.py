@@ -1,6 +1,7 @@
 """Units, parsed by UDUNITS through cf-units, and judged by their dimension."""
 
 import functools
+import math
 import re
 from typing import Any, NamedTuple
 
@@ -24,10 +25,14 @@ _ALIASES = {
     "maf": "1e6 acre_foot",
     "mcm|m ?m3": "1e6 m3",  # no river is measured in cubic millimetres
     "bcm": "1e9 m3",
-    r"(deg(rees?)?[ _]?|°\s?)c(elsius)?|^o?c$": "degC",
-    r"(deg(rees?)?[ _]?|°\s?)f(ahrenheit)?|^o?f$": "degF",
-    r"(deg(rees?)?[ _]?|°\s?)k(elvins?)?|^k$": "K",
+    r"(deg(rees?)?[-_ ]?|°\s?)c(elsius)?|^o?c$": "degC",
+    r"(deg(rees?)?[-_ ]?|°\s?)f(ahrenheit)?|^o?f$": "degF",
+    r"(deg(rees?)?[-_ ]?|°\s?)k(elvins?)?|^k$": "K",
     "mb(ars?)?|hpa": "hPa",
+    "in[-_ ]?hg": "inch_Hg",
+    "(?-i:W/M2)": "W m-2",
+    "kph": "km h-1",
+    "ly|langleys?": "41840 J m-2",
     "kpa": "kPa",
     "^pa$": "Pa",
     "kts?|kn": "knot",
@@ -53,6 +58,7 @@ _LEADING_MULTIPLE = re.compile(  # as in 'x1000 m3' and '1000s of acre-feet'
 )
 _STEP = r"\(?(\d+(?:\.\d+)?)[ -]?(min|minutes?|h|hr|hours?|d|days?|months?|yr|years?)s?\)?"
 _PER_STEP = re.compile(rf" ?/ ?{_STEP}$| {_STEP}-1$")  # in 'mm/3h', the 3 is below the line too
+YEAR_DAYS = 365.242198781  # in UDUNITS
 _DENSITY = "1000 kg m-3"  # so that a mass of water converts to a depth or a volume
 _FINEST_LEVEL = 0.1  # in metres; levels are given in coarser units, and depths of rain in finer
 
@@ -67,6 +73,9 @@ class Volume(NamedTuple):
 class Conversion(NamedTuple):
     scale: float = 1.0
     offset: float = 0.0  # between scales of temperature
+
+    def of(self, values: Any) -> Any:
+        return values * self.scale + self.offset
 
 
 @functools.lru_cache(1024)
@@ -127,11 +136,12 @@ def _with_plain_powers(text: str) -> str:
     return " ".join(re.sub(r"(?<![\d.])(\*\*|\^)", "", text).split())
 
 
-def conversion(source: object, target: object) -> Conversion | None:
+@functools.lru_cache(1024)
+def conversion(source: str, target: str) -> Conversion | None:
     """The one place where units are converted. None if they are of different kinds, or unknown."""
-    a, b = parse(str(source)), parse(str(target))
+    a, b = parse(source), parse(target)
     if a is None or b is None:
-        return Conversion() if str(source).strip() == str(target).strip() else None
+        return Conversion() if source.strip() == target.strip() else None
     for unit in (a, a / parse(_DENSITY), a * parse(_DENSITY)):
         if (unit / b).is_dimensionless():
             zero, one = (float(unit.convert(x, b)) for x in (0.0, 1.0))
@@ -152,7 +162,7 @@ def per_day(amount: str) -> str:
 
 def same(one: object, other: object) -> bool:
     alike = parse(str(other)) is None or has_dimension(str(one), str(other))
-    return alike and conversion(one, other) == Conversion()
+    return alike and conversion(str(one), str(other)) == Conversion()
 
 
 def spelled(text: str) -> str:
@@ -166,6 +176,7 @@ def spelled(text: str) -> str:
     return styled if same(styled, text) else text.strip()
 
 
+@functools.lru_cache(4096)
 def has_dimension(text: str, *like: str) -> bool:
     unit = parse(text)
     # UDUNITS also counts a reciprocal as convertible, so divide instead.
@@ -177,9 +188,25 @@ def is_angle(text: str) -> bool:
     return bool(re.fullmatch(r"(?i)(arc_?)?deg(rees?)?([ _]true)?|°|rad(ians?)?", text.strip()))
 
 
+def is_percent(text: str) -> bool:
+    return text.strip().lower() in ("%", "percent", "pct")
+
+
+def scale_to(text: str, target: str) -> float:
+    """The size of one unit in those of the `target`; NaN if they are of different kinds."""
+    found = conversion(text, target)
+    return found.scale if found else math.nan
+
+
 def is_rate(text: str) -> bool:
     unit = parse(text)
     return unit is not None and bool(re.search(r"(^|[. ])s-\d", unit.definition))
+
+
+def is_monthly(text: str) -> bool:
+    """Whether it is a rate of water for a month, which UDUNITS takes for a twelfth of a year."""
+    rate = volume_of(text)
+    return rate is not None and math.isclose(rate.per_day * YEAR_DAYS, 12, rel_tol=1e-5)
 
 
 def is_amount(text: str) -> bool:
@@ -194,6 +221,7 @@ def could_be_amount(text: str) -> bool:
     return is_amount(text) or has_dimension(text, "m", "J m-2")
 
 
+@functools.lru_cache(1024)
 def volume_of(text: str) -> Volume | None:
     """For a rate of water: the units in which it is written, without their time."""
     if not has_dimension(text, "m s-1", "m3 s-1", "kg m-2 s-1", "kg s-1"):

@@ -1,12 +1,13 @@
 """The labels of a record: where each series sits in the variables it came from."""
 
+import functools
 import json
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -15,13 +16,17 @@ from numpy.typing import NDArray
 from xsynth import checks
 from xsynth.messages import listing
 from xsynth.options.value_types import PerVariable
-from xsynth.record.meaning import quantities
+from xsynth.record.meaning import evidence
+from xsynth.record.meaning.decided import MEANING, SUMMED_RATE, Meaning
+from xsynth.record.meaning.kinds import Kind
 from xsynth.record.series import sites
 from xsynth.record.series.variables import VARIABLE_DIM
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
 GAIN = "xsynth_gain"  # marks a variable that holds the gains of another, while a network is fitted
+# Of variables that are stacked along a dimension: the attributes that each of them has, by label.
+BY_LABEL = "xsynth_variables"
 
 # These describe the input's packing, range or time span, none of which an ensemble shares.
 _STALE_ATTRS = {
@@ -42,6 +47,7 @@ class Series:
     attrs: Mapping[Any, Any]
     place: tuple[tuple[str, str], ...]  # (dimension, label) pairs
     key: str  # its label in `model.parameters` and the report, which names no selected site
+    meaning: Meaning
 
     @property
     def label(self) -> str:
@@ -51,16 +57,44 @@ class Series:
         return name in (self.label, self.site, self.variable)
 
     @property
-    def is_shifted(self) -> bool:
-        return quantities.is_shifted(self.variable, self.attrs)
+    def kind(self) -> Kind:
+        return self.meaning.kind
 
     @property
-    def is_water(self) -> bool:
-        return quantities.is_water(self.variable, self.attrs)
+    def full_turn(self) -> float:
+        return self.meaning.full_turn(self.units)
 
     @property
     def units(self) -> str:
         return str(self.attrs.get("units", "")).strip()
+
+
+class Variable(NamedTuple):
+    """A data variable, or one label along its dimension "variable"."""
+
+    series: list[Series]
+    numbers: xr.DataArray  # of its series, along its sites; -1 is left out
+
+    @property
+    def first(self) -> Series:
+        return self.series[0]
+
+    @property
+    def key(self) -> tuple[Hashable, str]:
+        return self.first.name, self.name
+
+    @property
+    def labels(self) -> list[str]:
+        return [one.label for one in self.series]
+
+    @property
+    def name(self) -> str:
+        return self.first.variable
+
+    @property
+    def columns(self) -> NDArray[np.int32]:
+        numbers = self.numbers.to_numpy()
+        return numbers[numbers >= 0]
 
 
 @dataclass(frozen=True)
@@ -126,28 +160,62 @@ class Layout:
     def keys(self) -> list[str]:
         return [series.key for series in self.series]
 
-    def ask(self, question: Callable[[str, Mapping[Any, Any]], Any]) -> NDArray[Any]:
-        """By series: the answer to a question of `quantities`, which is put once for each kind."""
-        examples, kinds = self._kinds
-        return np.array([question(one.variable, one.attrs) for one in examples])[kinds]
+    @cached_property
+    def variables(self) -> list[Variable]:
+        """Those that have any series."""
+        found = []
+        for numbers in self.template.data_vars.values():
+            stacked = VARIABLE_DIM in numbers.dims
+            for own in numbers.transpose(VARIABLE_DIM, ...) if stacked else [numbers]:
+                if len(held := own.to_numpy()[own.to_numpy() >= 0]):
+                    found.append(Variable([self.series[s] for s in held.tolist()], own))
+        return found
 
     @cached_property
-    def _kinds(self) -> tuple[list[Series], NDArray[np.intp]]:
-        """A series of each kind, and the kind of every series."""
+    def firsts(self) -> dict[str, Series]:
+        """A series of each variable, by the variable's name."""
+        found: dict[str, Series] = {}
+        for variable in self.variables:
+            found.setdefault(variable.name, variable.first)
+        return found
+
+    def ask(self, question: Callable[[Series], Any]) -> NDArray[Any]:
+        """By series: the answer to a question, which is put only once for series that are alike."""
+        examples, alike = self._alike
+        return np.array([question(one) for one in examples])[alike]
+
+    @cached_property
+    def _alike(self) -> tuple[list[Series], NDArray[np.intp]]:
+        """One series for each variable and units, and the place among those of every series."""
         found: dict[tuple[Any, ...], tuple[int, Series]] = {}
         keys = (
             (s.name, s.variable, s.units, str(s.attrs.get("cell_methods"))) for s in self.series
         )
-        kinds = [
+        places = [
             found.setdefault(key, (len(found), one))[0]
             for key, one in zip(keys, self.series, strict=True)
         ]
-        return [one for _, one in found.values()], np.array(kinds, np.intp)
+        return [one for _, one in found.values()], np.array(places, np.intp)
+
+    def are(self, kind: Kind) -> NDArray[np.bool_]:
+        return self.ask(lambda one: one.kind is kind)
 
     @cached_property
     def shifted(self) -> NDArray[np.bool_]:
-        """By series: whether it has no natural zero."""
-        return self.ask(quantities.is_shifted)
+        return self.ask(lambda one: one.kind.shifted)
+
+    @cached_property
+    def water(self) -> NDArray[np.bool_]:
+        return self.ask(lambda one: one.kind.water)
+
+    @cached_property
+    def supply(self) -> NDArray[np.bool_]:
+        return self.ask(lambda one: one.kind.supply)
+
+    @cached_property
+    def turns(self) -> NDArray[np.float64]:
+        """By series: the full turn of a direction, and otherwise 0."""
+        return self.ask(lambda one: one.full_turn)
 
     def called(self, name: str) -> NDArray[np.bool_]:
         """By series: whether that is its label, its site or its variable."""
@@ -182,19 +250,28 @@ class Layout:
         }
         shared = dict(array.attrs)
         if "xsynth_options" in {*shared, *self.template.attrs}:  # older ensembles lack the mark
-            shared[quantities.SUMMED_RATE] = "true"
+            shared[SUMMED_RATE] = "true"
         variable, selected = self._selected(array)
+
+        @functools.cache
+        def described(label: str, *texts: str) -> tuple[dict[Any, Any], Meaning]:
+            attrs = own_attrs(shared, label) | dict(zip(varying, texts, strict=True))
+            if MEANING in attrs:
+                return attrs, Meaning.from_json(attrs[MEANING])
+            return attrs, evidence.decide(label, attrs)  # as in a model of an earlier format
+
         found, held = [], self.numbers(name).ravel() >= 0
         for position, labels in enumerate(product(*axes)):
             if held[position]:
                 at = dict(zip(dims, labels, strict=True))
-                attrs = shared | {key: str(item[position]) for key, item in varying.items()}
+                texts = (str(item[position]) for item in varying.values())
+                attrs, meaning = described(at.get(VARIABLE_DIM, variable), *texts)
                 site = [at[dim] for dim in site_dims]
                 place = tuple((str(dim), label) for dim, label in at.items())
                 stacked = VARIABLE_DIM in at and at[VARIABLE_DIM] + " gain" * (GAIN in shared)
                 key = _label(stacked or str(name), ", ".join(site))
                 names = stacked or variable, ", ".join(site + selected)
-                found.append(Series(name, *names, attrs, place, key))
+                found.append(Series(name, *names, attrs, place, key, meaning))
         return found
 
     def _selected(self, array: xr.DataArray) -> tuple[str, list[str]]:
@@ -213,6 +290,26 @@ class Layout:
         if (ids := sites.main_coordinate(self.template, dim)) is not None:
             return [str(label) for label in self.template[ids].to_numpy()]
         return [f"{dim} {position}" for position in range(self.template.sizes[dim])]
+
+
+def own_attrs(attrs: Mapping[Any, Any], label: str) -> dict[Any, Any]:
+    """Those of one variable, which may be or have been stacked with others under this label."""
+    plain = {key: value for key, value in attrs.items() if key != BY_LABEL}
+    return plain | json.loads(attrs.get(BY_LABEL, "{}")).get(label, {})
+
+
+def with_own_attrs(
+    attrs: Mapping[Any, Any], label: str | None, changes: Mapping[str, Any]
+) -> dict[Any, Any]:
+    """`label` is that of a stacked variable. A change to None removes an attribute."""
+
+    def changed(own: Mapping[Any, Any]) -> dict[Any, Any]:
+        return {key: value for key, value in {**own, **changes}.items() if value is not None}
+
+    if label is None:
+        return changed(attrs)
+    by_label = json.loads(attrs.get(BY_LABEL, "{}"))
+    return {**attrs, BY_LABEL: json.dumps(by_label | {label: changed(by_label.get(label, {}))})}
 
 
 def _label(variable: str, site: str) -> str:

@@ -6,20 +6,18 @@ network, so that a selection of sites still knows which of them lie above which.
 
 import json
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import xarray as xr
 
-from xsynth.kernels.networks.tree import Reaches, Tree
+from xsynth.kernels.networks.tree import Tree
 from xsynth.kernels.runtime import Array
 from xsynth.messages import listing
-from xsynth.record.meaning import units
-from xsynth.record.meaning.quantities import Quantity, quantity_of
-from xsynth.record.periods import Periods
+from xsynth.record.meaning import kinds, units
 from xsynth.record.series import sites
-from xsynth.record.series.layout import GAIN, Layout, Series
+from xsynth.record.series.layout import Layout, Series
 
 COORDINATE = "downstream"
 _LINKS, _HOLDS = "xsynth_links", "xsynth_holds"
@@ -97,7 +95,7 @@ class Network:
             for r in v.transpose(..., self.dim).to_numpy().reshape(-1, len(self.labels))
         ]
         firsts = [(row, layout.series[row.max()]) for row in rows if row.max() >= 0]
-        if not (flows := [row for row, series in firsts if _can_be_added(series)]):
+        if not (flows := [row for row, series in firsts if _adds_up_along_a_river(series)]):
             found = {f"{s.variable} ({s.units or 'no units'})": None for _, s in firsts}
             raise ValueError(
                 f"nothing along {self.dim!r} can be added up along a river: {listing(found)}. "
@@ -119,6 +117,11 @@ class Network:
         ]
 
 
+def holds_gains(obj: xr.Dataset | xr.DataArray) -> bool:
+    """Also where a single gauge has been selected."""
+    return COORDINATE in obj.coords and obj[COORDINATE].attrs.get(_HOLDS) == "gains"
+
+
 def carrying(layout: Layout, network: Network) -> Layout:
     return Layout(layout.template.assign_coords({COORDINATE: network.coordinate()}))
 
@@ -129,35 +132,7 @@ def network_of_totals(layout: Layout) -> Network | None:
     if network is None or network.holds != "totals" or not network.next_down():
         return None
     along = (series for series in layout.series if network.dim in dict(series.place))
-    return network if any(map(_can_be_added, along)) else None
-
-
-def with_gains(periods: Periods, tree: Tree) -> tuple[Periods, Reaches]:
-    """With a further series for each reach that has any gain, in a variable of its own."""
-    gains = tree.gains(periods.values)
-    nested = np.sort(tree.series[tree.nested])
-    known = ~np.isnan(gains[:, nested])
-    gain_of = nested[(known & (gains[:, nested] != 0)).any(axis=0) | ~known.any(axis=0)]
-    columns = np.append(np.arange(gains.shape[1]), gain_of)
-    extended = replace(
-        periods,
-        values=np.hstack([periods.values, gains[:, gain_of]]),
-        layout=_with_gain_variables(periods.layout, gain_of),
-        summed=periods.summed[columns],
-        zero_threshold=np.append(periods.zero_threshold, np.zeros(len(gain_of))),
-        detail=None,
-    )
-    return extended, Reaches.of(tree, gain_of, extended.values)
-
-
-def _with_gain_variables(layout: Layout, gain_of: Array) -> Layout:
-    template, numbers = layout.template.copy(), np.full(len(layout.series) + 1, -1, np.int32)
-    numbers[gain_of] = len(layout.series) + np.arange(len(gain_of))
-    for name in layout.names:
-        if (own := numbers[layout.numbers(name)]).max() >= 0:
-            totals = template.variables[name]
-            template[f"{name} gain"] = totals.dims, own, {**totals.attrs, GAIN: "true"}
-    return Layout(template)
+    return network if any(map(_adds_up_along_a_river, along)) else None
 
 
 def _depth(label: str, below: Mapping[str, str]) -> int:
@@ -167,8 +142,8 @@ def _depth(label: str, below: Mapping[str, str]) -> int:
     return count
 
 
-def _can_be_added(series: Series) -> bool:
-    if quantity_of(series.variable, series.attrs) not in (Quantity.FLOW, None):
-        return False
+def _adds_up_along_a_river(series: Series) -> bool:
+    """A flow does, unless it is a depth over its own catchment."""
     unknown = units.parse(series.units) is None
-    return unknown or units.has_dimension(series.units, "m3", "m3 s-1", "kg", "kg s-1")
+    volume = unknown or units.has_dimension(series.units, "m3", "m3 s-1", "kg", "kg s-1")
+    return series.kind is kinds.FLOW and volume

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 import xarray as xr
 
 from xsynth.messages import listing, warn
-from xsynth.record.meaning import quantities
+from xsynth.record.meaning import words
 
 UNNAMED = "value"  # stands in for the name of a DataArray that has none
 VARIABLE_DIM = "variable"  # where Dataset.to_dataarray puts the names of variables
@@ -70,7 +70,7 @@ def _measurements(ds: xr.Dataset, numeric: list[Hashable]) -> list[Hashable]:
         and not {"flag_values", "flag_masks", "flag_meanings"} & set(ds[name].attrs)
         and not str(ds[name].attrs.get("standard_name")).endswith("_flag")
     ]
-    doubtful = [n for n in names if quantities.is_flag(n) or quantities.is_calendar_part(n)]
+    doubtful = [n for n in names if words.is_flag(n) or words.is_calendar_part(n)]
     if len(doubtful) == len(names):
         doubtful = []
     doubtful += [

@@ -46,12 +46,14 @@ def to_cftime(calendar: str, days: ArrayLike) -> Any:
     return cftime.num2date(days, "days since 1970-01-01", calendar, has_year_zero=True)
 
 
-def to_dates(calendar: str, days: NDArray[np.int64]) -> NDArray[Any]:
-    """datetime64 where it can hold every day, and cftime elsewhere."""
+def to_dates(calendar: str, seconds: NDArray[np.int64]) -> NDArray[Any]:
+    """datetime64 where it can hold every moment, and cftime elsewhere."""
+    days, clock = np.divmod(seconds, DAY)
     if calendar == GREGORIAN and np.abs(days).max() < _NANOSECOND_DAYS:
-        return days.astype("datetime64[D]").astype("datetime64[ns]")
-    kind = type(to_cftime(calendar, 0))  # calling it takes half the time of num2date
-    return np.fromiter(map(kind, *(part.tolist() for part in fields(calendar, days))), object)
+        return seconds.astype("datetime64[s]").astype("datetime64[ns]")
+    date_type = type(to_cftime(calendar, 0))  # Calling it takes half the time of num2date.
+    parts = *fields(calendar, days), *((clock // 3600, clock // 60 % 60) if clock.any() else ())
+    return np.fromiter(map(date_type, *(part.tolist() for part in parts)), object)
 
 
 def fields(calendar: str, days: NDArray[np.int64]) -> tuple[NDArray[np.int64], ...]:

@@ -1,4 +1,4 @@
-"""Find a dataset's time axis, tell its step, and sort its stamps into periods."""
+"""The dates of a dataset as they come in: find them, tell their step, and place them on an axis."""
 
 import re
 from dataclasses import dataclass
@@ -12,20 +12,18 @@ from numpy.typing import NDArray
 
 from xsynth.messages import listing
 from xsynth.record.time import calendars
+from xsynth.record.time.axis import Ints, TimeAxis
 from xsynth.record.time.calendars import DAY
 
-Ints = NDArray[np.int64]
 _MAX_SPAN_YEARS = 200_000
 _RUN = 5  # equal gaps in a row make a step; fewer could be values that are missing by chance
 
 
 @dataclass(frozen=True)
 class Bins:
-    """Whole years of periods, and the period into which each stamp falls."""
+    """The step of an axis into which each stamp falls."""
 
-    first_year: int
-    n_years: int
-    edges: Ints
+    axis: TimeAxis
     index: Ints
     expected: NDArray[Any]  # stamps in each period when none is absent
     steps: NDArray[Any]  # the length of each period in steps, which turns a mean into a sum
@@ -33,7 +31,7 @@ class Bins:
 
 @dataclass(frozen=True)
 class Timeline:
-    """A time axis as integers. `stamps` are in the input's order, snapped to the step."""
+    """`stamps` are in seconds and in the input's order, snapped to the step. They may have gaps."""
 
     dim: str
     calendar: str
@@ -79,6 +77,7 @@ class Timeline:
         return spans
 
     def bins(self, freq: str, start_month: int) -> Bins:
+        """In whole years of periods."""
         order = ["sub-daily", "daily", "weekly", "monthly"]
         if order.index(freq) < order.index(self.step):
             raise ValueError(
@@ -86,24 +85,60 @@ class Timeline:
                 f"give a {freq} or finer record"
             )
         shift = self._week_shift(start_month) if self.step == freq == "weekly" else 0
-        first_year, n_years, edges, index = self._place(freq, start_month, shift)
+        axis, index = self._place(freq, start_month, shift)
+        edges = axis.day_edges
         if self.step == "monthly" or (self.step == freq and self._fixed_weeks()):
             ones = np.ones(len(edges) - 1)
-            return Bins(first_year, n_years, edges, index, ones, ones)
+            return Bins(axis, index, ones, ones)
         steps = np.diff(edges) * DAY / self.step_seconds
         if self._fixed_weeks():
             expected = np.floor(steps)
         else:
             expected = np.diff(-((self.stamps[0] - edges * DAY) // self.step_seconds))
-        return Bins(first_year, n_years, edges, index, np.maximum(expected, 1), steps)
+        return Bins(axis, index, np.maximum(expected, 1), steps)
 
-    def _place(self, freq: str, start_month: int, shift: int) -> tuple[int, int, Ints, Ints]:
+    def own_steps(self, start_month: int) -> Bins:
+        """Every step from the first stamp to the last, whether it has a stamp or not."""
+        starts, length = self._week_starts() * DAY, 7 * DAY
+        if self.step == "sub-daily":
+            length = self.step_seconds
+            starts = self.stamps - length // 2 * (self.bounds == "used")
+        evenly = self.step in ("weekly", "sub-daily") and not np.any((starts - starts[0]) % length)
+        if evenly and not self.has_weeks_of_year(start_month):
+            edges = np.arange(starts.min(), starts.max() + length + 1, length)
+            axis = TimeAxis.between(self.calendar, self.step, edges, start_month)
+            index = (starts - starts.min()) // length
+        else:
+            years = self.bins(self.step, start_month)
+            first, last = years.index.min(), years.index.max()
+            axis, index = years.axis[first : last + 1], years.index - first
+        return Bins(axis, index, np.ones(len(axis)), np.ones(len(axis)))
+
+    def likely_start_month(self) -> int:
+        """The month in which years begin, for series that do not say: where they start."""
+        first = calendars.to_cftime(self.calendar, self.stamps.min() // DAY)
+        month = int(first.month) if first.day <= (7 if self.step == "weekly" else 1) else 1
+        # Part of a weekly series starts anywhere, but its weeks show where its years begin.
+        return next((m for m in (month, *range(1, 13)) if self.has_weeks_of_year(m)), month)
+
+    def has_weeks_of_year(self, start_month: int) -> bool:
+        """Whether each step is one of the 52 weeks of a year that begins in `start_month`."""
+        if self.step != "weekly":
+            return False
+        edges = self.bins("weekly", start_month).axis.day_edges
+        return bool(np.isin(self._week_starts(), edges).all())
+
+    def _week_starts(self) -> Ints:
+        """A stamp starts its week, unless bounds have moved it to the middle."""
+        return self.stamps // DAY - 3 * (self.bounds == "used")
+
+    def _place(self, freq: str, start_month: int, shift: int) -> tuple[TimeAxis, Ints]:
         days = self.stamps // DAY + shift
         first, last = (
             calendars.year_of(self.calendar, day, start_month) for day in (days.min(), days.max())
         )
-        edges = calendars.period_edges(self.calendar, freq, first, last - first + 1, start_month)
-        return first, last - first + 1, edges, np.searchsorted(edges, days, side="right") - 1
+        axis = TimeAxis.of_years(self.calendar, freq, first, last - first + 1, start_month)
+        return axis, np.searchsorted(axis.day_edges, days, side="right") - 1
 
     def _fixed_weeks(self) -> bool:
         """Whether the record has 52 weeks a year rather than a stamp every seventh day."""
@@ -115,7 +150,7 @@ class Timeline:
             return 0
         n_stamps = len(np.unique(self.stamps))
         crowding = {
-            shift: n_stamps - len(np.unique(self._place("weekly", start_month, shift)[3]))
+            shift: n_stamps - len(np.unique(self._place("weekly", start_month, shift)[1]))
             for shift in (0, 1, -1, 2, -2, 3, -3)
         }
         return min(crowding, key=crowding.__getitem__)

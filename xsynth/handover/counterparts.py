@@ -1,0 +1,57 @@
+"""Which variable of a climate model is the same thing as one of an ensemble."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from xsynth.record.meaning import kinds, units
+from xsynth.record.meaning.decided import Basis
+from xsynth.record.series.layout import Series
+
+
+class Counterpart(NamedTuple):
+    name: str
+    doubtful: bool = False  # whether only their kind says that they are the same thing
+
+
+def counterpart(one: Series, others: Mapping[str, Series]) -> Counterpart | None:
+    """That of the same name, or else the only one of the same kind and statistic."""
+    if (namesake := others.get(one.variable)) and _could_be_alike(one, namesake):
+        return Counterpart(one.variable)
+    own = one.meaning
+    alike = {
+        name: other.meaning
+        for name, other in others.items()
+        if other.kind is own.kind
+        and other.meaning.statistic == own.statistic
+        and _have_like_units(one, other)
+        and Basis.NOTHING not in (own.basis, other.meaning.basis)
+    }
+    # Two temperatures with different standard names, as of air and of soil, are two things.
+    if own.standard_name and not own.kind.water:
+        alike = {n: m for n, m in alike.items() if m.standard_name in ("", own.standard_name)}
+    same = {n: m for n, m in alike.items() if m.quantity == own.quantity and own.quantity}
+    for found in (
+        [n for n, m in alike.items() if own.standard_name and m.standard_name == own.standard_name],
+        [n for n, m in same.items() if m.rank == own.rank],
+        list(same),
+    ):
+        if len(found) == 1:
+            return Counterpart(found[0])
+    # Snowfall is a part of precipitation, and so may follow it.
+    related = own.kind is kinds.PRECIPITATION and own.quantity == "snowfall"
+    rest = [n for n, m in alike.items() if not (m.quantity and own.quantity) or related]
+    if same or len(rest) != 1:
+        return None
+    return Counterpart(rest[0], doubtful=related or own.kind is not kinds.TEMPERATURE)
+
+
+def _could_be_alike(one: Series, namesake: Series) -> bool:
+    return one.kind is namesake.kind or one.meaning.is_assumed or namesake.meaning.is_assumed
+
+
+def _have_like_units(a: Series, b: Series) -> bool:
+    """A ratio of water holds in any units. Wind and sunlight are told apart by theirs."""
+    same_quantity = a.meaning.quantity and a.meaning.quantity == b.meaning.quantity
+    if a.kind.water or not (a.units and b.units) or (same_quantity and not a.kind.shifted):
+        return True
+    return units.conversion(a.units, b.units) is not None

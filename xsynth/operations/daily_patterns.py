@@ -1,0 +1,129 @@
+"""Learn from a daily record all that is needed to make an ensemble's periods daily."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xsynth.kernels.networks.reconciliation import Weights
+from xsynth.kernels.networks.tree import Reaches
+from xsynth.kernels.nowak import windows
+from xsynth.kernels.nowak.borrowing import borrow_days
+from xsynth.kernels.nowak.choosing import Schedule
+from xsynth.kernels.nowak.guides import N_REGIONS
+from xsynth.kernels.nowak.patterns import Method, Patterns, has_floods
+from xsynth.kernels.runtime import Array, Floats, one_blas_thread
+from xsynth.messages import listing, warn
+from xsynth.record.periods import Periods
+from xsynth.record.series.layout import Layout
+from xsynth.record.time import calendars
+from xsynth.record.time.axis import TimeAxis
+
+_MIN_WINDOWS = 15  # one year's worth
+_ENOUGH_WINDOWS = 150  # with as many wholly observed ones, none need be borrowed
+# With fewer, days are borrowed from a series' own other years. That gives more patterns, and loses
+# the daily links between the series.
+_FEWEST_SHARED_WINDOWS = 22
+
+
+class Learnt(NamedTuple):
+    patterns: Patterns
+    schedule: Schedule
+    n_neighbors: int
+    network: tuple[Reaches, Weights] | None
+
+
+def learn(
+    record: Periods, reaches: Reaches | None, axis: TimeAxis, options: Mapping[str, Any]
+) -> Learnt:
+    """For the periods of `axis`. The values of `record` are used up."""
+    layout, days = record.layout, np.ascontiguousarray(record.values.T)
+    methods = _methods(layout, days, reaches)
+    for s in np.flatnonzero(methods == Method.STORMS):
+        np.maximum(days[s], 0, out=days[s])  # Rain is never negative, but for a model's noise.
+    shapes, kinds = np.unique(_shapes(axis), axis=0, return_inverse=True)
+    # What all periods share is learnt from one plain year, whatever part of time is asked for.
+    year = _shapes(TimeAxis.of_years("noleap", axis.step, 2001, 1, 1))
+    variables = layout.ask(lambda one: one.variable)
+    usual = _windows(days, record.axis, year)
+    for other_years, enough in ((False, _ENOUGH_WINDOWS), (True, _FEWEST_SHARED_WINDOWS)):
+        if options["gaps"] == "fill" and min(len(found.starts) for found in usual) < enough:
+            if other_years:
+                _warn_of_lost_links(layout, days)
+            days = borrow_days(days, variables[:, None] == variables, other_years=other_years)
+            usual = _windows(days, record.axis, year)
+    needed = _windows(days, record.axis, shapes)
+    for (month, day, length), found in zip(shapes, needed, strict=True):
+        if len(found.starts) < _MIN_WINDOWS:
+            gappy = np.argsort(-np.isnan(days).sum(axis=1), kind="stable")[:3]
+            raise ValueError(
+                f"the record has only {len(found.starts)} gap-free runs of {length} days that "
+                f"start near {month:02d}-{day:02d}, and {_MIN_WINDOWS} are needed. Give a longer "
+                f"record, or pass gaps='fill'; most gaps are in "
+                f"{listing(layout.labels[s] for s in gappy)}"
+            )
+    network = (reaches, Weights.of_sample(days.T[:, None])) if reaches else None
+    n_windows = np.median([len(found.starts) for found in usual])
+    n_neighbors = options["n_neighbors"] or max(1, round(math.sqrt(n_windows)))
+    joined = np.array([x is not False for x in layout.per_series("smooth", options["smooth"])])
+    families = families_of(layout, methods, joined)
+    with one_blas_thread():
+        patterns = Patterns.of(days, record.axis.seasons, methods, joined, families, needed, usual)
+    schedule = Schedule(kinds.ravel(), axis.day_edges, _turns(axis))
+    return Learnt(patterns, schedule, n_neighbors, network)
+
+
+def families_of(layout: Layout, *traits: Array) -> Array:
+    """By series: numbers that are equal in those that may share a guide."""
+    variables = np.unique(layout.ask(lambda one: one.variable), return_inverse=True)[1]
+    rows = [variables * (variables.max() < N_REGIONS), *traits]
+    return np.unique(rows, axis=1, return_inverse=True)[1].ravel()
+
+
+def _methods(layout: Layout, days: Floats, reaches: Reaches | None) -> Array:
+    """Evaporation has a ceiling, and so may a variable that does not say what it is."""
+    named = layout.ask(lambda one: one.meaning.days)
+    if reaches:
+        named[reaches.series] = named[reaches.gain[reaches.gain >= 0]] = "floods"
+    for s in np.flatnonzero(named == "either"):
+        named[s] = "floods" if has_floods(days[s]) else "scores"
+    return np.array([Method[name.upper()] for name in named])
+
+
+def _shapes(axis: TimeAxis) -> Array:
+    """(period, 3): the month, day and length of each."""
+    _, months, days = calendars.fields(axis.calendar, axis.day_edges[:-1])
+    return np.column_stack([months, days, np.diff(axis.day_edges)])
+
+
+def _windows(days: Floats, axis: TimeAxis, shapes: Array) -> list[windows.Windows]:
+    """For each of the `shapes`: those in which no series has a gap."""
+    complete, found = np.asarray(~np.isnan(days.sum(axis=0))), []
+    years = axis.first_year + np.arange(axis.n_years + 1)
+    for month, day, length in shapes.tolist():
+        same_date = calendars.day_number(axis.calendar, years, month, day) - axis.day_edges[0]
+        found.append(windows.Windows(windows.complete_windows(complete, same_date, length), length))
+    return found
+
+
+def _warn_of_lost_links(layout: Layout, days: Floats) -> None:
+    if len(days) > 1:
+        gappy = np.array(layout.labels)[np.isnan(days).any(axis=1)]
+        warn(
+            f"the series share under two years of days, so {listing(gappy)} took patterns from "
+            "other years. Their months go together with the other series', but their days may "
+            "not; a record in which all overlap for longer would mend that"
+        )
+
+
+def _turns(axis: TimeAxis) -> Array:
+    """0 and 1 by turns, and fixed by the calendar, so that a slice of time keeps its own."""
+    if axis.step == "monthly":
+        return (axis.months + 1) % 2
+    weeks = TimeAxis.of_years(
+        axis.calendar, "weekly", axis.first_year, axis.n_years, axis.start_month
+    )
+    if np.isin(axis.starts, weeks.starts).all():
+        return np.searchsorted(weeks.starts, axis.starts) % 2
+    return axis.day_edges[:-1] // 7 % 2

@@ -1,0 +1,111 @@
+"""What a variable was decided to be, as it travels in the variable's attributes."""
+
+import functools
+import json
+import math
+from collections.abc import Mapping
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from xsynth.record.meaning import cell_methods, kinds, units
+from xsynth.record.meaning.kinds import KINDS, Kind
+
+MEANING = "xsynth_meaning"
+STATED_KIND = "xsynth_kind"
+# Other tools leave "time: sum" on daily rates that have since been averaged, so only with this
+# attribute beside it does it say that a rate's steps were summed.
+SUMMED_RATE = "xsynth_summed_rate"
+
+
+class Basis(IntEnum):
+    """The evidence for a kind, from the weakest up."""
+
+    NOTHING = 0
+    UNITS = 1  # alone, where they allow several kinds
+    NAME = 2  # among the kinds that the units allow
+    STANDARD_NAME = 3
+    STATED = 4
+
+
+class Meaning(NamedTuple):
+    kind: Kind
+    basis: Basis
+    evidence: str  # in words
+    quantity: str = ""  # such as "wind" or "sunlight", if it is known
+    statistic: str = ""  # "minimum" or "maximum"
+    family: str = ""  # Of two variables of one family, that of lower rank never exceeds the other.
+    rank: int = 0
+    accumulates: bool = False  # whether its steps are summed, if its units could be an amount
+    often_negative: bool = False  # noted only of a variable that nothing else is known of
+    standard_name: str = ""  # as it was when this was decided
+
+    def to_json(self) -> str:
+        fields = self._asdict() | {"kind": self.kind.name, "basis": self.basis.name.lower()}
+        return json.dumps({key: value for key, value in fields.items() if value})
+
+    @classmethod
+    def from_json(cls, text: str) -> "Meaning":
+        return _from_json(text)
+
+    @property
+    def is_assumed(self) -> bool:
+        """Whether it is a flow only because nothing says what else it is."""
+        return self.kind is kinds.FLOW and self.basis <= Basis.UNITS
+
+    @property
+    def days(self) -> str:
+        """How it is made daily. New snow is no water, but it falls as water does."""
+        if self.quantity == "new snow":
+            return kinds.PRECIPITATION.days
+        return kinds.LOSS.days if self.is_assumed else self.kind.days
+
+    def is_summed(self, attrs: Mapping[Any, Any], time_dim: str = "time") -> bool:
+        """An amount is summed, and a rate or a state averaged: whichever keeps the units true."""
+        if stated := stated_aggregation(attrs, time_dim):
+            return stated == "sum"
+        text = str(attrs.get("units", ""))
+        is_amount = units.is_amount if self.is_assumed else units.could_be_amount
+        return self.accumulates and is_amount(text)
+
+    def conversion(self, source: str, target: str) -> units.Conversion | None:
+        """Only a temperature has an offset: a range of 8 K is one of 8 degC."""
+        found = units.conversion(source, target) if source and target else units.Conversion()
+        return found if not found or self.kind is kinds.TEMPERATURE else found._replace(offset=0.0)
+
+    def full_turn(self, text: str) -> float:
+        """Of a direction in these units, which are degrees unless they say; otherwise 0."""
+        if self.kind is not kinds.DIRECTION:
+            return 0.0
+        found = units.conversion("degree", text) if units.is_angle(text) else None
+        return 360 * (found.scale if found else 1)
+
+    def ceiling(self, text: str) -> float:
+        """What these units allow: a full turn, all of a share, or a whole day."""
+        if turn := self.full_turn(text):
+            return turn
+        if units.is_percent(text) and not self.kind.shifted:
+            return 100.0
+        if self.kind is kinds.SHARE and text in ("1", "fraction"):
+            return 1.0
+        whole_day = units.conversion("d", text) if self.kind is kinds.POSITIVE else None
+        return whole_day.scale if whole_day else math.inf
+
+
+@functools.lru_cache(256)
+def _from_json(text: str) -> Meaning:
+    fields = json.loads(text)
+    fields |= {"kind": KINDS[fields["kind"]], "basis": Basis[fields["basis"].upper()]}
+    return Meaning(**{key: fields[key] for key in Meaning._fields if key in fields})
+
+
+def stated_aggregation(attrs: Mapping[Any, Any], time_dim: str = "time") -> str | None:
+    """'sum' or 'mean', if `cell_methods` says."""
+    if not (stated := cell_methods.for_time(attrs, time_dim)):
+        return None
+    return "sum" if stated == "sum" and not has_doubtful_sums(attrs, time_dim) else "mean"
+
+
+def has_doubtful_sums(attrs: Mapping[Any, Any], time_dim: str) -> bool:
+    """Whether its units say that it is a rate, and its `cell_methods` that it was summed."""
+    rate = units.is_rate(str(attrs.get("units", ""))) and not attrs.get(SUMMED_RATE)
+    return rate and cell_methods.for_time(attrs, time_dim) == "sum"

@@ -1,0 +1,211 @@
+"""The words by which names and headings speak of quantities. They are the weakest evidence."""
+
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+from xsynth.record.meaning import kinds
+from xsynth.record.meaning.kinds import KINDS, Kind
+
+
+class Quantity(NamedTuple):
+    """What is measured. Two variables of one kind, such as wind and sunlight, can differ in it."""
+
+    name: str
+    kinds: tuple[Kind, ...]  # the first that the units allow is taken
+    words: str = ""
+    # These could as well name a place or a column of codes, so they count only beside known units.
+    abbreviations: str = ""
+
+
+QUANTITIES = {
+    quantity.name: quantity
+    for quantity in (
+        Quantity(
+            "precipitation",
+            (kinds.PRECIPITATION,),
+            """precipitation precip prec prcp pcp ppt pr p tp rr rain rainfall niederschlag pluie
+            lluvia chuva precipitacao precipitacion""",
+            "pre prc prlp prectot prectotcorr neerslag",
+        ),
+        Quantity("snowfall", (kinds.PRECIPITATION,), "snow snowfall prsn", "sf"),
+        Quantity("new snow", (kinds.POSITIVE,)),
+        Quantity(
+            "flow",
+            (kinds.FLOW,),
+            """flow flows streamflow discharge q qobs runoff inflow inflows outflow release releases
+            spill baseflow mrro abfluss durchfluss debit débit caudal vazao vazão""",
+        ),
+        Quantity(
+            "other inflow",
+            (kinds.FLOW,),
+            "melt snowmelt recharge infiltration drainage throughfall gain gains",
+        ),
+        Quantity(
+            "evaporation",
+            (kinds.LOSS,),
+            "evaporation evap evapotranspiration transpiration sublimation et pet aet eto",
+            "e ev pev etp etr eta etc etref evspsbl evspsblpot verdunstung",
+        ),
+        Quantity(
+            "demand",
+            (kinds.LOSS,),
+            "loss losses withdrawal diversion demand",
+            "demands withdrawals diversions abstraction irrigation consumption seepage pumping",
+        ),
+        Quantity("change", (kinds.SIGNED,), "change", "tendency increment"),
+        Quantity(
+            "storage", (kinds.STORE,), "storage stored stor content contents pool moisture", "mrso"
+        ),
+        Quantity("snowpack", (kinds.STORE,), "swe snwd wteq wesd snd snw snowpack snowdepth"),
+        Quantity("vapour", (kinds.STORE,), "vapour vapor precipitable prw tcw tcwv pwat iwv"),
+        Quantity(
+            "level",
+            (kinds.LEVEL, kinds.STORE),
+            """level levels stage elevation elev wse wsel altitude head wasserstand niveau nivel
+            cota""",
+        ),
+        Quantity(
+            "temperature",
+            (kinds.TEMPERATURE,),
+            "temperature temp t tas tasmin tasmax tmin tmax tavg tmean tobs maxt mint",
+            "tn tx tg tm tmn tmx tair",
+        ),
+        Quantity("dew point", (kinds.TEMPERATURE,), "", "dew dewp dewpoint tdew tdps td"),
+        Quantity("temperature range", (kinds.POSITIVE,), "", "dtr tasrange trange"),
+        Quantity("air pressure", (kinds.LEVEL,), "pressure"),
+        Quantity("vapour pressure", (kinds.POSITIVE,), "vp", "vpd vap ea es"),
+        Quantity("wind", (kinds.POSITIVE, kinds.DIRECTION), "wind", "gust ws wspd windspeed"),
+        Quantity("wind component", (kinds.SIGNED,), "", "u v ua va uas vas uwnd vwnd"),
+        Quantity(
+            "humidity", (kinds.SHARE, kinds.POSITIVE), "humidity hurs hursmin hursmax huss rh"
+        ),
+        Quantity("cloud", (kinds.SHARE,), "cloud", "clt tcc"),
+        Quantity(
+            "sunlight",
+            (kinds.POSITIVE, kinds.SHARE),
+            "radiation srad radn sun sunshine rsds",
+            "solar shortwave ssrd ghi",
+        ),
+        Quantity("radiation", (kinds.POSITIVE,), "", "rlds longwave strd"),
+        Quantity("duration", (kinds.POSITIVE, kinds.SHARE), "dayl frost"),
+        Quantity("direction", (kinds.DIRECTION,), "direction wdir wdf windrichtung", "dir wd dd"),
+    )
+}
+
+_MEANINGS = {word: quantity for quantity in QUANTITIES.values() for word in quantity.words.split()}
+_ABBREVIATED = {word: q for q in QUANTITIES.values() for word in q.abbreviations.split()}
+_STREAMS = {"creek", "river", "brook", "fork", "run"}
+_EXTENTS = {"depth", "height", "thickness", "equivalent", "amount", "cover", "pack"}
+# Words that may stand beside a quantity's without making a heading the name of a place.
+_QUALIFIERS = _EXTENTS | set(
+    """value values val va result data volume original corrected calculated daily monthly mean
+    total sum avg average obs observed min max minimum maximum water air river gage gauge potential
+    accumulated of""".split()  # noqa: SIM905
+)
+_PLACES = {"gage", "gauge", "river", "water", "head", "pool", "of"}  # by themselves
+_FLAGS = {"flag", "flags", "qc", "qa", "qflag", "mflag", "quality", "cd", "code", "bnds", "bounds"}
+_TABLE_FLAGS = _FLAGS | set(
+    """codes qn qcode sflag qf qual qualifier qualifiers sym symbol symbole grade approval approved
+    status attributes remark remarks comment comments note notes source interpolation estimated
+    provisional consistencia version revision valid validity
+    completeness count id nu number type duration""".split()  # noqa: SIM905
+)
+CALENDAR_PARTS = {
+    "year": r"year|yr|yyyy|year_nu|jahr|annee|année|año|ano|water_?year|wy",
+    "month": r"month|mon|mo|mnth|mm|month_nu|monat|mois|mes",
+    "day": r"day|dd|dy|da|day_nu|tag|jour|dia|día",
+    "doy": r"doy|day_?of_?year|jday|julian_?day|yday",
+    "hour": r"hour|hr|hh",
+    "minute": r"minute|mi",
+}
+# In a name, as in tasmin, maxtp, tx and mn2t; and in prose, where "10-min" is no minimum.
+_IN_NAMES = {
+    "minimum": r"min(imum|t)?(?![a-z])|^min(?!ut|er)|^tm{0,2}n(?![a-z])|^mn2t",
+    "maximum": r"max(imum|t)?(?![a-z])|^max|^tm{0,2}x(?![a-z])|^mx2t",
+}
+_IN_PROSE = {"minimum": r"\b(minimum|lowest|min)\b", "maximum": r"\b(maximum|highest|max)\b"}
+_MINUTES = re.compile(r"\d\s?[-_ ]?min(ute)?s?(?![a-z])")
+
+
+def words_of(text: object) -> list[str]:
+    """In lower case, split at every mark, digit and inner capital."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(text))
+    return re.findall(r"[^\W\d_]+", spaced.lower())
+
+
+def named_in(
+    text: object, allowed: Collection[Kind] = KINDS.values(), *, abbreviated: bool = False
+) -> Quantity | None:
+    """The quantity of an `allowed` kind that a name speaks of, by whole words.
+
+    The last such word decides, as in 'Rain Lake storage', but not one that follows a comma or an
+    'at', as in 'Stage at Rain Lake'.
+    """
+    meanings = _MEANINGS | _ABBREVIATED if abbreviated else _MEANINGS
+    for clause in re.split(r"(?i)[,;:(@]|[ _](?:at|near|in|from|above|below)[ _]", str(text)):
+        found, words = None, words_of(clause)
+        for before, word in zip(["", *words], words, strict=False):
+            named, earlier = meanings.get(word), meanings.get(before)
+            if before in ("snow", "water") and word in _EXTENTS and _is_stored(words):
+                named = _stored(before, word)
+            elif word in _STREAMS and earlier not in (None, QUANTITIES["flow"]):
+                found = None  # It is part of a name, as in Pool Creek.
+            elif word == "level" and earlier and kinds.PRECIPITATION in earlier.kinds:
+                continue
+            if named and set(named.kinds) & set(allowed) and (len(word) > 2 or found is None):
+                found = named
+        if found is None and (extent := {"height", "thickness"} & set(words)):
+            found = _stored("water", extent.pop())
+        if found and set(found.kinds) & set(allowed):
+            return found
+    return None
+
+
+def _stored(substance: str, extent: str) -> Quantity:
+    if substance == "snow":
+        return QUANTITIES["snowpack"]
+    return QUANTITIES["level" if extent == "height" else "storage"]
+
+
+def _is_stored(words: list[str]) -> bool:
+    """Whether a depth of snow or water lies on the ground, rather than falls."""
+    named = (_MEANINGS[word] for word in words if word != "snow" and word in _MEANINGS)
+    moving = any(quantity.kinds[0].accumulates or quantity.name == "change" for quantity in named)
+    return not moving and not {"new", "fresh"} & set(words)
+
+
+def statistic_in(name: str, long_name: str) -> str:
+    """'minimum' or 'maximum', if a name or a description says so."""
+    for text, patterns in ((name, _IN_NAMES), (long_name, _IN_PROSE)):
+        text = _MINUTES.sub(" ", text.lower())
+        for statistic, pattern in patterns.items():
+            if re.search(pattern, text):
+                return statistic
+    return ""
+
+
+def stem_of(name: str) -> str:
+    """What the names of a minimum, a mean and a maximum have in common."""
+    return re.sub(r"(?i)(min|max)(imum)?|mean|avg|(?<=^t)[nxg]$|[\W_]", "", name).lower()
+
+
+def is_only_a_quantity(heading: str) -> bool:
+    """Whether a heading says what was measured, and not where."""
+    words = words_of(heading)
+    numbered = re.search(r"\d", heading) and not re.search(r"(?i)\d\s?m\b", heading)
+    plain = all(word in _MEANINGS or word in _QUALIFIERS for word in words)
+    return plain and not numbered and not set(words) <= _PLACES
+
+
+def is_flag(name: object, *, in_table: bool = False) -> bool:
+    """Tables have many more kinds of flag, and their values are looked at too."""
+    words = words_of(name)
+    return bool(_TABLE_FLAGS & set(words) if in_table else _FLAGS & set(words[-1:]))
+
+
+def is_calendar_part(name: object) -> bool:
+    """Names of two letters do not count: they are as likely a variable's."""
+    patterns = *CALENDAR_PARTS.values(), "date|datesec"
+    text = str(name).lower()
+    return len(text) > 2 and any(re.fullmatch(pattern, text) for pattern in patterns)

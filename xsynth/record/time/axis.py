@@ -1,0 +1,150 @@
+"""The time axis of a record or an ensemble. It alone knows water years, and counts years."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xsynth.record.time import calendars
+from xsynth.record.time.calendars import DAY, PERIODS
+
+Ints = NDArray[np.int64]
+HOUR = 3600
+_YEAR_DAYS = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
+_GREGORIAN_YEAR_DAYS = 365.2425
+
+
+def name_of_year(first: Any, start_month: int) -> Any:
+    """A water year that begins in the calendar year `first` is named by its end."""
+    return first + (start_month > 1)
+
+
+def first_year_of(name: Any, start_month: int) -> Any:
+    """The calendar year in which the year of that name begins."""
+    return name - name_of_year(0, start_month)
+
+
+def years_of_days(calendar: str, days: Ints, start_month: int) -> Ints:
+    """The name of the year that holds each day number."""
+    years, months, _ = calendars.fields(calendar, days)
+    return name_of_year(years - (months < start_month), start_month)
+
+
+@dataclass(frozen=True, eq=False)
+class TimeAxis:
+    """Steps in order of time, each from its start to its end in seconds since 1970."""
+
+    calendar: str
+    step: str  # "sub-daily", "daily", "weekly" or "monthly"
+    starts: Ints
+    ends: Ints
+    start_month: int = 1  # of its years
+
+    @classmethod
+    def between(cls, calendar: str, step: str, edges: Ints, start_month: int) -> "TimeAxis":
+        return cls(calendar, step, edges[:-1], edges[1:], start_month)
+
+    @classmethod
+    def of_years(
+        cls, calendar: str, step: str, first_year: int, n_years: int, start_month: int
+    ) -> "TimeAxis":
+        """Whole years of months, weeks or days, from the calendar year in which they begin."""
+        days = calendars.period_edges(calendar, step, first_year, n_years, start_month)
+        return cls.between(calendar, step, days * DAY, start_month)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, steps: slice | Ints) -> "TimeAxis":
+        return replace(self, starts=self.starts[steps], ends=self.ends[steps])
+
+    def divided(self, seconds: int) -> "TimeAxis":
+        """The same stretch in days, or in shorter steps."""
+        edges = np.arange(self.starts[0], self.ends[-1] + 1, seconds)
+        step = "daily" if seconds == DAY else "sub-daily"
+        return TimeAxis.between(self.calendar, step, edges, self.start_month)
+
+    @property
+    def edges(self) -> Ints:
+        """Where each step begins, and then where the last one ends."""
+        return np.append(self.starts, self.ends[-1])
+
+    @cached_property
+    def day_edges(self) -> Ints:
+        """The same as day numbers."""
+        return self.edges // DAY
+
+    @property
+    def days(self) -> NDArray[np.float64]:
+        """The length of each step."""
+        return (self.ends - self.starts) / DAY
+
+    @property
+    def middles(self) -> Ints:
+        """As day numbers. A step belongs to the month and the year that hold its middle."""
+        return self.starts // DAY + (self.ends - self.starts) // DAY // 2
+
+    @cached_property
+    def months(self) -> Ints:
+        """Of each step, from 0 for January."""
+        return calendars.fields(self.calendar, self.middles)[1] - 1
+
+    @cached_property
+    def years(self) -> Ints:
+        """The name of each step's year."""
+        return years_of_days(self.calendar, self.middles, self.start_month)
+
+    @property
+    def seasons(self) -> NDArray[np.float64]:
+        """How much of the calendar year has passed at the middle of each step."""
+        return calendars.share_of_year(self.calendar, self.middles)
+
+    @cached_property
+    def first_year(self) -> int:
+        """The calendar year in which the year of the first step begins."""
+        return calendars.year_of(self.calendar, self[:1].middles[0], self.start_month)
+
+    @cached_property
+    def n_years(self) -> int:
+        """Those that it touches, whole or in part."""
+        last = calendars.year_of(self.calendar, self[-1:].middles[0], self.start_month)
+        return last - self.first_year + 1
+
+    @property
+    def year_names(self) -> Ints:
+        return name_of_year(self.first_year + np.arange(self.n_years), self.start_month)
+
+    @property
+    def steps_per_year(self) -> float:
+        if self.step in PERIODS:
+            return PERIODS[self.step]
+        year = _YEAR_DAYS.get(self.calendar, _GREGORIAN_YEAR_DAYS) * DAY
+        return float(year / (self.ends[0] - self.starts[0]))
+
+    @property
+    def length_in_years(self) -> float:
+        """A part of a year counts as that part."""
+        return len(self) / self.steps_per_year
+
+    def in_years_from(self, start_month: int | None) -> "TimeAxis":
+        return replace(self, start_month=start_month or self.start_month)
+
+    def whole_years(self) -> Ints:
+        """The step at which each whole year begins, and then the end; empty if there is none."""
+        firsts = self.first_year + np.arange(self.n_years + 1)
+        new_years = calendars.day_number(self.calendar, firsts, self.start_month) * DAY
+        # Weeks need not begin on New Year's Day, so half a step at either end is forgiven.
+        slack = (self.ends[0] - self.starts[0]) // 2
+        held = (new_years >= self.starts[0] - slack) & (new_years <= self.ends[-1] + slack)
+        edges = np.searchsorted((self.starts + self.ends) // 2, new_years[held])
+        return edges if len(edges) > 1 else edges[:0]
+
+    def years_since_start(self) -> Ints:
+        """Of each step, from 0, in years that begin with the first step."""
+        year, month, day = (int(x[0]) for x in calendars.fields(self.calendar, self.day_edges[:1]))
+        anniversaries = calendars.day_number(
+            self.calendar, year + 1 + np.arange(self.n_years), month, day
+        )
+        return np.searchsorted(anniversaries, self.middles, side="right")
