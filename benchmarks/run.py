@@ -9,8 +9,10 @@ import changes
 import days
 import fidelity
 import flaws
+import floods
 import grids
 import networks
+import outlooks
 import peers
 import planning
 import releases
@@ -60,6 +62,8 @@ BENCHMARKS = {
         short_records.gaps,
         short_records.coverage,
         short_records.forecasts,
+        outlooks.first_days,
+        floods.rare_floods,
         fidelity.correlations,
         fidelity.daily_statistics,
         days.seams,

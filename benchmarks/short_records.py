@@ -64,7 +64,7 @@ def coverage() -> None:
             row(f"Inside / harsher, {method.__name__}, {uncertainty=}", "; ".join(figures))
 
 
-def _crps(traces: np.ndarray, real: np.ndarray) -> np.ndarray:
+def crps(traces: np.ndarray, real: np.ndarray) -> np.ndarray:
     """From pairs of distinct traces, so that their number does not matter."""
     return (abs(traces - real) - abs(traces - traces[::-1]) / 2).mean(axis=0)
 
@@ -79,7 +79,7 @@ def _hindcasts(method, obs: xr.DataArray, offset: int) -> list[tuple]:
         for months in (1, 3, 12):
             given, plain, (real,) = (x[:, :months].sum(axis=1) for x in outlooks)
             low, high = np.quantile(given, [0.05, 0.95], axis=0)
-            scores = _crps(given, real), _crps(plain, real), (low <= real) & (real <= high)
+            scores = crps(given, real), crps(plain, real), (low <= real) & (real <= high)
             found += [(months, *one) for one in zip(obs.site.to_numpy(), *scores, strict=True)]
     return found
 

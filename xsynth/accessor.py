@@ -263,19 +263,22 @@ class SynthAccessor(Generic[Data]):
 
     @keywords()
     def reliability(
-        self, *, capacity: Factor, demand: Factor, **options: Unpack[declared.Selecting]
+        self,
+        *,
+        capacity: Factor,
+        demand: Factor,
+        initial: Factor | None = None,
+        **options: Unpack[declared.Selecting],
     ) -> xr.Dataset:
         """How well a reservoir on each series of an ensemble or record meets a demand, lazily.
 
-        It starts full, releases the demand while it has water, and spills what it cannot hold.
+        It releases the demand while it has water, and spills what it cannot hold.
 
         Parameters
         ----------
-        capacity : float, DataArray, or a mapping of those by variable
-            A volume, in the units that `storage` gives unless it states its own. A DataArray may
-            run along sites and realizations, and any other dimension of it becomes a dimension of
-            the result.
+        {capacity}
         {demand}
+        {initial}
         {keywords}
 
         Returns
@@ -299,9 +302,48 @@ class SynthAccessor(Generic[Data]):
         >>> ens.synth.reliability(capacity=capacity, demand=100).resilience.dims
         ('capacity', 'realization', 'site')
         """
-        from xsynth.operations import supply
+        from xsynth.operations import supply, supply_cases
 
-        return supply.reliability(self._obj, capacity, demand, options)
+        return supply.reliability(self._obj, supply_cases.Asked(demand, capacity, initial), options)
+
+    @keywords()
+    def reservoir(
+        self,
+        *,
+        capacity: Factor,
+        demand: Factor,
+        initial: Factor | None = None,
+        **options: Unpack[declared.Selecting],
+    ) -> xr.Dataset:
+        """The reservoir that `reliability` judges, through time and lazily.
+
+        Parameters
+        ----------
+        {capacity}
+        {demand}
+        {initial}
+        {keywords}
+
+        Returns
+        -------
+        Dataset
+            ``storage`` is the volume at the end of each step. ``release`` and ``spill`` are in the
+            units of the inflow. Several variables lie along a dimension called ``variable``. It can
+            be written and plotted like any ensemble.
+
+        Examples
+        --------
+        >>> import xsynth
+        >>> ens = xsynth.example().synth.ilich(n_realizations=10, n_years=2, seed=1)
+        >>> run = ens.synth.reservoir(capacity=1e9, demand=100, initial=4e8)
+        >>> run.storage.dims, run.storage.units, run.spill.units
+        (('realization', 'time', 'site'), 'm3', 'm3 s-1')
+        """
+        from xsynth.operations import reservoir, supply_cases
+
+        return reservoir.reservoir(
+            self._obj, supply_cases.Asked(demand, capacity, initial), options
+        )
 
     @keywords(as_made=declared.Reviewing)
     def droughts(self, obs: Labelled, **options: Unpack[declared.RankingDroughts]) -> pd.DataFrame:
@@ -322,8 +364,8 @@ class SynthAccessor(Generic[Data]):
             in months or weeks, and its ``deficit``, a volume in ``units``. ``return_period`` is
             the mean number of years between droughts of at least that deficit, of which the
             ensemble has ``matches``. ``return_period_low`` and ``return_period_high`` are its 90%
-            interval. ``note`` says when the ensemble is too short to tell. Each scenario dimension
-            adds a column.
+            interval, which covers only the ensemble's size, as ``interval_covers`` says. ``note``
+            says when the ensemble is too short to tell. Each scenario dimension adds a column.
 
         Examples
         --------
@@ -337,23 +379,56 @@ class SynthAccessor(Generic[Data]):
 
         return droughts.droughts(self._obj, obs, options)
 
+    @keywords(as_made=declared.Reviewing)
+    def drought_events(
+        self, obs: Labelled, **options: Unpack[declared.FindingDroughts]
+    ) -> pd.DataFrame:
+        """Every drought of this ensemble, as `droughts` defines them, found chunk by chunk.
+
+        Parameters
+        ----------
+        obs : Dataset or DataArray
+            The record, which sets the drought levels.
+        {keywords}
+
+        Returns
+        -------
+        DataFrame
+            A row for each drought: its ``realization``, ``variable`` and ``site``, its ``start``,
+            its ``duration`` in months or weeks, and its ``deficit``, a volume in ``units``. It is
+            ``censored`` if an end of the realization may have cut it short. Each scenario dimension
+            adds a column.
+
+        Examples
+        --------
+        >>> import xsynth
+        >>> obs = xsynth.example().sel(site=["01463500"])
+        >>> events = obs.synth.ilich(n_realizations=10, seed=1).synth.drought_events(obs)
+        >>> events.realization.nunique()
+        10
+        """
+        from xsynth.operations import drought_events
+
+        return drought_events.drought_events(self._obj, obs, options)
+
     @keywords()
     def firm_yield(
         self,
         *,
         capacity: Factor,
         pattern: Factor | None = None,
+        initial: Factor | None = None,
         **options: Unpack[declared.Supplying],
     ) -> Data:
         """The largest demand that a reservoir on each series meets. It is the inverse of `storage`.
 
         Parameters
         ----------
-        capacity : float, DataArray, or a mapping of those by variable
-            A volume, as for `reliability`.
+        {capacity}
         pattern : likewise, optional
             The demand along ``month`` (1-12), in any units. The yield is then its mean over the
             twelve months.
+        {initial}
         {keywords}
 
         Returns
@@ -371,7 +446,7 @@ class SynthAccessor(Generic[Data]):
         """
         from xsynth.operations import firm_yield
 
-        return firm_yield.firm_yield(self._obj, capacity, pattern, options)
+        return firm_yield.firm_yield(self._obj, capacity, pattern, initial, options)
 
     @keywords()
     def design_droughts(
@@ -440,6 +515,60 @@ class SynthAccessor(Generic[Data]):
 
         return level_plot.plot_drought_levels(self._obj, obs, options, ax)
 
+    @keywords()
+    def return_levels(self, **options: Unpack[declared.RankingYears]) -> Data:
+        """The T-year levels of an ensemble or record, such as the 100-year flood or the 7Q10.
+
+        It ranks each whole year's highest or lowest running mean, chunk by chunk, and fits no
+        distribution. A window belongs to the year in which it ends.
+
+        Parameters
+        ----------
+        {keywords}
+
+        Returns
+        -------
+        Dataset or DataArray
+            By ``window`` and ``return_period``, and by any sites and scenarios. A level that is
+            rarer than the data is long is NaN.
+
+        Examples
+        --------
+        >>> import xsynth
+        >>> flow = xsynth.example().streamflow.sel(site="01463500")
+        >>> low = flow.synth.return_levels(extreme="min", windows=[7], return_periods=[10])
+        >>> round(low.item())
+        56
+        """
+        from xsynth.operations import return_levels
+
+        return return_levels.return_levels(self._obj, options)
+
+    @keywords()
+    def plot_return_levels(
+        self,
+        obs: Labelled | None = None,
+        series: int | str = 0,
+        *,
+        ax: "Axes | None" = None,
+        **options: Unpack[declared.RankingYears],
+    ) -> "Axes":
+        """Draw `return_levels` as frequency curves, with the record's own extremes as dots.
+
+        Parameters
+        ----------
+        obs : Dataset or DataArray, optional
+            The record. Leave it out if this is the record.
+        series : int or str, default 0
+            A position, a site, a variable, or a label such as "streamflow at 01434000".
+        ax : matplotlib Axes, optional
+            Where to draw. By default, on a new figure.
+        {keywords}
+        """
+        from xsynth.validation import frequency_plot
+
+        return frequency_plot.plot_return_levels(self._obj, obs, series, options, ax)
+
     def representative(
         self, n: int, *, statistic: Labelled | Callable[[Data], Labelled] | None = None
     ) -> Data:
@@ -468,13 +597,13 @@ class SynthAccessor(Generic[Data]):
         return representative.representative(self._obj, n, statistic)
 
     def plot_traces(
-        self, recent: Labelled, series: int | str = 0, *, ax: "Axes | None" = None
+        self, recent: Labelled | None = None, series: int | str = 0, *, ax: "Axes | None" = None
     ) -> "Axes":
         """Draw the end of a record running into the quantiles of these traces.
 
         Parameters
         ----------
-        recent : Dataset or DataArray
+        recent : Dataset or DataArray, optional
             The record that was passed as ``given``. If it runs on into the traces, that is drawn.
         series : int or str, default 0
             A position, a site, a variable, or a label such as "streamflow at 01434000".

@@ -79,11 +79,11 @@ def test_traces_start_after_the_last_complete_period(basin, options, last_day, f
     assert np.corrcoef(by_month, seasons)[0, 1] > 0.97
 
 
-def test_any_step_order_or_length_of_the_same_past_gives_the_same_traces(model, basin, months):
-    bare = basin.copy()
+def test_any_order_or_length_of_the_same_months_gives_the_same_traces(model, months):
+    bare = months.copy()
     bare["rain"].attrs = {}
-    expected = model.generate(n_years=1, seed=1, given=basin)
-    for given in (months, months.isel(time=slice(-12, None), site=[2, 0, 1]).transpose(), bare):
+    expected = model.generate(n_years=1, seed=1, given=months)
+    for given in (months.isel(time=slice(-12, None), site=[2, 0, 1]).transpose(), bare):
         xr.testing.assert_allclose(model.generate(n_years=1, seed=1, given=given), expected)
     padded = months.reindex(time=pd.date_range("1961", "2001-06", freq="MS"))
     xr.testing.assert_allclose(model.generate(n_years=1, seed=1, given=padded), expected)
@@ -120,7 +120,6 @@ def test_a_dry_river_tends_to_stay_dry(method):
         (lambda d: d[["flow"]], "the model has 'rain', but the variables of given="),
         (lambda d: d.assign(rain=d.rain.assign_attrs(units="m3")), "units of 'rain' differ"),
         (lambda d: d.isel(site=0, drop=True), "lacks the dimension 'site'"),
-        (lambda d: d.isel(time=slice(20)), "no complete month"),
         (lambda d: "recent.csv", "given takes a Dataset or DataArray"),
     ],
 )

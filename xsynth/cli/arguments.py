@@ -109,13 +109,44 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--capacity", type=float, nargs="+", required=True, metavar="X", help="one or more"
     )
-    sub.add_argument(
-        "--capacity-units", metavar="TEXT", help="by default m3 for a flow in m3 s-1, and so on"
-    )
+    _add_storage_flags(sub)
     sub.add_argument(
         "--pattern", type=float, nargs=12, metavar="X", help="each month's demand, in any units"
     )
     _add_flags(sub, "the yield", declared.Supplying)
+    _add_cluster_flags(sub)
+
+    sub = command("reservoir", "run a reservoir, and say how often it falls short",
+                  "a NetCDF file or Zarr store for its storage, release and spill", "")  # fmt: skip
+    sub.add_argument("ensemble", help=_ENSEMBLE)
+    sub.add_argument("--capacity", type=float, required=True, metavar="X", help="a volume")
+    _add_storage_flags(sub)
+    sub.add_argument(
+        "--demand",
+        nargs="+",
+        required=True,
+        metavar="X",
+        help="a number, one for each month, a variable of the ensemble, or a file with dates",
+    )
+    sub.add_argument("--demand-units", metavar="TEXT", help="by default its own, or the inflow's")
+    _add_flags(sub, "the inflow", declared.Selecting)
+    _add_cluster_flags(sub)
+
+    sub = command("return-levels", "find levels such as the 100-year flood or the 7Q10",
+                  "a CSV table", "")  # fmt: skip
+    sub.add_argument("data", nargs="+", help="an ensemble, or a record")
+    sub.add_argument("--plot", metavar="FILE", help="draw the frequency curves")
+    sub.add_argument("--series", metavar="TEXT", help="the site or variable to draw")
+    sub.add_argument("--record", nargs="+", metavar="FILE", help="the record, for the plot")
+    _add_flags(sub, "the levels", declared.RankingYears)
+    _add_flags(sub, "reading tables", declared.Parsing)
+    _add_cluster_flags(sub)
+
+    sub = command("drought-events", "list every drought of an ensemble", "a CSV table")
+    sub.add_argument("ensemble", help=_ENSEMBLE)
+    sub.add_argument("record", nargs="+", help=_RECORD)
+    _add_flags(sub, "droughts", declared.FindingDroughts, as_made=options_of(declared.Reviewing))
+    _add_flags(sub, "reading tables", declared.Parsing)
     _add_cluster_flags(sub)
 
     sub = command("design-droughts", "cut out droughts of a given rarity", _ENSEMBLE)
@@ -133,6 +164,17 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("-n", type=int, required=True, help="how many to choose")
     _add_cluster_flags(sub)
     return parser
+
+
+def _add_storage_flags(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "--initial", type=float, metavar="X", help="the first storage; by default full"
+    )
+    sub.add_argument(
+        "--capacity-units",
+        metavar="TEXT",
+        help="of the capacity and the first storage; by default m3 for a flow in m3 s-1, and so on",
+    )
 
 
 def _add_cluster_flags(sub: argparse.ArgumentParser) -> None:

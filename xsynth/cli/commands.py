@@ -1,17 +1,15 @@
 """What each command does."""
 
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextvars import copy_context
 from itertools import count
 from pathlib import Path
-from typing import Any
 
-import xarray as xr
 from tqdm.dask import TqdmCallback
 
 from xsynth import checks
-from xsynth.cli import decisions, long_records
+from xsynth.cli import decisions, events, long_records, records
 from xsynth.cli.console import in_flags
 from xsynth.cli.output import check_output, tell, write_ensemble
 from xsynth.data import example
@@ -20,9 +18,9 @@ from xsynth.kernels.runtime import on_first_compile
 from xsynth.messages import QUIET, counted, listing
 from xsynth.models.methods import METHODS
 from xsynth.options import declared
-from xsynth.options.signatures import completed, picked
+from xsynth.options.signatures import picked
 from xsynth.readers.datasets import open_dataset
-from xsynth.readers.opening import open_record, read_files
+from xsynth.readers.opening import open_record
 from xsynth.readers.overview import describe_record, inspect_record, is_yearly
 from xsynth.record.findings import in_brief
 from xsynth.validation.catalogue import STATISTICS
@@ -64,10 +62,10 @@ def generate(args: Namespace) -> None:
         raise ValueError("a climate model's change needs both --past and --future")
     if hasattr(args, "first_realization") and not hasattr(args, "seed"):
         raise ValueError("--first-realization needs --seed, or the parts would not be one ensemble")
-    obs, options = _read(args, METHODS[args.command]._fitting)
+    obs, options = records.read(args, METHODS[args.command]._fitting)
     options |= picked(declared.Generating, vars(args)) | long_records.read(args, obs)
     if "given" in options:
-        options["given"] = _read_given(args, obs, options)
+        options["given"] = records.read_given(args, obs, options)
     ensemble = getattr(obs.synth, args.command)(**options)
     seed = ensemble.attrs["xsynth_seed"]
     if "annual" in options:
@@ -89,7 +87,7 @@ def generate(args: Namespace) -> None:
 def validate(args: Namespace) -> None:
     if args.output:
         check_output(args, [args.ensemble, *args.record])
-    obs, options = _read(args, declared.Validating)
+    obs, options = records.read(args, declared.Validating)
     with open_dataset(args.ensemble) as ensemble, TqdmCallback(disable=args.quiet or None):
         report = ensemble.synth.validate(obs, **options)
     _conclude(args, report, args.output)
@@ -99,7 +97,7 @@ def inspect(args: Namespace) -> None:
     if args.plot:
         args.output = args.plot
         check_output(args, args.record)
-    obs, notes, codes = _open(args, args.record)
+    obs, notes, codes = records.open_files(args, args.record)
     options = picked(declared.Reading, vars(args)) | codes
     if is_yearly(obs):
         print(f"Read {describe_record(obs)}")
@@ -161,6 +159,9 @@ _COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "inspect": inspect,
     "export": export,
     "demo": demo,
+    "reservoir": decisions.reservoir,
+    "return-levels": events.return_levels,
+    "drought-events": events.drought_events,
     "firm-yield": decisions.firm_yield,
     "design-droughts": decisions.design_droughts,
     "representative": decisions.representative,
@@ -176,52 +177,6 @@ def run(args: Namespace) -> None:
 
 def _files(args: Namespace, *flags: str) -> list[str]:
     return [getattr(args, flag) for flag in flags if hasattr(args, flag)]
-
-
-def _open(args: Namespace, paths: Sequence[str]) -> tuple[xr.Dataset, list[str], dict[str, Any]]:
-    """A record, the notes on reading it, and the numeric codes, which are for fitting to apply."""
-    parsing, codes = picked(declared.Parsing, vars(args)), {}
-    for name, texts in picked(declared.Screening, vars(args)).items():
-        parsing[name], codes[name] = _words_and_codes(name, texts)
-    obs, notes = read_files(paths, completed(declared.Opening, parsing))
-    return obs, notes or [], codes
-
-
-def _read(args: Namespace, group: Any) -> tuple[xr.Dataset, dict[str, Any]]:
-    """The record, and the options of `group`."""
-    obs, notes, codes = _open(args, args.record)
-    options = picked(group, vars(args)) | codes
-    if not args.quiet:
-        print("Read", "; ".join([describe_record(obs, options), *notes]), flush=True)
-    return obs, options
-
-
-def _read_given(args: Namespace, obs: xr.Dataset, options: dict[str, Any]) -> xr.Dataset:
-    recent, notes, _ = _open(args, args.given)
-    tell(args, "Given " + "; ".join([describe_record(recent, options), *notes]))
-    # A table of one gauge that names none is called after its file.
-    sites, name = recent.indexes.get("site", ()), Path(args.given[0]).name
-    if obs.sizes.get("site") == 1 == len(sites) and name.startswith(f"{sites[0]}."):
-        return recent.assign_coords(site=obs["site"])
-    return recent
-
-
-def _words_and_codes(option: str, texts: list[str]) -> tuple[list[str], Any]:
-    """Words, which are for the table reader, and numeric codes, for all or by variable."""
-    if texts == ["none"]:
-        return [], []
-    words: list[str] = []
-    codes: dict[str, list[float]] = {}
-    for text in texts:
-        name, _, code = text.rpartition("=")
-        try:
-            numbers = [] if name and code == "none" else [float(code)]
-            codes.setdefault(name, []).extend(numbers)
-        except ValueError:
-            words.append(text)
-    if "" in codes and len(codes) > 1:
-        raise ValueError(f"{option}= takes codes for all variables or NAME=CODE, not both")
-    return words, codes.get("", codes or None)
 
 
 def _conclude(args: Namespace, report: Report, page: str | Path) -> None:

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import dask
@@ -164,6 +164,39 @@ def fold(
     graph = HighLevelGraph.from_collections(name, tasks, needed)
     chunks = values.chunks[0], *((size,) for size in shape)
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))
+
+
+def scan(
+    function: Callable[..., Any], values: da.Array, plan: Any, n_cases: int, width: int
+) -> da.Array:
+    """A (case, realization, time, width) array, from going through the chunks in order of time.
+
+    Each step is `chunk, state = function(place, case, block, state, plan)`, from a state of None.
+    """
+    plan = shared(plan, "plan")
+    name = f"{function.__name__.strip('_')}-{tokenize(function, values, plan)}"
+    tasks: Any = {}
+    for case, (i, row) in product(range(n_cases), enumerate(places(values))):
+        state = None
+        for j, place in enumerate(row):
+            step = partial(function, place, case), (values.name, i, j, 0), state, plan.key
+            tasks[both := (f"step-{name}", case, i, j)] = step
+            tasks[name, case, i, j, 0] = _item, both, 0, plan.key
+            tasks[state := (f"carry-{name}", case, i, j)] = _item, both, 1, plan.key
+    needed: list[Any] = [values, plan]
+    with dask.annotate(**{MARK: name}):
+        graph = HighLevelGraph.from_collections(name, tasks, needed)
+    chunks = (1,) * n_cases, *values.chunks[:2], (width,)
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * 4))
+
+
+def is_carry(key: Any) -> bool:
+    """Whether it is a state that `scan` hands from one chunk to the next."""
+    return isinstance(key, tuple) and key[0].startswith("carry-")
+
+
+def _item(pair: tuple[Any, Any], position: int, _: Any) -> Any:
+    return pair[position]
 
 
 def generate_lazily(

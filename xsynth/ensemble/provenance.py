@@ -39,6 +39,7 @@ _SPARE = (
     "xsynth_made_to_differ",
     "xsynth_uncertainty",
 )
+_OF_THE_FIT = "xsynth_options", "xsynth_rules"
 
 Key = tuple[Hashable, str]  # of a `Variable`
 Carried = Mapping[str, Any]
@@ -233,6 +234,21 @@ class Provenance:
             for key, own in self.carried.items()
         }
         return replace(self, attrs=added, carried=carried)
+
+    def derived(self, layout: Layout, scenarios: Sequence[Hashable], event: str) -> "Provenance":
+        """For other quantities that were computed from this ensemble. `layout` has no scenarios."""
+        new = Provenance.afresh(
+            layout,
+            with_history({k: v for k, v in self.attrs.items() if k not in _OF_THE_FIT}, event),
+            "Dataset",
+            method=self.method,
+            uncertain=self.is_uncertain,
+            made_to_differ=self.made_to_differ,
+            n_years_fitted=self.n_years_fitted,
+            scenarios=list(map(str, scenarios)),
+        )
+        options = {key: self.option(key) for key in ("freq", "year_start_month")}
+        return new.with_settings(layout, options, Rules())
 
     def carrying(self, layout: Layout, items: Callable[[Variable], Carried]) -> "Provenance":
         """With more for each variable to carry. An item of None is no longer carried."""

@@ -16,7 +16,7 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.sizeof import sizeof
 
-from xsynth.ensemble.blocks import MARK
+from xsynth.ensemble.blocks import MARK, is_carry
 from xsynth.kernels.runtime import Array
 
 _LARGE_BYTES = 100_000_000  # A smaller state goes in the graph, where it outlives any worker.
@@ -37,6 +37,16 @@ class _Work(NamedTuple):
         """The keys of xsynth's own tasks."""
         layers = self.graph.layers.values()
         return {key for layer in layers if MARK in (layer.annotations or ()) for key in layer}
+
+    def needs_from(self, earlier: set[Any]) -> set[Any]:
+        """Those keys in `earlier` that it has too, but for any that only lead up to a carry."""
+        dependencies = self.graph.get_all_dependencies()
+        carried = {key for key in earlier if is_carry(key)}
+        seen, frontier = set[Any](), set(flatten(self.keys))
+        while frontier:
+            seen |= frontier
+            frontier = {d for key in frontier - carried for d in dependencies[key]} - seen
+        return seen & earlier
 
     def states(self) -> set[str]:
         """The keys of `blocks.shared`. Those of an array's chunks are tuples."""
@@ -68,7 +78,7 @@ def _started(
         if client:
             graph |= _large_states(work, sent, client)
         # Only our own results are kept, since a file is better read again.
-        both = work.ours() & following.ours() if following else set()
+        both = following.needs_from(work.ours()) if following else set()
         kept = [key for key in both if sent.get(key) is None]
         wanted = [work.keys, kept]
         with warnings.catch_warnings():

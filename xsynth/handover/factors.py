@@ -32,6 +32,7 @@ class Form(NamedTuple):
     noun: str
     along: tuple[str, ...]  # of _AXES; "time" also stands for years
     rule: str  # of _RULES
+    is_series: bool = False  # If so, it may be lazy, each stamp holds, and years are scenarios.
 
 
 class Axes(NamedTuple):
@@ -132,7 +133,8 @@ def read_parts(option: str, given: Any, axes: Axes, form: Form, bare: Array) -> 
 def grid_of(parts: Sequence[Part]) -> xr.DataArray:
     """An array over the dimensions that the parts add, with their coordinates."""
     known = dict.fromkeys((*_AXES, "series"), 0)
-    new = [part.array.isel(known, drop=True, missing_dims="ignore") for part in parts]
+    corners = (part.array.isel(known, drop=True, missing_dims="ignore") for part in parts)
+    new = [corner.copy(data=np.zeros(corner.shape)) for corner in corners]
     try:
         grid = sum(xr.align(*new, join="exact"), xr.DataArray(0.0))
     except ValueError as error:
@@ -144,9 +146,11 @@ def grid_of(parts: Sequence[Part]) -> xr.DataArray:
 
 
 def _part(option: str, given: Any, axes: Axes, form: Form, name: Hashable, series: Ints) -> Part:
-    array, template = _as_array(option, given), axes.layout.template
+    array, template = _as_array(option, given, form), axes.layout.template
     parties, times = Parties(option, noun=form.noun), series[:0]
     dated = timing.dated_dimension(array) if "time" in form.along else None
+    if form.is_series:
+        dated = "time" if "time" in array.dims else None
     for dim in set(array.dims) & set(_AXES) - set(form.along):
         raise ValueError(
             f"{option} may vary by {listing(form.along)}, site or a new dimension, not by {dim!r}"
@@ -157,9 +161,10 @@ def _part(option: str, given: Any, axes: Axes, form: Form, name: Hashable, serie
     for target in (xr.Dataset(coords={"month": range(1, 13)}), axes.realizations):
         others = set(array.dims) - set(target.variables)
         array = match(array, target, parties, skip=others)
-    _check_values(option, array, form)
+    if not array.chunks:
+        check_values(option, array, form)
     if dated is not None:
-        array, times = _along_time(array, dated, axes, parties)
+        array, times = _along_time(array, dated, axes, parties, form)
     own = template[name]
     if foreign := [dim for dim in array.dims if dim in template.dims and dim not in own.dims]:
         raise ValueError(
@@ -182,9 +187,10 @@ def _part(option: str, given: Any, axes: Axes, form: Form, name: Hashable, serie
     return Part(series, array.astype(np.float64), times, stated)
 
 
-def _as_array(option: str, given: Any) -> xr.DataArray:
+def _as_array(option: str, given: Any, form: Form) -> xr.DataArray:
     if isinstance(given, xr.DataArray):
-        return given.compute()
+        as_large_as_the_ensemble = form.is_series and {"realization", "time"} <= set(given.dims)
+        return given if as_large_as_the_ensemble else given.compute()
     if np.ndim(given):
         raise ValueError(
             f"{option} is a sequence, which does not say what it runs along; give a DataArray, "
@@ -195,7 +201,7 @@ def _as_array(option: str, given: Any) -> xr.DataArray:
     return xr.DataArray(float(given))
 
 
-def _check_values(option: str, array: xr.DataArray, form: Form) -> None:
+def check_values(option: str, array: xr.DataArray, form: Form) -> None:
     (rule, allows), values = _RULES[form.rule], array.to_numpy()
     if not values.size or values.dtype.kind not in "fiu":
         raise ValueError(f"every {form.noun} in {option} must be {rule}")
@@ -211,10 +217,13 @@ def _check_values(option: str, array: xr.DataArray, form: Form) -> None:
 
 
 def _along_time(
-    array: xr.DataArray, dim: Hashable, axes: Axes, parties: Parties
+    array: xr.DataArray, dim: Hashable, axes: Axes, parties: Parties, form: Form
 ) -> tuple[xr.DataArray, Ints]:
     """The array along 'time', and each step's position along it."""
-    if {"year", "time"} <= set(array.dims):
+    bare = array.drop_vars([name for name, c in array.coords.items() if dim in c.dims])
+    if form.is_series and holds_dates(array[dim]):
+        return bare, timing.holding(array[dim], axes.time, parties.given)
+    if {"year", "time"} <= set(array.dims) and not form.is_series:
         raise ValueError(f"{parties.given} runs along both 'year' and 'time'; use one of them")
     spacing = timing.spacing(array, dim)
     if spacing == "yearly":
@@ -242,5 +251,4 @@ def _along_time(
         check_length(array.sizes[dim], len(wanted), dim, parties)
         held = wanted
     found = np.array(positions(wanted, held, "year" if spacing == "yearly" else "time", parties))
-    bare = array.drop_vars([name for name, c in array.coords.items() if dim in c.dims])
     return bare.rename({dim: "time"}) if dim != "time" else bare, found[which]

@@ -25,7 +25,7 @@ from xsynth.record.series import variables
 from xsynth.record.series.layout import Layout, own_attrs, with_own_attrs
 from xsynth.record.series.network import COORDINATE, carrying, holds_gains, network_of_totals
 from xsynth.record.series.summing import warn_of_doubtful_sums
-from xsynth.record.time.axis import years_of_days
+from xsynth.record.time.axis import TimeAxis, years_of_days
 from xsynth.record.time.calendars import DAY
 from xsynth.record.time.timeline import Timeline
 
@@ -63,6 +63,14 @@ class Pair:
             return record
         observed = self.layout.keep(record.layout.positions_of(self.layout) >= 0)
         return in_the_present(record, self.obs, options, *self.ensemble.provenance.trends(observed))
+
+    def read_like(self, axis: TimeAxis) -> Periods:
+        """In steps as long as those of `axis`, which may be shorter than a day."""
+        if axis.step != "sub-daily":
+            return self.read(axis.step)
+        bins = Timeline.of(self.obs).bins_within_days(int(axis.ends[0] - axis.starts[0]))
+        options = {**self.options, "zero_threshold": 0}
+        return self.on_network(read_periods(self.obs, options, bins=bins))
 
     def watch(self, record: Periods) -> Watch | None:
         """Check that the ensemble is on the record's scale: now, or else when it is computed."""

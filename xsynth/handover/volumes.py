@@ -73,10 +73,10 @@ def of_demand(
     return Measure(*weights.T.copy())
 
 
-def of_capacity(capacity: Numbers, layout: Layout, volumes: Volumes) -> Floats:
+def of_volume(option: str, given: Numbers, layout: Layout, volumes: Volumes) -> Floats:
     """By series: what turns its numbers into the series' units of volume."""
-    scales, assumed = np.ones(len(layout.series)), _Assumptions("capacity")
-    for s, (series, stated) in enumerate(zip(layout.series, capacity.stated, strict=True)):
+    scales, assumed = np.ones(len(layout.series)), _Assumptions(option)
+    for s, (series, stated) in enumerate(zip(layout.series, given.stated, strict=True)):
         if found := units.conversion(stated.units, volumes.units[s]):
             scales[s] = found.scale
         elif stated.units:

@@ -235,6 +235,9 @@ class Model(ABC):
             sampler.realizations.start, len(values), sampler.labels
         )
         provenance = provenance_of(self._state, attrs)
+        if sampler.recent:
+            calendar = self._state.parameters.attrs["calendar"]
+            provenance = provenance.with_recent(self._state.layout, sampler.recent, calendar)
         if sampler.population and self._n_cells <= MAX_CELLS:
             cells = condense(sampler.population(), self._state.origin)
             population = Population(cells, self._options["year_start_month"], sampler.wander)

@@ -7,7 +7,7 @@ from dask.sizeof import sizeof
 
 from xsynth.ensemble.recent import Recent
 from xsynth.kernels.adjustments.confining import Confined, confine
-from xsynth.kernels.networks.days import restore_means
+from xsynth.kernels.networks.days import around_observed, restore_means
 from xsynth.kernels.networks.reconciliation import Weights, reconcile
 from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.nowak.choosing import Draws, Schedule
@@ -58,6 +58,9 @@ def daily_chunk(
         means = np.ascontiguousarray(means[:, own])
     if plan.network:
         days = _on_network(days, means, edges - edges[0], *plan.network)
+    if plan.network and plan.recent and not first:
+        length = plan.schedule.edges[2] - plan.schedule.edges[1]
+        around_observed(days[:, :length], plan.recent.days, plan.network[0])
     limits = [variable.during(slice(edges[0], edges[-1])) for variable in plan.limits]
     shortfall = confine(days, limits, edges - edges[0])
     if plan.recent and not first:
@@ -94,7 +97,7 @@ def _carrying_on(
     means: Floats, own: slice, streams: Array, unchanged: Floats, plan: DailyPlan
 ) -> tuple[Floats, Array, Floats]:
     """The first chunk of an outlook: its (realization, day, column) days, the edges of its periods
-    and their means. A period that has begun is parted where its observed days end.
+    and their means. A period that has begun is parted wherever observed days begin or end.
     """
     assert plan.recent is not None
     recent, edges = plan.recent, plan.schedule.edges[: own.stop + 2] - plan.schedule.edges[0]
@@ -107,7 +110,9 @@ def _carrying_on(
         observed, wanted = (plan.network[0].with_gains(x) for x in (observed, wanted))
     carry_on(days, edges[1:] - edges[1] + 1, observed, wanted, plan.patterns.memory)
     days = np.ascontiguousarray(days[..., 1:].swapaxes(1, 2))
-    edges = np.unique(np.append(edges[1:], edges[1] + len(recent.days)))
+    known = np.pad(~np.isnan(recent.days), ((1, 1), (0, 0)))
+    changes = np.flatnonzero((known[1:] != known[:-1]).any(axis=1))
+    edges = np.unique(np.append(edges[1:], edges[1] + changes))
     sums = np.add.reduceat(days[..., : means.shape[-1]], edges[:-1] - edges[0], axis=1)
     return days, edges, sums / np.diff(edges)[:, None]
 
@@ -116,6 +121,7 @@ def _remainder(recent: Recent, means: Floats, length: int, plan: DailyPlan) -> F
     """(realization, series): the mean of the first period's days that are still to come."""
     n_open = length - (~np.isnan(recent.days)).sum(axis=0)
     remainder = (means * length - np.nansum(recent.days, axis=0)) / n_open
+    remainder = np.where(plan.patterns.memory.copied[: len(n_open)], means, remainder)
     never_negative = plan.patterns.never_negative[: len(n_open)] & (means.min(axis=0) >= 0)
     if (lacking := never_negative & (remainder < -1e-4 * means).any(axis=0)).any():
         raise ValueError(

@@ -17,10 +17,10 @@ from xsynth.kernels.supply import troughs
 from xsynth.kernels.supply.troughs import Stretch, Troughs
 from xsynth.messages import counted, warn
 from xsynth.operations.index import Index, sites_in_words
-from xsynth.operations.inflows import warn_if_chosen, warn_if_kirsch
+from xsynth.operations.inflows import warn_if_kirsch
+from xsynth.operations.rarity import warn_if_beyond_record, warn_if_chosen, warn_if_short
 from xsynth.record.time import calendars
 
-_FEWEST = 5  # troughs as low, from which a level can be told
 _NEAR = 1.5  # an event that is this many times too rare or too common is remarked on
 _MERGED = 16  # chunks at a time
 
@@ -69,7 +69,7 @@ class Search(NamedTuple):
 
     def levels(self, windows: Sequence[int], periods: Sequence[float]) -> xr.DataArray:
         ranks = self.n_years / np.array(periods, float)
-        self.warn_if_short(max(periods))
+        self.warn_of_doubts(max(periods))
         found = [
             [
                 np.interp(ranks, np.arange(len(own.level)) + 1, own.level, np.nan, np.nan)
@@ -94,12 +94,9 @@ class Search(NamedTuple):
             },
         )
 
-    def warn_if_short(self, period: float) -> None:
-        if self.n_years < _FEWEST * period:
-            warn(
-                f"the ensemble's {self.n_years:,.0f} years are too few to tell a drought of 1 in "
-                f"{period:g}; generate {_FEWEST * period:,.0f} at the least"
-            )
+    def warn_of_doubts(self, period: float) -> None:
+        warn_if_short(self.n_years, period, "a drought")
+        warn_if_beyond_record(self.ensemble.provenance, period)
 
 
 def _find(
@@ -132,7 +129,7 @@ def design_droughts(
     stretch = Stretch(options["lead_in"] * per_year, n_years * per_year, per_year, new_year)
     if new_year + stretch.length > ensemble.ds.sizes["time"]:
         raise ValueError(f"each event takes {n_years} whole years; generate longer realizations")
-    search.warn_if_short(period)
+    search.warn_of_doubts(period)
     found = search.lowest([window], math.ceil(2 * search.n_years / period) + 20 * count, stretch)
     scenarios, axis = search.wetness.scenarios, slice(new_year, new_year + stretch.length)
     frame = ensemble.ds.drop_dims("realization").isel(time=axis)

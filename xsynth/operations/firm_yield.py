@@ -13,19 +13,30 @@ from xsynth.ensemble.blocks import Place
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.supply import yields
 from xsynth.messages import listing, warn
-from xsynth.operations import supply
-from xsynth.operations.inflows import Gaps, Inflows, warn_if_chosen
-from xsynth.operations.supply import Cases, Labelled
+from xsynth.operations import rarity
+from xsynth.operations.answers import Labelled, in_the_form_of, is_lazy, labelled
+from xsynth.operations.inflows import Gaps, Inflows
+from xsynth.operations.supply_cases import Asked, Cases, Study
 from xsynth.options.declared import Factor
 
 _TRIED = 256  # yields in each pass over the ensemble; more make fewer passes, and each one slower
 _PRECISION, _MOST_PASSES = 2e-4, 6
-_Z_90, _FEWEST_FAILURES = 1.645, 5
+_Z_90 = 1.645
 _ESTIMATES = "low", "best", "high"
 
 
-class _Trial(NamedTuple):
+class _Plan(NamedTuple):
     cases: Cases
+    pattern: Floats  # (case, month, series), with a mean of 1
+
+    def unknown(self, place: Place, gaps: Gaps) -> Array:
+        """(case, realization, series): where the answer is NaN."""
+        lacking = np.isnan(self.pattern).any(axis=1, keepdims=True) | gaps.broken
+        return np.asarray(lacking | self.cases.unsized(place, len(gaps.broken)))
+
+
+class _Trial(NamedTuple):
+    plan: _Plan
     closing: Array
     yields: Floats  # (case, series, yield)
 
@@ -46,38 +57,42 @@ class _Counts(NamedTuple):
 
 
 def firm_yield(
-    obj: Labelled, capacity: Factor, pattern: Factor | None, options: Mapping[str, Any]
+    obj: Labelled,
+    capacity: Factor,
+    pattern: Factor | None,
+    initial: Factor | None,
+    options: Mapping[str, Any],
 ) -> Any:
-    inflows, period = supply.inflows_for(obj, capacity, options), options["return_period"]
+    period = options["return_period"]
     if options["interval"] and period is None:
         raise ValueError(
             "interval=True needs a return_period; without one, each realization has a yield"
         )
-    cases, grid = supply.cases_of(
-        inflows, inflows.volumes(), _unitless(pattern), capacity, "pattern"
-    )
-    if (cases.demand.sum(axis=1) == 0).any():
+    study = Study.of(obj, Asked(_unitless(pattern), capacity, initial, "pattern"), options)
+    inflows, grid, by_month = study.inflows, study.grid, study.cases.demand.by_month()
+    if (by_month.sum(axis=1) == 0).any():
         raise ValueError("pattern is zero in every month; give each month's demand, in any units")
-    cases = cases._replace(demand=cases.demand / cases.demand.mean(axis=1, keepdims=True))
+    plan = _Plan(study.cases, by_month / by_month.mean(axis=1, keepdims=True))
     about = "largest demand that is always met"
     if period is None:
-        found = blocks.fold(
-            _advance, _firm, inflows.values, cases, (grid.size, len(inflows.summed))
-        )
+        found = blocks.fold(_advance, _firm, inflows.values, plan, (grid.size, len(inflows.summed)))
         found = da.moveaxis(found, 0, -2)
     else:
-        warn_if_chosen(obj)
+        rarity.warn_if_chosen(obj)
+        if inflows.ensemble:
+            rarity.warn_if_beyond_record(inflows.ensemble.provenance, period)
         about = f"demand that fails in one year of {period:g}"
-        found = da.from_array(_for_period(inflows, cases, period, options["interval"]), chunks=-1)
+        found = da.from_array(_for_period(inflows, plan, period, options["interval"]), chunks=-1)
         if options["interval"]:
             grid = grid.expand_dims(estimate=list(_ESTIMATES))
-    result = supply.labelled(found, obj, inflows, grid, by_realization=period is None)
-    result = result.compute(scheduler="threads") if period or not supply.is_lazy(obj) else result
+            about += f", with a 90% interval that covers {rarity.INTERVAL_COVERS}"
+    result = labelled(found, obj, inflows, grid, by_realization=period is None)
+    result = result.compute(scheduler="threads") if period or not is_lazy(obj) else result
     layout = inflows.axes.layout
     for name in layout.names:
         units = layout.template[name].attrs.get("units")
         result[name].attrs = {"long_name": about} | ({"units": units} if units else {})
-    return result[layout.names[0]].rename(obj.name) if isinstance(obj, xr.DataArray) else result
+    return in_the_form_of(obj, result, layout)
 
 
 def _unitless(pattern: Any) -> Any:
@@ -89,32 +104,34 @@ def _unitless(pattern: Any) -> Any:
 
 
 def _advance(
-    place: Place, inflow: Floats, before: Any, cases: Cases
+    place: Place, inflow: Floats, before: Any, plan: _Plan
 ) -> tuple[yields.MassCurve, Gaps]:
-    (curve, gaps), steps = before or (None, None), cases.steps.during(place.steps)
-    last, capacity = place.steps.stop == len(cases.steps.days), cases.capacities(place, len(inflow))
-    return yields.firm_yields(inflow, cases.demand, steps, capacity, curve, last), Gaps.of(
-        inflow, gaps
-    )
+    steps, (capacity, deficit) = plan.cases.steps, plan.cases.sizes(place, len(inflow))
+    curve, gaps = before or (yields.MassCurve.starting(deficit), None)
+    is_last, steps = place.steps.stop == len(steps.days), steps.during(place.steps)
+    curve = yields.firm_yields(inflow, plan.pattern, steps, capacity, curve, is_last)
+    return curve, Gaps.of(inflow, gaps)
 
 
-def _firm(place: Place, last: tuple[yields.MassCurve, Gaps], cases: Cases) -> Floats:
+def _firm(place: Place, last: tuple[yields.MassCurve, Gaps], plan: _Plan) -> Floats:
     """(realization, case, series)."""
-    return np.where(cases.unknown(place, last[1]), np.nan, last[0].yields).swapaxes(0, 1)
+    return np.where(plan.unknown(place, last[1]), np.nan, last[0].yields).swapaxes(0, 1)
 
 
-def _for_period(inflows: Inflows, cases: Cases, period: float, interval: bool) -> Floats:
+def _for_period(inflows: Inflows, plan: _Plan, period: float, interval: bool) -> Floats:
     """(estimate and case, series). Each pass narrows the yield to one of `_TRIED` intervals."""
     axes, values = inflows.axes, inflows.values
     years = axes.time.years_since_start()
     n_years = int(years[-1]) + 1
     closing = (np.diff(years, append=-1) != 0) * (1 + (years >= n_years // 2))
 
-    high = _too_much(values.blocks[0, 0].compute(), cases)[..., None]  # (case, series, estimate)
+    high = _too_much(values.blocks[0, 0].compute(), plan.cases)[
+        ..., None
+    ]  # (case, series, estimate)
     low = np.zeros(high.shape)
     for n_done in range(_MOST_PASSES):
         tried = low[..., None] + (high - low)[..., None] * np.arange(1, _TRIED + 1) / _TRIED
-        counts = _count(values, _Trial(cases, closing, tried.reshape(*high.shape[:2], -1)))
+        counts = _count(values, _Trial(plan, closing, tried.reshape(*high.shape[:2], -1)))
         counts = _Counts(*(x.reshape(tried.shape) for x in counts))
         if not n_done:
             # A series may start late or end early, so only the steps that it has count.
@@ -136,13 +153,15 @@ def _for_period(inflows: Inflows, cases: Cases, period: float, interval: bool) -
         nothing = (low == 0) & (n_done > 1)  # as from a dry river with no storage
         if (unknown | nothing | (high - low <= _PRECISION * high)).all():
             break
-    _warn_if_short(np.array(axes.layout.labels), there, expected, spread, n_years)
+    labels = np.array(axes.layout.labels)
+    _warn_if_short(labels, expected, spread)
+    if not plan.cases.deficit.any():
+        _warn_if_start_matters(labels, there, expected, spread, n_years)
     return np.moveaxis(np.where(unknown, np.nan, low), -1, 0).reshape(-1, values.shape[2])
 
 
 def _too_much(inflow: Floats, cases: Cases) -> Floats:
     """(case, series): a power of two that no reservoir like these would often supply."""
-    assert cases.capacity is not None
     days = cases.steps.days[: inflow.shape[1]]
     arriving, asked = (
         m.volumes(days).sum(axis=0) for m in (cases.steps.inflow, cases.steps.demand)
@@ -162,29 +181,33 @@ def _count(values: da.Array, trial: _Trial) -> _Counts:
 
 
 def _fail(place: Place, inflow: Floats, before: Any, trial: _Trial) -> tuple[yields.Failures, Gaps]:
-    (state, gaps), (cases, closing, tried) = before or (None, None), trial
-    steps, capacity = cases.steps.during(place.steps), cases.capacities(place, len(inflow))
+    (cases, pattern), closing, tried = trial
+    steps, (capacity, deficit) = cases.steps.during(place.steps), cases.sizes(place, len(inflow))
+    state, gaps = before or (yields.Failures.starting(deficit, tried.shape[-1]), None)
     state = yields.count_failures(
-        inflow, cases.demand, steps, capacity, tried, closing[place.steps], state
+        inflow, pattern, steps, capacity, tried, closing[place.steps], state
     )
     return state, Gaps.of(inflow, gaps)
 
 
 def _failures(place: Place, last: tuple[yields.Failures, Gaps], trial: _Trial) -> Floats:
     """(realization, 4, case, series, yield)."""
-    unknown = trial.cases.unknown(place, last[1])[..., None]
+    unknown = trial.plan.unknown(place, last[1])[..., None]
     steps = np.broadcast_to(last[1].n_known[..., None], last[0].years.shape)
     return np.moveaxis(np.where(unknown, np.nan, [*last[0][-3:], steps]), 2, 0)
 
 
-def _warn_if_short(
-    labels: Array, counts: _Counts, expected: Floats, spread: Floats, n_years: int
-) -> None:
-    if (few := (expected**2 < _FEWEST_FAILURES * spread**2).any(axis=(0, 2))).any():
+def _warn_if_short(labels: Array, expected: Floats, spread: Floats) -> None:
+    if (few := (expected**2 < rarity.FEWEST_EVENTS * spread**2).any(axis=(0, 2))).any():
         warn(
             f"the ensemble is too short to tell so rare a failure of {listing(labels[few])}: its "
-            f"yield rests on fewer than {_FEWEST_FAILURES} droughts. Generate more years"
+            f"yield rests on fewer than {rarity.FEWEST_EVENTS} droughts. Generate more years"
         )
+
+
+def _warn_if_start_matters(
+    labels: Array, counts: _Counts, expected: Floats, spread: Floats, n_years: int
+) -> None:
     hidden = counts.years * (n_years // 2) / n_years - counts.early
     if (biased := (hidden > np.maximum(1.5 * spread, 0.1 * expected)).any(axis=(0, 2))).any():
         warn(

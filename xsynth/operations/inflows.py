@@ -30,6 +30,7 @@ class Inflows(NamedTuple):
     axes: Axes
     summed: Array
     own_steps: float = 1  # how many of the input's steps make each of these
+    ensemble: Ensemble | None = None  # None for a record
 
     @classmethod
     def of(cls, obj: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> "Inflows":
@@ -42,9 +43,19 @@ class Inflows(NamedTuple):
         timeline, aggregate = ensemble.timeline, options["aggregate"]
         if options["variables"] is None:
             ensemble = ensemble.only(water_variables(ensemble.layout(), aggregate, timeline))
+        return cls.of_ensemble(ensemble, aggregate)
+
+    @classmethod
+    def of_ensemble(cls, ensemble: Ensemble, aggregate: Any) -> "Inflows":
         layout = ensemble.layout()
-        axes = Axes(layout, realizations_of(ds), ensemble.axis)
-        return cls(ensemble.stack(layout), axes, ensemble.summed(layout, aggregate))
+        axes = Axes(layout, realizations_of(ensemble.given), ensemble.axis)
+        return cls(ensemble.stack(layout), axes, ensemble.summed(layout, aggregate), 1, ensemble)
+
+    @classmethod
+    def of_periods(cls, periods: Periods, own_steps: float = 1) -> "Inflows":
+        values = da.from_array(np.ascontiguousarray(periods.values[None]), chunks=-1)
+        axes = Axes(periods.layout, xr.Dataset(), periods.axis)
+        return cls(values, axes, periods.summed, own_steps)
 
     @classmethod
     def _of_record(cls, ds: xr.Dataset, options: Mapping[str, Any]) -> "Inflows":
@@ -71,13 +82,15 @@ class Inflows(NamedTuple):
                 f"in each step is still one in every {timeline.step_seconds / 60:g} minutes"
             )
         _warn_of_gaps(periods)
-        values = da.from_array(np.ascontiguousarray(periods.values[None]), chunks=-1)
-        axes = Axes(periods.layout, xr.Dataset(), periods.axis)
-        return cls(values, axes, periods.summed, own_steps)
+        return cls.of_periods(periods, own_steps)
 
     @property
     def days(self) -> Floats:
         return self.axes.time.days
+
+    def in_years_from(self, start_month: int | None) -> "Inflows":
+        time = self.axes.time.in_years_from(start_month)
+        return self._replace(axes=self.axes._replace(time=time))
 
     def volumes(self) -> Volumes:
         return Volumes.of(self.axes.layout, self.summed, self.days)
@@ -87,7 +100,7 @@ def is_record(ds: xr.Dataset) -> bool:
     return "realization" not in (*ds.dims, *ds.coords)
 
 
-def realizations_of(ds: xr.Dataset) -> xr.Dataset:
+def realizations_of(ds: xr.Dataset | xr.DataArray) -> xr.Dataset:
     """Their coordinate alone. Without one, they are numbered from 0."""
     return xr.Dataset(coords={"realization": ds["realization"].variable})
 
@@ -98,16 +111,6 @@ def warn_if_kirsch(ensemble: Ensemble) -> None:
             "this is a Kirsch ensemble, whose droughts are too mild: it needs 11-21% less storage "
             "than a real river does, and as little as half for the sum of many. Use the Ilich "
             "method (synth.ilich) for storage, reliability and droughts"
-        )
-
-
-def warn_if_chosen(obj: xr.Dataset | xr.DataArray) -> None:
-    if any(
-        "realization" in obj[n].dims for n in {"weight", "source_realization"} & set(obj.coords)
-    ):
-        warn(
-            "these realizations were chosen, and are no random sample, so they cannot say how rare "
-            "anything is. Use the ensemble that they were chosen from"
         )
 
 

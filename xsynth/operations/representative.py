@@ -16,7 +16,8 @@ from xsynth.kernels.statistics import thinning
 from xsynth.kernels.supply import reservoir
 from xsynth.kernels.supply.runs import running_mean
 from xsynth.operations.index import region_weights, weighted
-from xsynth.operations.inflows import realizations_of, warn_if_chosen
+from xsynth.operations.inflows import realizations_of
+from xsynth.operations.rarity import warn_if_chosen
 from xsynth.record.series.variables import as_dataset
 
 _YIELDS = np.array([0.5, 0.7, 0.9])
@@ -115,7 +116,7 @@ def _statistics(block: Floats, plan: _Plan) -> Floats:
     """(realization, statistic, series): the mean and, of water, storages and lowest means."""
     n_steps, n_series = block.shape[1:]
     steps = reservoir.Steps.of_volumes(n_steps, n_series)
-    demands = _YIELDS[:, None, None] * np.ones(n_series)
+    demands = _YIELDS[:, None, None, None] * np.ones(n_series)
     storages = reservoir.sequent_peak(
         np.ascontiguousarray(block), demands, steps, np.zeros(n_steps, bool)
     )[0]

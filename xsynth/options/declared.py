@@ -56,7 +56,7 @@ class Generating(Sizing, Seeding, Labelling, total=False):
         record fixes them only roughly. Use it for any design that must hold in years to come.""")]
     given: Annotated[xr.Dataset | xr.DataArray | None, Option(None, types.RECORD,
         """A record that runs up to today. The ensemble starts with the period after its last
-        complete one, and begins as dry or as wet as it ends.""")]
+        complete one, keeps any days that it has of that period, and carries on from them.""")]
     annual: Annotated[xr.Dataset | xr.DataArray | None, Option(None, types.YEARS,
         """Annual values of one series, such as tree rings: means of a rate, or sums of an amount.
         The ensemble has those years, that series adds up to them, and the others follow it.""")]
@@ -212,10 +212,13 @@ class DefiningDroughts(TypedDict, total=False):
         "A drought is a run of periods below this quantile of the record for their time of year.")]
 
 
-class RankingDroughts(DefiningDroughts, Reviewing, total=False):
-    n_worst: Annotated[int, Option(5, whole(1), "How many droughts to list for each series.")]
+class FindingDroughts(DefiningDroughts, Reviewing, total=False):
     window: Annotated[int, Option(1, whole(1),
         "Find droughts in the running mean of this many periods, which one wet one does not end.")]
+
+
+class RankingDroughts(FindingDroughts, total=False):
+    n_worst: Annotated[int, Option(5, whole(1), "How many droughts to list for each series.")]
 
 
 class Supplying(Selecting, total=False):
@@ -244,6 +247,20 @@ class TabulatingDroughts(Indexing, total=False):
         "The numbers of months over which means are taken.")]
     return_periods: Annotated[Sequence[float], Option((5, 10, 20, 50, 100, 200),
         types.ascending(number(1)), "In years.")]
+
+
+class RankingYears(Selecting, total=False):
+    extreme: Annotated[str, Option("max", choice("max", "min"),
+        "Whether to rank each year's highest running mean or its lowest.")]
+    windows: Annotated[Sequence[int], Option((1,), types.ascending(whole(1)),
+        "The numbers of the data's own steps over which rates are averaged and amounts summed.")]
+    return_periods: Annotated[Sequence[float], Option((2, 10, 50, 100),
+        types.ascending(number(1, above=True)), "In years.")]
+    year_start_month: Annotated[int | None, Option(None, whole(1, 12),
+        """The month in which a year begins, such as 10 for floods and 4 for low flows in the US.
+        By default that of the ensemble's years, or January for a record.""")]
+    min_coverage: Annotated[float, Option(0.95, number(0, 1, above=True),
+        "The share of its steps that a year needs, or else it is left out with a warning.")]
 
 
 class Validating(Cleaning, DefiningDroughts, total=False):

@@ -18,8 +18,14 @@ _SECTIONS = {
     "obs": """obs : Dataset or DataArray
     The observed record: monthly, weekly, daily or finer, and at least 10 complete years.""",
     "demand": """demand : float, DataArray, or a mapping of those by variable
-    In the series' units, unless it states its own. A DataArray may run along ``month`` (1-12) and
-    along sites, and any other dimension of it becomes a dimension of the result.""",
+    In the series' units, unless it states its own. A DataArray may run along ``month`` (1-12),
+    ``time``, ``realization`` and sites. Each date holds until the next. Any other dimension,
+    ``year`` too, becomes a dimension of the result.""",
+    "capacity": """capacity : float, DataArray, or a mapping of those by variable
+    A volume, in the units that `storage` gives unless it states its own. A DataArray may run
+    along sites and realizations, and any other dimension becomes a dimension of the result.""",
+    "initial": """initial : float, DataArray, or a mapping of those by variable, optional
+    The storage before the first step, stated like the capacity. By default it is full.""",
     "ensemble": """Dataset or DataArray
     The kind that the record was, with dimensions (realization, time, the record's others).
     Nothing is generated until values are asked for.""",

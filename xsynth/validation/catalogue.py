@@ -11,6 +11,7 @@ class Statistic(NamedTuple):
 
 
 _BY_PERIOD, _PAIR = ("series", "period"), ("series_a", "series_b")
+_BY_RARITY = "series", "return_period"
 
 
 def _group(group: str, **rows: tuple[str, tuple[str, ...], str]) -> dict[str, Statistic]:
@@ -91,5 +92,11 @@ STATISTICS = {
         heat_spell=("length of hot spells", ("series", "measure"), "relative"),
         wet_day_contrast=("difference between wet and dry days", ("series",), "absolute"),
         wind_rose=("share of days from each direction", ("series", "sector"), "absolute"),
+    ),
+    **_group(
+        "Rare events",
+        peak_frequency=("peak day by return period", _BY_RARITY, "relative"),
+        peak_tail=("reach of the largest peak beyond the usual ones", ("series",), "relative"),
+        low_flow_frequency=("7-day low by return period", _BY_RARITY, "relative"),
     ),
 }

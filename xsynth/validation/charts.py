@@ -8,14 +8,18 @@ import numpy as np
 import xarray as xr
 
 from xsynth.kernels.runtime import Array
+from xsynth.kernels.statistics import frequency
 from xsynth.kernels.statistics.verdict import BAND
 from xsynth.messages import listing
+from xsynth.operations.rarity import FEWEST_EVENTS
 from xsynth.validation import drawing
 from xsynth.validation.drawing import ENSEMBLE, RECORD
 
 BOX_WIDTH = 0.65  # in periods
 
 _TRACE_COLOURS = (ENSEMBLE, "#56B4E9", "#009E73")
+_EXTREMES = {"max": ("ranked_peaks", "peak day of"), "min": ("ranked_lows", "7-day low of")}
+_SHORTEST_PERIOD, _CURVE_POINTS = 1.05, 40
 _TRACE_STEPS = {"monthly": 72, "weekly": 156}
 
 
@@ -50,6 +54,7 @@ class Chart(NamedTuple):
     logarithmic: bool = False
     x_names: Sequence[str] = ()  # of 1, 2, 3...
     crowded: bool = False  # whether a legend inside it needs room to be made
+    x_logarithmic: bool = False
 
 
 class Matrices(NamedTuple):
@@ -90,6 +95,27 @@ def autocorrelation(one: xr.Dataset) -> Chart:
 def storage_yield(one: xr.Dataset) -> Chart:
     marks = _compared(100 * one["yield"].to_numpy(), one, "storage")
     return Chart(marks, "yield (% of mean inflow)", "storage (years of mean inflow)")
+
+
+def frequency_curve(one: xr.Dataset, extreme: str = "max") -> Chart:
+    """All of the ensemble's years give the curve, and its windows the band for a record."""
+    if extreme not in _EXTREMES:
+        raise ValueError(f"extreme must be 'max' or 'min', not {extreme!r}")
+    name, what = _EXTREMES[extreme]
+    if name not in one:
+        raise ValueError("a frequency curve is drawn for a daily ensemble; disaggregate it first")
+    pooled = frequency.ranked(one[name].to_numpy().ravel(), highest=extreme == "max")
+    n_years = np.isfinite(pooled).sum()
+    along = np.geomspace(_SHORTEST_PERIOD, max(n_years / FEWEST_EVENTS, 2), _CURVE_POINTS)
+    band = _quantiles(one[name], BAND)
+    band = band[:, np.isfinite(band).all(axis=0)]
+    seen = one[f"{name}_record"].dropna("record_rank").to_numpy()
+    marks: list[Mark] = [
+        Band(frequency.return_periods(band.shape[1]), band, "central 90%"),
+        Line(along, frequency.levels(pooled, np.array(n_years), along), ENSEMBLE, "ensemble"),
+        Line(frequency.return_periods(len(seen)), seen, RECORD, "record", 0, dots=True),
+    ]
+    return Chart(marks, "return period (years)", f"{what} {_quantity(one)}", x_logarithmic=True)
 
 
 def traces(one: xr.Dataset) -> Chart:

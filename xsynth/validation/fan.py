@@ -3,13 +3,15 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
-from xsynth.handover.pairing import pair_up
+from xsynth.ensemble.intake import Ensemble
+from xsynth.handover.pairing import Pair, pair_up
 from xsynth.kernels.runtime import Array
 from xsynth.messages import import_extra
+from xsynth.operations.answers import Labelled
 from xsynth.record.time import calendars
-from xsynth.record.time.calendars import DAY, GREGORIAN
+from xsynth.record.time.axis import TimeAxis
+from xsynth.record.time.calendars import GREGORIAN
 from xsynth.validation import drawing
 from xsynth.validation.drawing import ENSEMBLE, RECORD
 
@@ -17,51 +19,53 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BANDS = ((0.05, 0.95, 0.18), (0.25, 0.75, 0.3))  # two quantiles, and the opacity between them
-_PAST_DAYS = 731
+_PAST = np.timedelta64(731, "D")
 
 
 def plot_traces(
-    obj: xr.Dataset | xr.DataArray,
-    recent: xr.Dataset | xr.DataArray,
-    series: int | str,
-    ax: "Axes | None",
+    obj: Labelled, recent: Labelled | None, series: int | str, ax: "Axes | None"
 ) -> "Axes":
-    pair = pair_up(obj, recent, {}, whole_record=False, as_fitted=False)
-    ensemble, timeline = pair.ensemble, pair.ensemble.timeline
-    if pair.extra_dims:
-        raise ValueError(f"the ensemble has the dimension {pair.extra_dims[0]!r}; select one of it")
-    layout, step = ensemble.layout(), timeline.step
+    pair = None
+    if recent is not None:
+        pair = pair_up(obj, recent, {}, whole_record=False, as_fitted=False)
+    ensemble = pair.ensemble if pair else Ensemble.of(obj)
+    if scenarios := pair.extra_dims if pair else ensemble.scenarios:
+        raise ValueError(f"the ensemble has the dimension {scenarios[0]!r}; select one of it")
+    layout, axis = ensemble.layout(), ensemble.axis
     if isinstance(series, str):
         names = ([getattr(s, key) for s in layout.series] for key in ("site", "variable"))
         series = drawing.position(series, layout.labels, *names)
-    chosen, days = (
-        layout.series[series],
-        _gregorian(timeline.calendar, ensemble.axis.day_edges[:-1]),
+    dates, traces = _gregorian(axis), ensemble.stack(layout)[..., series].compute()
+    observed_dates, observed = (
+        _observed(pair, series, dates) if pair else (dates[:0], traces[0, :0])
     )
-    traces = ensemble.stack(layout)[..., series].compute()
-
-    record = pair.read(step)
-    column = record.layout.positions_of(layout)[series]
-    observed_days = _gregorian(record.axis.calendar, record.axis.day_edges[:-1])
-    shown = (observed_days >= days[0] - _PAST_DAYS) & (observed_days <= days[-1])
-    observed = record.values[shown, column] if column >= 0 else np.full(shown.sum(), np.nan)
     # The fan opens from the last observed value.
-    if (before := np.flatnonzero(observed_days[shown] < days[0])).size:
-        days = np.append(observed_days[shown][before[-1]], days)
+    if (before := np.flatnonzero(observed_dates < dates[0])).size:
+        dates = np.append(observed_dates[before[-1]], dates)
         traces = np.pad(traces, ((0, 0), (1, 0)), constant_values=observed[before[-1]])
 
     ax = drawing.axes_for(ax)
     for low, high, alpha in _BANDS:
         lower, upper = np.quantile(traces, [low, high], axis=0)
         label = f"central {high - low:.0%} of traces"
-        ax.fill_between(days, lower, upper, color=ENSEMBLE, alpha=alpha, linewidth=0, label=label)
-    ax.plot(days, np.median(traces, axis=0), color=ENSEMBLE, label="median")
-    ax.plot(observed_days[shown], observed, color=RECORD, label="record")
-    dates = import_extra("matplotlib.dates", "plotting")
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        ax.fill_between(dates, lower, upper, color=ENSEMBLE, alpha=alpha, linewidth=0, label=label)
+    ax.plot(dates, np.median(traces, axis=0), color=ENSEMBLE, label="median")
+    if pair:
+        ax.plot(observed_dates, observed, color=RECORD, label="record")
+    formatter = import_extra("matplotlib.dates", "plotting").ConciseDateFormatter
+    ax.xaxis.set_major_formatter(formatter(ax.xaxis.get_major_locator()))
+    chosen = layout.series[series]
     quantity = drawing.quantity(chosen.variable, chosen.attrs.get("units"))
-    return drawing.finish(ax, chosen.label, "", f"{step} {quantity}")
+    return drawing.finish(ax, chosen.label, "", f"{axis.step} {quantity}")
 
 
-def _gregorian(calendar: str, days: Array) -> Array:
-    return (calendars.convert(days * DAY, calendar, GREGORIAN) // DAY).astype("datetime64[D]")
+def _observed(pair: Pair, series: int, dates: Array) -> tuple[Array, Array]:
+    """The dates and values of the record, from a little before `dates` to their end."""
+    record = pair.read_like(pair.ensemble.axis)
+    column, own = record.layout.positions_of(pair.layout)[series], _gregorian(record.axis)
+    shown = (own >= dates[0] - _PAST) & (own <= dates[-1])
+    return own[shown], record.values[shown, column] if column >= 0 else np.full(shown.sum(), np.nan)
+
+
+def _gregorian(axis: TimeAxis) -> Array:
+    return calendars.convert(axis.starts, axis.calendar, GREGORIAN).astype("datetime64[s]")

@@ -86,7 +86,7 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
     ]
     for part, window in zip(parts, windows, strict=True):
         part |= _losses(window[None], record.reaches)
-    of_days, turns = None, record.layout.turns
+    of_days, turns, extremes = None, record.layout.turns, {}
     if step == "daily":
         record_days, day_edges = _record_days(pair, record)
         temperature = record.layout.are(kinds.TEMPERATURE)
@@ -95,6 +95,7 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
             record_days, temperature, rain_beside(record.layout), turns
         )
         of_days = _Days(daily.dry_level(record_days), about)
+        extremes = daily.ranked_extremes(record_days, day_edges)
         for part, s, own in zip(parts, starts, gaps, strict=True):
             part |= _daily([(record_days, day_edges[s : s + length], own)], of_days)
             for name in daily.NEED_WATER:
@@ -122,6 +123,11 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
     found = dask.compute(*(dask.delayed(_measure_block)(b, int(i), shared) for b, i in chunks))
 
     statistics = _assemble(found, parts, record, plan, count)
+    for name, of_record in extremes.items():
+        ranked = np.concatenate([part[name] for part in found])
+        by_window = ranked.reshape(count, n_windows, *ranked.shape[1:])
+        statistics[name] = ("realization", "window", "series", "rank"), by_window
+        statistics[f"{name}_record"] = ("series", "record_rank"), of_record
     if "realization" in ensemble.ds.coords:
         statistics = statistics.assign_coords(realization=ensemble.ds["realization"].variable)
     return statistics.assign_attrs(
@@ -285,6 +291,7 @@ def _assemble(
         coords |= {"x": ("series", places[0]), "y": ("series", places[1])}
     if plan.days:
         coords |= {"daily_lag": np.arange(1, daily.DAILY_LAGS + 1), "span": meteorology.SPANS}
+        coords["return_period"] = daily.RETURN_PERIODS
     if "wind_rose" in variables:
         coords["sector"] = np.arange(0, 360, 360 // N_SECTORS)
     return xr.Dataset(variables, coords)

@@ -78,6 +78,8 @@ def _panels(one: xr.Dataset) -> list[tuple[str, str]]:
     """Each chart of one series: what it shows, and the image."""
     others = charts.duration_curve, charts.autocorrelation, charts.storage_yield, charts.traces
     drawn = [charts.seasonal(one), charts.seasonal(one, "std"), *(chart(one) for chart in others)]
+    if "ranked_peaks" in one and one["annual_peak"].notnull().any():
+        drawn += [charts.frequency_curve(one, extreme) for extreme in ("max", "min")]
     return [(f"{c.y_label} by {c.x_label}", _encoded(svg.of_chart(c))) for c in drawn]
 
 

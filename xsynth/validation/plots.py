@@ -39,6 +39,12 @@ class Plots:
         """The storage that meets each constant yield without fail, by sequent peak."""
         return self._draw(charts.storage_yield, series, ax)
 
+    def frequency_curve(
+        self, series: int | str = 0, *, extreme: str = "max", ax: "Axes | None" = None
+    ) -> "Axes":
+        """For days: the annual peak or, with "min", the 7-day low, by return period."""
+        return self._draw(partial(charts.frequency_curve, extreme=extreme), series, ax)
+
     def traces(self, series: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
         """The first years of the record and of three synthetic series."""
         return self._draw(charts.traces, series, ax)
@@ -92,6 +98,9 @@ class Plots:
             ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
             ax.yaxis.set_major_formatter("{x:,.10g}")
             ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+        if chart.x_logarithmic:
+            ax.set_xscale("log")
+            ax.xaxis.set_major_formatter("{x:,.10g}")
         if chart.crowded:
             ax.set_ylim(top=ax.get_ylim()[1] + np.ptp(ax.get_ylim()) / 5)
         return drawing.finish(ax, one["series"].item(), chart.x_label, chart.y_label)

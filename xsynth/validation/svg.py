@@ -68,7 +68,7 @@ def _round_numbers(low: float, high: float) -> Array:
 
 
 def of_chart(chart: Chart) -> str:
-    x = _Axis.around([mark.x for mark in chart.marks], (_LEFT, _RIGHT), False)
+    x = _Axis.around([mark.x for mark in chart.marks], (_LEFT, _RIGHT), chart.x_logarithmic)
     y = _Axis.around([mark.y for mark in chart.marks], (_BOTTOM, _TOP), chart.logarithmic)
     x_ticks = np.arange(1, len(chart.x_names) + 1) if chart.x_names else x.ticks()
     names = chart.x_names or list(map(_number, x_ticks.tolist()))

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -19,6 +20,7 @@ from xsynth.writers.atomic import (
     check_target,
     local_path,
     put_in_place,
+    replacing,
     scratch_folder,
 )
 
@@ -65,6 +67,17 @@ def to_csv(
         put_in_place({scratch / f"{s}.csv": targets[s] for s in written}, overwrite=overwrite)
     members.warn_of_empty(layout, has_data)
     return [targets[s] for s in written]
+
+
+def write_frame(table: pd.DataFrame, path: str | os.PathLike[str], *, overwrite: bool) -> None:
+    texts = {
+        name: column.map(_as_text, na_action="ignore")
+        for name, column in table.items()
+        if column.dtype.kind not in "biufM"
+    }
+    with replacing(path, overwrite=overwrite) as temporary:
+        safe = table.assign(**{str(name): column for name, column in texts.items()})
+        safe.rename(columns=_as_text).to_csv(temporary, index=False, lineterminator="\n")
 
 
 def _write_table(

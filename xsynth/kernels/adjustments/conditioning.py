@@ -71,6 +71,17 @@ class Regression(NamedTuple):
         """Change the (trace, step, series) scores of `coming` in place."""
         _shift(self, past, coming)
 
+    def respond(self, new: Floats, changed: Array, coming: Floats) -> None:
+        """Let the later steps of `coming` answer to `new` scores in its first steps, in place.
+
+        Those end the past year. `changed` says which (step, series) of them count.
+        """
+        n_first = new.shape[1]
+        change = (new.clip(-_FURTHEST_SCORE, _FURTHEST_SCORE) - coming[:, :n_first]) * changed
+        surprise = np.einsum("rts,skt->rsk", change, self.weights[..., -n_first:])
+        later = coming[:, n_first : n_first + len(self.slopes)]
+        later += np.einsum("rsk,tsk->rts", surprise, self.slopes[:, :, 0])
+
 
 def _summary_weights(known: Array) -> Floats:
     """Means over the latest step, month, quarter and year that each series has."""

@@ -37,3 +37,23 @@ def restore_means(
                     period[day, s] = own[day] + (arriving[g, day] if as_gain else 0.0)
                     if below >= 0:
                         arriving[below, day] += period[day, s]
+
+
+def around_observed(days: Floats, observed: Floats, reaches: Reaches) -> None:
+    """Where some gauges have reported a day and others not, keep reaches from losing water.
+
+    `days` are the (realization, day, series) of one period, and change in place but keep their
+    sums. `observed` are its first (day, series), with NaN for those that are not known.
+    """
+    is_open = np.ones(days.shape[1:], bool)
+    is_open[: len(observed)] = np.isnan(observed)
+    arriving = np.zeros(days.shape)
+    for s, below, column in zip(reaches.series, reaches.below, reaches.gain, strict=True):
+        own, inflow = days[:, is_open[:, s], s], arriving[:, is_open[:, s], s]
+        if column < 0 or not reaches.signed[column]:
+            gains = np.maximum(own - inflow, 0)
+            wanted, total = ((x.sum(axis=1, keepdims=True)) for x in (own - inflow, gains))
+            mended = inflow + gains * wanted / np.where(total > 0, total, 1)
+            days[:, is_open[:, s], s] = np.where(wanted >= 0, mended, own)
+        if below >= 0:
+            arriving[..., reaches.series[below]] += days[..., s]

@@ -14,6 +14,17 @@ from xsynth.kernels.runtime import Array, Floats
 
 _LONGEST_MEMORY = 0.99  # A store's is 1, which would leave its later days no room to move.
 _DAYS_OF_FADING = 21  # What is left of the difference after so many more days is dropped.
+_SPEEDS = (
+    1,
+    1.4,
+    2,
+    2.8,
+    4,
+    5.6,
+    8,
+)  # at which it may fade, of which the slowest that suits is taken
+# What making up the sum may leave of a day. More makes floods recede faster, and lows less deep.
+_MOST_SQUEEZED = 0.5
 
 
 class Memory(NamedTuple):
@@ -23,6 +34,12 @@ class Memory(NamedTuple):
     knee: Floats  # of water, which differs by a ratio above this level; 0 for weather
     storms: Array  # whether it falls in storms, which have no level to carry on
     copied: Array  # whether its days are never changed
+
+
+class _Fading(NamedTuple):
+    correlation: float
+    since: Array  # by day: the days since the last that is fixed
+    until: Array  # and those until the next
 
 
 def carry_on(days: Floats, edges: Array, observed: Floats, means: Floats, memory: Memory) -> None:
@@ -51,13 +68,28 @@ def carry_on(days: Floats, edges: Array, observed: Floats, means: Floats, memory
             if not len(free):
                 continue
             wanted = means[:, t, s] * (stop - first) - observed[known[known >= first], s].sum()
-            end = own[:, stop - 1].copy()
-            since = abs(free - max(last, first - 1))
+            end, since = own[:, stop - 1].copy(), abs(free - max(last, first - 1))
             # A later period must also stay joined to the one after it.
-            room = (1 - fading**since) * (1 - fading ** (stop - free) if t else 1)
-            moved = _moved(own[:, free], gap[:, None] * fading**since, knee)
-            own[:, free] = _with_sum(moved, wanted, room, multiplied=knee > 0)
+            until = stop - free if t else np.full(len(free), np.inf)
+            own[:, free] = _joined(own[:, free], gap, wanted, _Fading(fading, since, until), knee)
             gap = (_level(own[:, stop - 1], knee) - _level(end, knee)) * (fading > 0)
+
+
+def _joined(days: Floats, gap: Floats, wanted: Floats, fading: _Fading, knee: float) -> Floats:
+    """(realization, day) values that start from their `gap`, and add up to what is `wanted`.
+
+    A flood recedes faster than a river's usual memory says. If it did not, it could use up the
+    period's water, and leave the later days far too low.
+    """
+    found, settled = np.empty(days.shape), np.zeros(len(days), bool)
+    for speed in _SPEEDS if knee else _SPEEDS[:1]:
+        left = fading.correlation ** (speed * fading.since)
+        room = (1 - left) * (1 - fading.correlation ** (speed * fading.until))
+        moved = _moved(days, gap[:, None] * left, knee)
+        fitted = _with_sum(moved, wanted, room, multiplied=knee > 0)
+        found[~settled] = fitted[~settled]
+        settled |= (fitted >= _MOST_SQUEEZED * moved).all(axis=1)
+    return found
 
 
 def _level(values: Floats, knee: float) -> Floats:

@@ -3,11 +3,14 @@
 import numpy as np
 
 from xsynth.kernels.runtime import Array, Floats
+from xsynth.kernels.statistics import frequency
 from xsynth.kernels.statistics.meteorology import Thresholds, known_mean, weather_statistics
 from xsynth.kernels.statistics.periodic import EXCEEDANCES, autocorrelation
 from xsynth.kernels.supply.runs import runs
 
 DAILY_LAGS = 7
+RETURN_PERIODS = np.array([5.0, 10, 20, 50, 100])
+RANKED = "ranked_peaks", "ranked_lows"  # These are drawn, and not judged.
 NEED_WATER = ("daily_change", "boundary_change", "dry_day_share")  # that is never negative
 
 
@@ -27,11 +30,10 @@ def daily_statistics(
     days = np.where(used, days, np.nan)
     known = ~np.isnan(days)
     count = np.maximum(known.sum(axis=1), 1)
-    years = edges[:, 0]
+    peaks, lows = ranked_extremes(days, edges).values()
+    n_years, mean_peak = (~np.isnan(peaks)).sum(axis=1), known_mean(peaks)
 
     filled = np.where(known, days, 0)
-    weeks = sum(days[:, k : days.shape[1] - 6 + k] for k in range(7)) / 7
-    weeks = np.pad(weeks, ((0, 0), (3, 3)), constant_values=np.nan)
     anomalies = (filled - (filled.sum(axis=1) / count)[:, None]) * known
     logs = np.log(np.where(days > 0, days, np.nan))
     steps = np.abs(np.diff(logs, prepend=np.nan))
@@ -41,8 +43,13 @@ def daily_statistics(
     found = {
         "daily_change": known_mean(steps),
         "boundary_change": known_mean(steps[:, edges[:, :-1].ravel()]),
-        "low_flow_7day": known_mean(np.fmin.reduceat(weeks, years, axis=1)),
-        "annual_peak": known_mean(np.fmax.reduceat(days, years, axis=1)),
+        "low_flow_7day": known_mean(lows),
+        "annual_peak": mean_peak,
+        "peak_frequency": frequency.levels(peaks, n_years, RETURN_PERIODS),
+        "low_flow_frequency": frequency.levels(lows, n_years, RETURN_PERIODS),
+        "peak_tail": _tail_weight(peaks, mean_peak),
+        "ranked_peaks": peaks,
+        "ranked_lows": lows,
         "dry_day_share": (days == 0).sum(axis=1) / count,
         "daily_duration_curve": np.take_along_axis(ordered, places, axis=1),
         "daily_autocorrelation": autocorrelation(anomalies, DAILY_LAGS),
@@ -53,3 +60,26 @@ def daily_statistics(
     for values in found.values():
         values[~known.any(axis=1)] = np.nan
     return found
+
+
+def ranked_extremes(days: Floats, edges: Array) -> dict[str, Floats]:
+    """(series, rank): each year's highest day and lowest seven days, from the most extreme on."""
+    weeks = sum(days[:, k : days.shape[1] - 6 + k] for k in range(7)) / 7
+    weeks = np.pad(weeks, ((0, 0), (3, 3)), constant_values=np.nan)
+    # Years need not follow one another, so each one's end is a cut too.
+    cuts = edges[:, [0, -1]].ravel()[:-1]
+    peaks = np.fmax.reduceat(days[:, : edges[-1, -1]], cuts, axis=1)[:, ::2]
+    lows = np.fmin.reduceat(weeks[:, : edges[-1, -1]], cuts, axis=1)[:, ::2]
+    return {
+        "ranked_peaks": frequency.ranked(peaks, highest=True),
+        "ranked_lows": frequency.ranked(lows, highest=False),
+    }
+
+
+def _tail_weight(peaks: Floats, mean_peak: Floats) -> Floats:
+    """How far the largest peak is above the mean one, in mean absolute deviations.
+
+    It does not depend on the peaks' level or spread, and a ceiling makes it too small.
+    """
+    spread = known_mean(abs(peaks - mean_peak[:, None]))
+    return (peaks[:, 0] - mean_peak) / np.where(spread > 0, spread, np.nan)

@@ -224,6 +224,6 @@ def _storage(inflow: Floats, reference: Reference, restarts: Array) -> Floats:
     """(..., yield), from (..., step) volumes in years of the mean."""
     n_steps, shares = inflow.shape[-1], reference.period_shares
     steps = Steps.of_volumes(n_steps, 1)._replace(seasons=np.arange(n_steps) % len(shares))
-    demand = np.outer(reference.yields, shares)[..., None]
+    demand = np.outer(reference.yields, shares)[:, None, :, None]
     rows = np.ascontiguousarray(inflow).reshape(-1, n_steps, 1)
     return sequent_peak(rows, demand, steps, restarts)[0, ..., 0].T.reshape(*inflow.shape[:-1], -1)

@@ -1,7 +1,10 @@
-"""A reservoir that starts full, releases the demand while it can, and spills what it cannot hold.
+"""A reservoir that releases the demand while it can, and spills what it cannot hold.
 
-Its state is the deficit: how far it is drawn down. A missing inflow (NaN) leaves it full.
-Each simulation takes and returns a state, so that a long run can be made in parts.
+That is the standard operating policy. The state is the deficit: how far it is drawn down. Each
+simulation takes and returns a state, so that a long run can be made in parts.
+
+`inflow` is (realization, step, series), `demand` (case, realization or 1, season, series), and
+`capacity` (case, realization, series). A step with a missing inflow (NaN) is skipped.
 """
 
 from typing import NamedTuple
@@ -55,36 +58,56 @@ def sequent_peak(
     """(2, case, realization, series): the storage that never fails (Thomas and Burden, 1963), and
     the last deficit.
 
-    `inflow` is (realization, step, series) and `demand` (case, season, series). The reservoir is
-    also full before each step in `refills`.
+    The reservoir starts full, and is so again before each step in `refills`.
     """
-    state = _state(2, inflow, demand, before)
+    shape = 2, len(demand), len(inflow), inflow.shape[2]
+    state = np.zeros(shape) if before is None else before.copy()
     _sequent_peak(inflow, demand, steps, refills, state, np.empty((2, len(demand))))
     return state
 
 
+class Tally(NamedTuple):
+    """A simulation so far. Each is (case, realization, series)."""
+
+    deficit: Floats
+    days: Floats
+    days_short: Floats
+    steps_short: Floats
+    demanded: Floats
+    lacking: Floats
+    failures: Floats  # runs of steps that are short
+    worst_shares: Floats  # the sum, over failures, of the largest share that was not supplied
+    worst: Floats  # that share in the present failure, or 0 outside one
+
+    @classmethod
+    def starting(cls, deficit: Floats) -> "Tally":
+        return cls(deficit, *np.zeros((len(cls._fields) - 1, *deficit.shape)))
+
+    def performance(self) -> Performance:
+        return Performance(
+            1 - self.days_short / np.where(self.days > 0, self.days, 1),
+            1 - self.lacking / np.where(self.demanded > 0, self.demanded, 1),
+            np.where(self.failures > 0, self.failures / np.maximum(self.steps_short, 1), 1),
+            self.worst_shares / np.maximum(self.failures, 1),
+        )
+
+
 def simulate(
-    inflow: Floats, demand: Floats, steps: Steps, capacity: Floats, before: Floats | None = None
-) -> Floats:
-    """The state for `performance`. `capacity` is (case, realization, series)."""
-    state = _state(9, inflow, demand, before)
-    _simulate(inflow, demand, steps, capacity, state)
-    return state
-
-
-def performance(state: Floats) -> Performance:
-    days, days_short, demanded, lacking, steps_short, failures, worst_shares, *_ = state
-    return Performance(
-        1 - days_short / np.where(days > 0, days, 1),
-        1 - lacking / np.where(demanded > 0, demanded, 1),
-        np.where(failures > 0, failures / np.maximum(steps_short, 1), 1),
-        worst_shares / np.maximum(failures, 1),
+    inflow: Floats,
+    demand: Floats,
+    steps: Steps,
+    capacity: Floats,
+    before: Tally,
+    traces: Floats | None = None,
+) -> Tally:
+    """`traces` is (case, realization, step, 3, series), and gets the storage at each step's end and
+    the release and the spill, in the units of the inflow.
+    """
+    tally = Tally(*np.array(before))
+    _simulate(
+        inflow, demand, steps, capacity, tally, np.empty((0,) * 5) if traces is None else traces
     )
-
-
-def _state(size: int, inflow: Floats, demand: Floats, before: Floats | None) -> Floats:
-    shape = size, len(demand), len(inflow), inflow.shape[2]
-    return np.zeros(shape) if before is None else before.copy()
+    return tally
 
 
 @inlined()
@@ -93,9 +116,14 @@ def volume(measure: Measure, s: int, days: float) -> float:
 
 
 @inlined()
-def _drawn_down(deficit: float, demand: float, inflow: float) -> float:
-    deficit += demand - inflow
-    return deficit if deficit > 0 else 0.0
+def operate(
+    deficit: float, wanted: float, arriving: float, full: float
+) -> tuple[float, float, float]:
+    """One step: the new deficit, the demand that is not met, and the spill."""
+    drawn = deficit + wanted - arriving
+    # A losing reach can take more than the demand, but none of that was supply.
+    short = min(drawn - full, wanted) if drawn > full * (1 + ROUNDING) else 0.0
+    return min(max(drawn, 0.0), full), short, max(-drawn, 0.0)
 
 
 @compiled
@@ -104,6 +132,7 @@ def _sequent_peak(
 ) -> None:
     peaks, deficits = room[0], room[1]
     for r in range(len(inflow)):
+        member = r % demand.shape[1]
         for s in range(inflow.shape[2]):
             for k in range(len(demand)):
                 peaks[k], deficits[k] = state[0, k, r, s], state[1, k, r, s]
@@ -112,7 +141,8 @@ def _sequent_peak(
                 to_volume, season = volume(steps.demand, s, steps.days[t]), steps.seasons[t]
                 for k in range(len(demand)):
                     carried = 0.0 if refills[t] else deficits[k]
-                    deficit = _drawn_down(carried, demand[k, season, s] * to_volume, arriving)
+                    deficit = carried + demand[k, member, season, s] * to_volume - arriving
+                    deficit = deficit if deficit > 0 else 0.0
                     deficits[k], peaks[k] = deficit, max(peaks[k], deficit)
             for k in range(len(demand)):
                 state[0, k, r, s], state[1, k, r, s] = peaks[k], deficits[k]
@@ -120,39 +150,32 @@ def _sequent_peak(
 
 @compiled
 def _simulate(
-    inflow: Floats, demand: Floats, steps: Steps, capacity: Floats, state: Floats
+    inflow: Floats, demand: Floats, steps: Steps, capacity: Floats, tally: Tally, traces: Floats
 ) -> None:
-    for r, s, k in np.ndindex(len(inflow), inflow.shape[2], len(demand)):
-        days, days_short, demanded, lacking, steps_short = state[:5, k, r, s]
-        failures, worst_shares, deficit, worst = state[5:, k, r, s]
-        full = float(capacity[k, r, s])
+    for at in np.ndindex(capacity.shape):
+        k, r, s = at
+        asked, full = demand[k, r % demand.shape[1], :, s], float(capacity[at])
+        deficit, worst = float(tally.deficit[at]), float(tally.worst[at])
+        days = demanded = 0.0
         for t in range(len(steps.days)):
-            wanted = demand[k, steps.seasons[t], s] * volume(steps.demand, s, steps.days[t])
-            arriving = inflow[r, t, s] * volume(steps.inflow, s, steps.days[t])
+            wanted = asked[steps.seasons[t]] * volume(steps.demand, s, steps.days[t])
+            to_volume = volume(steps.inflow, s, steps.days[t])
+            arriving = inflow[r, t, s] * to_volume
             if np.isnan(arriving):
                 continue
-            deficit = _drawn_down(deficit, wanted, arriving)
+            deficit, short, spill = operate(deficit, wanted, arriving, full)
             days, demanded = days + steps.days[t], demanded + wanted
-            if deficit > full * (1 + ROUNDING) and wanted > 0:
-                # A losing reach can take more than the demand, but none of that was supply.
-                short = min(deficit - full, wanted)
-                days_short, lacking = days_short + steps.days[t], lacking + short
-                steps_short, failures = steps_short + 1, failures + (worst == 0)
-                share = short / wanted
-                worst_shares, worst = worst_shares + max(share - worst, 0), max(worst, share)
-            else:
-                worst = 0.0
-            deficit = min(deficit, full)
-        found = (
-            days,
-            days_short,
-            demanded,
-            lacking,
-            steps_short,
-            failures,
-            worst_shares,
-            deficit,
-            worst,
-        )
-        for i in range(len(found)):
-            state[i, k, r, s] = found[i]
+            if short > 0:
+                tally.days_short[at] += steps.days[t]
+                tally.steps_short[at] += 1
+                tally.lacking[at] += short
+                tally.failures[at] += worst == 0
+                tally.worst_shares[at] += max(short / wanted - worst, 0)
+            worst = max(worst, short / wanted) if short > 0 else 0.0
+            if len(traces):
+                traces[k, r, t, 0, s] = full - deficit
+                traces[k, r, t, 1, s] = (wanted - short) / to_volume
+                traces[k, r, t, 2, s] = spill / to_volume
+        tally.deficit[at], tally.worst[at] = deficit, worst
+        tally.days[at] += days
+        tally.demanded[at] += demanded

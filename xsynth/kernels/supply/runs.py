@@ -5,18 +5,26 @@ import numpy as np
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
 
-def running_mean(values: Floats, window: int) -> Floats:
-    """Of (..., step, series) values, at each window's middle; NaN where it lacks any step."""
+def window_means(values: Floats, window: int) -> Floats:
+    """(..., window, series) from (..., step, series); NaN where a window lacks any step."""
     if window == 1:
         return values
-    before = [(0, 0)] * (values.ndim - 2) + [(1, 0), (0, 0)]
-    sums, gaps = (
-        np.pad(x, before).cumsum(axis=-2) for x in (np.nan_to_num(values), np.isnan(values))
-    )
-    whole = gaps[..., window:, :] == gaps[..., :-window, :]
-    found = np.full(values.shape, np.nan)
-    middles = found[..., window // 2 : window // 2 + whole.shape[-2], :]
-    np.divide(sums[..., window:, :] - sums[..., :-window, :], window, out=middles, where=whole)
+
+    def totals(x: Array) -> Array:
+        sums = np.pad(x, [(0, 0)] * (values.ndim - 2) + [(1, 0), (0, 0)]).cumsum(axis=-2)
+        return sums[..., window:, :] - sums[..., :-window, :]
+
+    if not (gaps := np.isnan(values)).any():
+        return totals(values) / window
+    return np.where(totals(gaps) == 0, totals(np.nan_to_num(values)) / window, np.nan)
+
+
+def running_mean(values: Floats, window: int) -> Floats:
+    """The same at each window's middle step."""
+    if window == 1:
+        return values
+    means, found = window_means(values, window), np.full(values.shape, np.nan)
+    found[..., window // 2 : window // 2 + means.shape[-2], :] = means
     return found
 
 

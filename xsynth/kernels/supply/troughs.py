@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import minimum_filter1d
 
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.kernels.supply.runs import running_mean
+from xsynth.kernels.supply.runs import window_means
 
 
 class Troughs(NamedTuple):
@@ -41,7 +41,7 @@ class Stretch(NamedTuple):
 def find(values: Floats, window: int, stretch: Stretch | None = None) -> Troughs:
     """In (realization, step) values. Of equal windows that overlap, the first counts."""
     n_windows = values.shape[1] - window + 1
-    means = running_mean(values[..., None], window)[:, window // 2 :, 0][:, :n_windows]
+    means = window_means(values[..., None], window)[..., 0]
     # Running sums leave dust in a dry spell, which would part it into many.
     size = np.nanmax(abs(values), axis=1, keepdims=True, initial=0) + 1e-300
     rough = np.nan_to_num((means / size).round(10), nan=np.inf, posinf=np.inf)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
-from xsynth.kernels.supply.reservoir import ROUNDING, Steps, volume
+from xsynth.kernels.supply.reservoir import Steps, operate, volume
 
 _NO_LIMIT = 1e200
 
@@ -26,17 +26,23 @@ class MassCurve(NamedTuple):
     def empty(cls, shape: tuple[int, ...], room: int = 1) -> "MassCurve":
         return cls(np.full(shape, _NO_LIMIT), np.ones(shape, np.int64), np.zeros((*shape, room, 2)))
 
+    @classmethod
+    def starting(cls, deficit: Floats) -> "MassCurve":
+        """A reservoir that is not full is like one that has just lost that much at once."""
+        curve = cls.empty(deficit.shape, 2)
+        curve.corners[..., 1, 1] = -deficit
+        return curve._replace(n_corners=1 + (deficit > 0))
+
 
 def firm_yields(
     inflow: Floats,
     pattern: Floats,
     steps: Steps,
     capacity: Floats,
-    before: MassCurve | None,
+    before: MassCurve,
     last: bool,
 ) -> MassCurve:
     """The yields that never fail, in one pass. The `last` part need not keep its corners."""
-    before = before or MassCurve.empty(capacity.shape)
     room = before.corners.shape[-2]
     while True:
         after = MassCurve.empty(capacity.shape, room)
@@ -113,6 +119,11 @@ class Failures(NamedTuple):
     spells: Floats  # runs of those
     early: Floats  # those in the first half of the run
 
+    @classmethod
+    def starting(cls, deficit: Floats, n_yields: int) -> "Failures":
+        counts = np.zeros((len(cls._fields) - 1, *deficit.shape, n_yields))
+        return cls(deficit[..., None].repeat(n_yields, -1), *counts)
+
 
 def count_failures(
     inflow: Floats,
@@ -121,13 +132,12 @@ def count_failures(
     capacity: Floats,
     yields: Floats,
     closing: Array,
-    before: Failures | None,
+    before: Failures,
 ) -> Failures:
     """For (case, series, yield) `yields`. `closing` is 1 at the last step of each year in the first
     half of the run, 2 at that of each later one, and else 0.
     """
-    shape = len(Failures._fields), *capacity.shape, yields.shape[-1]
-    state = Failures(*(np.zeros(shape) if before is None else np.array(before)))
+    state = Failures(*np.array(before))
     _count_failures(inflow, pattern, steps, capacity, yields, closing, state)
     return state
 
@@ -176,8 +186,6 @@ def _count_failures(
 def _step(
     levels: Floats, asked: float, arriving: float, full: Any, deficit: Floats, failing: Floats
 ) -> None:
-    limit = full * (1 + ROUNDING) if asked > 0 else np.inf
     for i in range(0 if np.isnan(arriving) else len(levels)):
-        drawn = deficit[i] + levels[i] * asked - arriving
-        failing[i] = 1.0 if drawn > limit else failing[i]
-        deficit[i] = 0.0 if drawn < 0 else full if drawn > full else drawn
+        deficit[i], short, _ = operate(deficit[i], levels[i] * asked, arriving, full)
+        failing[i] = 1.0 if short > 0 else failing[i]

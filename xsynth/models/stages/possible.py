@@ -1,4 +1,4 @@
-"""Last of all, keep every period within its limits and in its order."""
+"""Keep every period within its limits and in its order."""
 
 from dataclasses import replace
 from typing import NamedTuple

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 
 from xsynth.ensemble import blocks
+from xsynth.ensemble.recent import Recent
 from xsynth.kernels.distributions.change_factors import Summary
 from xsynth.kernels.distributions.quantiles import Quantiles
 from xsynth.kernels.networks.tree import Reaches
@@ -48,6 +49,7 @@ class Sampler:
     differences: tuple[str, ...] = ()  # from the record, that were asked for
     pooled: bool = False  # whether the method makes its years a pool at a time
     exact: int | None = None  # a series whose years were given, and must not give way
+    recent: Recent | None = None  # the last days that were given
     # For a stage whose realizations are unlike the method's, and must be so exactly on a network:
     draw_sample: Callable[[Draw], da.Array] | None = None  # years to learn from in their place
     settle: Callable[[da.Array, Reaches], da.Array] | None = None  # to apply after reconciling

@@ -67,6 +67,14 @@ class TimeAxis:
         return TimeAxis.between(self.calendar, step, edges, self.start_month)
 
     @property
+    def step_name(self) -> str:
+        """Such as "month", "hour" or "15-minute step"."""
+        if self.step != "sub-daily":
+            return {"daily": "day", "weekly": "week", "monthly": "month"}[self.step]
+        seconds = self.ends[0] - self.starts[0]
+        return "hour" if seconds == HOUR else f"{seconds / 60:g}-minute step"
+
+    @property
     def edges(self) -> Ints:
         """Where each step begins, and then where the last one ends."""
         return np.append(self.starts, self.ends[-1])

@@ -97,6 +97,22 @@ class Timeline:
             expected = np.diff(-((self.stamps[0] - edges * DAY) // self.step_seconds))
         return Bins(axis, index, np.maximum(expected, 1), steps)
 
+    def bins_within_days(self, seconds: int) -> Bins:
+        """Steps of that length, from the first midnight to the last.
+
+        Without bounds, a stamp stands for the step that begins with it.
+        """
+        if self.step != "sub-daily" or seconds % self.step_seconds:
+            own = f"{self.step_seconds / 60:g} minutes" if self.step == "sub-daily" else self.step
+            raise ValueError(
+                f"the record's steps ({own}) do not make up steps of {seconds / 60:g} minutes; "
+                "give a record that is that fine or finer"
+            )
+        first, last = self.stamps.min() // DAY * DAY, self.stamps.max() // DAY * DAY + DAY
+        axis = TimeAxis.between(self.calendar, self.step, np.arange(first, last + 1, seconds), 1)
+        steps = np.full(len(axis), seconds / self.step_seconds)
+        return Bins(axis, (self.stamps - first) // seconds, steps, steps)
+
     def own_steps(self, start_month: int) -> Bins:
         """Every step from the first stamp to the last, whether it has a stamp or not."""
         starts, length = self._week_starts() * DAY, 7 * DAY

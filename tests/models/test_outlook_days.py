@@ -1,0 +1,124 @@
+"""given= with days: the traces keep them, and carry on from the last."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+
+import xsynth
+from tests.helpers import LINKS, generate, made_up_network, plain_gains
+
+MEMORY = 0.9
+
+
+@pytest.fixture(scope="module")
+def markov():
+    """A temperature whose days are an autoregression with a spread of 1, about 10 degrees."""
+    time, rng = pd.date_range("1961", "2000-12-31"), np.random.default_rng(0)
+    noise = lfilter([np.sqrt(1 - MEMORY**2)], [1, -MEMORY], rng.standard_normal(len(time)))
+    return xr.DataArray(10 + noise, {"time": time}, name="tas", attrs={"units": "degC"})
+
+
+def outlook(obs, today, method="kirsch", count=20, given=None, **options):
+    given = obs.sel(time=slice(today)) if given is None else given
+    return generate(obs, method, n_realizations=count, n_years=1, given=given, **options).compute()
+
+
+@pytest.mark.parametrize("freq", ["monthly", "weekly"])
+@pytest.mark.parametrize("n_days", [None, 40])
+def test_observed_days_come_back_and_the_periods_still_add_up(basin, method, freq, n_days):
+    given = (
+        basin.sel(time=slice("2000-03-17"))
+        .isel(time=slice(n_days and -n_days, None))
+        .copy(deep=True)
+    )
+    given["flow"][-2:, 0] = given["rain"][-4, 1] = np.nan
+    traces = outlook(basin, None, method, given=given, freq=freq)
+    days = traces.synth.disaggregate(basin, seed=1).compute()
+    begun = given.sel(time=slice(days.time[0], None))
+    assert begun.sizes["time"] == (17 if freq == "monthly" else 6)
+    assert abs(days - begun).to_dataarray().max() == 0
+    assert days.to_dataarray().min(skipna=False) >= 0
+    period = np.searchsorted(traces.time, days.time, side="right") - 1
+    by_period = days.groupby(xr.DataArray(period, dims="time", name="period"))
+    assert_allclose(by_period.mean().flow.transpose("realization", ...), traces.flow, atol=1e-9)
+    assert_allclose(by_period.sum().rain.transpose("realization", ...), traces.rain, atol=1e-9)
+    assert traces.flow[:, 0, 1].std() > 0
+
+
+@pytest.mark.parametrize("today", ["2000-06-10", "2000-06-26", "2000-06-30"])
+@pytest.mark.parametrize("n_days", [None, 60])
+def test_an_autoregression_is_forecast_as_theory_says(markov, today, n_days):
+    given = markov.sel(time=slice(today))[n_days and -n_days :].copy()
+    given[-40:] = 10 + 2 * MEMORY ** np.arange(40)[::-1]
+    days = outlook(markov, None, count=600, given=given).synth.disaggregate(markov, seed=1)
+    coming = (
+        days.sel(time=slice(pd.Timestamp(today) + pd.Timedelta(days=1), None))[:, :4].load() - 10
+    )
+    expected = MEMORY ** np.arange(1, 5)
+    assert_allclose(coming.mean("realization"), 2 * expected, atol=0.45)
+    assert_allclose(coming.std("realization"), np.sqrt(1 - expected**2), rtol=0.4)
+
+
+def test_a_flood_on_the_last_day_recedes_into_the_next_month(delaware):
+    flow = delaware.streamflow.sel(site="01463500")
+    model = xsynth.Kirsch.fit(flow)
+    for today in ("2006-06-29", "2006-06-30"):
+        given = flow.sel(time=slice(today))
+        traces = model.generate(n_realizations=100, n_years=1, seed=1, given=given)
+        days = (
+            traces.synth.disaggregate(given, seed=1)
+            .sel(time=slice(today, "2006-07-31"))
+            .median("realization")
+        )
+        days = days[days.time > given.time[-1]]
+        assert given[-1] > 4000
+        assert 0.4 < days[0] / given[-1] < 1.1
+        assert days.min() > 100
+
+
+def test_weather_keeps_its_days_and_its_order(station):
+    traces = outlook(station, str(station.time[-45].dt.date.item()))
+    days = traces.synth.disaggregate(station, seed=1).compute()
+    begun = station.isel(time=slice(-61, -44))
+    assert abs(days - begun).to_dataarray().max() == 0
+    assert (days.tasmin < days.tasmax).all()
+
+
+@pytest.mark.filterwarnings("ignore:these gauges carry less")
+@pytest.mark.parametrize("late", [0, 3])
+def test_a_network_still_adds_up(late):
+    obs = made_up_network()[["flow"]]
+    given = obs.sel(time=slice("1990-01-20")).copy(deep=True)
+    given["flow"][len(given.time) - late :, 2] = np.nan
+    traces = outlook(obs, None, given=given, downstream=LINKS)
+    days = traces.synth.disaggregate(obs, seed=1).flow.compute()
+    assert abs(days - given.flow).max() == 0
+    assert_allclose(days.resample(time="MS").mean(), traces.flow, rtol=1e-9)
+    assert plain_gains(days).sel(site="c").min() > -1e-9
+
+
+def test_a_scenario_and_a_file_keep_the_observed_days(basin, tmp_path):
+    traces = outlook(basin, "2000-03-17")
+    traces.synth.rescale(mean=0.5).synth.write(tmp_path / "dry.nc")
+    dry = xr.load_dataset(tmp_path / "dry.nc").rename(flow="q").isel(site=[2, 0])
+    record = basin.rename(flow="q").sel(site=dry.site)
+    days = dry.synth.disaggregate(record, seed=1).sel(time="2000-03")
+    begun = record.sel(time=slice("2000-03-01", "2000-03-17"))
+    assert abs(days - begun).to_dataarray().max() == 0
+    so_far = begun.rain.sum("time")
+    assert_allclose(dry.rain[:, 0] - so_far, (traces.rain[:, 0, [2, 0]] - so_far) / 2, atol=1e-9)
+    with pytest.raises(ValueError, match="holds less than its days that were given"):
+        traces.copy(data=dict((traces / 5).data_vars)).synth.disaggregate(basin).compute()
+
+
+def test_days_after_a_month_of_gaps_are_said_to_be_unused(basin):
+    given = basin.sel(time=slice("2000-03-17")).drop_sel(
+        time=pd.date_range("2000-02-05", periods=9)
+    )
+    with pytest.warns(UserWarning, match="days from 2000-03-01 on are not used"):
+        traces = outlook(basin, None, given=given)
+    days = traces.synth.disaggregate(basin, seed=1).sel(time="2000-02")
+    assert abs(days - given).to_dataarray().max() == 0

@@ -1,0 +1,118 @@
+"""A demand on a reservoir: steady, by month, or a series through time and realizations."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xsynth.ensemble import blocks
+from xsynth.ensemble.blocks import Place
+from xsynth.handover.factors import Axes, Form, Numbers, Part, check_values
+from xsynth.kernels.runtime import Array, Floats
+from xsynth.messages import warn
+from xsynth.record.meaning import units
+
+DEMAND = Form("value", ("month", "time", "realization"), "not negative", is_series=True)
+
+
+class Demand(NamedTuple):
+    numbers: Numbers  # with zeros in place of any lazy part
+    lazy: list[Array]  # the series of each such part, which lies beside the inflow in its chunks
+    n_cases: int
+    months: Array  # of each step
+
+    @classmethod
+    def of(cls, parts: Sequence[Part], grid: xr.DataArray, axes: Axes) -> "Demand":
+        nothing = xr.DataArray(0.0)
+        held = [part._replace(array=nothing) if part.array.chunks else part for part in parts]
+        lazy = [part.series for part in parts if part.array.chunks]
+        numbers = Numbers.of(held, grid, len(axes.layout.series))
+        return cls(numbers, lazy, grid.size, axes.time.months)
+
+    def by_month(self) -> Floats:
+        """(case, month, series), for a demand that varies in no other way."""
+        return self._table(range(self.n_cases), np.arange(1), np.arange(12), np.arange(12))[:, 0]
+
+    def split(
+        self, block: Floats, place: Place, cases: Sequence[int] | None = None
+    ) -> tuple[Floats, Floats, Array]:
+        """A chunk's inflow, its (case, realization or 1, season, series) demand, and each step's
+        season. `cases` are all, unless they are given.
+        """
+        cases, n_series = cases or range(self.n_cases), len(self.numbers.stated)
+        rows, months = place.first + np.arange(len(block)), self.months[place.steps]
+        if not (self.lazy or self.numbers.varies("time")):
+            return block, self._table(cases, rows, np.arange(12), np.arange(12)), months
+        table = self._table(cases, rows, np.arange(place.steps.start, place.steps.stop), months)
+        if self.lazy:
+            table = np.broadcast_to(table, (len(cases), *block.shape[:2], n_series)).copy()
+            beside = block[..., n_series:].reshape(*block.shape[:2], self.n_cases, -1)
+            table[..., np.concatenate(self.lazy)] = np.moveaxis(beside[:, :, cases], 2, 0)
+        return np.ascontiguousarray(block[..., :n_series]), table, np.arange(len(months))
+
+    def _table(self, cases: Sequence[int], rows: Array, steps: Array, months: Array) -> Floats:
+        found = np.array([self.numbers.at(case, rows, steps, months) for case in cases])
+        return found.repeat(len(steps) // found.shape[2], axis=2)
+
+
+def beside(inflow: da.Array, parts: Sequence[Part], grid: xr.DataArray, axes: Axes) -> da.Array:
+    """The (realization, step, series) inflow, and after its series those of each lazy part."""
+    lazy = [_like(inflow, part, grid, axes) for part in parts if part.array.chunks]
+    if not lazy:
+        return inflow
+    width = inflow.shape[2] + sum(part.shape[2] for part in lazy)
+    chunks = (*inflow.chunks[:2], (width,))
+    meta = np.empty((0, 0, 0))
+    return blocks.map_chunks(_joined, inflow, *lazy, n_cases=grid.size, chunks=chunks, meta=meta)
+
+
+def _like(inflow: da.Array, part: Part, grid: xr.DataArray, axes: Axes) -> da.Array:
+    """(realization, step, case and series), in the inflow's chunks."""
+    variable, steps = part.array.variable, {}
+    if not np.array_equal(part.times, np.arange(variable.sizes["time"])):
+        steps["time"] = xr.Variable("time", part.times)
+    if "month" in variable.dims:
+        by_step = xr.Variable("time", axes.time.months) == xr.Variable("month", np.arange(12))
+        variable = variable.isel(steps).where(by_step, 0).sum("month", skipna=False)
+    else:
+        variable = variable.isel(steps)
+    n_realizations, n_steps, _ = inflow.shape
+    sizes = {"realization": n_realizations, "time": n_steps, **grid.sizes}
+    values = variable.set_dims({**sizes, "series": len(part.series)}).data
+    values = values.rechunk((*inflow.chunks[:2], *(-1,) * (values.ndim - 2)))
+    return values.reshape(n_realizations, n_steps, -1)
+
+
+def _joined(inflow: Floats, *parts: Floats, n_cases: int) -> Floats:
+    by_case = np.concatenate([part.reshape(*part.shape[:2], n_cases, -1) for part in parts], -1)
+    check_values("demand", xr.DataArray(np.fmin.reduce(by_case, None)), DEMAND)
+    check_values("demand", xr.DataArray(np.fmax.reduce(by_case, None)), DEMAND)
+    return np.concatenate([inflow, by_case.reshape(*inflow.shape[:2], -1)], axis=-1)
+
+
+def warn_if_years_are_time(parts: Sequence[Part], axes: Axes) -> None:
+    """A few planning horizons are scenarios, but a run of the inflow's own years is hardly that."""
+    for array in (part.array for part in parts if "year" in part.array.indexes):
+        own = np.intersect1d(array["year"].to_numpy().astype(str), axes.time.year_names.astype(str))
+        if len(own) > 1 and (np.diff(np.sort(own.astype(int))) == 1).all():
+            warn(
+                "each 'year' of demand is a scenario, which holds from the first step to the last. "
+                "For a demand that changes as the years pass, give it dates along 'time'"
+            )
+            return
+
+
+def warn_if_amounts_are_held(parts: Sequence[Part], per_step: Array, axes: Axes) -> None:
+    """`per_step` marks the series whose demand does not grow with the length of a step."""
+    for part in parts:
+        stated = part.stated[0].units or axes.layout.series[part.series[0]].units
+        is_amount = per_step[part.series].any() and not units.is_rate(stated)
+        if is_amount and (np.diff(part.times) == 0).any():
+            warn(
+                "demand is an amount, and its dates are further apart than the inflow's steps, so "
+                f"each value is asked for in every {axes.time.step_name} until the next. If it is "
+                "a total for the longer time, give it the units of a rate, such as 'mm month-1'"
+            )
+            return

@@ -1,0 +1,163 @@
+"""The last days of ``given=``: those that the traces keep, and what they say of those to come."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xsynth.ensemble.recent import Recent
+from xsynth.handover.pairing import Pair
+from xsynth.kernels.adjustments import remainders
+from xsynth.kernels.adjustments.remainders import N_VALUES, Coming
+from xsynth.kernels.distributions.quantiles import Quantiles, sample_distributions
+from xsynth.kernels.runtime import Array, Floats, one_blas_thread
+from xsynth.messages import warn
+from xsynth.models.state import State
+from xsynth.record.periods import Periods
+from xsynth.record.present import brought_to
+from xsynth.record.time import calendars
+from xsynth.record.time.axis import TimeAxis
+from xsynth.record.time.calendars import DAY
+
+# Of history. More years gain little, and a large grid gets fewer so that they fit in memory.
+_MOST_YEARS, _MOST_VALUES = 40, 30_000_000
+# A series that ends longer ago than this is better told from the others than from its own days.
+_STALE_DAYS = 3
+
+
+class Opening(NamedTuple):
+    """The first one or two periods of the traces. Values are measured from their origin.
+
+    A period's *remainder* is what it would be if all of it were like its unobserved days.
+    """
+
+    quantiles: Quantiles  # of the remainders
+    drawn: Array  # (period, series): whether the days say anything of that remainder
+    share: Floats  # (period, series): of its days that were observed
+    part: Floats  # (period, series): what those contribute to its value
+
+
+class _Days(NamedTuple):
+    """Of every series that is modelled, gains too."""
+
+    values: Floats  # (day, series), up to the end of the first period
+    lengths: Array  # of the first two periods
+    year_days: float
+
+    def last_known(self, s: int) -> int:
+        return int(np.flatnonzero(~np.isnan(self.values[:, s])).max(initial=-1))
+
+
+def read_days(
+    pair: Pair, state: State, start: tuple[int, int], previous: Floats, quantiles: Quantiles
+) -> tuple[Recent, Opening | None]:
+    """`previous` is the last complete period, and `quantiles` are those of the traces."""
+    axis, layout = state.axis(start, 2), state.layout
+    n_years = min(_MOST_VALUES // (366 * len(layout.series)), _MOST_YEARS)
+    record = pair.read("daily", since=f"{max(start[0] - max(n_years, 1), 1):04d}")
+    _warn_of_later_days(record, axis)
+    observed = in_climate = _up_to_first_period(record, state, axis)
+    if state.present:
+        moved = brought_to(state.present.only(layout.positions_of(record.layout)), record)
+        in_climate = _up_to_first_period(moved, state, axis)
+    lengths = np.diff(axis.day_edges)
+    begun = observed[-lengths[0] :]
+    begun = begun[: np.flatnonzero(~np.isnan(begun).all(axis=1)).max(initial=-1) + 1]
+    eve = np.full(len(previous), np.nan)
+    for day in observed[-lengths[0] - 1 - _STALE_DAYS : -lengths[0]]:
+        eve = np.where(np.isnan(day), eve, day)
+    before = state.axis((start[0] - 1, start[1] + state.n_periods - 1), 1).days
+    recent = Recent(
+        int(axis.day_edges[0]), previous / np.where(state.summed, before, 1), eve, begun
+    )
+
+    columns = state.reaches.with_gains(in_climate) if state.reaches else in_climate
+    days = _Days(columns, lengths, axis.divided(DAY).steps_per_year)
+    with one_blas_thread():
+        return recent, _opening(days, len(begun), state, start[1], quantiles)
+
+
+def _up_to_first_period(record: Periods, state: State, axis: TimeAxis) -> Floats:
+    """(day, series), with NaN for any day or series that the record lacks."""
+    first, stop = record.axis.day_edges[0], axis.day_edges[1]
+    own = record.values[: stop - first]
+    # There is always room for the days before the period, and a last column for absent series.
+    padding = (1 + _STALE_DAYS, stop - first - len(own)), (0, 1)
+    return np.pad(own, padding, constant_values=np.nan)[:, record.layout.positions_of(state.layout)]
+
+
+def _warn_of_later_days(record: Periods, axis: TimeAxis) -> None:
+    if not np.isnan(record.values[axis.day_edges[1] - record.axis.day_edges[0] :]).all():
+        first, second = (calendars.describe(axis.calendar, start) for start in axis.starts)
+        warn(
+            f"given= has too many gaps in the {axis.step_name} of {first}, so the traces start "
+            f"there, and its days from {second} on are not used. Fill those gaps first"
+        )
+
+
+def _opening(
+    days: _Days, n_begun: int, state: State, period: int, quantiles: Quantiles
+) -> Opening | None:
+    # Late in a period, today says more of the next one than that period's mean does.
+    n_periods, n_series = 1 + (2 * n_begun > days.lengths[0]), days.values.shape[1]
+    periods = (period + np.arange(n_periods)) % state.n_periods
+    source = np.where((gain_of := state.array("gain_of")) < 0, np.arange(n_series), gain_of)
+    to_value = np.where(state.summed[source], days.lengths[:n_periods, None], 1)
+    origin, methods = state.origin[periods], state.layout.ask(lambda one: one.meaning.days)[source]
+    begun = days.values[-days.lengths[0] :]
+    by_memory = _Memory(state, quantiles, period, days.lengths[0])
+
+    samples = np.full((n_periods, n_series, N_VALUES), np.nan)
+    for s in np.flatnonzero(methods != "copy").tolist():
+        has_storms, today = methods[s] == "storms", days.last_known(s)
+        n_after = len(days.values) - 1 - today
+        if today < 0 or n_after > days.lengths[0] + _STALE_DAYS:
+            continue
+        history, has_begun = days.values[: today + 1, s], n_after < days.lengths[0]
+        n_open = np.isnan(begun[:, s]).sum() if has_storms else max(n_after, 1)
+        n_open = min(n_open, days.lengths[0])
+        runs = Coming(max(n_after - n_open, 0), n_open), Coming(n_after, days.lengths[1])
+        for t, coming in enumerate(runs[:n_periods]):
+            # Today's rain says nothing of a whole month's that the model does not know better.
+            if has_storms and (t or not has_begun):
+                continue
+            means = remainders.from_history(
+                history, coming, days.year_days, state.water[s], has_storms
+            )
+            if means is None and has_begun and not t:
+                latest = np.nanmean(history[-2:]) * to_value[0, s] - origin[0, s]
+                means = (by_memory.of(s, latest, coming) + origin[0, s]) / to_value[0, s]
+            if means is not None:
+                whole = means if t or has_storms else _with_gaps(means, begun[:, s], n_after)
+                samples[t, s] = whole * to_value[t, s] - origin[t, s]
+    if not (drawn := ~np.isnan(samples[..., 0])).any():
+        return None
+    share, part = np.zeros((2, n_periods, n_series))
+    share[0] = (~np.isnan(begun)).mean(axis=0) * drawn[0]
+    part[0] = np.nansum(begun * to_value[0] - origin[0], axis=0) / len(begun) * drawn[0]
+    return Opening(Quantiles.of(*sample_distributions(np.nan_to_num(samples))), drawn, share, part)
+
+
+def _with_gaps(means: Floats, begun: Floats, n_after: int) -> Floats:
+    """The mean of all the period's unobserved days. Those before today are interpolated."""
+    known, n_after = np.flatnonzero(~np.isnan(begun)), min(n_after, len(begun))
+    gaps = np.flatnonzero(np.isnan(begun[: len(begun) - n_after]))
+    if not len(gaps):
+        return means
+    return (np.interp(gaps, known, begun[known]).sum() + n_after * means) / (len(gaps) + n_after)
+
+
+class _Memory:
+    """Remainders from the model alone, for a series whose history is short."""
+
+    def __init__(self, state: State, quantiles: Quantiles, period: int, length: int) -> None:
+        self._state, self._quantiles, self._period, self._length = state, quantiles, period, length
+
+    def of(self, s: int, latest: float, coming: Coming) -> Floats:
+        own = Quantiles(*(np.ascontiguousarray(x[:, s : s + 1]) for x in self._quantiles))
+        observed = self._state.parameters.variables["observed"].to_numpy()[..., s : s + 1]
+        anomalies = observed - self._state.origin[:, s : s + 1]
+        scores = own.scores(anomalies, np.arange(self._state.n_periods)).ravel()
+        lag1 = float(scores[1:] @ scores[:-1] / (scores @ scores + 1e-9))
+        today = own.scores(np.array([[latest]]), np.array([self._period])).item()
+        coming_scores = remainders.scores_from_memory(today, coming, lag1, self._length)
+        return own.values(coming_scores[:, None], np.full(N_VALUES, self._period))[:, 0]
