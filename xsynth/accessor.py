@@ -105,7 +105,7 @@ class SynthAccessor(Generic[Data]):
 
     @keywords(as_made=declared.Cleaning)
     def validate(self, obs: Labelled, **options: Unpack[declared.Validating]) -> "Report":
-        """Compare this monthly, weekly or daily ensemble with the record, chunk by chunk.
+        """Compare this ensemble with the record, chunk by chunk.
 
         Parameters
         ----------
@@ -132,12 +132,12 @@ class SynthAccessor(Generic[Data]):
 
     @keywords(as_made=declared.Mending)
     def disaggregate(self, obs: Labelled, **options: Unpack[declared.Disaggregating]) -> Data:
-        """Make this monthly or weekly ensemble daily, lazily, with patterns from the record.
+        """Make this ensemble daily or hourly, lazily, with patterns from the record.
 
         Parameters
         ----------
         obs : Dataset or DataArray
-            A daily or finer record of the ensemble's variables and sites.
+            A record of the ensemble's variables and sites, in the step that is wanted or finer.
         {keywords}
 
         References
@@ -151,8 +151,10 @@ class SynthAccessor(Generic[Data]):
         >>> obs.synth.kirsch(n_years=4, seed=1).synth.disaggregate(obs, seed=1).sizes["time"]
         1461
         """
-        from xsynth.operations import disaggregation
+        from xsynth.operations import disaggregation, hourly
 
+        if options["freq"] == "hourly":
+            return hourly.to_hours(self._obj, obs, options)
         return disaggregation.to_days(self._obj, obs, options)
 
     @keywords()
@@ -631,13 +633,14 @@ class SynthAccessor(Generic[Data]):
         whole.write(self._obj, path, options)
 
     @keywords()
-    def to_csv(self, folder: PathLike, **options: Unpack[declared.Writing]) -> list[Path]:
-        """Write a table for each series, dates down and realizations across; return the paths.
+    def to_csv(self, folder: PathLike, **options: Unpack[declared.Tabulating]) -> list[Path]:
+        """Write a table for each series or for each realization, and return the paths.
 
         Parameters
         ----------
         folder : path
-            Where to put the files, which are called ``<variable>_<site>.csv``.
+            Where to put the files, which are called ``<variable>_<site>.csv`` or
+            ``realization_<label>.csv``.
         {keywords}
         """
         from xsynth.writers import csv_tables

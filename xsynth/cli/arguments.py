@@ -59,8 +59,14 @@ def build_parser() -> argparse.ArgumentParser:
         for part, text in _ANNUAL.items():
             generating.add_argument(f"--annual-{part}", metavar=part.upper(), help=text)
         _add_flags(sub, "fitting", model._fitting)
-        daily = _add_flags(sub, "daily series", declared.Patterning)
+        daily = _add_flags(sub, "daily and hourly series", declared.Patterning)
         daily.add_argument("--daily", action="store_true", help="disaggregate to days")
+        daily.add_argument(
+            "--hourly",
+            nargs="*",
+            metavar="FILE",
+            help="disaggregate to hours, with the patterns of these files or else of the record",
+        )
         change = sub.add_argument_group(
             "a climate model's change", argument_default=argparse.SUPPRESS
         )
@@ -78,6 +84,16 @@ def build_parser() -> argparse.ArgumentParser:
         )
         _add_flags(sub, "reading tables", declared.Parsing)
         _add_cluster_flags(sub)
+
+    sub = command("disaggregate", "make an ensemble, or a model's run, daily or hourly", _ENSEMBLE)
+    sub.add_argument("ensemble", help=_ENSEMBLE)
+    sub.add_argument("record", nargs="+", help="a daily or hourly record, for its patterns")
+    sub.add_argument("--hourly", action="store_true", help="make hours, and not days")
+    _add_flags(sub, "patterns", declared.Seeding)
+    _add_flags(sub, "patterns", declared.Patterning)
+    _add_flags(sub, "reading the record", declared.Mending, as_made=options_of(declared.Mending))
+    _add_flags(sub, "reading tables", declared.Parsing)
+    _add_cluster_flags(sub)
 
     sub = command("validate", "compare an ensemble with the record", "an HTML page", "")
     sub.add_argument("ensemble", help=_ENSEMBLE)
@@ -100,6 +116,11 @@ def build_parser() -> argparse.ArgumentParser:
         choices=("csv", "pywr", "dss"),
         help="A CSV table for each series, HDF5 for pywr, or a HEC-DSS collection. By default pywr "
         "if the output ends in .h5, dss if in .dss, and else csv.",
+    )
+    sub.add_argument(
+        "--by",
+        choices=("series", "realization"),
+        help="what each CSV table holds; by default a series",
     )
     sub.add_argument("--gains", action="store_true", help="write the local inflow at each gauge")
     _add_flags(sub, "gains, if the ensemble carries no network", declared.Linking)

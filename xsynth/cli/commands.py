@@ -6,6 +6,7 @@ from contextvars import copy_context
 from itertools import count
 from pathlib import Path
 
+import xarray as xr
 from tqdm.dask import TqdmCallback
 
 from xsynth import checks
@@ -23,6 +24,8 @@ from xsynth.readers.datasets import open_dataset
 from xsynth.readers.opening import open_record
 from xsynth.readers.overview import describe_record, inspect_record, is_yearly
 from xsynth.record.findings import in_brief
+from xsynth.record.time.axis import HOUR
+from xsynth.record.time.timeline import Timeline
 from xsynth.validation.catalogue import STATISTICS
 from xsynth.validation.record_plot import plot_record
 from xsynth.validation.report import Report
@@ -46,13 +49,15 @@ _DEMO_ROWS = (
 def generate(args: Namespace) -> None:
     others = [
         *(path for flag in ("given", "past", "future") for path in getattr(args, flag, ())),
+        *(args.hourly or ()),
         *_files(args, "downstream"),
         *long_records.files(args).values(),
     ]
     check_output(args, [*args.record, *others])
     check_format(args.output)
     daily = picked(declared.Patterning, vars(args))
-    if (daily or hasattr(args, "extremes")) and not args.daily:
+    hourly = args.hourly is not None
+    if (daily or hasattr(args, "extremes")) and not (args.daily or hourly):
         raise ValueError("--neighbors, --smooth and --extremes apply to daily series; add --daily")
     if args.daily:
         checks.whole_number(
@@ -65,7 +70,7 @@ def generate(args: Namespace) -> None:
     obs, options = records.read(args, METHODS[args.command]._fitting)
     options |= picked(declared.Generating, vars(args)) | long_records.read(args, obs)
     if "given" in options:
-        options["given"] = records.read_given(args, obs, options)
+        options["given"] = records.read_beside(args, args.given, obs, "Given", options)
     ensemble = getattr(obs.synth, args.command)(**options)
     seed = ensemble.attrs["xsynth_seed"]
     if "annual" in options:
@@ -77,11 +82,33 @@ def generate(args: Namespace) -> None:
         factors = change_factors(*(open_record(paths) for paths in (args.past, args.future)))
         tell(args, str(factors))
         ensemble = ensemble.synth.rescale(**factors)
-    if args.daily:
+    hours = records.read_beside(args, args.hourly, obs, "Hours of") if args.hourly else obs
+    if args.daily or hourly:
         ensemble = ensemble.synth.disaggregate(obs, seed=seed, **daily)
     if hasattr(args, "extremes"):
         ensemble = ensemble.synth.rescale(extremes=args.extremes)
+    if hourly:
+        ensemble = ensemble.synth.disaggregate(hours, freq="hourly", seed=seed, **daily)
+    else:
+        _offer_hours(args, obs, "daily" if args.daily else "coarser")
     write_ensemble(args, ensemble, args.output)
+
+
+def disaggregate(args: Namespace) -> None:
+    check_output(args, [args.ensemble, *args.record])
+    check_format(args.output)
+    obs, options = records.read(args, declared.Disaggregating)
+    if not args.hourly:
+        _offer_hours(args, obs, "daily")
+    with open_dataset(args.ensemble) as ensemble:
+        freq = "hourly" if args.hourly else "daily"
+        write_ensemble(args, ensemble.synth.disaggregate(obs, freq=freq, **options), args.output)
+
+
+def _offer_hours(args: Namespace, obs: xr.Dataset, step: str) -> None:
+    timeline = Timeline.of(obs)
+    if timeline.step == "sub-daily" and HOUR % timeline.step_seconds == 0:
+        tell(args, f"The record has hours, but the output is {step}. For hours, add --hourly")
 
 
 def validate(args: Namespace) -> None:
@@ -121,11 +148,14 @@ def export(args: Namespace) -> None:
     if (links := getattr(args, "downstream", None)) and not args.gains:
         raise ValueError("--downstream applies to local inflows; add --gains")
     if form != "csv":
+        if args.by:
+            raise ValueError("--by applies to CSV tables; leave it out")
         check_output(args, [args.ensemble])
     with open_dataset(args.ensemble) as ensemble:
         flows = ensemble.synth.gains(downstream=links) if args.gains else ensemble
         write = getattr(flows.synth, f"to_{form}")
-        names = write(args.output, overwrite=args.overwrite, progress=not args.quiet)
+        by = {"by": args.by} if args.by else {}
+        names = write(args.output, overwrite=args.overwrite, progress=not args.quiet, **by)
     if form == "csv":
         tell(args, f"Wrote {counted(len(names), 'table')} to {args.output}")
     else:
@@ -155,6 +185,7 @@ def demo(args: Namespace) -> None:
 
 _COMMANDS: dict[str, Callable[[Namespace], None]] = {
     **dict.fromkeys(METHODS, generate),
+    "disaggregate": disaggregate,
     "validate": validate,
     "inspect": inspect,
     "export": export,

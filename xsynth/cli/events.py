@@ -13,7 +13,7 @@ from xsynth.options import declared
 from xsynth.options.signatures import picked
 from xsynth.readers.datasets import is_dataset, open_dataset
 from xsynth.readers.opening import expand
-from xsynth.writers.csv_tables import write_frame
+from xsynth.writers.csv_text import write_frame
 
 
 def return_levels(args: Namespace) -> None:

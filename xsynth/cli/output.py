@@ -12,6 +12,8 @@ from xsynth.messages import counted, import_extra
 from xsynth.readers.opening import expand
 from xsynth.writers.atomic import check_target, local_path, replacing
 
+_STEPS = "", "hourly_", "daily_"  # that have a seed
+
 
 def tell(args: Namespace, text: str) -> None:
     if not getattr(args, "quiet", False):
@@ -41,7 +43,7 @@ def figure_for(path: str, args: Namespace) -> Iterator[Any]:
 
 def write_ensemble(args: Namespace, ensemble: xr.Dataset, path: str | Path) -> None:
     ensemble.synth.write(path, overwrite=args.overwrite, progress=not args.quiet)
-    seed = ensemble.attrs.get("xsynth_seed")
+    seed = next(filter(None, (ensemble.attrs.get(f"xsynth_{step}seed") for step in _STEPS)), None)
     tell(
         args,
         f"Wrote {path}: {counted(ensemble.sizes['realization'], 'realization')} of "

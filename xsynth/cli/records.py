@@ -34,11 +34,18 @@ def read(args: Namespace, group: Any) -> tuple[xr.Dataset, dict[str, Any]]:
     return obs, options
 
 
-def read_given(args: Namespace, obs: xr.Dataset, options: dict[str, Any]) -> xr.Dataset:
-    recent, notes, _ = open_files(args, args.given)
-    tell(args, "Given " + "; ".join([describe_record(recent, options), *notes]))
+def read_beside(
+    args: Namespace,
+    paths: Sequence[str],
+    obs: xr.Dataset,
+    called: str,
+    options: dict[str, Any] | None = None,
+) -> xr.Dataset:
+    """A further record of the same sites as `obs`."""
+    recent, notes, _ = open_files(args, paths)
+    tell(args, f"{called} " + "; ".join([describe_record(recent, options), *notes]))
     # A table of one gauge that names none is called after its file.
-    sites, name = recent.indexes.get("site", ()), Path(args.given[0]).name
+    sites, name = recent.indexes.get("site", ()), Path(paths[0]).name
     if obs.sizes.get("site") == 1 == len(sites) and name.startswith(f"{sites[0]}."):
         return recent.assign_coords(site=obs["site"])
     return recent

@@ -16,7 +16,8 @@ from xsynth.record.time.axis import TimeAxis
 
 def time_coordinates(axis: TimeAxis) -> dict[str, xr.Variable]:
     """`time` stamps each step at its start."""
-    calendar, dates = axis.calendar, calendars.to_dates(axis.calendar, axis.edges)
+    calendar = axis.calendar
+    dates = calendars.to_dates(calendar, axis.edges, compact=axis.step == "sub-daily")
     unit = "hours" if axis.step == "sub-daily" else "days"
     encoding = {
         "units": f"{unit} since {calendars.describe(calendar, axis.starts[0])}",
@@ -25,6 +26,8 @@ def time_coordinates(axis: TimeAxis) -> dict[str, xr.Variable]:
         "_FillValue": None,
     }
     attrs = {"standard_name": "time", "long_name": "time", "axis": "T", "bounds": "time_bnds"}
+    if axis.step == "sub-daily":
+        attrs["comment"] = "each stamp is the start of its step, on the record's own clock"
     if calendar in (calendars.GREGORIAN, "julian"):
         attrs["units_metadata"] = "leap_seconds: none"
     bounds = np.column_stack([dates[:-1], dates[1:]])

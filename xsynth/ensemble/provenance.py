@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xsynth.ensemble import earlier, settings
+from xsynth.ensemble.credit import as_synthetic, credited, is_synthetic
 from xsynth.ensemble.encoding import packed, to_json, unpacked
 from xsynth.ensemble.places import Places
 from xsynth.ensemble.population import Column, Population
@@ -39,7 +40,7 @@ _SPARE = (
     "xsynth_made_to_differ",
     "xsynth_uncertainty",
 )
-_OF_THE_FIT = "xsynth_options", "xsynth_rules"
+_OF_THE_FIT = "xsynth_options", "xsynth_rules", "title", "source"
 
 Key = tuple[Hashable, str]  # of a `Variable`
 Carried = Mapping[str, Any]
@@ -305,6 +306,8 @@ class Provenance:
     def attach(self, result: xr.Dataset) -> Any:
         """Write it all on a new ensemble, which takes the form of the one that it came from."""
         result = result.copy()
+        for name in {key[0] for key in self.carried} & set(result.data_vars):
+            result.variables[name].attrs = credited(result.variables[name].attrs)
         for key, own in self.carried.items():
             if (name := key[0]) in result.data_vars:
                 variable, population = result.variables[name], self.populations.get(key)
@@ -316,7 +319,11 @@ class Provenance:
             numbers = result.variables["realization"]
             numbers.attrs = {**plain_attrs(numbers.attrs), **self.spare, **spare}
         if not self.as_array:
-            result.attrs = dict(self.attrs)
+            names = [key[0] for key in self.carried]
+            said = is_synthetic(self.attrs)
+            result.attrs = (
+                dict(self.attrs) if said else as_synthetic(self.attrs, dict.fromkeys(names))
+            )
             return result
         (array,) = result.data_vars.values()
         array = array.assign_attrs(self.attrs)

@@ -16,7 +16,7 @@ from xsynth.messages import listing, warn
 from xsynth.options.declared import Cleaning, Reading
 from xsynth.options.signatures import completed, picked
 from xsynth.record.cleaning.editing import as_record, within
-from xsynth.record.meaning import evidence
+from xsynth.record.meaning import evidence, units
 from xsynth.record.meaning.decided import MEANING, STATED_KIND, stated_aggregation
 from xsynth.record.periods import Periods, read_periods
 from xsynth.record.present import in_the_present, years_within_reach
@@ -63,6 +63,14 @@ class Pair:
             return record
         observed = self.layout.keep(record.layout.positions_of(self.layout) >= 0)
         return in_the_present(record, self.obs, options, *self.ensemble.provenance.trends(observed))
+
+    def as_stated(self) -> "Pair":
+        """With the record summed or averaged as the ensemble's units ask, whatever its own are."""
+        layout = self.layout
+        summed = self.ensemble.summed(layout) & ~layout.ask(lambda one: units.is_rate(one.units))
+        ways = {v.name: "sum" if summed[v.columns[0]] else "mean" for v in layout.variables}
+        aggregate = completed(Reading, {"aggregate": ways})["aggregate"]
+        return replace(self, options={**self.options, "aggregate": aggregate})
 
     def read_like(self, axis: TimeAxis) -> Periods:
         """In steps as long as those of `axis`, which may be shorter than a day."""

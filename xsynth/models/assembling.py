@@ -7,13 +7,11 @@ import dask.array as da
 import xarray as xr
 
 from xsynth.ensemble import labels
+from xsynth.ensemble.credit import as_synthetic
 from xsynth.ensemble.provenance import Provenance, plain_attrs
-from xsynth.messages import listing
 from xsynth.models.state import State
 from xsynth.record.years import describe_years
 from xsynth.version import __version__
-
-CONVENTIONS = "CF-1.11"
 
 
 def provenance_of(state: State, attrs: Mapping[str, str]) -> Provenance:
@@ -22,8 +20,7 @@ def provenance_of(state: State, attrs: Mapping[str, str]) -> Provenance:
     method, form = parameters.attrs["method"], parameters.attrs["input"]
     whole = plain_attrs(layout.template.attrs)
     if form == "Dataset":
-        title = f"Synthetic {listing(layout.names)} ensemble"
-        whole = {"title": title, **whole, "Conventions": CONVENTIONS}
+        whole = as_synthetic(whole, layout.names)
     provenance = Provenance.afresh(
         layout,
         whole,

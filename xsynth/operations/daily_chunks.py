@@ -57,7 +57,7 @@ def daily_chunk(
         days = _days(means, around, own, streams, unchanged, plan).swapaxes(1, 2)
         means = np.ascontiguousarray(means[:, own])
     if plan.network:
-        days = _on_network(days, means, edges - edges[0], *plan.network)
+        days = on_network(days, means, edges - edges[0], *plan.network)
     if plan.network and plan.recent and not first:
         length = plan.schedule.edges[2] - plan.schedule.edges[1]
         around_observed(days[:, :length], plan.recent.days, plan.network[0])
@@ -132,7 +132,7 @@ def _remainder(recent: Recent, means: Floats, length: int, plan: DailyPlan) -> F
     return np.where(never_negative, np.maximum(remainder, 0), remainder)
 
 
-def _on_network(
+def on_network(
     days: Floats, means: Floats, edges: Array, reaches: Reaches, weights: Weights
 ) -> Floats:
     """Totals and gains have each taken their own days from a window, which nearly add up."""

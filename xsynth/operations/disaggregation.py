@@ -25,6 +25,7 @@ from xsynth.operations import daily_patterns
 from xsynth.operations.daily_chunks import DailyPlan, daily_chunk
 from xsynth.operations.reference import by_period
 from xsynth.record.limits.enforcing import laid_out
+from xsynth.record.limits.rules import Rules
 from xsynth.record.meaning import cell_methods, kinds
 from xsynth.record.periods import Periods
 from xsynth.record.series.layout import Layout
@@ -57,7 +58,7 @@ def to_days(
     # Gains are small differences, which single precision would blur.
     record = pair.read("daily", own_precision=network_of_totals(pair.layout) is None)
     layout, watch = observed_layout(pair, record), pair.watch(record)
-    provenance = with_rules(pair, record, layout).with_population(
+    provenance = with_rules(pair, record.discovery.rules, layout).with_population(
         layout, *_population_of_rain(ensemble, layout, record)
     )
     plan = _plan(pair, record, layout, seed, options)
@@ -94,12 +95,12 @@ def observed_layout(pair: Pair, record: Periods) -> Layout:
     return Layout(pair.layout.template.copy(data=numbers))
 
 
-def with_rules(pair: Pair, record: Periods, layout: Layout) -> Provenance:
+def with_rules(pair: Pair, rules: Rules, layout: Layout) -> Provenance:
     """The result keeps the limits that this call was given or has found."""
     provenance = pair.ensemble.provenance
     limiting = {key: pair.options[key] for key in ("bounds", "ordered")}
     options = {**pair.inherited, **limiting, "variables": provenance.was_chosen}
-    return provenance.with_settings(layout, options, record.discovery.rules)
+    return provenance.with_settings(layout, options, rules)
 
 
 def labelled(values: da.Array, pair: Pair, layout: Layout, axis: TimeAxis) -> xr.Dataset:

@@ -270,7 +270,8 @@ class Validating(Cleaning, DefiningDroughts, total=False):
 
 class Patterning(TypedDict, total=False):
     n_neighbors: Annotated[int | None, Option(None, whole(1, 1000),
-        "How many of the nearest windows to choose among. By default, the root of their number.",
+        """How many of the nearest windows to choose among. By default, the root of their number, or
+        10 for hours.""",
         flag="--neighbors")]
     smooth: Annotated[ByVariable[bool | str], Option("auto", choice("auto", True, False),
         """With False, each period is made daily on its own. Otherwise it joins its neighbours, as
@@ -278,13 +279,20 @@ class Patterning(TypedDict, total=False):
         by_variable=True)]
 
 
-class Disaggregating(Seeding, Patterning, Mending):
-    pass
+class Disaggregating(Seeding, Patterning, Mending, total=False):
+    freq: Annotated[str, Option("daily", choice("daily", "hourly"),
+        """The step of the result. Hours need an hourly or finer record, which may be short.""")]
 
 
 class Writing(TypedDict, total=False):
     overwrite: Annotated[bool, Option(False, types.FLAG, "Replace existing output.")]
     progress: Annotated[bool, Option(False, types.FLAG, "Show a progress bar on a terminal.")]
+
+
+class Tabulating(Writing, total=False):
+    by: Annotated[str, Option("series", choice("series", "realization"),
+        """A table for each series, with realizations across; or one for each realization, with
+        every series and its units.""")]
 
 
 class Parsing(TypedDict, total=False):

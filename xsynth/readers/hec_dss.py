@@ -1,9 +1,11 @@
 """The regular time series of a HEC-DSS file."""
 
+import platform
 import shutil
 import tempfile
 from collections import Counter
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,17 @@ _CELL_METHODS = {
 _SCREENED, _MISSING, _QUESTIONABLE, _REJECTED = 1, 4, 8, 16  # the bits of a quality flag
 
 
+def dss_library() -> ModuleType:
+    """hecdss installs anywhere, but holds HEC's compiled library for two platforms only."""
+    system, machine = platform.system(), platform.machine()
+    if system not in ("Windows", "Linux") or machine.lower() not in ("x86_64", "amd64"):
+        raise OSError(
+            f"HEC-DSS needs Windows or Linux on x86-64, and this is {system} on {machine}. Convert "
+            "the file on such a machine, and use NetCDF or CSV here"
+        )
+    return import_extra("hecdss", "HEC-DSS", "dss")
+
+
 def is_dss(path: Path) -> bool:
     with path.open("rb") as file:
         return file.read(4) == _MAGIC
@@ -33,7 +46,7 @@ def is_dss(path: Path) -> bool:
 
 def read_dss(path: Path, notes: list[str]) -> list[Piece]:
     """A pathname's C part is the variable and its B part the site, with F or A if B repeats."""
-    hecdss = import_extra("hecdss", "reading HEC-DSS", "dss")
+    hecdss = dss_library()
     with path.open("rb") as file:
         if file.read(_VERSION_AT + 1)[-1:] != b"7":
             raise ValueError(f"{path} is not of DSS version 7; convert it with HEC-DSSVue")

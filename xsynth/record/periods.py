@@ -20,6 +20,7 @@ from xsynth.record.series.layout import Layout
 from xsynth.record.series.meanings import with_meanings
 from xsynth.record.series.summing import summed_series, with_cell_methods
 from xsynth.record.time.axis import TimeAxis
+from xsynth.record.time.calendars import DAY, PERIODS
 from xsynth.record.time.timeline import Bins, Timeline
 from xsynth.record.trends import Present
 
@@ -102,8 +103,8 @@ def read_periods(
 
     threshold = np.array(layout.per_series("zero_threshold", options["zero_threshold"]), float)
     if "to_units" in options:
-        by_day = summed if timeline.step == "daily" else None
-        layout = _convert(values, observed, layout, options["to_units"], by_day)
+        step_days = timeline.step_seconds / DAY if timeline.step not in PERIODS else None
+        layout = _convert(values, observed, layout, options["to_units"], summed, step_days)
     # A value near zero is nothing special in a temperature, or in a series that goes well below.
     threshold = np.where(layout.shifted, 0, threshold)[observed]
     threshold[np.fmin.reduce(values) < -threshold] = 0
@@ -149,7 +150,8 @@ def _convert(
     observed: NDArray[np.bool_],
     layout: Layout,
     to_units: Sequence[str],
-    summed_days: NDArray[np.bool_] | None,
+    summed: NDArray[np.bool_],
+    step_days: float | None,
 ) -> Layout:
     """Change the (period, observed series) values to other units, where both are stated."""
     template, columns = layout.template.copy(deep=True), np.cumsum(observed) - 1
@@ -158,12 +160,8 @@ def _convert(
         alike.setdefault((series.name, series.variable, series.units, wanted), []).append(s)
     for (name, variable, stated, wanted), members in alike.items():
         found = layout.series[members[0]].meaning.conversion(stated, wanted)
-        if found is None and summed_days is not None:  # a day's amount is its rate per day
-            amount, rate = (wanted, stated) if summed_days[members[0]] else (stated, wanted)
-            if units.could_be_amount(amount) and (
-                found := units.conversion(units.per_day(amount), rate)
-            ):
-                found = units.Conversion(1 / found.scale) if summed_days[members[0]] else found
+        if found is None and step_days:
+            found = _between_amount_and_rate(stated, wanted, summed[members[0]], step_days)
         if found is None:
             raise ValueError(
                 f"the units of {variable!r} differ in kind: the record's {stated!r} "
@@ -174,3 +172,14 @@ def _convert(
         if wanted and "units" not in template[name].coords:
             template[name].attrs["units"] = wanted
     return Layout(template)
+
+
+def _between_amount_and_rate(
+    stated: str, wanted: str, summed: bool, step_days: float
+) -> units.Conversion | None:
+    """A step's amount is its rate times its length. What is `summed` is wanted as an amount."""
+    amount, rate = (wanted, stated) if summed else (stated, wanted)
+    found = units.could_be_amount(amount) and units.conversion(units.per_day(amount), rate)
+    if not found:
+        return None
+    return units.Conversion(step_days / found.scale if summed else found.scale / step_days)

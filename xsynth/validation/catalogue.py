@@ -99,4 +99,12 @@ STATISTICS = {
         peak_tail=("reach of the largest peak beyond the usual ones", ("series",), "relative"),
         low_flow_frequency=("7-day low by return period", _BY_RARITY, "relative"),
     ),
+    **_group(
+        "Hourly",
+        daily_cycle=("daily cycle", ("series", "hour"), "relative"),
+        wet_hour_share=("share of wet hours", ("series",), "relative"),
+        hourly_change=("change from one hour to the next", ("series",), "relative"),
+        midnight_change=("change across midnight", ("series",), "relative"),
+        hourly_peak=("mean annual peak of 1 to 24 hours", ("series", "duration"), "relative"),
+    ),
 }

@@ -118,6 +118,16 @@ def frequency_curve(one: xr.Dataset, extreme: str = "max") -> Chart:
     return Chart(marks, "return period (years)", f"{what} {_quantity(one)}", x_logarithmic=True)
 
 
+def daily_cycle(one: xr.Dataset) -> Chart:
+    marks = _compared(one["hour"].to_numpy(), one, "daily_cycle")
+    return Chart(marks, "hour of the day", f"{_quantity(one)}, less the day's mean")
+
+
+def hourly_peaks(one: xr.Dataset) -> Chart:
+    marks = _compared(one["duration"].to_numpy(), one, "hourly_peak")
+    return Chart(marks, "duration (hours)", f"annual peak {_quantity(one)}", x_logarithmic=True)
+
+
 def traces(one: xr.Dataset) -> Chart:
     samples = one["trace"].transpose("sample", "window_year", "period").to_numpy()
     n_steps = min(samples[0].size, _TRACE_STEPS[one.attrs["freq"]])

@@ -1,7 +1,7 @@
 """Compute the statistics of the record and, chunk by chunk, of the ensemble."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
@@ -17,6 +17,7 @@ from xsynth.messages import counted, warn
 from xsynth.record.findings import examine, in_brief
 from xsynth.record.meaning import kinds
 from xsynth.record.series import cells
+from xsynth.record.series.layout import Layout
 from xsynth.record.time import calendars
 from xsynth.record.time.timeline import Bins
 from xsynth.record.years import Record, describe_years, read_years
@@ -111,7 +112,7 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
         gaps,
         reference,
         of_days,
-        Possibility.of(ensemble, periods),
+        Possibility.of(periods, ensemble.axis),
         turns,
         labels,
         record.reaches,
@@ -174,6 +175,10 @@ def _check_size(length: int, n_windows: int) -> None:
         raise ValueError(
             f"the realizations have {counted(length, 'whole year')}, but {_MIN_YEARS} are needed"
         )
+    check_windows(length, n_windows)
+
+
+def check_windows(length: int, n_windows: int) -> None:
     problem = f"the ensemble holds only {counted(n_windows, 'window')} of {length} years"
     remedy = f"generate {_ENOUGH_WINDOWS} realizations or more"
     if n_windows < 2:
@@ -204,13 +209,17 @@ def _daily(windows: Sequence[tuple[Floats, Array, Array]], about: _Days) -> Foun
     return {name: np.stack([one[name] for one in found]) for name in found[0]}
 
 
-def _measure_block(block: Floats, first: int, plan: _Plan) -> Found:
+def check_complete(block: Floats, first: int, labels: Sequence[str]) -> None:
     if not np.isfinite(block).all():
         r, _, s = np.argwhere(~np.isfinite(block))[0]
         raise ValueError(
-            f"{plan.labels[s]} has a missing or infinite value in the realization at position "
+            f"{labels[s]} has a missing or infinite value in the realization at position "
             f"{first + r}; only a complete ensemble can be validated"
         )
+
+
+def _measure_block(block: Floats, first: int, plan: _Plan) -> Found:
+    check_complete(block, first, plan.labels)
     edges, block = plan.step_edges, plan.reaches.with_gains(block) if plan.reaches else block
     values = block[:, edges[0, 0] : edges[-1, -1]]
     if plan.mean_to_value is not None:
@@ -248,6 +257,15 @@ def _measure_block(block: Floats, first: int, plan: _Plan) -> Found:
     return {name: array.astype(np.float32) for name, array in found.items()}
 
 
+def series_coordinates(layout: Layout) -> dict[str, Any]:
+    return {
+        "series": layout.keys,
+        "variable": ("series", [one.variable for one in layout.series]),
+        "site": ("series", [one.site for one in layout.series]),
+        "units": ("series", [one.units for one in layout.series]),
+    }
+
+
 def _assemble(
     found: Sequence[Found], observed: Sequence[Found], record: Record, plan: _Plan, count: int
 ) -> xr.Dataset:
@@ -269,13 +287,10 @@ def _assemble(
     variables["trace"] = xr.Variable(("sample", "series", "period", "window_year"), traces)
     variables["record"] = xr.Variable(("year", "period", "series"), record.values)
 
-    series, n_periods = record.layout.series, record.values.shape[1]
+    n_periods = record.values.shape[1]
     paired = np.array(plan.labels)[plan.reference.paired]
     coords = {
-        "series": plan.labels,
-        "variable": ("series", [one.variable for one in series]),
-        "site": ("series", [one.site for one in series]),
-        "units": ("series", [str(one.attrs.get("units", "")) for one in series]),
+        **series_coordinates(record.layout),
         "series_a": paired,
         "series_b": paired,
         "year": record.years,

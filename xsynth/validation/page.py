@@ -27,7 +27,7 @@ def render(statistics: xr.Dataset, summary: pd.DataFrame) -> str:
     gridded = maps.gridded(statistics)
     most = _DRAWN_OF_A_GRID if gridded and len(labels) > MAX_DRAWN else MAX_DRAWN
     drawn = sorted(sorted(labels, key=lambda s: -blamed.get(s, 0))[:most], key=labels.index)
-    several = len(labels) > 1
+    several = len(labels) > 1 and "cross_correlation" in statistics
     source = (resources.files(__package__) / "page.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     return template.render(
@@ -76,8 +76,11 @@ def _groups(summary: pd.DataFrame) -> dict[str, list[dict[str, Any]]]:
 
 def _panels(one: xr.Dataset) -> list[tuple[str, str]]:
     """Each chart of one series: what it shows, and the image."""
-    others = charts.duration_curve, charts.autocorrelation, charts.storage_yield, charts.traces
-    drawn = [charts.seasonal(one), charts.seasonal(one, "std"), *(chart(one) for chart in others)]
+    if one.attrs["step"] == "hourly":
+        drawn = [charts.daily_cycle(one), charts.hourly_peaks(one)]
+    else:
+        others = charts.duration_curve, charts.autocorrelation, charts.storage_yield, charts.traces
+        drawn = [charts.seasonal(one), charts.seasonal(one, "std"), *(f(one) for f in others)]
     if "ranked_peaks" in one and one["annual_peak"].notnull().any():
         drawn += [charts.frequency_curve(one, extreme) for extreme in ("max", "min")]
     return [(f"{c.y_label} by {c.x_label}", _encoded(svg.of_chart(c))) for c in drawn]

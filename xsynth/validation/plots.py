@@ -45,6 +45,14 @@ class Plots:
         """For days: the annual peak or, with "min", the 7-day low, by return period."""
         return self._draw(partial(charts.frequency_curve, extreme=extreme), series, ax)
 
+    def daily_cycle(self, series: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
+        """For hours: how far each hour of the day lies from the day's mean, on average."""
+        return self._draw(charts.daily_cycle, series, ax, hourly=True)
+
+    def hourly_peaks(self, series: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
+        """For hours: the mean annual highest running mean over 1 to 24 hours."""
+        return self._draw(charts.hourly_peaks, series, ax, hourly=True)
+
     def traces(self, series: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
         """The first years of the record and of three synthetic series."""
         return self._draw(charts.traces, series, ax)
@@ -52,7 +60,7 @@ class Plots:
     def correlation(self, *, ax: "Sequence[Axes] | None" = None) -> "tuple[Axes, Axes]":
         """Correlations between series in the record and the ensemble. `ax` is a pair of axes."""
         left, right = _two_axes(ax)
-        matrices = charts.correlation(self._statistics)
+        matrices = charts.correlation(self._of_step(hourly=False))
         labels = list(map(drawing.plain, matrices.labels))
         size = 8 if len(labels) <= 16 else 6
         for axes, (title, matrix) in zip((left, right), matrices.values.items(), strict=True):
@@ -79,10 +87,19 @@ class Plots:
             axes.set_title(f"{statistic}: {one.title}")
         return pair
 
+    def _of_step(self, hourly: bool) -> xr.Dataset:
+        if (self._statistics.attrs["step"] == "hourly") != hourly:
+            raise ValueError("a report on hours has daily_cycle and hourly_peaks, and no other has")
+        return self._statistics
+
     def _draw(
-        self, chart_of: Callable[[xr.Dataset], charts.Chart], series: int | str, ax: "Axes | None"
+        self,
+        chart_of: Callable[[xr.Dataset], charts.Chart],
+        series: int | str,
+        ax: "Axes | None",
+        hourly: bool = False,
     ) -> "Axes":
-        statistics = self._statistics
+        statistics = self._of_step(hourly)
         if isinstance(series, str):
             names = (statistics[key].to_numpy().tolist() for key in ("series", "site", "variable"))
             series = drawing.position(series, *names)

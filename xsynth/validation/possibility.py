@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.ensemble.intake import Ensemble
 from xsynth.kernels.adjustments.confining import Confined
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.record.limits.enforcing import laid_out
@@ -13,6 +12,7 @@ from xsynth.record.limits.rules import place_of
 from xsynth.record.meaning import kinds
 from xsynth.record.periods import Periods
 from xsynth.record.series.layout import Layout
+from xsynth.record.time.axis import TimeAxis
 
 _ROUNDING = 1e-6  # of a value, which may have been stored in single precision
 
@@ -22,10 +22,10 @@ class Possibility(NamedTuple):
     never_negative: Array  # (series,)
 
     @classmethod
-    def of(cls, ensemble: Ensemble, record: Periods) -> "Possibility":
+    def of(cls, record: Periods, axis: TimeAxis) -> "Possibility":
         # A narrower gap than the record's is unusual, but it is not impossible.
         rules = replace(record.discovery.rules, gaps={}, sums={})
-        variables = laid_out(rules, record.layout, record.summed, ensemble.axis)
+        variables = laid_out(rules, record.layout, record.summed, axis)
         lowest = np.fmin.reduce(record.values if record.detail is None else record.detail.low)
         return cls(variables, (lowest >= 0) & ~record.layout.shifted)
 

@@ -12,6 +12,7 @@ from xsynth.handover.pairing import pair_up
 from xsynth.messages import counted, listing
 from xsynth.validation import page
 from xsynth.validation.measuring import measure
+from xsynth.validation.measuring_hours import measure_hours
 from xsynth.validation.plots import Plots
 from xsynth.validation.summary import summarise
 from xsynth.writers.atomic import replacing
@@ -87,4 +88,6 @@ def validate(
             f"the ensemble has the dimension {pair.extra_dims[0]!r}, which the record lacks; "
             "select one position along it, or rename it to match"
         )
+    if pair.ensemble.timeline.step == "sub-daily":
+        return Report(measure_hours(pair))
     return Report(measure(pair, options["drought_quantile"], options["yields"]))

@@ -1,146 +1,146 @@
-"""One CSV table for each series, with dates down and realizations across."""
+"""CSV tables with dates down: one for each series, or one for each realization."""
 
 import csv
 import os
-import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from xsynth.ensemble.intake import Ensemble
+from xsynth.kernels.runtime import Array
+from xsynth.messages import counted, listing, warn
 from xsynth.record.series.layout import Series
-from xsynth.writers import members
+from xsynth.writers import csv_text, members
 from xsynth.writers.atomic import (
     check_space,
     check_target,
     local_path,
     put_in_place,
-    replacing,
     scratch_folder,
 )
+from xsynth.writers.streaming import computed
 
 _ROW_BLOCK_VALUES = 1_000_000
-_MAX_NAME_BYTES = 200
+_ABOUT = "realizations"  # the table of their weights and other coordinates
 
 
 def to_csv(
     obj: xr.Dataset | xr.DataArray,
     folder: str | os.PathLike[str],
     *,
+    by: str = "series",
     overwrite: bool = False,
     progress: bool = False,
 ) -> list[Path]:
-    ensemble = Ensemble.of(obj)
-    ds, layout = ensemble.ds, ensemble.layout()
-    folder = local_path(folder)
+    ensemble, folder = Ensemble.of(obj), local_path(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    about = members.about_realizations(ensemble)
-    targets = [folder / name for name in _file_names(layout.series, ["realizations"] * bool(about))]
+    about, (stems, labels) = members.realization_table(ensemble), _stems(ensemble, by)
+    more = [_ABOUT] * (about is not None)
+    targets = [folder / name for name in csv_text.file_names(stems + more, labels + more)]
     for target in targets:
         check_target(target, overwrite=overwrite)
-    header = ["time", *(_as_text(label) for label in ds["realization"].to_numpy())]
-    dates = _dates(ds.indexes["time"])
-
-    # The ensemble comes by realization and a table goes by date, so it is turned round on disk.
+    replaces_an_export = any(target.exists() for target in targets)
     with scratch_folder(folder) as scratch:
-        check_space(scratch, 2 * ds[ensemble.names].nbytes)
-        widths: list[int] = []
-        dtypes, has_data = {}, np.zeros(len(layout.series), bool)
-        for batch, s, column in members.columns(ensemble, scratch, progress):
-            if s == 0:
-                widths.append(batch.stop - batch.start)
-            dtypes[s] = column.dtype
-            has_data[s] |= not np.isnan(column).all()
-            with (scratch / f"{s}.raw").open("ab") as file:
-                file.write(column.tobytes())
-        written = np.flatnonzero(has_data).tolist()
-        for s in written:
-            _write_table(scratch / f"{s}.raw", dtypes[s], widths, header, dates)
-        if about:
-            written.append(len(targets) - 1)
-            _write_about(scratch / f"{written[-1]}.csv", header[1:], about)
-        put_in_place({scratch / f"{s}.csv": targets[s] for s in written}, overwrite=overwrite)
-    members.warn_of_empty(layout, has_data)
-    return [targets[s] for s in written]
+        check_space(scratch, 2 * ensemble.ds[ensemble.names].nbytes)
+        write = _by_series if by == "series" else _by_realization
+        written = write(ensemble, scratch, progress)
+        if about is not None:
+            written.append(len(stems))
+            csv_text.write_frame(about, scratch / f"{len(stems)}.csv", overwrite=False)
+        put_in_place({scratch / f"{i}.csv": targets[i] for i in written}, overwrite=overwrite)
+    if replaces_an_export:
+        _clear_up(folder, targets, by)
+    return [targets[i] for i in written]
 
 
-def write_frame(table: pd.DataFrame, path: str | os.PathLike[str], *, overwrite: bool) -> None:
-    texts = {
-        name: column.map(_as_text, na_action="ignore")
-        for name, column in table.items()
-        if column.dtype.kind not in "biufM"
-    }
-    with replacing(path, overwrite=overwrite) as temporary:
-        safe = table.assign(**{str(name): column for name, column in texts.items()})
-        safe.rename(columns=_as_text).to_csv(temporary, index=False, lineterminator="\n")
+def _stems(ensemble: Ensemble, by: str) -> tuple[list[str], list[str]]:
+    """Of each file's name, and what it holds."""
+    if by == "series":
+        series = ensemble.layout().series
+        return [_stem(one) for one in series], [one.label for one in series]
+    labels = ensemble.ds["realization"].to_numpy()
+    # Padded numbers sort in order.
+    width = len(str(labels.max())) if labels.dtype.kind in "iu" else 0
+    texts = [str(label).zfill(width) for label in labels]
+    return [f"realization_{text}" for text in texts], texts
 
 
-def _write_table(
-    raw: Path, dtype: np.dtype, widths: Sequence[int], header: list[str], dates: Sequence[str]
-) -> None:
-    """`raw` holds one (time, realization) block after another, `widths` realizations wide."""
-    starts = np.cumsum([0, *widths[:-1]]) * len(dates)
-    step = max(1, _ROW_BLOCK_VALUES // sum(widths))
-    with raw.open("rb") as source, raw.with_suffix(".csv").open("w", encoding="utf-8") as table:
-        csv.writer(table, lineterminator="\n").writerow(header)
-        for first in range(0, len(dates), step):
-            rows = dates[first : first + step]
-            parts = []
-            for start, width in zip(starts, widths, strict=True):
-                source.seek((start + first * width) * dtype.itemsize)
-                parts.append(np.fromfile(source, dtype, len(rows) * width).reshape(-1, width))
-            for date, row in zip(rows, np.hstack(parts), strict=True):
-                table.write(f"{date},{_numbers(row)}\n")
-    raw.unlink()
+def _stem(one: Series) -> str:
+    return "_".join(filter(None, [one.variable, one.site.replace(", ", "_")]))
 
 
-def _write_about(path: Path, labels: list[str], about: dict[str, NDArray[Any]]) -> None:
-    columns = (
-        x.astype("datetime64[D]").astype(str) if x.dtype.kind == "M" else x for x in about.values()
-    )
-    rows = zip(labels, *(map(_as_text, column.tolist()) for column in columns), strict=True)
-    with path.open("w", encoding="utf-8") as table:
-        csv.writer(table, lineterminator="\n").writerows(
-            [["realization", *map(_as_text, about)], *rows]
+def _clear_up(folder: Path, targets: list[Path], by: str) -> None:
+    """An earlier export's weights, or its further members, would pass for this one's."""
+    if (stale := folder / f"{_ABOUT}.csv").is_file() and stale not in targets:
+        with stale.open(encoding="utf-8", errors="replace") as file:
+            is_ours = "realization" in next(csv.reader(file), [])
+        if is_ours:
+            stale.unlink()
+    others = sorted(set(folder.glob("realization_*.csv")) - set(targets))
+    if by == "realization" and others:
+        warn(
+            f"{folder} still holds {counted(len(others), 'table')} of an earlier export "
+            f"({listing((path.name for path in others), 3)}); delete any that are not wanted"
         )
 
 
-def _numbers(row: NDArray[np.floating]) -> str:
-    """The shortest text that reads back to each value exactly."""
-    values = row if row.dtype == np.float32 else row.tolist()
-    return ",".join(map(str, values)).replace("nan", "")
+def _by_series(ensemble: Ensemble, scratch: Path, progress: bool) -> list[int]:
+    """The ensemble comes by realization and a table goes by date, so it is turned round on disk."""
+    ds, layout = ensemble.ds, ensemble.layout()
+    header = ["time", *(csv_text.as_text(label) for label in ds["realization"].to_numpy())]
+    widths: list[int] = []
+    dtypes, has_data = {}, np.zeros(len(layout.series), bool)
+    for batch, s, column in members.columns(ensemble, scratch, progress):
+        if s == 0:
+            widths.append(batch.stop - batch.start)
+        dtypes[s] = column.dtype
+        has_data[s] |= not np.isnan(column).all()
+        with (scratch / f"{s}.raw").open("ab") as file:
+            file.write(column.tobytes())
+    dates, written = csv_text.dates(ds.indexes["time"]), np.flatnonzero(has_data).tolist()
+    for s in written:
+        raw = scratch / f"{s}.raw"
+        with raw.with_suffix(".csv").open("w", encoding="utf-8") as table:
+            csv.writer(table, lineterminator="\n").writerow(header)
+            for date, row in zip(dates, _rows(raw, dtypes[s], widths, len(dates)), strict=True):
+                table.write(f"{date},{csv_text.numbers(row)}\n")
+        raw.unlink()
+    members.warn_of_empty(layout, has_data)
+    return list(written)
 
 
-def _dates(index: Sequence) -> list[str]:
-    days = [f"{date.year:04d}-{date.month:02d}-{date.day:02d}" for date in index]
-    if len(set(days)) == len(days):
-        return days
-    return [f"{day} {d.hour:02d}:{d.minute:02d}" for day, d in zip(days, index, strict=True)]
+def _rows(raw: Path, dtype: np.dtype, widths: Sequence[int], n_steps: int) -> Iterator[Array]:
+    """`raw` holds one (time, realization) block after another, `widths` realizations wide."""
+    starts, step = np.cumsum([0, *widths[:-1]]) * n_steps, max(1, _ROW_BLOCK_VALUES // sum(widths))
+    with raw.open("rb") as source:
+        for first in range(0, n_steps, step):
+            parts, count = [], min(step, n_steps - first)
+            for start, width in zip(starts, widths, strict=True):
+                source.seek((start + first * width) * dtype.itemsize)
+                parts.append(np.fromfile(source, dtype, count * width).reshape(-1, width))
+            yield from np.hstack(parts)
 
 
-def _as_text(label: object) -> str:
-    """A spreadsheet runs a cell that starts with one of these signs, unless a quote comes first."""
-    risky = isinstance(label, str) and re.match(r"\s*[=+\-@]|[\t\r]", label)
-    return f"'{label}" if risky else str(label)
-
-
-def _file_names(series: Sequence[Series], more: list[str]) -> list[str]:
-    """Names that stay in the folder and differ even on a file system that ignores case."""
-    stems = []
-    for one in series:
-        text = "_".join(filter(None, [one.variable, one.site.replace(", ", "_")]))
-        stem = re.sub(r"^[^\w ]|\.(?=\.)|[^\w.\-]", lambda found: _escape(found[0]), text)
-        stems.append(stem.encode()[:_MAX_NAME_BYTES].decode(errors="ignore"))
-    return [
-        f"{name}.csv"
-        for name in members.unique(stems + more, "{}~{}".format, [s.label for s in series] + more)
-    ]
-
-
-def _escape(character: str) -> str:
-    return "_" if character == " " else "".join(f"%{byte:02X}" for byte in character.encode())
+def _by_realization(ensemble: Ensemble, scratch: Path, progress: bool) -> list[int]:
+    ds, series = ensemble.ds.transpose("realization", "time", ...), ensemble.layout().series
+    one_place = len({one.site for one in series}) == 1
+    names = [one.variable if one_place else one.label for one in series]
+    headings = (
+        name + f" ({one.units})" * bool(one.units) for name, one in zip(names, series, strict=True)
+    )
+    header, dates = ["time", *map(csv_text.as_text, headings)], csv_text.dates(ds.indexes["time"])
+    for region, part in computed(ds, ensemble.names, progress):
+        shape, steps = (
+            (part.sizes["realization"], part.sizes["time"], -1),
+            region.get("time", slice(0, None)),
+        )
+        blocks = [part[name].to_numpy().reshape(shape) for name in ensemble.names]
+        for r, own in enumerate(zip(*blocks, strict=True), region["realization"].start):
+            with (scratch / f"{r}.csv").open("a", encoding="utf-8") as table:
+                if not steps.start:
+                    csv.writer(table, lineterminator="\n").writerow(header)
+                for date, *rows in zip(dates[steps], *own, strict=True):
+                    table.write(",".join([date, *map(csv_text.numbers, rows)]) + "\n")
+    return list(range(ds.sizes["realization"]))

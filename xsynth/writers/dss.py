@@ -11,11 +11,13 @@ import xarray as xr
 
 from xsynth.ensemble.intake import Ensemble
 from xsynth.kernels.runtime import Array
-from xsynth.messages import import_extra, listing, warn
+from xsynth.messages import listing, warn
 from xsynth.options.declared import PathLike
+from xsynth.readers.hec_dss import dss_library
 from xsynth.record.meaning import kinds, units
 from xsynth.record.series.layout import Layout, Series
 from xsynth.record.time import calendars
+from xsynth.record.time.axis import TimeAxis
 from xsynth.writers import members
 from xsynth.writers.atomic import check_space, replacing
 
@@ -24,7 +26,7 @@ _UNITS = {
     "m": "M", "ft": "FT", "mm d-1": "MM/DAY", "degC": "DEG C", "degF": "DEG F",
 }  # fmt: skip
 # DSS has no interval for 52 weeks a year, so they go as an irregular series.
-_INTERVALS = {"daily": "1Day", "monthly": "1Month", "weekly": "IR-Decade"}
+_INTERVALS = {"hour": "1Hour", "day": "1Day", "month": "1Month", "week": "IR-Decade"}
 _MISSING = -float(np.finfo(np.float32).max)
 _YEARS = (1000, 9999)  # hecdss writes and reads dates with four digits
 _WEIGHTS = "///MEMBER-WEIGHT///XSYNTH/"
@@ -40,7 +42,7 @@ class _Header(NamedTuple):
 def to_dss(
     obj: xr.Dataset | xr.DataArray, path: PathLike, *, overwrite: bool, progress: bool
 ) -> list[str]:
-    hecdss = import_extra("hecdss", "writing HEC-DSS", "dss")
+    hecdss = dss_library()
     if not str(path).lower().endswith(".dss"):
         raise ValueError(f"HEC's programs open only files that end in .dss; rename {path}")
     ensemble = Ensemble.of(obj)
@@ -72,8 +74,9 @@ def to_dss(
 
 
 def _ends(ensemble: Ensemble) -> list[datetime]:
-    """The midnight that closes each step, which DSS calls 24:00 of its last day."""
-    fields = calendars.fields(ensemble.timeline.calendar, ensemble.axis.day_edges[1:])
+    """The end of each step. DSS calls a midnight 24:00 of the day before."""
+    days, clock = np.divmod(ensemble.axis.ends, calendars.DAY)
+    fields = *calendars.fields(ensemble.timeline.calendar, days), clock // 3600, clock // 60 % 60
     first, last = fields[0][[0, -1]]
     longest = 4000 if ensemble.timeline.step == "weekly" else np.inf  # minutes in 32 bits
     if first < _YEARS[0] or last > _YEARS[1] or last - first > longest:
@@ -82,6 +85,12 @@ def _ends(ensemble: Ensemble) -> list[datetime]:
             f"that they lie from {_YEARS[0]} to {_YEARS[1]}, and span at most 4,000 if weekly"
         )
     return list(map(datetime, *(part.tolist() for part in fields)))
+
+
+def _interval(axis: TimeAxis) -> str:
+    if axis.step_name not in _INTERVALS:
+        raise ValueError(f"a {axis.step_name} cannot be written to HEC-DSS; resample it to hours")
+    return _INTERVALS[axis.step_name]
 
 
 def _member_numbers(ensemble: Ensemble) -> Array:
@@ -97,7 +106,7 @@ def _member_numbers(ensemble: Ensemble) -> Array:
 
 
 def _headers(ensemble: Ensemble, layout: Layout) -> list[_Header]:
-    interval, summed = _INTERVALS[ensemble.timeline.step], ensemble.summed(layout)
+    interval, summed = _interval(ensemble.axis), ensemble.summed(layout)
     places = [f"/{_part(series.variable)}/{_part(series.site)}" for series in layout.series]
     headers, bare = [], set()
     for series, place, sums in zip(
@@ -147,7 +156,7 @@ def _container(
     hecdss: ModuleType, header: _Header, number: int, ends: list[datetime], values: Array
 ) -> Any:
     """Filled in directly, since `create` would work out every date again for each member."""
-    if header.path.endswith(f"/{_INTERVALS['weekly']}/"):
+    if header.path.endswith(f"/{_INTERVALS['week']}/"):
         series = hecdss.IrregularTimeSeries()
         series.time_granularity_seconds = 60
         series.julian_base_date = (ends[0] - datetime(1900, 1, 1)).days

@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from xsynth.ensemble.intake import Ensemble
 from xsynth.kernels.runtime import Array
@@ -87,3 +89,17 @@ def check_real_days(ensemble: Ensemble, model: str) -> None:
             f"{model} counts real days, so the seasons of a {timeline.calendar!r} calendar would "
             "drift. Convert the record to the standard calendar, and generate again"
         )
+
+
+def realization_table(ensemble: Ensemble) -> pd.DataFrame | None:
+    """The same with a row for each, and for each scenario if they differ by scenario."""
+    coords = ensemble.ds.coords.items()
+    about = {
+        n: c
+        for n, c in coords
+        if "realization" in c.dims and n not in c.dims and "time" not in c.dims
+    }
+    if not about:
+        return None
+    table = xr.Dataset({name: c.reset_coords(drop=True) for name, c in about.items()})
+    return table.to_dataframe([*sorted(table.dims, key="realization".__eq__)]).reset_index()

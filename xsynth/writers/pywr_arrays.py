@@ -100,7 +100,7 @@ def _check_steps(ensemble: Ensemble, layout: Layout) -> None:
         names = dict.fromkeys(layout.series[s].variable for s in np.flatnonzero(summed))
         warn(
             f"{listing(names)} holds amounts by step, and pywr takes flows by day; divide by each "
-            "step's days first, or disaggregate"
+            "step's length in days first"
         )
 
 
@@ -112,9 +112,12 @@ def _node_name(series: Series) -> str:
 
 
 def _write_labels(file: Any, ensemble: Ensemble) -> None:
-    fields = calendars.fields(ensemble.timeline.calendar, ensemble.axis.day_edges[:-1])
-    dates = np.rec.fromarrays(fields, dtype=[(name, "i4") for name in ("year", "month", "day")])
-    file.create_table("/", "time", dates, "the first day of each step")
+    days, clock = np.divmod(ensemble.axis.starts, calendars.DAY)
+    parts = calendars.fields(ensemble.timeline.calendar, days)
+    fields = dict(zip(("year", "month", "day"), parts, strict=True))
+    fields |= {"hour": clock // 3600, "minute": clock // 60 % 60} if clock.any() else {}
+    dates = np.rec.fromarrays(list(fields.values()), dtype=[(name, "i4") for name in fields])
+    file.create_table("/", "time", dates, "the start of each step")
     labels = ensemble.ds["realization"].to_numpy()
     if labels.dtype.kind not in "fiu":
         labels = np.char.encode(labels.astype(str), "utf-8")

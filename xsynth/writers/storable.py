@@ -8,11 +8,13 @@ import cftime
 import pandas as pd
 import xarray as xr
 
+from xsynth.ensemble.credit import about_array
 from xsynth.ensemble.intake import check_realizations
 from xsynth.ensemble.labels import described
 from xsynth.record.series.layout import portable_attrs
 from xsynth.record.series.variables import as_dataset
 from xsynth.record.time import calendars
+from xsynth.record.time.axis import HOUR
 from xsynth.record.time.timeline import bounds_name, enclosing
 
 _GREGORIAN_REFORM = int(calendars.day_number(calendars.GREGORIAN, 1583)) * calendars.DAY
@@ -43,7 +45,8 @@ def storable(obj: xr.Dataset | xr.DataArray) -> tuple[xr.Dataset, list[Hashable]
             variable.attrs["bounds"] = bounds
     _encode_dates(variables)
     coords = {name: variables.pop(name) for name in ds.coords}
-    return xr.Dataset(variables, coords, portable_attrs(ds.attrs, keep_all=True)), names
+    attrs = about_array(obj) if isinstance(obj, xr.DataArray) else ds.attrs
+    return xr.Dataset(variables, coords, portable_attrs(attrs, keep_all=True)), names
 
 
 def _plain(variable: xr.Variable) -> Any:
@@ -68,8 +71,8 @@ def _check_names(ds: xr.Dataset) -> None:
 
 
 def _encode_dates(variables: dict[Hashable, xr.Variable]) -> None:
-    """Turn whole days into numbers here, since xarray takes ten times as long over cftime."""
-    seconds = {name: found for name, v in variables.items() if (found := _whole_days(v))}
+    """Turn whole hours into numbers here, since xarray takes ten times as long over cftime."""
+    seconds = {name: found for name, v in variables.items() if (found := _whole_hours(v))}
     origins = {name: int(stamps.min()) for name, (_, stamps) in seconds.items()}
     linked = set()
     for name, variable in variables.items():
@@ -83,25 +86,27 @@ def _encode_dates(variables: dict[Hashable, xr.Variable]) -> None:
         # Bounds that no longer fit are kept, but not as those of the time axis.
         if bounds not in variables or name in seconds or bounds in seconds:
             variable.attrs.pop("bounds", None)
+    by_day = not any((stamps % calendars.DAY).any() for _, stamps in seconds.values())
+    unit, length = ("days", calendars.DAY) if by_day else ("hours", HOUR)
     for name, (calendar, stamps) in seconds.items():
         variable, origin = variables[name], origins[name]
-        units = {"units": f"days since {calendars.describe(calendar, origin)}"}
+        units = {"units": f"{unit} since {calendars.describe(calendar, origin)}"}
         stated = getattr(variable.to_numpy().flat[0], "calendar", calendar)
         attrs = variable.attrs | ({} if name in linked else {**units, "calendar": stated})
-        days = (stamps - origin) / calendars.DAY
-        variables[name] = xr.Variable(variable.dims, days, attrs, {"_FillValue": None})
+        numbers = (stamps - origin) / length
+        variables[name] = xr.Variable(variable.dims, numbers, attrs, {"_FillValue": None})
 
 
-def _whole_days(variable: xr.Variable) -> tuple[str, Any] | None:
+def _whole_hours(variable: xr.Variable) -> tuple[str, Any] | None:
     if not variable.size or variable.dtype.kind not in "MO":
         return None
     dates = variable.to_numpy()
-    if dates.dtype.kind == "M" and (dates.astype("datetime64[D]") != dates).any():
+    if dates.dtype.kind == "M" and (dates.astype("datetime64[h]") != dates).any():
         return None
     if dates.dtype.kind == "O" and not all(isinstance(d, cftime.datetime) for d in dates.flat):
         return None
     calendar, seconds = calendars.to_seconds(dates)
     reformed = getattr(dates.flat[0], "calendar", "") == "standard"
-    if (seconds % calendars.DAY).any() or (reformed and seconds.min() < _GREGORIAN_REFORM):
+    if (seconds % HOUR).any() or (reformed and seconds.min() < _GREGORIAN_REFORM):
         return None
     return calendar, seconds

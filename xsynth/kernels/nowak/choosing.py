@@ -45,9 +45,9 @@ class Draws(NamedTuple):
     uncertain: bool  # whether each realization has tails of its own
 
     @classmethod
-    def of(cls, seed: int, n_neighbors: int, uncertain: bool) -> "Draws":
-        keys = (stream_key(seed, purpose) for purpose in (DAILY, STORMS))
-        return cls(next(keys), size_limits(n_neighbors), next(keys), uncertain)
+    def of(cls, seed: int, n_neighbors: int, uncertain: bool, purpose: int = DAILY) -> "Draws":
+        key, storm_key = stream_key(seed, purpose), stream_key(seed, STORMS)
+        return cls(key, size_limits(n_neighbors), storm_key, uncertain)
 
 
 def size_limits(n_neighbors: int) -> Floats:

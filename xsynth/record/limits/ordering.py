@@ -14,7 +14,7 @@ from xsynth.record.limits.rules import Rules, is_ranked_below
 from xsynth.record.meaning import kinds, units
 from xsynth.record.series.layout import Series
 from xsynth.record.series.variables import VARIABLE_DIM
-from xsynth.record.time.calendars import DAY
+from xsynth.record.time.calendars import DAY, PERIODS
 
 # The share of its steps in which a record may break a rule that names or units give. More forgives
 # a worse instrument, and takes more variables for what they are not.
@@ -76,7 +76,7 @@ def _add_pair(
     for one, values in ((low, lower), (high, upper)):
         if one.kind.water and values.min() >= 0:
             rules.floors.setdefault(one.variable, 0.0)
-    if raw.timeline.step == "daily" and not raw.is_summed(low) and (gap := _gap(lower, upper)):
+    if raw.timeline.step not in PERIODS and not raw.is_summed(low) and (gap := _gap(lower, upper)):
         rules.gaps.setdefault(a, {})[b] = gap * units.scale_to(text, raw.units(low))
     if named and swapped and low.kind is not kinds.PRECIPITATION:
         yield Breach(b, f"above {a}", np.zeros(0, int), a)

@@ -54,6 +54,12 @@ def ending_in(attrs: Mapping[Any, Any], time_dim: str, method: str) -> str:
     return " ".join(str(entry) for entry in entries if entry.dims)
 
 
+def only(attrs: Mapping[Any, Any], method: str) -> str:
+    """`cell_methods` with `method` in place of all that it said of time."""
+    others = (e._replace(dims=[d for d in e.dims if d != "time"]) for e in _entries(attrs, "time"))
+    return " ".join([*(str(entry) for entry in others if entry.dims), f"time: {method}"])
+
+
 def of_days(attrs: Mapping[Any, Any]) -> str:
     """`cell_methods` once periods have been made daily: a mean of maxima is maxima again."""
     entries = _entries(attrs, "time")

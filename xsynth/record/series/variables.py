@@ -9,6 +9,7 @@ from xsynth.record.meaning import words
 
 UNNAMED = "value"  # stands in for the name of a DataArray that has none
 VARIABLE_DIM = "variable"  # where Dataset.to_dataarray puts the names of variables
+_LINKS = {"grid_mapping", "bounds", "cell_measures"}
 _PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
 
 
@@ -22,13 +23,23 @@ def decoded(variable: xr.Variable) -> xr.Variable:
 def as_dataset(obj: xr.Dataset | xr.DataArray, what: str = "the record") -> xr.Dataset:
     if isinstance(obj, xr.DataArray):
         name = UNNAMED if obj.name is None else obj.name
-        return obj.drop_vars([name], errors="ignore").to_dataset(name=name)
+        obj = obj.drop_vars([name], errors="ignore").to_dataset(name=name)
     if not isinstance(obj, xr.Dataset):
         raise TypeError(
             f"{what} must be an xarray Dataset or DataArray, not {type(obj).__name__}; "
             "xsynth.open_record makes one of a file or a pandas table"
         )
-    return obj
+    return _with_links(obj)
+
+
+def _with_links(ds: xr.Dataset) -> xr.Dataset:
+    """rioxarray and ``decode_coords="all"`` keep these in the encoding, which is not carried on."""
+    linked = [name for name, v in ds.variables.items() if _LINKS & set(v.encoding)]
+    ds = ds.copy() if linked else ds
+    for variable in (ds.variables[name] for name in linked):
+        for key in _LINKS & set(variable.encoding):
+            variable.attrs.setdefault(key, variable.encoding.pop(key))
+    return ds
 
 
 def select(

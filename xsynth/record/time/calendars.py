@@ -46,11 +46,17 @@ def to_cftime(calendar: str, days: ArrayLike) -> Any:
     return cftime.num2date(days, "days since 1970-01-01", calendar, has_year_zero=True)
 
 
-def to_dates(calendar: str, seconds: NDArray[np.int64]) -> NDArray[Any]:
-    """datetime64 where it can hold every moment, and cftime elsewhere."""
+def to_dates(calendar: str, seconds: NDArray[np.int64], compact: bool = False) -> NDArray[Any]:
+    """datetime64[ns] where it can hold every moment, and cftime elsewhere.
+
+    With `compact`, datetime64[s] comes before cftime. xarray cannot select its later years by text,
+    but a thousand years of hours would take a gigabyte as objects.
+    """
     days, clock = np.divmod(seconds, DAY)
     if calendar == GREGORIAN and np.abs(days).max() < _NANOSECOND_DAYS:
         return seconds.astype("datetime64[s]").astype("datetime64[ns]")
+    if calendar == GREGORIAN and compact:
+        return seconds.astype("datetime64[s]")
     date_type = type(to_cftime(calendar, 0))  # Calling it takes half the time of num2date.
     parts = *fields(calendar, days), *((clock // 3600, clock // 60 % 60) if clock.any() else ())
     return np.fromiter(map(date_type, *(part.tolist() for part in parts)), object)

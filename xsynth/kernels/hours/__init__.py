@@ -1,0 +1,1 @@
+"""Days to hours, by the method of fragments."""

@@ -1,0 +1,86 @@
+"""Choose each day's donor: k-nearest-neighbour resampling, as for the days of a month.
+
+Every second day chooses first. Those between then also fit their neighbours' midnights.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xsynth.kernels.hours.features import Role, Shape
+from xsynth.kernels.hours.library import Library
+from xsynth.kernels.nowak.choosing import Draws, drawn, lot_of, make_room
+from xsynth.kernels.runtime import Array, compiled, inlined
+
+# Rain or flow that is this far from the shared donor takes one of its own. Lower keeps its storms
+# truer, and less in step with the other variables.
+_MOST_MISFIT = 1.0
+_DAWN, _DUSK, _FLOODS = int(Role.DAWN), int(Role.DUSK), int(Shape.FLOODS)
+
+
+class Days(NamedTuple):
+    """The synthetic days."""
+
+    numbers: Array  # (day,): counted from 1970
+    dates: Array  # (day,): in the year, from 0
+    realizations: Array  # the numbers of their random streams
+
+
+@compiled
+def choose(library: Library, days: Days, known: Array, draws: Draws, out: Array) -> None:
+    """Fill (realization, day, family) `out` with positions in the library.
+
+    `known` is (realization, day, feature), up to those of the midnights.
+    """
+    features, families = library.features, library.projection.families
+    distances = np.empty(features.shape[1], np.float32)
+    room, wanted = make_room(len(distances)), np.empty(len(features), np.float32)
+    opposite, is_water = _opposites(library), np.zeros(out.shape[2], np.bool_)
+    for s, family in enumerate(library.traits.families):
+        is_water[family] = library.traits.shapes[s] <= _FLOODS and out.shape[2] > 1
+    for r, number in enumerate(days.realizations):
+        for turn in range(2):
+            for t in range((turn + days.numbers[0] + number % 2) % 2, len(days.numbers), 2):
+                for f, role in enumerate(library.projection.roles):
+                    other = t - 1 if role == _DAWN else t + 1
+                    if role < _DAWN:
+                        wanted[f] = known[r, t, f]
+                    elif turn and 0 <= other < len(days.numbers) and opposite[f] >= 0:
+                        wanted[f] = features[opposite[f], out[r, other, families[f]]]
+                    else:
+                        wanted[f] = np.nan
+                first, stop = library.seasons[days.dates[t]]
+                some, donors = distances[: stop - first], library.donors[first:stop]
+                lot = lot_of(draws, number, days.numbers[t], len(some))
+                _measure(library, wanted, -1, first, some)
+                shared = first + drawn(some, donors, lot, room)
+                for family in range(out.shape[2]):
+                    out[r, t, family] = shared
+                    if is_water[family]:
+                        _measure(library, wanted, family, shared, some[:1])
+                        if some[0] > _MOST_MISFIT:
+                            _measure(library, wanted, family, first, some)
+                            out[r, t, family] = first + drawn(some, donors, lot, room)
+
+
+@inlined()
+def _opposites(library: Library) -> Array:
+    """By feature of one midnight: that of the same variable at the other."""
+    roles, families, _ = library.projection
+    found = np.full(len(roles), -1)
+    for f in range(len(roles)):
+        for other in range(len(roles)):
+            if families[other] == families[f] and roles[other] + roles[f] == _DAWN + _DUSK:
+                found[f] = other
+    return found
+
+
+@inlined(fastmath={"contract"})
+def _measure(library: Library, wanted: Array, family: int, first: int, distances: Array) -> None:
+    """To the donors from `first` on, in one `family` of features, or in all if that is -1."""
+    distances[:] = 0
+    for f, ours in enumerate(wanted):
+        if not np.isnan(ours) and family in (-1, library.projection.families[f]):
+            theirs = library.features[f, first : first + len(distances)]
+            for i in range(len(distances)):
+                distances[i] += (theirs[i] - ours) * (theirs[i] - ours)

@@ -1,0 +1,150 @@
+"""Hours of rain. A gauge takes those of whichever gauge suits it best on the shared donor day."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xsynth.kernels.hours.choosing import Days
+from xsynth.kernels.hours.features import Shape
+from xsynth.kernels.hours.library import Library
+from xsynth.kernels.nowak.choosing import Draws, drawn, lot_of, make_room
+from xsynth.kernels.runtime import Array, Floats, inlined
+
+_STORMS = int(Shape.STORMS)
+# A misfit is the logarithm of a ratio of amounts. A gauge takes a sibling's hours if they suit
+# better by the first, and a day of its own if none is within the second. More keeps gauges in step,
+# and stretches more showers into storms.
+_SIBLING_COST, _MOST_MISFIT = 0.2, 1.2
+# Of a break at midnight, in the misfit. More lets storms run on, and sets gauges less in step.
+_BREAK_COST = 0.45
+# Of a difference in the day beside it, where the midnight is not yet known. Without it, too few
+# storms would run on.
+_NEIGHBOUR_COST = 0.3
+_COSTS = np.array([_BREAK_COST] * 2 + [_NEIGHBOUR_COST] * 2, np.float32)
+# A storm that is scaled up also lasts longer. More lowers its peak hour further.
+_LENGTHENING = 0.6
+
+
+class Sources(NamedTuple):
+    """Each is (day, series): whose hours a wet day takes, and the donor's place in the library."""
+
+    series: Array
+    positions: Array
+
+
+@inlined()
+def choose_sources(
+    library: Library,
+    days: Days,
+    realization: int,
+    means: Floats,
+    shared: Array,
+    draws: Draws,
+    out: Sources,
+) -> None:
+    """`means` are (day, series), and `shared` the (day, family) donors. Days take turns again."""
+    distances, room = np.empty(len(library.donors), np.float32), make_room(len(library.donors))
+    wanted = np.empty(4, np.float32)
+    for s, shape in enumerate(library.traits.shapes):
+        for turn in range(2 if shape == _STORMS else 0):
+            for t in range((turn + days.numbers[0] + realization % 2) % 2, len(means), 2):
+                if means[t, s] <= 0:
+                    continue
+                _want(library, means, out, s, t, turn, wanted)
+                amount, root = np.float32(np.log(means[t, s])), np.float32(np.sqrt(means[t, s]))
+                position, least = shared[t, library.traits.families[s]], _MOST_MISFIT
+                out.series[t, s], out.positions[t, s] = -1, position
+                for sibling in library.siblings[s]:
+                    if sibling >= 0:
+                        _misfits(library, sibling, position, amount, root, wanted, distances[:1])
+                        misfit = distances[0] + _SIBLING_COST * (sibling != s)
+                        if misfit < least:
+                            out.series[t, s], least = sibling, misfit
+                if out.series[t, s] >= 0:
+                    continue
+                first, stop = library.seasons[days.dates[t]]
+                some, donors = distances[: stop - first], library.donors[first:stop]
+                _misfits(library, s, first, amount, root, wanted, some)
+                own = drawn(
+                    some, donors, lot_of(draws, realization, days.numbers[t], len(some)), room
+                )
+                # In a dry season, all but the very nearest may be dry.
+                own = own if library.means[s, donors[own]] > 0 else int(some.argmin())
+                out.series[t, s], out.positions[t, s] = s, first + own
+
+
+@inlined()
+def _want(
+    library: Library, means: Floats, sources: Sources, s: int, t: int, turn: int, out: Array
+) -> None:
+    """How wet the two midnights of day `t` are, or else the days beside it; -1 if not known."""
+    out[:] = -1
+    for side, other in enumerate((t - 1, t + 1)):
+        if 0 <= other < len(means) and library.traits.joined[s]:
+            root = np.sqrt(max(means[other, s], 0.0))
+            if turn and root:
+                source, position = sources.series[other, s], sources.positions[other, s]
+                out[side] = root * library.wetness[source, 1 - side, position]
+            else:
+                out[2 + side] = root / (library.scales.unit[s] * np.sqrt(library.scales.knee[s]))
+
+
+@inlined(fastmath={"contract"})
+def _misfits(
+    library: Library,
+    s: int,
+    first: int,
+    amount: np.float32,
+    root: np.float32,
+    wanted: Array,
+    out: Array,
+) -> None:
+    """Of series `s` in the donors from `first` on. `wanted` is like `Library.wetness`."""
+    amounts = library.amounts[s, first : first + len(out)]
+    for i in range(len(out)):
+        out[i] = abs(amounts[i] - amount)
+    for side, cost in enumerate(_COSTS):
+        wetness, ours = library.wetness[s, side, first : first + len(out)], wanted[side]
+        for i in range(len(out) if ours >= 0 else 0):
+            out[i] += cost * abs(wetness[i] * root - ours)
+
+
+@inlined()
+def fill(donor: Array, total: float, least: float, out: Floats) -> None:
+    """A wet hour keeps the `least` that the gauge can show, and only the rest of it is scaled.
+
+    Otherwise a day that is scaled down would have its drizzle fall below the gauge's resolution.
+    """
+    n_wet, held = 0, 0.0
+    for h in range(24):
+        least = min(least, donor[h]) if donor[h] > 0 else least  # It may have been borrowed.
+        out[h] = donor[h]
+        n_wet, held = n_wet + (donor[h] > 0), held + donor[h]
+    while n_wet > 1 and n_wet * least > total * (1 + 1e-6):
+        lightest = -1
+        for h in range(24):
+            if out[h] > 0 and (lightest < 0 or out[h] < out[lightest]):
+                lightest = h
+        n_wet, held, out[lightest] = n_wet - 1, held - out[lightest], 0.0
+    scale = total / held if n_wet else 1.0
+    beyond, wanted = held - n_wet * least, total - n_wet * least
+    plainly = beyond < 1e-3 * held or wanted <= 0
+    for h in range(24):
+        if not n_wet:
+            out[h] = total / 24
+        elif out[h] > 0:
+            out[h] = (
+                out[h] * total / held if plainly else least + (out[h] - least) * wanted / beyond
+            )
+    if scale > 1:
+        _lengthen(out, (1 - scale**-_LENGTHENING) / 4, least)
+
+
+@inlined()
+def _lengthen(hours: Floats, share: float, least: float) -> None:
+    """Each hour passes a `share` of its lead to those beside it, if a gauge would show that."""
+    before = hours[0]
+    for h in range(23):
+        passed, before = share * (before - hours[h + 1]), hours[h + 1]
+        if abs(passed) >= least:
+            hours[h], hours[h + 1] = hours[h] - passed, hours[h + 1] + passed

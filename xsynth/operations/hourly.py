@@ -1,0 +1,201 @@
+"""Turn a monthly, weekly or daily ensemble into an hourly one."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xsynth import checks
+from xsynth.ensemble import blocks
+from xsynth.ensemble.encoding import sorted_json
+from xsynth.ensemble.intake import Ensemble
+from xsynth.ensemble.provenance import plain_attrs, resolve_seed
+from xsynth.handover.hourly_variables import Counterparts, Extremes
+from xsynth.handover.pairing import Pair, pair_up
+from xsynth.kernels.hours.filling import REACH
+from xsynth.kernels.networks.reconciliation import Weights
+from xsynth.kernels.nowak.choosing import Draws
+from xsynth.kernels.streams import HOURLY
+from xsynth.operations import disaggregation, hourly_patterns
+from xsynth.operations.answers import Labelled
+from xsynth.operations.hourly_chunks import HourlyPlan, hourly_chunk
+from xsynth.operations.inflows import is_record
+from xsynth.record.cleaning.editing import as_record
+from xsynth.record.limits.rules import Rules
+from xsynth.record.meaning import cell_methods
+from xsynth.record.meaning.decided import STATED_KIND, SUMMED_RATE
+from xsynth.record.periods import Periods
+from xsynth.record.series.layout import Layout
+from xsynth.record.series.variables import as_dataset
+from xsynth.record.time import calendars
+from xsynth.record.time.axis import HOUR
+from xsynth.record.time.timeline import Timeline
+
+_N_NEIGHBORS = 10  # More give more variety, from donors that are less alike.
+
+
+def to_hours(obj: Labelled, obs: Labelled, options: Mapping[str, Any]) -> Any:
+    if is_record(as_dataset(obj)):
+        obj = obj.assign_coords(realization=0)  # A climate model's run is one realization.
+    ensemble, record = Ensemble.of(obj, options["kind"]), as_record(obs)
+    timeline, seed = Timeline.of(record), resolve_seed(options["seed"])
+    _check_request(ensemble, timeline)
+    counterparts = Counterparts.of(ensemble, record, timeline.dim)
+    days = counterparts.chosen(ensemble)
+    if ensemble.timeline.step != "daily":
+        with_extremes = counterparts.with_daily_extremes(record, timeline)
+        days = disaggregation.to_days(days, with_extremes, {**options, "seed": seed})
+    days = _with_means(days, counterparts.extremes, options["kind"])
+    extremes = {one.hourly: one.hourly in counterparts.names for one in counterparts.extremes}
+    return _from_days(days, record, counterparts.extremes, extremes, {**options, "seed": seed})
+
+
+def _check_request(ensemble: Ensemble, record: Timeline) -> None:
+    if ensemble.timeline.step == "sub-daily":
+        raise ValueError("the ensemble is finer than daily already")
+    if record.step != "sub-daily":
+        raise ValueError(
+            f"the record is {record.step}; hours need an hourly or finer one, which may be short"
+        )
+    # The dates of any other calendar are objects, which take far more memory.
+    usual = ensemble.timeline.calendar == calendars.GREGORIAN
+    most = checks.MAX_HOURLY_YEARS if usual else checks.MAX_HOURLY_MODEL_YEARS
+    checks.whole_number("the number of years to make hourly", ensemble.axis.n_years, 1, most)
+    n_series = len(ensemble.layout(ensemble.scenarios).series)
+    checks.whole_number(
+        "the number of series to make hourly", n_series, 1, checks.MAX_HOURLY_SERIES
+    )
+
+
+def _with_means(days: Labelled, extremes: list[Extremes], kind: Any) -> Any:
+    """Extremes in the units of their mean. Where there is none, their middle stands for it."""
+    if not extremes:
+        return days
+    assert isinstance(days, xr.Dataset)
+    firsts, days = Ensemble.of(days, kind).layout().firsts, days.copy()
+    for hourly, *ends in extremes:
+        wanted = firsts.get(str(hourly), firsts[str(ends[0])]).units
+        for name in ends:
+            one = firsts[str(name)]
+            if (conversion := one.meaning.conversion(one.units, wanted)) is None:
+                raise ValueError(
+                    f"{name} is in {one.units!r}, and {hourly} in {wanted!r}; convert it"
+                )
+            days[name] = days[name].copy(data=conversion.of(days[name].data))
+        if hourly not in days:
+            attrs = plain_attrs(days[ends[0]].attrs)
+            kept = {key: attrs[key] for key in ("units", "units_metadata") if key in attrs}
+            carried = {k: v for k, v in days[ends[0]].attrs.items() if k == "xsynth_provenance"}
+            days[hourly] = (days[ends[0]] + days[ends[1]]) / 2
+            days[hourly].attrs = {**kept, **carried, STATED_KIND: "temperature"}
+        for name in ends:
+            days[name] = days[name].broadcast_like(days[hourly]).transpose(*days[hourly].dims)
+    return days
+
+
+def _from_days(
+    days: Labelled,
+    obs: xr.Dataset,
+    extremes: list[Extremes],
+    has_mean: Mapping[Any, bool],
+    options: Mapping[str, Any],
+) -> Any:
+    ends = [name for side in (1, 2) for name in (one[side] for one in extremes)]
+    plain = days.drop_vars(ends) if ends else days
+    pair = pair_up(plain, obs, options, whole_record=False, as_fitted=False).as_stated()
+    ensemble, axis = pair.ensemble, pair.ensemble.axis
+    hourly = axis.divided(HOUR)
+    record = pair.read_like(hourly)
+    layout, rules = disaggregation.observed_layout(pair, record), _rules(pair, record, options)
+    values = ensemble.stack(layout, pair.extra_dims, 24, pair.watch(record))
+    names = list(layout.labels)
+    if extremes:
+        values, names = _beside_extremes(values, days, pair, layout, extremes)
+    plan = _plan(pair, record, rules, has_mean, names, options)
+
+    cuts = np.cumsum((0, *values.chunks[-2]))
+    if len(cuts) > 2:
+        depth = {values.ndim - 2: REACH}
+        values = da.overlap.overlap(values, depth, boundary="none", allow_rechunk=False)
+    hours = blocks.map_chunks(
+        hourly_chunk,
+        values,
+        disaggregation.stream_numbers(ensemble, values),
+        blocks.shared(cuts, "cuts"),
+        blocks.shared(plan, "donors"),
+        chunks=(*values.chunks[:-2], tuple((24 * np.diff(cuts)).tolist()), (len(layout.series),)),
+        meta=np.empty((0,) * values.ndim),
+    )
+    result = disaggregation.labelled(hours, pair, layout, hourly)
+    for name in layout.names:
+        _describe(result.variables[name].attrs, bool(record.summed[layout.numbers(name).max()]))
+    used = {"n_neighbors": len(plan.draws.size_limits), "smooth": options["smooth"]}
+    event = "disaggregated to hours by the method of fragments"
+    event += "".join(f"; {name} meets {low} and {high}" for name, low, high in extremes)
+    provenance = disaggregation.with_rules(pair, rules, layout).with_population(layout, None)
+    attrs = {"hourly_seed": str(options["seed"]), "hourly_options": sorted_json(used)}
+    return provenance.extended(event, **attrs).attach(result)
+
+
+def _rules(pair: Pair, record: Periods, options: Mapping[str, Any]) -> Rules:
+    """A limit that only the short hourly record suggests gives way to the ensemble's own."""
+    found = record.discovery.rules
+    carried, floors, ceilings = pair.ensemble.provenance.rules(pair.layout), {}, {}
+    if options["bounds"] is None:
+        floors = {n: min(x, carried.floors.get(n, x)) for n, x in found.floors.items()}
+        ceilings = {n: [max(x + carried.ceilings.get(n, []))] for n, x in found.ceilings.items()}
+    return replace(found, floors=found.floors | floors, ceilings=found.ceilings | ceilings)
+
+
+def _beside_extremes(
+    values: da.Array, days: Labelled, pair: Pair, layout: Layout, extremes: list[Extremes]
+) -> tuple[da.Array, list[str]]:
+    """`values`, and then the lowest and the highest of each series that has them; and labels."""
+    parts, names = [values], list(layout.labels)
+    in_order = sorted(extremes, key=lambda one: layout.names.index(one.hourly))
+    for side in (1, 2):
+        for one in in_order:
+            numbers = layout.numbers(one.hourly).ravel()
+            own = Ensemble.of(days[[one[side]]])
+            stacked = own.stack(own.layout(pair.extra_dims), pair.extra_dims)[..., numbers >= 0]
+            parts.append(stacked.rechunk((*values.chunks[:-1], -1)))
+            names += np.array(own.layout(pair.extra_dims).labels)[numbers >= 0].tolist()
+    chunks = (*values.chunks[:-1], (len(names),))
+    return blocks.map_chunks(_side_by_side, *parts, chunks=chunks, meta=values._meta), names
+
+
+def _side_by_side(*parts: np.ndarray) -> np.ndarray:
+    return np.concatenate(parts, axis=-1)
+
+
+def _plan(
+    pair: Pair,
+    record: Periods,
+    rules: Rules,
+    has_mean: Mapping[Any, bool],
+    labels: list[str],
+    options: Mapping[str, Any],
+) -> HourlyPlan:
+    axis, (columns, reaches) = pair.ensemble.axis, pair.with_gains(record)
+    dates = hourly_patterns.dates_of(axis)
+    library = hourly_patterns.learn(columns, rules, has_mean, options["smooth"], np.unique(dates))
+    n_neighbors = options["n_neighbors"] or _N_NEIGHBORS
+    return HourlyPlan(
+        library,
+        axis.day_edges[:-1],
+        dates,
+        Draws.of(options["seed"], n_neighbors, uncertain=False, purpose=HOURLY),
+        record.summed,
+        hourly_patterns.ordered_within_a_day(record, rules, next(map(str, has_mean), None)),
+        labels,
+        (reaches, Weights.of_sample(columns.values[:, None])) if reaches else None,
+    )
+
+
+def _describe(attrs: dict[Any, Any], summed: bool) -> None:
+    """Whatever each day's value was a statistic of, each hour's is a mean or a sum."""
+    attrs.pop(SUMMED_RATE, None)
+    attrs["cell_methods"] = cell_methods.only(attrs, "sum" if summed else "mean")

@@ -1,0 +1,101 @@
+"""Make one chunk of days hourly."""
+
+from typing import NamedTuple
+
+import numpy as np
+from dask.sizeof import sizeof
+
+from xsynth.kernels.adjustments.confining import Confined, confine
+from xsynth.kernels.hours.choosing import Days
+from xsynth.kernels.hours.features import Shape
+from xsynth.kernels.hours.filling import REACH, Wanted, make_hours
+from xsynth.kernels.hours.library import Library
+from xsynth.kernels.networks.reconciliation import Weights
+from xsynth.kernels.networks.tree import Reaches
+from xsynth.kernels.nowak.choosing import Draws
+from xsynth.kernels.runtime import Array, Floats
+from xsynth.messages import listing, warn
+from xsynth.operations.daily_chunks import check_complete, on_network
+from xsynth.record.limits.enforcing import warn_of_shortfall
+
+# A short record may lack a wholly clear day, so a day may be this much brighter without remark.
+_BRIGHTER = 1.15
+_ROUNDING = 1e-5  # of a value that may have been stored in single precision
+_BEYOND_LIMITS = "are beyond its limits, and their hours are held to those"
+_BEYOND_EXTREMES = "have a mean that their lowest and highest rule out, and meet only the mean"
+_TOO_BRIGHT = "are far brighter than the record's clearest, and so are their hours"
+
+
+class HourlyPlan(NamedTuple):
+    library: Library
+    numbers: Array  # of each day, counted from 1970
+    dates: Array  # of each day in its year, from 0
+    draws: Draws
+    summed: Array
+    limits: list[Confined]  # on the hours of one day, for variables that keep an order
+    labels: list[str]  # of every column that comes in
+    network: tuple[Reaches, Weights] | None
+
+
+@sizeof.register(HourlyPlan)
+def _size(plan: HourlyPlan) -> int:
+    """Dask would weigh a sample of the fields, and could miss the record."""
+    return sum(map(sizeof, (*plan.library, *plan[1:])))
+
+
+def hourly_chunk(
+    block: Floats, streams: Array, cuts: Array, plan: HourlyPlan, block_id: tuple[int, ...] = ()
+) -> Floats:
+    """`block` also has the days on either side of its own. After its series come the lowest of
+    those that have extremes, and then the highest.
+    """
+    check_complete(block, plan.labels, "hourly")
+    first, stop = cuts[block_id[-2] :][:2].tolist()
+    lead, n_series = min(first, REACH), len(plan.summed)
+    around = slice(first - lead, first - lead + block.shape[-2])
+    own = slice(lead, lead + stop - first)
+    days = Days(plan.numbers[around], plan.dates[around], np.array(streams.ravel()))
+    wanted = _wanted(block.reshape(block.shape[-3:]), plan)
+    _warn_of_impossible_days(wanted, days, plan)
+    hours = make_hours(plan.library, days, wanted, plan.draws, own)
+    edges = np.arange(0, hours.shape[1] + 1, 24)
+    if plan.network:
+        means = np.ascontiguousarray(wanted.means[:, own, :n_series])
+        hours = on_network(hours, means, edges, *plan.network)
+    if plan.summed.any():
+        hours *= np.where(plan.summed, 1 / 24, 1)
+    if plan.limits:
+        limits = [variable.during(np.arange(hours.shape[1]) % 24) for variable in plan.limits]
+        shortfall = confine(hours, limits, edges)
+        warn_of_shortfall(shortfall, hours, plan.labels, "the hours from adding up to their days")
+    return hours.reshape(*block.shape[:-2], *hours.shape[1:])
+
+
+def _wanted(block: Floats, plan: HourlyPlan) -> Wanted:
+    """An amount in a day is its rate per day, so every series is a rate here."""
+    means, extremes = np.split(block, [len(plan.summed)], axis=-1)
+    means = plan.network[0].with_gains(means) if plan.network else np.ascontiguousarray(means)
+    low, high = np.full((2, *means.shape), np.nan)
+    one, other = np.split(extremes, 2, axis=-1)
+    having = plan.library.traits.has_extremes
+    low[..., having], high[..., having] = np.minimum(one, other), np.maximum(one, other)
+    return Wanted(means, low, high)
+
+
+def _warn_of_impossible_days(wanted: Wanted, days: Days, plan: HourlyPlan) -> None:
+    traits, means = plan.library.traits, wanted.means
+    lowest, highest = means.min(axis=(0, 1)), means.max(axis=(0, 1))
+    slack = _ROUNDING * np.maximum(abs(lowest), abs(highest))
+    beyond = (lowest + slack < traits.floor) | (highest - slack > traits.ceiling)
+    faults = {_BEYOND_LIMITS: beyond & (traits.shapes == Shape.SMOOTH)}
+    if traits.has_extremes.any():
+        # The hour at one extreme keeps the mean that far from the other.
+        margin = (wanted.high - wanted.low) / 24 - slack
+        outside = (means < wanted.low + margin) | (means > wanted.high - margin)
+        faults[_BEYOND_EXTREMES] = outside.any(axis=(0, 1))
+    if (sunlit := traits.shapes == Shape.SUN).any():
+        clearest = plan.library.clear_sky.mean(axis=-1).T[days.dates]
+        faults[_TOO_BRIGHT] = (means > _BRIGHTER * clearest + slack).any(axis=(0, 1)) & sunlit
+    for fault, series in faults.items():
+        if labels := [plan.labels[s] for s in np.flatnonzero(series[: len(plan.summed)])]:
+            warn(f"some days of {listing(labels)} {fault}; check the daily values and their units")
