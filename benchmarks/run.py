@@ -11,6 +11,7 @@ import fidelity
 import flaws
 import floods
 import grids
+import hourly
 import networks
 import outlooks
 import peers
@@ -68,6 +69,9 @@ BENCHMARKS = {
         fidelity.daily_statistics,
         days.seams,
         days.ablations,
+        hourly.hourly_fidelity,
+        hourly.hourly_speed,
+        hourly.hourly_memory,
     )
 }
 

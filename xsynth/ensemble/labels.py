@@ -6,6 +6,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from xsynth.ensemble import blocks
@@ -30,7 +31,8 @@ def time_coordinates(axis: TimeAxis) -> dict[str, xr.Variable]:
         attrs["comment"] = "each stamp is the start of its step, on the record's own clock"
     if calendar in (calendars.GREGORIAN, "julian"):
         attrs["units_metadata"] = "leap_seconds: none"
-    bounds = np.column_stack([dates[:-1], dates[1:]])
+    bounds = sliding_window_view(dates, 2)
+    bounds = bounds if axis.step == "sub-daily" else bounds.copy()  # Hours are too many to copy.
     return {
         "time": xr.Variable("time", dates[:-1], attrs, encoding),
         "time_bnds": xr.Variable(("time", "bnds"), bounds, encoding=encoding),

@@ -34,6 +34,8 @@ from xsynth.record.time import calendars
 from xsynth.record.time.axis import HOUR
 from xsynth.record.time.timeline import Timeline
 
+# Chunks are sized as if a day had this many hours, since a long time axis takes memory of its own.
+_EXPANSION = 72
 _N_NEIGHBORS = 10  # More give more variety, from donors that are less alike.
 
 
@@ -110,7 +112,7 @@ def _from_days(
     hourly = axis.divided(HOUR)
     record = pair.read_like(hourly)
     layout, rules = disaggregation.observed_layout(pair, record), _rules(pair, record, options)
-    values = ensemble.stack(layout, pair.extra_dims, 24, pair.watch(record))
+    values = ensemble.stack(layout, pair.extra_dims, _EXPANSION, pair.watch(record))
     names = list(layout.labels)
     if extremes:
         values, names = _beside_extremes(values, days, pair, layout, extremes)

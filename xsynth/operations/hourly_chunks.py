@@ -57,13 +57,13 @@ def hourly_chunk(
     days = Days(plan.numbers[around], plan.dates[around], np.array(streams.ravel()))
     wanted = _wanted(block.reshape(block.shape[-3:]), plan)
     _warn_of_impossible_days(wanted, days, plan)
-    hours = make_hours(plan.library, days, wanted, plan.draws, own)
+    hours = make_hours(plan.library, days, wanted, plan.draws, own).swapaxes(1, 2)
     edges = np.arange(0, hours.shape[1] + 1, 24)
     if plan.network:
         means = np.ascontiguousarray(wanted.means[:, own, :n_series])
-        hours = on_network(hours, means, edges, *plan.network)
-    if plan.summed.any():
-        hours *= np.where(plan.summed, 1 / 24, 1)
+        hours = on_network(np.ascontiguousarray(hours), means, edges, *plan.network)
+    for s in np.flatnonzero(plan.summed):
+        hours[..., s] /= 24
     if plan.limits:
         limits = [variable.during(np.arange(hours.shape[1]) % 24) for variable in plan.limits]
         shortfall = confine(hours, limits, edges)

@@ -11,6 +11,7 @@ import xarray as xr
 from xsynth.writers.streaming import Batches, disk_chunks, is_cut_in_time
 
 _SMALLEST_CHUNK = 32_000  # bytes
+_CACHE = 4_000_000  # Each value is written once, so the usual 64 MB for each variable is wasted.
 
 
 def write(ds: xr.Dataset, names: list[Hashable], path: Path, parts: Batches) -> None:
@@ -58,6 +59,7 @@ def _add_variable(
         chunksizes=chunks,
         fill_value=math.nan if variable.dtype.kind == "f" else None,
     )
+    stored.set_var_chunk_cache(_CACHE)
     stored.set_auto_maskandscale(False)
     stored.setncatts(variable.attrs)
     if coordinates:

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import cftime
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -93,7 +94,8 @@ def _encode_dates(variables: dict[Hashable, xr.Variable]) -> None:
         units = {"units": f"{unit} since {calendars.describe(calendar, origin)}"}
         stated = getattr(variable.to_numpy().flat[0], "calendar", calendar)
         attrs = variable.attrs | ({} if name in linked else {**units, "calendar": stated})
-        numbers = (stamps - origin) / length
+        numbers = (stamps - origin) // length
+        numbers = numbers.astype(np.float64 if by_day or numbers.max() >= 2**31 else np.int32)
         variables[name] = xr.Variable(variable.dims, numbers, attrs, {"_FillValue": None})
 
 

@@ -52,14 +52,14 @@ def choose(library: Library, days: Days, known: Array, draws: Draws, out: Array)
                 first, stop = library.seasons[days.dates[t]]
                 some, donors = distances[: stop - first], library.donors[first:stop]
                 lot = lot_of(draws, number, days.numbers[t], len(some))
-                _measure(library, wanted, -1, first, some)
+                _measure(features, families, wanted, -1, first, some)
                 shared = first + drawn(some, donors, lot, room)
                 for family in range(out.shape[2]):
                     out[r, t, family] = shared
                     if is_water[family]:
-                        _measure(library, wanted, family, shared, some[:1])
+                        _measure(features, families, wanted, family, shared, some[:1])
                         if some[0] > _MOST_MISFIT:
-                            _measure(library, wanted, family, first, some)
+                            _measure(features, families, wanted, family, first, some)
                             out[r, t, family] = first + drawn(some, donors, lot, room)
 
 
@@ -76,11 +76,13 @@ def _opposites(library: Library) -> Array:
 
 
 @inlined(fastmath={"contract"})
-def _measure(library: Library, wanted: Array, family: int, first: int, distances: Array) -> None:
+def _measure(
+    features: Array, families: Array, wanted: Array, family: int, first: int, distances: Array
+) -> None:
     """To the donors from `first` on, in one `family` of features, or in all if that is -1."""
     distances[:] = 0
     for f, ours in enumerate(wanted):
-        if not np.isnan(ours) and family in (-1, library.projection.families[f]):
-            theirs = library.features[f, first : first + len(distances)]
+        if not np.isnan(ours) and (family < 0 or family == families[f]):
+            theirs = features[f, first : first + len(distances)]
             for i in range(len(distances)):
                 distances[i] += (theirs[i] - ours) * (theirs[i] - ours)

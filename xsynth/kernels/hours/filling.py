@@ -14,7 +14,7 @@ from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 REACH = 4  # days on either side that can bear on a day's hours
 
 _STORMS, _FLOODS, _SUN = int(Shape.STORMS), int(Shape.FLOODS), int(Shape.SUN)
-_EXTREME_ROUNDS = 4  # of joining a day to its neighbours, and then meeting its extremes
+_EXTREME_ROUNDS = 3  # of joining a day to its neighbours, and then meeting its extremes
 
 
 class Wanted(NamedTuple):
@@ -25,151 +25,141 @@ class Wanted(NamedTuple):
     high: Floats
 
 
-class _Series(NamedTuple):
-    """One series of one realization. Each array is by day."""
+class _Donors(NamedTuple):
+    """Of one series."""
 
-    s: int
+    hours: Array  # (donor, 25)
     means: Floats
-    low: Floats
-    high: Floats
-    donors: Array
+    seams: Array  # (donor, 2)
+
+
+class _Limits(NamedTuple):
+    floor: float
+    ceiling: float
+    turn: float
+    joined: bool
+    has_extremes: bool
+    has_mean: bool
 
 
 def make_hours(library: Library, days: Days, wanted: Wanted, draws: Draws, kept: slice) -> Floats:
-    """(realization, hour, series) rates, for the `kept` days."""
+    """(realization, series, hour) rates, for the `kept` days."""
     known = library.projection.apply(own_roles(library.scales, *wanted))
     chosen = np.empty((*known.shape[:2], library.traits.families.max() + 1), np.int64)
     choose(library, days, known, draws, chosen)
-    out = np.empty((len(known), kept.stop - kept.start, 24, len(library.means)))
-    _fill(library, days, wanted, chosen, draws, kept.start, out)
-    return out.reshape(len(out), -1, out.shape[-1])
+    out = np.empty((len(known), len(library.means), len(days.numbers), 24))
+    _fill(library, days, wanted, chosen, draws, out)
+    return out[:, :, kept].reshape(*out.shape[:2], -1)
 
 
 @compiled
 def _fill(
-    library: Library,
-    days: Days,
-    wanted: Wanted,
-    chosen: Array,
-    draws: Draws,
-    first: int,
-    out: Floats,
+    library: Library, days: Days, wanted: Wanted, chosen: Array, draws: Draws, out: Floats
 ) -> None:
-    traits, hours = library.traits, np.empty(25)
-    shape_of_days = wanted.means.shape[1:]
-    sources = storms.Sources(np.empty(shape_of_days, np.int64), np.empty(shape_of_days, np.int64))
+    traits = library.traits
     for r, number in enumerate(days.realizations):
-        donors = library.donors[chosen[r].ravel()].reshape(chosen[r].shape)
-        storms.choose_sources(library, days, number, wanted.means[r], chosen[r], draws, sources)
-        # Series go in the inner loop, so that each day's hours are written close together.
-        for t in range(first, first + out.shape[1]):
-            for s, shape in enumerate(traits.shapes):
-                mean, donor = wanted.means[r, t, s], donors[t, traits.families[s]]
-                if shape == _STORMS and mean <= 0:
-                    hours[:] = mean
-                elif shape == _STORMS:
-                    source, donor = sources.series[t, s], library.donors[sources.positions[t, s]]
-                    storms.fill(
-                        library.hours[source, donor], 24 * mean, library.least[source], hours
-                    )
-                elif shape == _SUN:
-                    sky = library.clear_sky[s, days.dates[t]]
-                    sunlight.fill(library.hours[s, donor], sky, mean, hours)
-                else:
-                    own = _Series(
-                        s,
-                        wanted.means[r, :, s],
-                        wanted.low[r, :, s],
-                        wanted.high[r, :, s],
-                        donors[:, traits.families[s]],
-                    )
-                    if shape == _FLOODS:
-                        _flowing(library, own, t, hours)
-                    else:
-                        _smoothly(library, own, t, hours)
-                for h in range(24):
-                    out[r, t - first, h, s] = hours[h]
+        for s, shape in enumerate(traits.shapes):
+            means, positions = wanted.means[r, :, s].copy(), chosen[r, :, traits.families[s]].copy()
+            own = _Donors(library.hours[s], library.means[s], library.seams[s])
+            donors = library.donors[positions]
+            if shape == _STORMS:
+                sources = storms.choose_sources(library, days, number, s, means, positions, draws)
+                storms.fill_days(library, sources, means, out[r, s])
+            elif shape == _SUN:
+                skies = library.clear_sky[s]
+                for t, mean in enumerate(means):
+                    sunlight.fill(own.hours[donors[t]], skies[days.dates[t]], mean, out[r, s, t])
+            elif shape == _FLOODS:
+                _flowing(own, donors, means, traits.joined[s], out[r, s])
+            else:
+                limits = _Limits(
+                    traits.floor[s],
+                    traits.ceiling[s],
+                    traits.turn[s],
+                    traits.joined[s],
+                    traits.has_extremes[s],
+                    traits.has_mean[s],
+                )
+                ends = wanted.low[r, :, s], wanted.high[r, :, s]
+                _smoothly(own, donors, means, ends, limits, out[r, s])
 
 
 @inlined()
-def _scaled_hour(library: Library, own: _Series, t: int, hour: int) -> float:
-    donor_mean = library.means[own.s, own.donors[t]]
-    share = library.hours[own.s, own.donors[t], hour] / donor_mean if donor_mean > 0 else 1.0
-    return float(share * own.means[t])
+def _flowing(own: _Donors, donors: Array, means: Floats, joined: bool, out: Floats) -> None:
+    hours = np.empty((len(means), 25))
+    for t, donor in enumerate(donors):
+        donor_mean = own.means[donor]
+        for h in range(25):
+            hours[t, h] = means[t] * (own.hours[donor, h] / donor_mean if donor_mean > 0 else 1.0)
+    starts, ends = hours[:, 0].copy(), hours[:, 24].copy()
+    for t in range(1, len(means) if joined else 0):
+        # The lower day has more say at midnight, since it has less water to give way with.
+        before, after = means[t - 1], means[t]
+        shared = (ends[t - 1] * after + starts[t] * before) / (before + after)
+        ends[t - 1] = starts[t] = shared if min(before, after) > 0 else 0.0
+    for t, mean in enumerate(means):
+        if mean > 0:
+            floods.fill(hours[t], starts[t], ends[t], mean)
+        for h in range(24):
+            out[t, h] = hours[t, h]
 
 
 @inlined()
-def _flow_at_midnight(library: Library, own: _Series, t: int, alone: float) -> float:
-    """As day `t` begins. The lower day has more say, since it has less water to give way with."""
-    if not (0 < t < len(own.means) and library.traits.joined[own.s]):
-        return alone
-    before, after = own.means[t - 1], own.means[t]
-    if min(before, after) <= 0:
-        return 0.0
-    ending, beginning = _scaled_hour(library, own, t - 1, 24), _scaled_hour(library, own, t, 0)
-    return float((ending * after + beginning * before) / (before + after))
-
-
-@inlined()
-def _flowing(library: Library, own: _Series, t: int, hours: Floats) -> None:
-    donor, donor_mean = library.hours[own.s, own.donors[t]], library.means[own.s, own.donors[t]]
-    for h in range(25):
-        hours[h] = own.means[t] * (donor[h] / donor_mean if donor_mean > 0 else 1.0)
-    if own.means[t] > 0:
-        start = _flow_at_midnight(library, own, t, hours[0])
-        end = _flow_at_midnight(library, own, t + 1, hours[24])
-        floods.fill(hours, start, end, own.means[t])
-
-
-@inlined()
-def _amplitude(library: Library, own: _Series, t: int) -> float:
+def _amplitude(mean: float, donor_mean: float, limits: _Limits) -> float:
     """A day that is nearer to a limit than its donor varies less, as a calm or a humid one does."""
-    ours, theirs, ratio = own.means[t], library.means[own.s, own.donors[t]], 1.0
-    for limit in (library.traits.floor[own.s], library.traits.ceiling[own.s]):
-        if np.isfinite(limit) and theirs != limit and not library.traits.turn[own.s]:
-            ratio *= max((ours - limit) / (theirs - limit), 0.0)
+    ratio = 1.0
+    for limit in (limits.floor, limits.ceiling):
+        if np.isfinite(limit) and donor_mean != limit and not limits.turn:
+            ratio *= max((mean - limit) / (donor_mean - limit), 0.0)
     return float(min(np.sqrt(ratio), 2.0))
 
 
 @inlined()
-def _level_at_midnight(library: Library, own: _Series, t: int, alone: float) -> float:
-    """As day `t` begins: halfway between the two days, and then as their donors stray from that."""
-    traits, s = library.traits, own.s
-    if not (0 < t < len(own.means) and traits.joined[s]):
-        return alone
-    ending = library.seams[s, own.donors[t - 1], 1] * _amplitude(library, own, t - 1)
-    beginning = library.seams[s, own.donors[t], 0] * _amplitude(library, own, t)
-    change = smooth.short_way(own.means[t] - own.means[t - 1], traits.turn[s])
-    level = own.means[t - 1] + change / 2 + (ending + beginning) / 2
-    if traits.has_extremes[s]:
-        # It lies within both days' ranges or, if those do not meet, between them.
-        low, high = max(own.low[t - 1], own.low[t]), min(own.high[t - 1], own.high[t])
-        level = min(max(level, low), high) if low <= high else (low + high) / 2
-    return float(level if traits.turn[s] else min(max(level, traits.floor[s]), traits.ceiling[s]))
+def _midnights(seams: Floats, means: Floats, low: Floats, high: Floats, limits: _Limits) -> Floats:
+    """As each day begins: halfway between it and the last, and then as their donors stray."""
+    levels = np.full(len(means) + 1, np.nan)
+    for t in range(1, len(means) if limits.joined else 0):
+        change = smooth.short_way(means[t] - means[t - 1], limits.turn)
+        level = means[t - 1] + (change + seams[t - 1, 1] + seams[t, 0]) / 2
+        if limits.has_extremes:
+            # It lies within both days' ranges or, if those do not meet, between them.
+            least, most = max(low[t - 1], low[t]), min(high[t - 1], high[t])
+            level = min(max(level, least), most) if least <= most else (least + most) / 2
+        levels[t] = level if limits.turn else min(max(level, limits.floor), limits.ceiling)
+    return levels
 
 
 @inlined()
-def _smoothly(library: Library, own: _Series, t: int, hours: Floats) -> None:
-    traits, s, mean = library.traits, own.s, own.means[t]
-    donor, donor_mean = library.hours[s, own.donors[t]], library.means[s, own.donors[t]]
-    amplitude, turn = _amplitude(library, own, t), traits.turn[s]
-    for h in range(25):
-        hours[h] = mean + amplitude * (donor[h] - donor_mean)
-    start = _level_at_midnight(library, own, t, hours[0])
-    end = _level_at_midnight(library, own, t + 1, hours[24])
-    smooth.bend(
-        hours, smooth.short_way(start - hours[0], turn), smooth.short_way(end - hours[24], turn)
-    )
-    if turn:
-        smooth.face(hours, mean, traits.floor[s], turn)
-        return
-    if not traits.has_extremes[s]:
-        smooth.settle(hours, mean, traits.floor[s], traits.ceiling[s])
-        return
-    low, high, mean = own.low[t], own.high[t], mean if traits.has_mean[s] else np.nan
-    for done in range(_EXTREME_ROUNDS):
-        if done:
-            smooth.bend(hours, start - hours[0], end - hours[24])
-        smooth.meet_extremes(hours, low, high, mean)
-    if traits.has_mean[s]:
-        smooth.settle(hours, mean, min(low, mean), max(high, mean))
+def _smoothly(
+    own: _Donors,
+    donors: Array,
+    means: Floats,
+    extremes: tuple[Floats, Floats],
+    limits: _Limits,
+    out: Floats,
+) -> None:
+    (low, high), hours = extremes, np.empty(25)
+    amplitudes, seams = np.empty(len(means)), np.empty((len(means), 2))
+    for t, donor in enumerate(donors):
+        amplitudes[t] = _amplitude(means[t], own.means[donor], limits)
+        for side in range(2):
+            seams[t, side] = amplitudes[t] * own.seams[donor, side]
+    midnights = _midnights(seams, means, low, high, limits)
+    for t, mean in enumerate(means):
+        donor, donor_mean = donors[t], own.means[donors[t]]
+        for h in range(25):
+            hours[h] = mean + amplitudes[t] * (own.hours[donor, h] - donor_mean)
+        smooth.bend(hours, midnights[t], midnights[t + 1], limits.turn)
+        if limits.turn:
+            smooth.face(hours, mean, limits.floor, limits.turn)
+        elif not limits.has_extremes:
+            smooth.settle(hours, mean, limits.floor, limits.ceiling)
+        else:
+            for done in range(_EXTREME_ROUNDS):
+                if done:
+                    smooth.bend(hours, midnights[t], midnights[t + 1], 0.0)
+                smooth.meet_extremes(hours, low[t], high[t], mean if limits.has_mean else np.nan)
+            if limits.has_mean:
+                smooth.settle(hours, mean, min(low[t], mean), max(high[t], mean))
+        for h in range(24):
+            out[t, h] = hours[h]

@@ -25,7 +25,10 @@ _FROM_START, _FROM_END = _ramp(0), _ramp(1)
 
 
 @inlined()
-def bend(hours: Floats, start_gap: float, end_gap: float) -> None:
+def bend(hours: Floats, start: float, end: float, turn: float) -> None:
+    """To the levels of its two midnights. One that is NaN stays as it is."""
+    start_gap = 0.0 if np.isnan(start) else short_way(start - hours[0], turn)
+    end_gap = 0.0 if np.isnan(end) else short_way(end - hours[24], turn)
     for h in range(25):
         hours[h] += start_gap * _FROM_START[h] + end_gap * _FROM_END[h]
 
@@ -59,7 +62,7 @@ def settle(hours: Floats, mean: float, floor: float, ceiling: float) -> None:
             hours[h] = limit + (hours[h] - limit) * (mean - limit) / (total / 24 - limit)
 
 
-@inlined()
+@inlined(fastmath={"reassoc", "contract"})
 def meet_extremes(hours: Floats, low: float, high: float, mean: float) -> None:
     """Stretch the day to its lowest and highest, and bow it to its `mean`, unless that is NaN.
 
@@ -78,7 +81,7 @@ def meet_extremes(hours: Floats, low: float, high: float, mean: float) -> None:
         for h in range(24):
             bowed = hours[h] / (hours[h] + k * (1 - hours[h]))
             total, slope = total + bowed, slope + bowed * (1 - bowed)
-        if abs(total - wanted) < 1e-6 or slope < 1e-6:
+        if abs(total - wanted) < 1e-3 or slope < 1e-6:
             break
         log_k += min(max((total - wanted) / slope, -1), 1)
     k = np.exp(log_k)

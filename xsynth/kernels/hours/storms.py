@@ -5,12 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xsynth.kernels.hours.choosing import Days
-from xsynth.kernels.hours.features import Shape
 from xsynth.kernels.hours.library import Library
 from xsynth.kernels.nowak.choosing import Draws, drawn, lot_of, make_room
 from xsynth.kernels.runtime import Array, Floats, inlined
 
-_STORMS = int(Shape.STORMS)
 # A misfit is the logarithm of a ratio of amounts. A gauge takes a sibling's hours if they suit
 # better by the first, and a day of its own if none is within the second. More keeps gauges in step,
 # and stretches more showers into storms.
@@ -21,12 +19,13 @@ _BREAK_COST = 0.45
 # storms would run on.
 _NEIGHBOUR_COST = 0.3
 _COSTS = np.array([_BREAK_COST] * 2 + [_NEIGHBOUR_COST] * 2, np.float32)
-# A storm that is scaled up also lasts longer. More lowers its peak hour further.
-_LENGTHENING = 0.6
+# A storm that is scaled up by more than the first also lasts longer. More of the second lowers its
+# peak hour further.
+_PLAIN_SCALING, _LENGTHENING = 1.3, 0.6
 
 
 class Sources(NamedTuple):
-    """Each is (day, series): whose hours a wet day takes, and the donor's place in the library."""
+    """Each is by day: whose hours a wet day takes, and the donor's position in the library."""
 
     series: Array
     positions: Array
@@ -37,80 +36,91 @@ def choose_sources(
     library: Library,
     days: Days,
     realization: int,
+    s: int,
     means: Floats,
     shared: Array,
     draws: Draws,
-    out: Sources,
-) -> None:
-    """`means` are (day, series), and `shared` the (day, family) donors. Days take turns again."""
+) -> Sources:
+    """`means` and the `shared` positions are by day. The days take turns again."""
     distances, room = np.empty(len(library.donors), np.float32), make_room(len(library.donors))
-    wanted = np.empty(4, np.float32)
-    for s, shape in enumerate(library.traits.shapes):
-        for turn in range(2 if shape == _STORMS else 0):
-            for t in range((turn + days.numbers[0] + realization % 2) % 2, len(means), 2):
-                if means[t, s] <= 0:
-                    continue
-                _want(library, means, out, s, t, turn, wanted)
-                amount, root = np.float32(np.log(means[t, s])), np.float32(np.sqrt(means[t, s]))
-                position, least = shared[t, library.traits.families[s]], _MOST_MISFIT
-                out.series[t, s], out.positions[t, s] = -1, position
-                for sibling in library.siblings[s]:
-                    if sibling >= 0:
-                        _misfits(library, sibling, position, amount, root, wanted, distances[:1])
-                        misfit = distances[0] + _SIBLING_COST * (sibling != s)
-                        if misfit < least:
-                            out.series[t, s], least = sibling, misfit
-                if out.series[t, s] >= 0:
-                    continue
+    amounts, wetness, siblings = library.amounts, library.wetness, library.siblings[s]
+    series, positions, wanted = np.full(len(means), -1), shared.copy(), np.empty(4, np.float32)
+    roots, joined = np.sqrt(np.maximum(means, 0.0)), library.traits.joined[s]
+    to_level = 1 / (library.scales.unit[s] * np.sqrt(library.scales.knee[s]))
+    for turn in range(2):
+        for t in range((turn + days.numbers[0] + realization % 2) % 2, len(means), 2):
+            if means[t] <= 0:
+                continue
+            # It is told how wet its midnights are, or else the days beside it. -1 is not known.
+            wanted[:] = -1
+            for side, other in enumerate((t - 1, t + 1)):
+                if joined and 0 <= other < len(means):
+                    if turn and roots[other]:
+                        theirs = wetness[series[other], 1 - side, positions[other]]
+                        wanted[side] = roots[other] * theirs
+                    else:
+                        wanted[2 + side] = roots[other] * to_level
+            amount, root, least = np.float32(np.log(means[t])), np.float32(roots[t]), _MOST_MISFIT
+            for sibling in siblings:
+                if sibling >= 0:
+                    _misfits(
+                        amounts[sibling],
+                        wetness[sibling],
+                        shared[t],
+                        amount,
+                        root,
+                        wanted,
+                        distances[:1],
+                    )
+                    if distances[0] + _SIBLING_COST * (sibling != s) < least:
+                        series[t], least = sibling, distances[0] + _SIBLING_COST * (sibling != s)
+            if series[t] < 0:
                 first, stop = library.seasons[days.dates[t]]
                 some, donors = distances[: stop - first], library.donors[first:stop]
-                _misfits(library, s, first, amount, root, wanted, some)
+                _misfits(amounts[s], wetness[s], first, amount, root, wanted, some)
                 own = drawn(
                     some, donors, lot_of(draws, realization, days.numbers[t], len(some)), room
                 )
                 # In a dry season, all but the very nearest may be dry.
                 own = own if library.means[s, donors[own]] > 0 else int(some.argmin())
-                out.series[t, s], out.positions[t, s] = s, first + own
-
-
-@inlined()
-def _want(
-    library: Library, means: Floats, sources: Sources, s: int, t: int, turn: int, out: Array
-) -> None:
-    """How wet the two midnights of day `t` are, or else the days beside it; -1 if not known."""
-    out[:] = -1
-    for side, other in enumerate((t - 1, t + 1)):
-        if 0 <= other < len(means) and library.traits.joined[s]:
-            root = np.sqrt(max(means[other, s], 0.0))
-            if turn and root:
-                source, position = sources.series[other, s], sources.positions[other, s]
-                out[side] = root * library.wetness[source, 1 - side, position]
-            else:
-                out[2 + side] = root / (library.scales.unit[s] * np.sqrt(library.scales.knee[s]))
+                series[t], positions[t] = s, first + own
+    return Sources(series, positions)
 
 
 @inlined(fastmath={"contract"})
 def _misfits(
-    library: Library,
-    s: int,
+    amounts: Array,
+    wetness: Array,
     first: int,
     amount: np.float32,
     root: np.float32,
     wanted: Array,
     out: Array,
 ) -> None:
-    """Of series `s` in the donors from `first` on. `wanted` is like `Library.wetness`."""
-    amounts = library.amounts[s, first : first + len(out)]
+    """Of one series, in the donors from `first` on. `wanted` is like `Library.wetness`."""
+    theirs = amounts[first : first + len(out)]
     for i in range(len(out)):
-        out[i] = abs(amounts[i] - amount)
+        out[i] = abs(theirs[i] - amount)
     for side, cost in enumerate(_COSTS):
-        wetness, ours = library.wetness[s, side, first : first + len(out)], wanted[side]
+        theirs, ours = wetness[side, first : first + len(out)], wanted[side]
         for i in range(len(out) if ours >= 0 else 0):
-            out[i] += cost * abs(wetness[i] * root - ours)
+            out[i] += cost * abs(theirs[i] * root - ours)
 
 
 @inlined()
-def fill(donor: Array, total: float, least: float, out: Floats) -> None:
+def fill_days(library: Library, sources: Sources, means: Floats, out: Floats) -> None:
+    """`out` is (day, hour)."""
+    hours, donors, least = library.hours, library.donors, library.least
+    for t, mean in enumerate(means):
+        if mean > 0:
+            source = sources.series[t]
+            _fill(hours[source, donors[sources.positions[t]]], 24 * mean, least[source], out[t])
+        else:
+            out[t] = mean
+
+
+@inlined()
+def _fill(donor: Array, total: float, least: float, out: Floats) -> None:
     """A wet hour keeps the `least` that the gauge can show, and only the rest of it is scaled.
 
     Otherwise a day that is scaled down would have its drizzle fall below the gauge's resolution.
@@ -136,8 +146,8 @@ def fill(donor: Array, total: float, least: float, out: Floats) -> None:
             out[h] = (
                 out[h] * total / held if plainly else least + (out[h] - least) * wanted / beyond
             )
-    if scale > 1:
-        _lengthen(out, (1 - scale**-_LENGTHENING) / 4, least)
+    if scale > _PLAIN_SCALING:
+        _lengthen(out, (1 - (_PLAIN_SCALING / scale) ** _LENGTHENING) / 4, least)
 
 
 @inlined()

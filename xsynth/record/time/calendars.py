@@ -52,11 +52,11 @@ def to_dates(calendar: str, seconds: NDArray[np.int64], compact: bool = False) -
     With `compact`, datetime64[s] comes before cftime. xarray cannot select its later years by text,
     but a thousand years of hours would take a gigabyte as objects.
     """
-    days, clock = np.divmod(seconds, DAY)
-    if calendar == GREGORIAN and np.abs(days).max() < _NANOSECOND_DAYS:
+    if calendar == GREGORIAN and max(-seconds.min(), seconds.max()) < _NANOSECOND_DAYS * DAY:
         return seconds.astype("datetime64[s]").astype("datetime64[ns]")
     if calendar == GREGORIAN and compact:
         return seconds.astype("datetime64[s]")
+    days, clock = np.divmod(seconds, DAY)
     date_type = type(to_cftime(calendar, 0))  # Calling it takes half the time of num2date.
     parts = *fields(calendar, days), *((clock // 3600, clock // 60 % 60) if clock.any() else ())
     return np.fromiter(map(date_type, *(part.tolist() for part in parts)), object)
@@ -120,6 +120,8 @@ def period_edges(
 
 def to_seconds(dates: NDArray[Any]) -> tuple[str, NDArray[np.int64]]:
     """The calendar of datetime64 or cftime dates, and each as seconds since 1970 in it."""
+    if dates.dtype == "datetime64[s]":
+        return GREGORIAN, dates.view(np.int64)
     if dates.dtype.kind == "M":
         return GREGORIAN, (dates.astype("datetime64[ms]").astype(np.int64) + 500) // 1000
     calendar = canonical(dates.flat[0].calendar)
