@@ -44,6 +44,7 @@ BENCHMARKS = {
         scaling.memory,
         scaling.long_axis,
         scaling.tables,
+        scaling.tables_beside_pandas,
         planning.reservoir,
         planning.flat_memory,
         networks.gains,

@@ -1,6 +1,7 @@
 """How time and memory grow with threads, size and the number of series."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -146,3 +147,21 @@ def tables() -> None:
         "11 times",
         ratios.max() <= 11,
     )
+
+
+def tables_beside_pandas() -> None:
+    days = pd.date_range("1920", "2019-12-31", name="date")
+    flows = np.random.default_rng(0).gamma(1, 900, (len(days), 50)).round(2)
+    wide = pd.DataFrame(flows, days, pd.Index([f"{n:08d}" for n in range(50)], name="site"))
+    long = wide.unstack().rename("flow").to_frame().assign(flag="A")
+    for layout, table, limit in (("long", long, 4), ("wide", wide, 8)):
+        with tempfile.TemporaryDirectory() as folder:
+            table.to_csv(path := Path(folder) / "gauges.csv")
+            ours = seconds(partial(xsynth.open_record, path), 3)
+            ratio = ours / seconds(partial(pd.read_csv, path), 3)
+        row(
+            f"Reading a {layout} table of 50 gauges x 100 years, daily",
+            f"{ours:.1f} s, or {ratio:.1f} times `read_csv` of pandas {pd.__version__}",
+            f"{limit} times",
+            ratio < limit,
+        )

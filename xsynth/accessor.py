@@ -341,9 +341,9 @@ class SynthAccessor(Generic[Data]):
         >>> run.storage.dims, run.storage.units, run.spill.units
         (('realization', 'time', 'site'), 'm3', 'm3 s-1')
         """
-        from xsynth.operations import reservoir, supply_cases
+        from xsynth.operations import reservoir_series, supply_cases
 
-        return reservoir.reservoir(
+        return reservoir_series.reservoir(
             self._obj, supply_cases.Asked(demand, capacity, initial), options
         )
 

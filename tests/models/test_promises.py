@@ -21,7 +21,7 @@ def test_labels_come_back(basin, method):
     assert ens.flow.dims == ("realization", "time", "site")
     xr.testing.assert_identical(ens.area, basin.area)
     assert basin.flow.attrs.items() <= ens.flow.attrs.items()
-    assert (ens.source, ens.xsynth_method, ens.xsynth_seed) == ("made up", method, "1")
+    assert (ens.record_source, ens.xsynth_method, ens.xsynth_seed) == ("made up", method, "1")
     assert str(ens.indexes["time"][0].date()) == "2001-01-01"
     assert_array_equal(ens.time_bnds[:, 0], ens.time)
     assert_array_equal(ens.time_bnds[:-1, 1], ens.time[1:])

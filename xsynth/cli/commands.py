@@ -70,7 +70,7 @@ def generate(args: Namespace) -> None:
     obs, options = records.read(args, METHODS[args.command]._fitting)
     options |= picked(declared.Generating, vars(args)) | long_records.read(args, obs)
     if "given" in options:
-        options["given"] = records.read_beside(args, args.given, obs, "Given", options)
+        options["given"] = records.read_beside(args, args.given, "Given", options)
     ensemble = getattr(obs.synth, args.command)(**options)
     seed = ensemble.attrs["xsynth_seed"]
     if "annual" in options:
@@ -82,7 +82,7 @@ def generate(args: Namespace) -> None:
         factors = change_factors(*(open_record(paths) for paths in (args.past, args.future)))
         tell(args, str(factors))
         ensemble = ensemble.synth.rescale(**factors)
-    hours = records.read_beside(args, args.hourly, obs, "Hours of") if args.hourly else obs
+    hours = records.read_beside(args, args.hourly, "Hours of") if args.hourly else obs
     if args.daily or hourly:
         ensemble = ensemble.synth.disaggregate(obs, seed=seed, **daily)
     if hasattr(args, "extremes"):

@@ -85,12 +85,11 @@ def _with_demand(args: Namespace, ensemble: xr.Dataset) -> tuple[xr.Dataset, xr.
 
 
 def _demand_in_files(paths: list[str]) -> xr.DataArray:
-    first = expand(paths)[0]
-    ds = (
-        open_dataset(first).chunk()
-        if is_dataset(first)
-        else read_files(paths, completed(declared.Opening, {}))[0]
-    )
+    first, local = paths[0], expand(paths)
+    if local and is_dataset(local[0]):
+        ds = open_dataset(local[0]).chunk()
+    else:
+        ds, _ = read_files(paths, completed(declared.Opening, {}))
     if len(dated := [name for name in ds.data_vars if "bnds" not in ds[name].dims]) != 1:
         raise ValueError(f"{first} has {listing(dated)}; give a file that holds only the demand")
     demand = ds[dated[0]]

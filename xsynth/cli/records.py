@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -35,20 +34,12 @@ def read(args: Namespace, group: Any) -> tuple[xr.Dataset, dict[str, Any]]:
 
 
 def read_beside(
-    args: Namespace,
-    paths: Sequence[str],
-    obs: xr.Dataset,
-    called: str,
-    options: dict[str, Any] | None = None,
+    args: Namespace, paths: Sequence[str], called: str, options: dict[str, Any] | None = None
 ) -> xr.Dataset:
-    """A further record of the same sites as `obs`."""
-    recent, notes, _ = open_files(args, paths)
-    tell(args, f"{called} " + "; ".join([describe_record(recent, options), *notes]))
-    # A table of one gauge that names none is called after its file.
-    sites, name = recent.indexes.get("site", ()), Path(paths[0]).name
-    if obs.sizes.get("site") == 1 == len(sites) and name.startswith(f"{sites[0]}."):
-        return recent.assign_coords(site=obs["site"])
-    return recent
+    """A further record."""
+    further, notes, _ = open_files(args, paths)
+    tell(args, f"{called} " + "; ".join([describe_record(further, options), *notes]))
+    return further
 
 
 def _words_and_codes(option: str, texts: list[str]) -> tuple[list[str], Any]:

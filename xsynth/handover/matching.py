@@ -37,7 +37,7 @@ def match(
 
     Along the dimensions in `whole`, it may hold no label that the target lacks.
     """
-    given = with_text_labels(given)
+    given = _without_lent_names(with_text_labels(given), target, parties)
     given = _with_selected_site(given, target, parties)
     for dim in [dim for dim in given.dims if dim not in skip]:
         if (axis := _axis(given, dim, target)) is None:
@@ -146,6 +146,22 @@ def _relabelled(given: Data, dim: Hashable, target: xr.Dataset, along: Hashable)
     if name is None or (name == along and target.indexes[along].nlevels > 1):
         return given
     return given.assign_coords({name: target[name].variable})
+
+
+def _without_lent_names(given: Data, target: xr.Dataset, parties: Parties) -> Data:
+    """A site that is only called after its file is whichever one site the other side has."""
+    if "site" not in given.coords or given["site"].size > 1:
+        return given
+    theirs = target.coords.get("site")
+    lent = sites.has_lent_name(given, "site"), sites.has_lent_name(target, "site")
+    if theirs is not None and theirs.size == 1 and any(lent):
+        label = theirs.to_numpy().reshape(given["site"].shape)
+        return given.assign_coords(site=given["site"].variable.to_base_variable().copy(data=label))
+    if lent[0] and (parties.noun or theirs is None):
+        return given.isel(site=0, drop=True, missing_dims="ignore").drop_vars(
+            "site", errors="ignore"
+        )
+    return given
 
 
 def _with_selected_site(given: Data, target: xr.Dataset, parties: Parties) -> Data:

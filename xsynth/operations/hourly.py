@@ -15,7 +15,7 @@ from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.provenance import plain_attrs, resolve_seed
 from xsynth.handover.hourly_variables import Counterparts, Extremes
 from xsynth.handover.pairing import Pair, pair_up
-from xsynth.kernels.hours.filling import REACH
+from xsynth.kernels.hours.assembly import REACH
 from xsynth.kernels.networks.reconciliation import Weights
 from xsynth.kernels.nowak.choosing import Draws
 from xsynth.kernels.streams import HOURLY

@@ -6,9 +6,9 @@ import numpy as np
 from dask.sizeof import sizeof
 
 from xsynth.kernels.adjustments.confining import Confined, confine
-from xsynth.kernels.hours.choosing import Days
+from xsynth.kernels.hours.assembly import REACH, Wanted, make_hours
+from xsynth.kernels.hours.donor_days import Days
 from xsynth.kernels.hours.features import Shape
-from xsynth.kernels.hours.filling import REACH, Wanted, make_hours
 from xsynth.kernels.hours.library import Library
 from xsynth.kernels.networks.reconciliation import Weights
 from xsynth.kernels.networks.tree import Reaches

@@ -8,12 +8,17 @@ from typing import Any, cast
 import xarray as xr
 
 from xsynth.messages import import_extra, listing
+from xsynth.readers.urls import is_url
 
 _NETCDF_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 
 def open_dataset(path: str | os.PathLike[str]) -> xr.Dataset:
     """One NetCDF file or Zarr store, with no values read yet."""
+    if is_url(path):
+        raise ValueError(
+            f"{path} is a URL, and an ensemble is read only from a local file; download it"
+        )
     path = existing(Path(path).expanduser())
     if path.is_dir():
         import_extra("zarr", "reading a Zarr store")

@@ -1,6 +1,7 @@
 """Open a record from whatever files hold it."""
 
 import os
+import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias, Unpack, cast
@@ -18,8 +19,11 @@ from xsynth.readers.overview import describe_record
 from xsynth.readers.tables import sources
 from xsynth.readers.tables.combining import combine
 from xsynth.readers.tables.numbers import Words
+from xsynth.readers.tables.preferring import check_preferences
 from xsynth.readers.tables.rows import read_tables
 from xsynth.readers.tables.series import Piece, read_series
+from xsynth.readers.tables.table import Table
+from xsynth.readers.urls import fetch, is_url
 from xsynth.record.cleaning.editing import as_record, edited, with_codes
 from xsynth.record.series.meanings import with_stated_kinds
 
@@ -48,7 +52,7 @@ def open_record(path: Input | Sequence[Input], **options: Unpack[Opening]) -> xr
 
     Parameters
     ----------
-    path : path, DataFrame or Series, or a list of them
+    path : path, URL, DataFrame or Series, or a list of them
         Several combine into one record. A name with ``*`` or ``?`` is a pattern.
     {keywords}
 
@@ -72,6 +76,16 @@ def read_files(
     """The record and, if it came from tables, notes on how they were read."""
     one_item = isinstance(path, str | os.PathLike | _Frame | xr.Dataset | xr.DataArray)
     items: list[Any] = [path] if one_item else list(cast(Any, path))
+    if any(map(is_url, items)):
+        with tempfile.TemporaryDirectory() as folder:
+            local = [
+                one
+                for n, item in enumerate(items)
+                for one in (fetch(item, Path(folder, str(n))) if is_url(item) else [item])
+            ]
+            ds, told = read_files(local, options)
+            with ds:
+                return ds.load(), told
     frames = [item for item in items if isinstance(item, _Frame)]
     paths = expand([item for item in items if not isinstance(item, _Frame)])
     if not items:
@@ -79,17 +93,18 @@ def read_files(
     datasets = list(filter(is_dataset, paths))
     notes: list[str] | None = None
     if not datasets:
-        pieces, notes = list[Piece](), list[str]()
+        pieces, notes, tables = list[Piece](), list[str](), list[Table]()
         for one in paths:
             if is_dss(one):
                 pieces += read_dss(one, notes)
             else:
                 source = sources.load(one, options["encoding"], options["sheet"])
-                pieces += _pieces(source, options, notes)
+                pieces += _pieces(source, options, notes, tables)
         for n, frame in enumerate(frames):
             number = f" {n + 1}" * (len(frames) > 1)
             source = sources.of_frame(frame, f"the {type(frame).__name__}{number}", f"site{number}")
-            pieces += _pieces(source, options, notes)
+            pieces += _pieces(source, options, notes, tables)
+        check_preferences(tables, options["prefer"] or {})
         ds, notes = combine(pieces, options["units"] is not None), list(dict.fromkeys(notes))
     elif datasets == paths and not frames and all(options[name] is None for name in _FOR_TABLES):
         ds = as_record(open_datasets(paths))
@@ -102,13 +117,16 @@ def read_files(
     return with_codes(ds, options), notes
 
 
-def _pieces(source: sources.Source, options: Mapping[str, Any], notes: list[str]) -> list[Piece]:
-    """It adds to `notes`."""
+def _pieces(
+    source: sources.Source, options: Mapping[str, Any], notes: list[str], seen: list[Table]
+) -> list[Piece]:
+    """It adds to `notes` and, if there are preferences to check, to the tables `seen`."""
     if is_ghcn(source):
         pieces = read_ghcn(source)
     else:
         words = Words(*(_words(options[name]) for name in _CODES))
         tables = read_tables(source, options)
+        seen += tables if options["prefer"] else []
         pieces = [piece for table in tables for piece in read_series(table, options, words)]
     notes += source.notes
     return with_totals_shared(pieces, notes)
@@ -120,8 +138,9 @@ def _words(codes: Any) -> list[str]:
 
 
 def expand(names: Sequence[PathLike]) -> list[Path]:
+    """The local files among them, with patterns filled in."""
     paths = []
-    for item in names:
+    for item in [name for name in names if not is_url(name)]:
         if not isinstance(item, str | os.PathLike):
             raise TypeError(
                 f"a record is read from a path, a DataFrame or a Series, not a "

@@ -10,8 +10,8 @@ from xsynth.ensemble import blocks
 from xsynth.ensemble.blocks import Place
 from xsynth.handover.pairing import Pair
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.kernels.statistics.hourly import DURATIONS, hourly_statistics
 from xsynth.kernels.statistics.meteorology import known_mean
+from xsynth.kernels.statistics.subdaily import DURATIONS, hourly_statistics
 from xsynth.record.periods import Periods
 from xsynth.record.time.axis import HOUR, TimeAxis
 from xsynth.record.years import describe_years

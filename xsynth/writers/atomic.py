@@ -2,8 +2,6 @@
 
 import errno
 import itertools
-import os
-import re
 import secrets
 import shutil
 from collections.abc import Iterator, Mapping
@@ -13,13 +11,13 @@ from pathlib import Path
 from xsynth import signals
 from xsynth.messages import listing
 from xsynth.options.declared import PathLike
+from xsynth.readers.urls import is_url
 
 _ZARR_MARKERS = ("zarr.json", ".zgroup")
 
 
 def local_path(path: PathLike) -> Path:
-    # Two letters at least, since one is a Windows drive. A Path has already lost one slash.
-    if re.match(r"[A-Za-z][\w+.-]+:(/|:)", os.fspath(path)):
+    if is_url(path):
         raise ValueError(
             f"{path} is a URL, and xsynth writes only local files. For a remote store, use the "
             "ensemble's own to_zarr"

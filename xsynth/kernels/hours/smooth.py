@@ -86,7 +86,9 @@ def meet_extremes(hours: Floats, low: float, high: float, mean: float) -> None:
         log_k += min(max((total - wanted) / slope, -1), 1)
     k = np.exp(log_k)
     for h in range(25):
-        hours[h] = low + (high - low) * hours[h] / (hours[h] + k * (1 - hours[h]))
+        bowed = hours[h] / (hours[h] + k * (1 - hours[h]))
+        # The warmest hour is set apart, since rounding would leave it just under the limit.
+        hours[h] = high if hours[h] == 1 else low + (high - low) * bowed
 
 
 @inlined()

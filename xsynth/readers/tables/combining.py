@@ -14,6 +14,7 @@ from xsynth.readers.tables.series import Piece
 from xsynth.record.meaning import kinds
 from xsynth.record.meaning.units import spelled
 from xsynth.record.meaning.words import named_in
+from xsynth.record.series.sites import LENT_NAME
 from xsynth.record.series.variables import UNNAMED
 
 
@@ -26,24 +27,34 @@ def combine(pieces: Sequence[Piece], units_given: bool = False) -> xr.Dataset:
     for piece, variable in zip(pieces, _variables(pieces), strict=True):
         grouped[variable + "_value" * (variable in ("time", "site"))][piece.site].append(piece)
 
-    time = np.unique(np.concatenate([p.rows["time"].to_numpy("datetime64[s]") for p in pieces]))
+    first, *others = (piece.rows["time"].to_numpy("datetime64[s]") for piece in pieces)
+    stamps = np.concatenate([first, *(own for own in others if not np.array_equal(own, first))])
+    time = np.sort(pd.unique(stamps))
     sites = {site: s for s, site in enumerate(dict.fromkeys(piece.site for piece in pieces))}
     variables = {}
     for variable, by_site in grouped.items():
         values = np.full((len(time), len(sites)), np.nan)
         for site, parts in by_site.items():
             rows = _merge(f"{variable} at {site}", parts)
-            where = np.searchsorted(time, rows["time"].to_numpy("datetime64[s]"))
+            dated = rows["time"].to_numpy("datetime64[s]")
+            where = slice(None) if np.array_equal(dated, time) else np.searchsorted(time, dated)
             values[where, sites[site]] = rows["value"]
         own = [part for parts in by_site.values() for part in parts]
         variables[variable] = (("time", "site"), values, _attributes(variable, own, units_given))
     if pieces[0].yearly:
         years = time.astype("datetime64[Y]").astype(np.int64) + 1970
         axis = "time", years, {"long_name": pieces[0].yearly}
-        return xr.Dataset(variables, {"time": axis, "site": list(sites)}).rename(time="year")
+        return xr.Dataset(
+            variables, {"time": axis, "site": _site_labels(list(sites), pieces)}
+        ).rename(time="year")
     in_range = np.datetime64("1678") < time[0] and time[-1] < np.datetime64("2262")
     time = time.astype("datetime64[ns]") if in_range else time
-    return xr.Dataset(variables, {"time": time, "site": np.array(list(sites), str)})
+    return xr.Dataset(variables, {"time": time, "site": _site_labels(list(sites), pieces)})
+
+
+def _site_labels(labels: list[str], pieces: Sequence[Piece]) -> xr.Variable:
+    lent = len(labels) == 1 and labels[0] == pieces[0].source.stem
+    return xr.Variable("site", np.array(labels, str), {LENT_NAME: "true"} if lent else {})
 
 
 def _is_a_store(piece: Piece) -> bool:
@@ -77,6 +88,8 @@ def _variables(pieces: Sequence[Piece]) -> list[str]:
 
 
 def _merge(label: str, parts: Sequence[Piece]) -> pd.DataFrame:
+    if len(parts) == 1 and (np.diff(parts[0].rows["time"].to_numpy()) > np.timedelta64(0)).all():
+        return parts[0].rows
     rows = pd.concat([part.rows.assign(part=n) for n, part in enumerate(parts)])
     if "rank" in rows:
         rows = rows[rows["rank"] <= rows.groupby("time")["rank"].transform("min")]
@@ -106,8 +119,14 @@ def _preference(pair: pd.DataFrame, parts: Sequence[Piece]) -> dict[str, str]:
         if m is not None and m.size
     ]
     for title in cells[0] if len(cells) == 2 else ():
-        if cells[0][title] != (other := cells[1].get(title, cells[0][title])):
-            return {title: max(cells[0][title], other)}
+        entries = cells[0][title], cells[1].get(title, cells[0][title])
+        # Values that differ in their units are no two versions of one value.
+        if (
+            entries[0] != entries[1]
+            and isinstance(entries[0], str)
+            and not headings.are_units(entries)
+        ):
+            return {title: max(entries)}
     return {"COLUMN": "VALUE"}
 
 

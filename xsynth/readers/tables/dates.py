@@ -29,6 +29,7 @@ _MONTH_NAMES = (
 _NAME = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
 _CENTURY = r"(?:1[6-9]|2[0-2])\d\d"
 _PACKED = rf"{_CENTURY}(?:0[1-9]|1[0-2])"
+_DAY_OF_YEAR = r"(?:00[1-9]|0[1-9]\d|[12]\d\d|3[0-5]\d|36[0-6])"
 _DAY = "|".join(
     [
         r"\d{4}[-/.]\d\d?[-/.]\d\d?",
@@ -37,6 +38,7 @@ _DAY = "|".join(
         rf"{_NAME}[-/ ]*\d\d?(?:st|nd|rd|th)?[-/, ]+(?:\d{{4}}|\d\d)",
         rf"{_NAME}[-/, ]*(?:\d{{4}}|\d\d)|\d{{4}}[-/ ]{_NAME}(?:[-/ ]\d\d?)?",
         rf"\d{{4}}[-/M]\d\d?|\d\d?[-/]\d{{4}}|(?:0\d|1[0-2])\.{_CENTURY}",
+        rf"{_CENTURY}-?{_DAY_OF_YEAR}",
         rf"{_PACKED}(?:[0-3]\d)?",
     ]
 )
@@ -54,6 +56,7 @@ YEAR = re.compile(r"[12]\d{3}(\.0+|[-/]\d\d|/[12]\d{3})?")  # the last two are w
 YEAR_NAME = re.compile(
     r"(?i)(water[ _]?)?year([ _]?\(?(ad|ce)\)?)?|\bwy\b|\byr\b|\bjahr\b|\bann[eé]e\b"
 )
+SHORT_ORDINAL = re.compile(rf"\d\d{_DAY_OF_YEAR}")  # as in 95001
 SERIAL = re.compile(r"[1-7]?\d{3,4}([.,]\d+)?")
 TIME_NAME = re.compile(r"(?i)date|time|datum|fecha|^data$|year|^yr|yyyy|jahr|ann[eé]e|^day$|month")
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "s")
@@ -68,6 +71,8 @@ def month_number(text: str) -> int:
 
 def parse_dates(cells: pd.Series, dayfirst: bool | None, source: Source) -> Parsed:
     original, codes = distinct(cells)
+    if (days := _plain_days(original)) is not None:
+        return _by_row((days, pd.Series(0.0, days.index)), codes, cells)
     parts = original.str.extract(rf"^(?:{DATE.pattern})$", flags=re.IGNORECASE)
     if (bad := parts["day"].isna()).any():
         raise source.error(bad.idxmax(), f"{original[bad].iloc[0]!r} is not a date; {_REMEDY}")
@@ -79,6 +84,18 @@ def parse_dates(cells: pd.Series, dayfirst: bool | None, source: Source) -> Pars
         return pd.concat(kinds)[text.index]
 
     return _by_row((each_distinct(parts["day"], parse), _seconds(parts)), codes, cells)
+
+
+def _plain_days(text: pd.Series) -> pd.Series | None:
+    """Most tables have only dates such as 1990-12-31, which need no search for their format."""
+    if not re.fullmatch(r"(?:\d{4}-\d\d-\d\d\n)+", "\n".join(text) + "\n"):
+        return None
+    try:
+        return pd.Series(
+            np.array(text.tolist(), "datetime64[D]").astype("datetime64[s]"), text.index
+        )
+    except ValueError:
+        return None
 
 
 def parse_with_format(cells: pd.Series, date_format: str, fail: Fail) -> Parsed:
@@ -134,11 +151,15 @@ def _days(original: pd.Series, dayfirst: bool | None, fail: Fail) -> pd.Series:
     day_first, month_first = ["%d-%m-%Y", "%d-%m-%y"], ["%m-%d-%Y", "%m-%d-%y"]
     formats = ["%Y-%m-%d", "%Y-%m", "%m-%Y", "%d-%b-%Y", "%b-%d-%Y", "%b-%Y", "%Y-%b-%d", "%Y-%b"]
     formats += ["%d-%b-%y", "%b-%d-%y", "%b-%y", "%Y%m" if len(text.iloc[0]) == 6 else "%Y%m%d"]
+    if re.fullmatch(r"\d{4}-?\d{3}", text.iloc[0]):
+        formats = ["%Y-%j", "%Y%j"]
     formats += {None: day_first + month_first, True: day_first, False: month_first}[dayfirst]
     probe = text.iloc[:: max(1, len(text) // 20)]
     likely = [f for f in formats if pd.to_datetime(probe, format=f, errors="coerce").notna().any()]
     parsed = {f: pd.to_datetime(text, format=f, errors="coerce") for f in likely or formats[:1]}
     best = min(parsed, key=lambda f: (parsed[f].isna().sum(), -_regularity(parsed[f])))
+    if "%j" in best:  # Day 366 of a common year would run on into the next.
+        parsed = {best: parsed[best].where(parsed[best].dt.year == text.str[:4].astype(float))}
     if (bad := parsed[best].isna()).any():
         asked = f" with dayfirst={dayfirst}" if dayfirst is not None else ""
         raise fail(

@@ -54,7 +54,7 @@ def _day_columns(table: Table) -> Spread:
 def _by_day(
     table: Table, days: Spread, options: Mapping[str, Any]
 ) -> tuple[Table, pd.Series] | None:
-    keys = [i for i in table.cells if i not in days]
+    table, keys = table.as_text(table.cells), [i for i in table.cells if i not in days]
     # Without its days, and the columns that say on which day something happened.
     rest = replace(table, cells=table.cells[keys])
     firsts, used = stamps.read_stamps(rest, options)
@@ -92,6 +92,7 @@ def _month_columns(table: Table, options: Mapping[str, Any]) -> Spread:
 
 
 def _by_month(table: Table, months: Spread, options: Mapping[str, Any]) -> tuple[Table, pd.Series]:
+    table = table.as_text(table.cells)
     labels = table.cells[table.anchor]
     years = each_distinct(labels, lambda found: found.str[:4].astype(int)).to_numpy()
     numbers_ = np.array(list(months.values()))

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from itertools import permutations
 
-from xsynth.readers.tables import headings, numbers
+from xsynth.readers.tables import dssat, headings, numbers
 from xsynth.readers.tables.dates import DATE, TIME_NAME
 from xsynth.readers.tables.sniffing import Shape, is_comment
 from xsynth.readers.tables.sources import Source
@@ -12,6 +12,7 @@ from xsynth.readers.tables.table import Column, TextLine
 from xsynth.record.meaning.units import has_dimension
 from xsynth.record.meaning.words import named_in
 
+_MARKERS = "#@! "  # that may open a line of headings
 _STACK = 12  # lines above the data in which a header may stand
 _RDB_FORMAT = re.compile(r"\d+[sdn]", re.IGNORECASE)
 _PLACE = r"(?:station|site|gau?ge|location|messstellen?|pegel|hzb|grdc)"
@@ -34,8 +35,11 @@ def describe(
     width: int,
     header_line: int | None,
     given: list[str] | None,
-) -> tuple[list[Column], list[float]]:
-    """With any codes for missing values. `width` is the usual number of cells in a row of data."""
+) -> tuple[list[Column], list[float], TextLine | None]:
+    """With any codes for missing values, and the line of headings.
+
+    `width` is the usual number of cells in a row of data.
+    """
     anchor = shape.dated[0]
     rows = [_uncommented(line, shape.delimiter, width) for line in above]
     rows = [row for row in rows if not all(map(_RDB_FORMAT.fullmatch, filter(None, row.cells)))]
@@ -79,7 +83,11 @@ def describe(
     subject = "" if any(column.units for column in columns) else _subject(texts)
     shared = headings.as_units(stated_units) or headings.units_in(subject)
     codes = {float(found[1]) for text in texts for found in _MISSING.finditer(text)}
-    return [c._replace(shared_units=shared, subject=subject) for c in columns], sorted(codes)
+    if dssat.is_dssat(source):
+        columns = [c._replace(units=c.units or dssat.units_of(c.heading)) for c in columns]
+        codes.add(dssat.MISSING)
+    columns = [c._replace(shared_units=shared, subject=subject) for c in columns]
+    return columns, sorted(codes), None if given else names
 
 
 def _two_levels(
@@ -106,11 +114,11 @@ def _line(row: TextLine | None) -> int:
 
 
 def _uncommented(line: TextLine, delimiter: str, width: int) -> TextLine:
-    cells = [line.cells[0].lstrip("# "), *line.cells[1:]]
+    cells = [line.cells[0].lstrip(_MARKERS), *line.cells[1:]]
     if delimiter != " ":
         return line._replace(cells=cells)
     # Between blanks, a heading may be several words or have its units beside it.
-    text = line.text.lstrip("#")
+    text = line.text.lstrip(_MARKERS)
     for pattern in (r'"[^"]*"|\S+', r"\S+(?: *[(\[][^)\]]*[)\]])?", r"\S+(?: \S+)*"):
         if len(found := re.findall(pattern, text)) == width:
             return line._replace(cells=[cell.strip('"') for cell in found])
@@ -142,12 +150,25 @@ def _names(stack: list[TextLine], commented: set[int], anchor: int, width: int) 
     ids = [row for row in touching if _ID_ROW.fullmatch(_label(row.cells, anchor))]
     unique = [row for row in touching if _all_differ(row.cells[anchor + 1 :])]
     chosen = next(iter([*(row for row in ids if row in unique), *unique, *touching]), None)
+    if chosen is None and stack and _heads_in_a_comment(stack[-1], commented, wide, width):
+        return stack[-1]
     if chosen is None or (chosen.cells[anchor].endswith(":") and width == 2):
         return with_units and with_units._replace(cells=[*map(_unless_units, with_units.cells)])
     row_names = anchor > 0 and len(chosen.cells) == width - 1  # R gives them no heading
     cells = [""] * row_names + list(chosen.cells)
     cells[anchor] = cells[anchor] or label_only or ""
     return chosen._replace(cells=cells)
+
+
+def _heads_in_a_comment(
+    row: TextLine, commented: set[int], wide: list[TextLine], width: int
+) -> bool:
+    """In any language: a different short label for every column, and no sentence."""
+    cells = row.cells
+    labels = all(re.match(r"[^\W\d_]", cell) and len(cell) <= 40 for cell in cells)
+    worded = row.cells == row.text.lstrip(_MARKERS).split() and re.search(r"[:.,]( |$)", row.text)
+    fits = row.number in commented and row in wide and len(cells) == width
+    return fits and labels and not worded and _all_differ(cells) and not _is_units_row(cells, 0)
 
 
 def _unless_units(cell: str) -> str:
@@ -206,7 +227,9 @@ def _stated(texts: list[str], key: str, value: str) -> str:
 def _explanation(texts: list[str], title: str) -> str:
     """From a legend, such as 'RH : Daily precipitation amount (in 0.1 mm)'."""
     pattern = re.compile(rf"^(?:[\d-]+ )?{re.escape(title)}(?: *[:=] *| +(?=.*\(.+\)))(.+)")
-    return next((found[1] for text in texts if title and (found := pattern.match(text))), "")
+    of_codes = (text for text in texts if title and f"({title} = " in text)
+    said = (found[1] for text in texts if title and (found := pattern.match(text)))
+    return next(said, "") or next(of_codes, "")
 
 
 def _subject(texts: list[str]) -> str:

@@ -1,6 +1,7 @@
 """What column headings mean. The words for quantities are in `xsynth.record.meaning.words`."""
 
 import re
+from collections.abc import Iterable
 
 from xsynth.record.meaning import units
 from xsynth.record.meaning.words import is_only_a_quantity, named_in
@@ -59,11 +60,20 @@ def plain(heading: str) -> str:
 def as_units(text: str) -> str:
     """`text` without its brackets if it is a unit of something that a gauge measures."""
     text = re.sub(r"^in (?=\S)", "", text.strip("()[] "))
+    text = text.replace("º", "°").replace("˚", "°").replace("℃", "°C").replace("℉", "°F")
+    if text == "°":
+        return "degree"
     if not re.search(r"[^\W\d_]|%", text) or len(text) > 40:
         return ""
-    if len(text) <= 2 and text.isupper() and text not in _SHORT_CAPITALS:
+    if len(text) <= 2 and text.isalnum() and text.isupper() and text not in _SHORT_CAPITALS:
         return ""
     return text if text == "%" or units.has_dimension(text, *_DIMENSIONS) else ""
+
+
+def are_units(cells: Iterable[str]) -> bool:
+    """Of the different entries of a column. One letter is more likely a flag."""
+    entries = [cell for cell in cells if cell]
+    return bool(entries) and all(len(x) > 1 and as_units(x) and not named_in(x) for x in entries)
 
 
 def unmangled(heading: str) -> str:
@@ -158,6 +168,13 @@ def from_usgs_heading(heading: str) -> tuple[str, str] | None:
     if found := _USGS_HEADING.fullmatch(heading.lower()):
         return from_parameter(found[1] or found[3], _USGS_WORDS.get(found[2], found[2] or ""))
     return None
+
+
+def from_legend(legend: str, parameter: str) -> tuple[str, str] | None:
+    """A name and units, from a line such as 'Daily Discharge (m3/s) (PARAM = 1) and ...'."""
+    pattern = rf"(?:^|\band |[,;] *)\W*([^()]+?) *\(([^()]+)\) *\(\w+ = {re.escape(parameter)}\)"
+    found = re.search(pattern, legend)
+    return (plain(found[1]), as_units(found[2])) if found else None
 
 
 def from_parameter(parameter: str, statistic: str) -> tuple[str, str]:

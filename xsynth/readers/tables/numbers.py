@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from xsynth.readers.tables.table import Table, distinct
+from xsynth.readers.tables.dssat import is_dssat
+from xsynth.readers.tables.table import Table, distinct, is_parsed
 
 ERROR_CELLS = {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv", "#wert!"}
 MISSING = {
@@ -21,6 +22,7 @@ ZERO = {"t", "tr", "trace", "dry", "zfl"}  # a trace of rain, and USGS codes for
 _GROUPING = r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(?!\d))"
 _AMBIGUOUS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 _MARK = r"(?<=[\d-])(?:[*#$\u2020]+|e)$"  # of an estimate or another instrument
+_DSSAT_MARK = r"(?<=\d)[a-z]$"  # A letter says how a value was filled in.
 _MOST_WORDS = 12  # that a message offers to pass
 _VOTERS = 20_000  # different cells of each column are plenty to show the decimal mark
 
@@ -38,6 +40,8 @@ def is_number(cell: str) -> bool:
 
 def looks_numeric(cells: pd.Series, words: Words) -> bool:
     """Whether most of a column's entries at least begin as a number does."""
+    if is_parsed(cells):
+        return True
     counts = cells.iloc[:: max(1, len(cells) // 100_000)].astype(object).value_counts()
     lower = counts.index.str.lower()
     said = counts[~lower.isin([*MISSING, *ZERO, *words.missing, *words.zero])]
@@ -48,6 +52,8 @@ def looks_numeric(cells: pd.Series, words: Words) -> bool:
 
 def holds_numbers(cells: pd.Series) -> bool:
     """Whether most of its different entries are plain numbers."""
+    if is_parsed(cells):
+        return True
     entries = [cell for cell in cells.unique()[:_VOTERS] if cell]
     number = re.compile(f"{_pattern('.')}|{_pattern(',')}")
     return 2 * sum(bool(number.fullmatch(cell)) for cell in entries) > len(entries)
@@ -55,6 +61,8 @@ def holds_numbers(cells: pd.Series) -> bool:
 
 def decimal_mark(table: Table, columns: list[int]) -> str:
     """The mark that the table's own numbers prove; an error where '1,234' is all there is."""
+    if any(is_parsed(table.cells[i]) for i in columns):
+        return table.decimal
     text = pd.concat([distinct(table.cells[i])[0][:_VOTERS] for i in columns]).drop_duplicates()
     text = text.str.replace(_GROUPING, "", regex=True)
     unclear = text.str.fullmatch(_AMBIGUOUS)
@@ -80,6 +88,8 @@ def parse_numbers(
     table: Table, column: int, series: list[int], decimal: str, words: Words
 ) -> np.ndarray:
     """`column` is one of the `series`."""
+    if is_parsed(table.cells[column]):
+        return table.cells[column].to_numpy()
     cells, codes = distinct(table.cells[column])
     # Most cells are plain, and need none of the passes below.
     pattern = re.compile(rf"-?\d+({re.escape(decimal)}\d+)?")
@@ -98,27 +108,44 @@ def _parse_others(
     declared = text.isin([*words.missing, *words.zero])
     if (errors := text.isin(ERROR_CELLS - {"#n/a"})).any():
         table.source.notes.append(f"error cells such as {original[errors].iloc[0]} are missing")
-    if (marked := text.str.contains(_MARK) & ~declared).any():
+    mark = _DSSAT_MARK if is_dssat(table.source) else _MARK
+    if (marked := text.str.contains(mark) & ~declared).any():
         table.source.notes.append("values with a mark such as * or E are kept")
-        text = text.mask(marked, text.str.replace(_MARK, "", regex=True))
+        text = text.mask(marked, text.str.replace(mark, "", regex=True))
     absent = text.isin([*MISSING, *words.missing]) & ~text.isin(words.zero)
     zero = text.isin([*ZERO, *words.zero]) & ~absent
     text = text.str.replace("\u2212", "-").str.replace(_GROUPING, "", regex=True)
     if (bad := ~(text.str.fullmatch(_pattern(decimal)) | absent | zero)).any():
-        cells = original[bad].tolist()
-        others = [i + 1 for i in series if i != column and holds_numbers(table.cells[i])]
-        remedy = (
-            f"pass missing_values={cells} if it marks a gap, or zero_values={cells} if a trace"
-            if len(cells) <= _MOST_WORDS
-            else f"if the column is no series, pass columns={others}"
-        )
         raise table.error(
             bad.idxmax(),
-            f"{cells[0]!r} in column {table.titles[column]!r} is not a number with {decimal!r} as "
-            f"its decimal mark. Mend it, or {remedy}",
+            f"{original[bad].iloc[0]!r} in column {table.titles[column]!r} is not a number with "
+            f"{decimal!r} as its decimal mark. Mend it"
+            + _remedy(original[bad].tolist(), table, column, series, decimal),
         )
     plain = text.str.replace("," if decimal == "." else ".", "", regex=False).str.replace(",", ".")
     return plain.mask(absent, "nan").mask(zero, "0").to_numpy(object).astype(np.float64)
+
+
+def _remedy(cells: list[str], table: Table, column: int, series: list[int], decimal: str) -> str:
+    """Only words are offered as gaps, since a cell with digits in it probably holds a value."""
+    other = "," if decimal == "." else "."
+    entries = table.as_text([column]).cells[column].unique()[:_VOTERS]
+    with_digits = [cell for cell in entries if re.search(r"\d", cell)]
+    if cells[0] in with_digits and all(re.fullmatch(_pattern(other), x) for x in with_digits):
+        return f", or pass decimal={other!r} if that is the mark of every column"
+    if len(cells) <= _MOST_WORDS and not any(re.search(r"\d", cell) for cell in cells):
+        return (
+            f", or pass missing_values={cells} if it marks a gap, or zero_values={cells} if a trace"
+        )
+    if len(cells) <= _MOST_WORDS and all(cell.startswith("<") for cell in cells):
+        return (
+            f", or pass zero_values={cells} if so little counts as nothing, or "
+            f"missing_values={cells} if it is unknown"
+        )
+    others = [i + 1 for i in series if i != column and holds_numbers(table.cells[i])]
+    if others and not holds_numbers(table.cells[column]):
+        return f", or if the column is no series, pass columns={others}"
+    return "; a flag belongs in a column of its own"
 
 
 def _pattern(decimal: str) -> str:

@@ -10,10 +10,11 @@ import pandas as pd
 
 from xsynth.messages import listing, warn
 from xsynth.readers.tables import headings, numbers
-from xsynth.readers.tables.table import Table, whole_numbers
+from xsynth.readers.tables.table import Table, is_parsed, whole_numbers
 from xsynth.record.meaning.words import is_flag, named_in, words_of
 
 _FEW_CODES = 10
+_FIRST_ROWS = 100  # They settle most questions, and spare a pass over a long column.
 _BLOCK = 12  # rows, at the least
 _ID = re.compile(r"(?=.*[A-Z\d])(?!.*[a-z].*)[\w.:/-]{4,}|[A-Za-z_-]*\d{3,}[\w-]*")
 _QUALITY = re.compile(r"(?i)(\w+ )?(quality|qc|flag)\b")
@@ -49,7 +50,7 @@ def assign_roles(
     codes = {i: not numeric[i] or _holds_codes(cells[i]) for i in free}
     most_keys = max(2 * stamps.value_counts().max(), len(cells) / 100)
     # A key has about as many different values as a date has rows, unlike a measurement.
-    keylike = {i: cells[i].nunique() <= most_keys for i in free}
+    keylike = {i: _has_at_most(cells[i], most_keys) for i in free}
     for key, pattern in (
         ("site", headings.SITE_ID), ("site", headings.SITE_NAME), ("parameter", headings.PARAMETER),
         ("statistic", headings.STATISTIC),
@@ -58,7 +59,7 @@ def assign_roles(
             if roles.keys.setdefault(key, i) != i:
                 roles.ignored.append(i)
             free.remove(i)
-    of_units = [i for i in free if headings.UNITS.fullmatch(plain[i]) and keylike[i] and codes[i]]
+    of_units = [i for i in free if keylike[i] and codes[i] and _holds_units(table, i)]
     free = [i for i in free if i not in of_units]
     if "site" not in roles.keys and seek_site:
         unnamed = [
@@ -108,6 +109,14 @@ def assign_roles(
     if seek_site:
         _warn_of_blocks(table, roles, [i for i in roles.ignored if not numeric[i]])
     return roles
+
+
+def _holds_units(table: Table, column: int) -> bool:
+    cells, title = table.cells[column], table.titles[column]
+    if headings.UNITS.fullmatch(headings.plain(title)):
+        return True
+    plain = is_parsed(cells) or is_flag(title, in_table=True) or cells.nunique() > _FEW_CODES
+    return not plain and headings.are_units(cells.unique())
 
 
 def _units_columns(table: Table, of_units: list[int], values: list[int]) -> dict[int, int]:
@@ -162,7 +171,15 @@ def _warn_of_blocks(table: Table, roles: ColumnRoles, texts: list[int]) -> None:
             )
 
 
+def _has_at_most(cells: pd.Series, n_different: float) -> bool:
+    first = cells.iloc[: 2 * int(n_different) + _FIRST_ROWS]
+    return bool(first.nunique() <= n_different and cells.nunique() <= n_different)
+
+
 def _holds_codes(cells: pd.Series) -> bool:
+    if is_parsed(cells):
+        values = cells.to_numpy()
+        return not any((part % 1 > 0).any() for part in (values[:_FIRST_ROWS], values))
     return all(map(re.compile(r"(-?\d+(\.0+)?)?").fullmatch, cells.cat.categories))
 
 
@@ -177,7 +194,7 @@ def _find_site(
         if repeats > len(known) / 4:
             if known.assign(site=column.array).duplicated().sum() < repeats / 10:
                 return i
-        elif column.nunique() == 1 and re.fullmatch(r"0\d{5,}", column.iloc[0]):
+        elif column.nunique() == 1 and re.fullmatch(r"0\d{5,}", str(column.iloc[0])):
             return i
     return None
 

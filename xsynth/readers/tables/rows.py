@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from xsynth.messages import listing, warn
-from xsynth.readers.tables import header, numbers
+from xsynth.readers.tables import fixed_width, header, numbers
+from xsynth.readers.tables.bulk import SAMPLE_ROWS, Bulk, read_bulk
 from xsynth.readers.tables.dates import TIME_NAME
 from xsynth.readers.tables.sniffing import Shape, is_comment, sniff, split
 from xsynth.readers.tables.sources import Source
-from xsynth.readers.tables.table import Column, Table, TextLine
+from xsynth.readers.tables.table import Column, Table, TextLine, is_parsed
 from xsynth.record.meaning.words import is_flag
 
 _BATCH = 500  # rows; more would outlive Python's quick collections and set off its slow ones
@@ -28,6 +29,7 @@ class _Block:
     def __init__(self, above: list[TextLine]) -> None:
         self.above, self.first_rows = above, list[TextLine]()
         self.count = 0
+        self.bulk: Bulk | None = None  # all of its rows, if pandas could read them
         self._pending: list[list[str]] = []
         self._lines, self._lengths = array("q"), array("q")
         self._columns: list[tuple[dict[str, int], array[int]]] = []
@@ -36,7 +38,7 @@ class _Block:
         self._pending.append(cells)
         self._lines.append(number)
         self.count += 1
-        if self.count <= _MOST_DATED_METADATA:
+        if self.count <= SAMPLE_ROWS:
             self.first_rows.append(TextLine(number, text, cells))
         elif len(self._pending) >= _BATCH:
             self._store()
@@ -54,6 +56,8 @@ class _Block:
 
     def frame(self) -> tuple[pd.DataFrame, pd.Series]:
         """The cells, and how many each line has."""
+        if self.bulk:
+            return self.bulk.cells, pd.Series(self.bulk.cells.shape[1], self.bulk.cells.index)
         self._store()
         columns = {i: _categorical(codes, known) for i, (known, codes) in enumerate(self._columns)}
         index = np.array(self._lines)
@@ -90,7 +94,12 @@ def read_tables(source: Source, options: Mapping[str, Any]) -> list[Table]:
             else:
                 remarks += [_remark(source, other, shape) for other in others]
         blocks[-1].add(number, text, cells)
-        between, last = [], number
+        between, last, block = [], number, blocks[-1]
+        if len(blocks) == 1 and block.count == SAMPLE_ROWS and not remarks:
+            block.bulk = read_bulk(source, shape, block.first_rows, options)
+            if block.bulk:
+                between, last = block.bulk.footer, block.bulk.cells.index[-1]
+                break
     footer = [line for line in between if not is_comment(line.cells)]
     if footer and footer[0].number == last + 1:
         _refuse_if_mistyped(source, footer[0], shape)
@@ -108,7 +117,10 @@ def read_tables(source: Source, options: Mapping[str, Any]) -> list[Table]:
 
 
 def _is_ascii(table: Table) -> bool:
-    texts = [table.titles, *(table.cells[i].cat.categories for i in table.cells)]
+    texts = [
+        table.titles,
+        *(table.cells[i].cat.categories for i in table.cells if not is_parsed(table.cells[i])),
+    ]
     return all("".join(text).isascii() for text in texts)
 
 
@@ -154,7 +166,9 @@ def _not_a_date(source: Source, line: TextLine, shape: Shape) -> ValueError:
     anchor = shape.dated[0]
     cell = line.cells[anchor] if len(line.cells) > anchor else " ".join(line.cells)
     return source.error(
-        line.number, f"expected a date but found {cell[:60]!r}; mend or remove the line"
+        line.number,
+        f"expected a date but found {cell[:60]!r}. Mend it or, if the line is only a remark, begin "
+        "it with #",
     )
 
 
@@ -163,7 +177,7 @@ def _refuse_a_short_header(
 ) -> None:
     """A cell too many on every line is a flag only if the last heading stands over a series."""
     width = len(columns)
-    if cells.shape[1] <= width or (cells[width] == "").mean() > 0.01:
+    if cells.shape[1] <= width or ((cells[width] == "") | cells[width].isna()).mean() > 0.01:
         return
     numeric = [i for i in cells if i > anchor and numbers.holds_numbers(cells[i])]
     varied = [i + 1 for i in numeric if cells[i].nunique() > 24]
@@ -178,6 +192,20 @@ def _refuse_a_short_header(
         + f", or pass header_line=0 and columns={varied}"
         * bool(varied),
     )
+
+
+def _under_their_headings(
+    source: Source, names: TextLine, cells: pd.DataFrame, lengths: pd.Series
+) -> tuple[pd.DataFrame, pd.Series]:
+    """Short lines are lined up, if every value of every line stands under one heading."""
+    if (spans := fixed_width.spans_of(names)) is None:
+        return cells, lengths
+    aligned, rows = _Block([]), set(cells.index)
+    for number, text in (line for line in enumerate(source.lines(), 1) if line[0] in rows):
+        if (row := fixed_width.lined_up(text, spans)) is None:
+            return cells, lengths
+        aligned.add(number, text, row)
+    return aligned.frame()
 
 
 def _table(source: Source, shape: Shape, block: _Block, options: Mapping[str, Any]) -> Table:
@@ -199,14 +227,18 @@ def _table(source: Source, shape: Shape, block: _Block, options: Mapping[str, An
             cells.index[0],
             f"header= needs a heading for each of the {usual} cells, not {len(given)}",
         )
-    columns, missing = header.describe(source, above, shape, usual, options["header_line"], given)
+    columns, missing, names = header.describe(
+        source, above, shape, usual, options["header_line"], given
+    )
+    if shape.delimiter == " " and names and (lengths < len(columns)).any():
+        cells, lengths = _under_their_headings(source, names, cells, lengths)
     if not any(column.heading for column in columns):
         usual = max(usual, int(lengths.quantile(0.9)))
         columns += columns[-1:] * (usual - len(columns))
     _refuse_a_short_header(source, columns, cells, shape.dated[0])
     for i in range(len(columns), cells.shape[1]):
         extra = cells[i][cells[i] != ""]
-        if (numeric := extra.astype(object).map(numbers.is_number)).any():
+        if (numeric := extra.astype(str).map(numbers.is_number)).any():
             line = numeric.idxmax()
             raise source.error(
                 line,
@@ -219,6 +251,15 @@ def _table(source: Source, shape: Shape, block: _Block, options: Mapping[str, An
             source.notes.append(f"left out flags at the ends of lines: {words}")
     for i in range(cells.shape[1], len(columns)):
         cells[i] = _categorical(np.zeros(len(cells), int), [""])
-    cut_short = lengths[(lengths < usual) & (shape.delimiter == " ")]
+    cut_short = lengths[(lengths < max(usual, len(columns))) & (shape.delimiter == " ")]
     frame = cells.iloc[:, : len(columns)]
-    return Table(source, shape.delimiter, columns, frame, shape.dated[0], cut_short, missing)
+    return Table(
+        source,
+        shape.delimiter,
+        columns,
+        frame,
+        shape.dated[0],
+        cut_short,
+        missing,
+        block.bulk.decimal if block.bulk else "",
+    )

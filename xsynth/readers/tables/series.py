@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 
 from xsynth.messages import listing
 from xsynth.readers.tables import grids, headings, numbers, roles
+from xsynth.readers.tables.likeness import are_unlike
+from xsynth.readers.tables.preferring import ranked
 from xsynth.readers.tables.sources import Source
 from xsynth.readers.tables.stamps import is_water_year, read_stamps, read_years
-from xsynth.readers.tables.table import Column, Table, each_distinct
+from xsynth.readers.tables.table import Table
 from xsynth.record.meaning.units import has_dimension
 from xsynth.record.meaning.words import named_in
 
@@ -34,7 +36,7 @@ class Piece:
 
 
 def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) -> list[Piece]:
-    yearly, (table, ranks) = "", _ranked(table, options["prefer"] or {})
+    yearly, (table, ranks) = "", ranked(table, options["prefer"] or {})
     if long := grids.as_rows(table, options):
         (table, stamps), date_columns = long, set[int]()
     elif (years := read_years(table, options)) is not None:
@@ -43,12 +45,14 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
     else:
         stamps, date_columns = read_stamps(table, options)
     found = roles.assign_roles(table, stamps, date_columns, options, words)
+    table = table.as_text([*found.keys.values(), *found.units.values()])
     titles, cells = table.titles, table.cells
     if len(short := table.cut_short[table.cut_short <= max(found.values)]):
         raise table.error(
             short.index[0],
             f"found {short.iloc[0]} cells where {max(found.values) + 1} were expected, and blanks "
-            "do not show which are missing. Write NA for each",
+            "do not show which are missing, nor do the values stand under their headings. Write NA "
+            "for each, or name the columns that there are with header=",
         )
     decimal = options["decimal"] or numbers.decimal_mark(table, found.values)
     values = {
@@ -74,13 +78,19 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
         ignored = listing((titles[i] for i in sorted(found.ignored)), 20)
         table.source.notes.append(f"columns that are not series: {ignored}")
 
-    if not table.has_header and len(found.values) > 1:
+    unlike = "site" not in found.keys and are_unlike(table, values, stamps)
+    if not table.has_header and len(found.values) > 1 and not unlike:
         table.source.notes.append("without headings, each column is a site; header= can name them")
     marks = cells[found.ignored].set_axis([titles[i] for i in found.ignored], axis=1)
 
     if "site" not in found.keys:
         table = _with_sites_apart(table, found.values)
     quantities = _quantity_columns(table, found)
+    if unlike and not quantities:
+        quantities = set(found.values)
+        table.source.notes.append(
+            "the columns are unlike, so each is a variable; header= can name them"
+        )
     pieces, times = [], stamps.to_numpy()
     keys = found.keys | {f"units {i}": i for i in found.units.values()}
     for group, at in _groups(table, keys, ~np.isnat(times)):
@@ -88,29 +98,9 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
             rows = pd.DataFrame({"time": times[at], "value": values[i][at]}, cells.index[at])
             rows = rows if ranks is None else rows.assign(rank=ranks[rows.index].to_numpy())
             own = group | {"units": group.get(f"units {found.units.get(i)}", "")}
-            identity = _identify(table, i, own, quantities, len(found.values))
+            identity = _identify(table, i, own, quantities, found)
             pieces.append(Piece(*identity, rows, table.source, i, yearly=yearly, marks=marks))
     return pieces
-
-
-def _ranked(table: Table, prefer: Mapping[Any, list[Any]]) -> tuple[Table, pd.Series | None]:
-    """Each line's rank, from 0 for the most preferred; and the table with those columns blank."""
-    if not prefer:
-        return table, None
-    cells, columns, ranks = table.cells.copy(), list(table.columns), pd.Series(0, table.cells.index)
-    for i, wanted in zip(table.find(list(prefer)), prefer.values(), strict=True):
-        order = {re.sub(r"\.0+$", "", str(x)): n for n, x in enumerate(wanted)}
-        found = each_distinct(cells[i], lambda x: x.str.replace(r"\.0+$", "", regex=True)).map(
-            order
-        )
-        if found.isna().all():
-            raise ValueError(
-                f"prefer= asks for {listing(order)}, but {table.titles[i]!r} in "
-                f"{table.source.name} holds only {listing(cells[i].unique())}"
-            )
-        ranks = ranks * (len(order) + 1) + found.astype(float).fillna(len(order))
-        cells[i], columns[i] = pd.Categorical([""] * len(cells)), Column()
-    return replace(table, cells=cells, columns=columns), ranks
 
 
 def _with_sites_apart(table: Table, values: list[int]) -> Table:
@@ -174,18 +164,24 @@ def _unlike(table: Table, columns: Mapping[int, Any]) -> bool:
 
 
 def _identify(
-    table: Table, number: int, group: dict[str, str], quantities: set[int], n_values: int
+    table: Table, number: int, group: dict[str, str], quantities: set[int], found: roles.ColumnRoles
 ) -> tuple[str | None, str, str, str]:
     """The variable, site, units and description of a column, within one group of rows."""
-    column = table.columns[number]
+    column, keys, n_values = table.columns[number], found.keys, len(found.values)
     heading, units = headings.split_units(column.heading)
     units, description = group.get("units") or units or column.units, column.description
     without_units = [i for i in quantities if not headings.split_units(table.titles[i])[1]]
     if len(without_units) <= 1 and "parameter" not in group:
         units, description = units or column.shared_units, description or column.subject
-    variable = headings.plain(heading) if number in quantities else None
+    variable = headings.plain(heading or f"column {number + 1}") if number in quantities else None
     if "parameter" in group:
         name, usual = headings.from_parameter(group["parameter"], group.get("statistic", ""))
+        if name.startswith("parameter_") and group["parameter"].isdigit():
+            # A code that we do not know says less than a legend does, or than the heading.
+            told = named_in(heading) and table.cells[keys["parameter"]].nunique() == 1
+            legend = table.columns[keys["parameter"]].description
+            name, usual = headings.from_legend(legend, group["parameter"]) or (name, usual)
+            name, variable = (headings.plain(heading), None) if told else (name, variable)
         variable = f"{name}_{variable}" if variable and n_values > 1 else name
         units = units or usual
     elif variable and (usgs := headings.from_usgs_heading(heading)):
@@ -197,5 +193,5 @@ def _identify(
     if heading and variable is None:
         return None, heading, units, f"{heading}, {description}"
     site = column.site or table.source.stem
-    site += f" column {number + 1}" * (not heading and n_values > 1)
+    site += f" column {number + 1}" * (not heading and n_values > 1 and variable is None)
     return variable, site, units, description

@@ -4,21 +4,23 @@ import csv
 import functools
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime
-from itertools import islice
+from itertools import islice, product
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from xsynth.readers.tables.dates import DATE, SERIAL, YEAR, YEAR_NAME
+from xsynth.readers.tables.dates import DATE, SERIAL, SHORT_ORDINAL, YEAR, YEAR_NAME
 from xsynth.readers.tables.numbers import ERROR_CELLS
 from xsynth.readers.tables.sources import ANY_FORMAT, CELL_MARK, Source
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE = 300
 _HEADER_REACH = 2000  # lines
-_REMEDY = "pass date_columns= and, for an unusual spelling, date_format="
+_REMEDY = (
+    "pass date_columns= and, for an unusual spelling, date_format=; header= can name the columns"
+)
 
 
 class Shape(NamedTuple):
@@ -38,40 +40,32 @@ def split(line: str, delimiter: str) -> list[str]:
     if '"' not in line and "'" not in line:
         return line.split() if delimiter == " " else list(map(str.strip, line.split(delimiter)))
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    # Spreadsheets keep leading zeros by writing ="0143" or '0143.
-    return [re.sub(r"""^="(.*)"$|^'(?=\d)""", r"\1", cell.strip()) for cell in cells]
+    return list(map(cleaned, cells))
+
+
+def cleaned(cell: str) -> str:
+    """Spreadsheets keep leading zeros by writing ="0143" or '0143."""
+    cell = cell.strip()
+    return re.sub(r"""^="(.*)"$|^'(?=\d)""", r"\1", cell) if cell.startswith(("=", "'")) else cell
 
 
 def is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and cells[0].lower() not in ERROR_CELLS
+    return cells[0].startswith(("#", "!")) and cells[0].lower() not in ERROR_CELLS
 
 
 def sniff(source: Source, options: Mapping[str, Any]) -> Shape:
-    if not source.text.strip():
+    if not source.text or source.text.isspace():
         raise ValueError(f"{source.name} is empty, so it has no column of dates")
-    stride = max(1, source.text.count("\n") // _SAMPLE)
-    start = options["header_line"] or 0
-    sample = [
-        line
-        for line in islice(source.lines(), start, None, stride)
-        if re.search(r"\d", line) and not line.startswith("#")
-    ]
+    lines = source.sample(options["header_line"] or 0, _SAMPLE)
+    sample = [line for line in lines if re.search(r"\d", line) and not line.startswith("#")]
     if shape := _headed_by_years(source, options):
         return shape
-    tests = [_matches(DATE), _matches(YEAR), _matches(SERIAL)]
-    if options["date_format"]:
-        tests = [_follows(options["date_format"])]
     found = []
-    for delimiter in (CELL_MARK,) if source.typed else DELIMITERS:
-        rows = [split(line, delimiter) for line in sample]
-        for is_date in tests:
-            for dated in _candidates(source, delimiter, rows, options):
-                shape = Shape(delimiter, dated, is_date)
-                hits = [row[dated[0]] for row in rows if shape.holds_data(row)]
-                serial = is_date is tests[-1] and len(tests) > 1 and not options["date_columns"]
-                if hits and not (serial and not _could_be_serial(hits, dated[0], len(sample))):
-                    # A gauge number can look like a date, but unlike a date it hardly varies.
-                    found.append((len(hits), len(set(hits)), shape))
+    for shape, hits in _possible_shapes(source, sample, options):
+        # A gauge number can look like a date, but unlike a date it hardly varies.
+        found.append((len(hits), len(set(hits)), shape))
+        if len(hits) == len(sample) and len(set(hits)) >= 3:
+            break
     most = max((count for count, *_ in found), default=0)
     if most < max(2, len(sample) / 5):
         raise _no_dates(source, sample, options)
@@ -80,12 +74,33 @@ def sniff(source: Source, options: Mapping[str, Any]) -> Shape:
     return next(shape for varied, shape in likely if varied >= enough)
 
 
+def _possible_shapes(
+    source: Source, sample: list[str], options: Mapping[str, Any]
+) -> Iterator[tuple[Shape, list[str]]]:
+    """The likeliest first, each with the dates that it finds in the sample."""
+    ordinal, serial = _matches(SHORT_ORDINAL), _matches(SERIAL)
+    tests = [_matches(DATE), _matches(YEAR), ordinal, serial]
+    if options["date_format"]:
+        tests = [_follows(options["date_format"])]
+    for delimiter in (CELL_MARK,) if source.typed else DELIMITERS:
+        rows = [split(line, delimiter) for line in sample]
+        for is_date, dated in product(tests, _candidates(source, delimiter, rows, options)):
+            shape = Shape(delimiter, dated, is_date)
+            hits = [row[dated[0]] for row in rows if shape.holds_data(row)]
+            if not hits or (is_date is ordinal and _has_other_numbers(rows, dated[0], hits)):
+                continue
+            doubtful = is_date is ordinal or (is_date is serial and not options["date_columns"])
+            if not doubtful or _could_be_serial(hits, dated[0], len(sample)):
+                yield shape, hits
+
+
 def _headed_by_years(source: Source, options: Mapping[str, Any]) -> Shape | None:
     """Years before 1000, as in tree rings, look like no date. Only a heading can tell."""
     if options["date_columns"] or options["date_format"]:
         return None
     lines = list(islice(source.lines(), _HEADER_REACH))
-    for number, line in [(n, line) for n, line in enumerate(lines) if YEAR_NAME.search(line)][:5]:
+    worded = [(n, line) for n, line in enumerate(lines) if line.lower() != line.upper()]
+    for number, line in [(n, line) for n, line in worded if YEAR_NAME.search(line)][:5]:
         for delimiter in (CELL_MARK,) if source.typed else DELIMITERS:
             cells = split(line.lstrip("# "), delimiter)
             for i in [i for i, cell in enumerate(cells) if YEAR_NAME.fullmatch(cell)][:1]:
@@ -115,8 +130,13 @@ def _follows(date_format: str) -> Callable[[str], bool]:
     return test
 
 
+def _has_other_numbers(rows: list[list[str]], column: int, hits: list[str]) -> bool:
+    """A third of all serial numbers look like a year and a day."""
+    return sum(len(row) > column and row[column].isdigit() for row in rows) > 1.02 * len(hits)
+
+
 def _could_be_serial(hits: list[str], column: int, n_rows: int) -> bool:
-    """Spreadsheet dates stand to the left and run in order, as no measurement does."""
+    """Dates that are plain numbers stand to the left and run in order, as no measurement does."""
     steps = np.diff([float(hit.replace(",", ".")) for hit in hits])
     in_order = min((steps > 0).sum(), (steps < 0).sum()) <= 0.1 * len(steps)
     return bool(column <= 2 and in_order and len(set(hits)) > n_rows / 5)
@@ -131,7 +151,7 @@ def _candidates(
         return [(i,) for i in range(min(usual, 40))]
     places = None
     for line in islice(source.lines(), _HEADER_REACH):
-        cells = split(line.lstrip("# ") if line.startswith("#") else line, delimiter)
+        cells = split(line.lstrip("#@ ") if line.startswith(("#", "@")) else line, delimiter)
         if all(name in cells for name in named) and not all(name.isdigit() for name in named):
             places = [cells.index(name) for name in named]
             break

@@ -8,6 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path, PurePosixPath
 
 import pandas as pd
@@ -25,7 +26,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NOT_DATA = re.compile(r"(?i)(^|/)(__macosx/|\.|readme|licen[cs]e)|/$|\.(pdf|html?|xml|json|md)$")
-_SLICE = 1 << 22
+_SLICE = 1 << 18
 _BINARY_KINDS = {
     b"%PDF": "a PDF", b"GRIB": "a GRIB", b"SQLite": "an SQLite", b"\x0e\x03\x13\x01": "an HDF4",
     b"ARROW1": "an Arrow", b"MATLAB": "a MATLAB", b"\x93NUMPY": "a NumPy", b"\x89PNG": "a PNG",
@@ -48,14 +49,25 @@ class Source:
     encoding_guessed: bool = False
     notes: list[str] = field(default_factory=list)  # for the summary of what was read
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "text", self.text.replace("\xa0", " ").replace("\u202f", " "))
+
     def lines(self) -> Iterator[str]:
         """A slice at a time, since a list of them all takes several times the file's size."""
         start = 0
         while start < len(self.text):
             stop = self.text.find("\n", start + _SLICE)
             stop = len(self.text) if stop < 0 else stop
-            yield from self.text[start:stop].replace("\xa0", " ").replace("\u202f", " ").split("\n")
+            yield from self.text[start:stop].split("\n")
             start = stop + 1
+
+    def sample(self, first: int, count: int) -> list[str]:
+        """About `count` evenly spaced lines, after the `first` few."""
+        text = self.text
+        if len(text) <= 8 * _SLICE:
+            return list(islice(self.lines(), first, None, max(1, text.count("\n") // count)))
+        starts = (text.find("\n", at) + 1 for at in range(0, len(text), len(text) // count))
+        return [text[start : text.find("\n", start)] for start in starts]
 
     def error(self, line: int, problem: str) -> ValueError:
         return ValueError(f"{self.name}, {'row' if self.typed else 'line'} {line}: {problem}")
@@ -82,7 +94,10 @@ def load(path: Path, encoding: str | None, sheet: str | int | None) -> Source:
     if raw.startswith(b"PAR1"):
         return of_frame(_from_parquet(name, raw), name, stem)
     text, guessed = _decode(name, raw, encoding)
-    return Source(name, stem, re.sub(r"\r+\n?", "\n", text), encoding_guessed=guessed)
+    # Plain Windows line ends are replaced first, since that is far quicker than a pattern.
+    text = text.replace("\r\n", "\n") if "\r" in text and "\r\r" not in text else text
+    text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
+    return Source(name, stem, text, encoding_guessed=guessed)
 
 
 def of_frame(table: pd.DataFrame | pd.Series, name: str, stem: str) -> Source:

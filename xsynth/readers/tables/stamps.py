@@ -9,8 +9,9 @@ import pandas as pd
 
 from xsynth.messages import listing
 from xsynth.readers.tables import dates, headings
-from xsynth.readers.tables.dates import DATE, SERIAL, YEAR
-from xsynth.readers.tables.table import Table, distinct, each_distinct, whole_numbers
+from xsynth.readers.tables.dates import DATE, SERIAL, SHORT_ORDINAL, YEAR
+from xsynth.readers.tables.dssat import is_dssat
+from xsynth.readers.tables.table import Table, distinct, each_distinct, is_parsed, whole_numbers
 from xsynth.record.meaning.words import CALENDAR_PARTS
 
 _SECONDS = {"hour": 3600, "minute": 60}
@@ -19,15 +20,18 @@ _CLOCK = re.compile(r"(?i)\d\d?:\d\d.{0,9}|--:--")
 
 def read_stamps(table: Table, options: Mapping[str, Any]) -> tuple[pd.Series, set[int]]:
     """The dates, and the columns that hold dates or their parts."""
-    cells, parts = table.cells, named_parts(table)
-    plain = {i: headings.plain(table.titles[i]) for i in cells}
     asked = table.find(options["date_columns"]) if options["date_columns"] else None
+    table = table.as_text(asked or ())
+    cells, parts = table.cells, named_parts(table)
+    plain = {i: headings.plain(title) for i, title in enumerate(table.titles) if i in cells}
     dated = [i for i in cells if _mostly(cells[i], DATE)]
     clocks = [i for i in cells if _mostly(cells[i], _CLOCK)]
     used = {table.anchor, *(asked or ())}
     if options["date_format"]:
         text = _joined(table, asked or [table.anchor])
         days, seconds = dates.parse_with_format(text, options["date_format"], table.error)
+    elif _holds_years_and_days(table):
+        days, seconds = dates.parse_with_format(cells[table.anchor], "%y%j", table.error)
     elif _mostly(cells[table.anchor], SERIAL) and not _mostly(cells[table.anchor], YEAR):
         days, seconds = dates.parse_serials(cells[table.anchor])
         table.source.notes.append("dates are spreadsheet serial numbers, counted from 1900")
@@ -64,11 +68,23 @@ def read_stamps(table: Table, options: Mapping[str, Any]) -> tuple[pd.Series, se
         for i in cells
         if headings.DERIVED_FROM_DATE.fullmatch(plain[i]) and _is_derived(found, cells[i])
     }
+    others |= _parts_under_other_names(found, table, set(cells) - used - others)
     if others := (others | set(clocks)) - used:
         table.source.notes.append(
             f"other columns of dates: {listing(table.titles[i] for i in sorted(others))}"
         )
     return found.astype("datetime64[s]"), used | others
+
+
+def _holds_years_and_days(table: Table) -> bool:
+    """Within one year, 15100 could also be a spreadsheet's serial number for a day in 1941."""
+    if not _mostly(table.cells[table.anchor], SHORT_ORDINAL):
+        return False
+    found = distinct(table.cells[table.anchor])[0]
+    if not found.str.fullmatch(SHORT_ORDINAL).all():
+        return False
+    unlike_serials = found.str[:2].nunique() > 1 or found.min().endswith("001")
+    return unlike_serials or is_dssat(table.source) or not re.fullmatch(r"[1-7]\d+", found.min())
 
 
 def _follows_a_clock(days: pd.Series, cells: pd.Series) -> bool:
@@ -81,6 +97,22 @@ def _repeats(stamps: pd.Series, part: str, cells: pd.Series) -> bool:
     numbers = whole_numbers(cells)
     own = getattr(stamps.dt, "day_of_year" if part == "doy" else part)
     return bool(numbers.isna().all() or (abs(numbers - own) <= (part == "year")).mean() > 0.9)
+
+
+def _parts_under_other_names(stamps: pd.Series, table: Table, columns: set[int]) -> set[int]:
+    """Columns that say the year, month or day of every row again, whatever their headings."""
+    some = slice(None, None, max(1, len(stamps) // 500))
+    dated, found = stamps.iloc[some].dt, set()
+    parts = [
+        x.to_numpy() for x in (dated.year, dated.month, dated.day, dated.day_of_year, dated.hour)
+    ]
+    for i in columns:
+        first = str(table.cells[i].iloc[0])
+        if re.fullmatch(r"\d{1,4}(\.0+)?", first):
+            numbers = whole_numbers(table.cells[i].iloc[some]).to_numpy()
+            if any(np.ptp(part) > 0 and (numbers == part).all() for part in parts):
+                found.add(i)
+    return found
 
 
 def _is_derived(stamps: pd.Series, cells: pd.Series) -> bool:
@@ -113,6 +145,8 @@ def _within_their_days(seconds: pd.Series) -> pd.Series:
 
 
 def _mostly(cells: pd.Series, pattern: re.Pattern[str]) -> bool:
+    if is_parsed(cells):
+        return False
     sample = cells.iloc[:: max(1, len(cells) // 50)]
     return bool(np.mean([bool(pattern.fullmatch(cell)) for cell in sample]) > 0.8)
 
@@ -147,7 +181,11 @@ def unnamed_parts(table: Table) -> dict[str, int]:
     """Without a header, the month and day are the columns beside the year that run 1-12, 1-31."""
     parts = {"year": table.anchor}
     for i in (table.anchor + offset for offset in (1, 2, -1, -2, 3)):
-        if i in table.cells and (found := distinct(table.cells[i])[0]).str.isdigit().all():
+        if (
+            i in table.cells
+            and not is_parsed(table.cells[i])
+            and (found := distinct(table.cells[i])[0]).str.isdigit().all()
+        ):
             seen = set(found.astype(int))
             for part, counts in (("month", [12]), ("day", [31]), ("doy", [365, 366])):
                 if any(seen == set(range(1, count + 1)) for count in counts):

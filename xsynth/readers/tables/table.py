@@ -1,7 +1,7 @@
 """A table once it has been found: cells of text, and what stands above them."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,10 +33,23 @@ class Table:
     source: Source
     delimiter: str
     columns: list[Column]
-    cells: pd.DataFrame  # categorical text, indexed by line number
+    cells: pd.DataFrame  # by line number: categorical text, or numbers if pandas could read those
     anchor: int  # the column that holds dates, or else years
     cut_short: pd.Series  # by line: its number of cells, where blanks leave it unclear which lack
     missing: Sequence[float] = ()  # codes that the file itself declares
+    decimal: str = ""  # the mark of the columns that are numbers already
+
+    def as_text(self, columns: Iterable[int]) -> "Table":
+        """With those columns spelled out again, if they were read as numbers."""
+        cells = self.cells.copy(deep=False)
+        for i in [i for i in columns if is_parsed(cells[i])]:
+            spelled = each_distinct(cells[i].fillna(np.inf), lambda x: x.map(self._spelled))
+            cells[i] = pd.Categorical(spelled, pd.Index(spelled.unique(), dtype=object))
+        return replace(self, cells=cells)
+
+    def _spelled(self, number: float) -> str:
+        text = np.format_float_positional(number, trim="-") if np.isfinite(number) else ""
+        return text.replace(".", self.decimal)
 
     @property
     def has_header(self) -> bool:
@@ -61,6 +74,10 @@ class Table:
         return [known[str(column)] for column in wanted]
 
 
+def is_parsed(cells: pd.Series) -> bool:
+    return bool(cells.dtype == np.float64)
+
+
 def distinct(cells: pd.Series) -> tuple[pd.Series, Any]:
     """The different cells, each indexed by the first line that has it, and each row's choice."""
     codes, found = pd.factorize(cells)
@@ -76,4 +93,6 @@ def each_distinct(cells: pd.Series, convert: Callable[[pd.Series], Any]) -> pd.S
 
 
 def whole_numbers(cells: pd.Series) -> pd.Series:
+    if is_parsed(cells):
+        return cells
     return each_distinct(cells, lambda found: pd.to_numeric(found, errors="coerce"))

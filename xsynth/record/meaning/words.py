@@ -1,8 +1,8 @@
 """The words by which names and headings speak of quantities. They are the weakest evidence."""
 
 import re
-from collections.abc import Collection
-from typing import NamedTuple
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 from xsynth.record.meaning import kinds
 from xsynth.record.meaning.kinds import KINDS, Kind
@@ -111,6 +111,7 @@ _TABLE_FLAGS = _FLAGS | set(
     provisional consistencia version revision valid validity
     completeness count id nu number type duration""".split()  # noqa: SIM905
 )
+_COUNTED = r"(stn|stations?|gau?ges?|obs|observations?|samples?)"
 CALENDAR_PARTS = {
     "year": r"year|yr|yyyy|year_nu|jahr|annee|année|año|ano|water_?year|wy",
     "month": r"month|mon|mo|mnth|mm|month_nu|monat|mois|mes",
@@ -125,6 +126,7 @@ _IN_NAMES = {
     "maximum": r"max(imum|t)?(?![a-z])|^max|^tm{0,2}x(?![a-z])|^mx2t",
 }
 _IN_PROSE = {"minimum": r"\b(minimum|lowest|min)\b", "maximum": r"\b(maximum|highest|max)\b"}
+_INSTRUMENT_HEIGHT = re.compile(r"(?i)(?<!\d)\d{1,3}\s?m(?![a-z\d])")  # as in wind_speed_10m
 _MINUTES = re.compile(r"\d\s?[-_ ]?min(ute)?s?(?![a-z])")
 
 
@@ -192,8 +194,8 @@ def stem_of(name: str) -> str:
 
 def is_only_a_quantity(heading: str) -> bool:
     """Whether a heading says what was measured, and not where."""
-    words = words_of(heading)
-    numbered = re.search(r"\d", heading) and not re.search(r"(?i)\d\s?m\b", heading)
+    heading = _INSTRUMENT_HEIGHT.sub(" ", heading)
+    words, numbered = words_of(heading), re.search(r"\d", heading)
     plain = all(word in _MEANINGS or word in _QUALIFIERS for word in words)
     return plain and not numbered and not set(words) <= _PLACES
 
@@ -202,6 +204,16 @@ def is_flag(name: object, *, in_table: bool = False) -> bool:
     """Tables have many more kinds of flag, and their values are looked at too."""
     words = words_of(name)
     return bool(_TABLE_FLAGS & set(words) if in_table else _FLAGS & set(words[-1:]))
+
+
+def is_count(name: object, attrs: Mapping[Any, Any]) -> bool:
+    """Whether a variable says how many stations or observations stand behind another."""
+    told = " ".join(
+        str(attrs.get(key, "")) for key in ("standard_name", "long_name", "description")
+    )
+    by_name = re.fullmatch(rf"(?i)stn|count|(n|num|number|no)_?(of_)?{_COUNTED}", str(name))
+    unitless = str(attrs.get("units", "")).strip().lower() in ("", "1", "-", "count", "none")
+    return bool((by_name and unitless) or re.search(rf"(?i)number[ _]of[ _]{_COUNTED}\b", told))
 
 
 def is_calendar_part(name: object) -> bool:

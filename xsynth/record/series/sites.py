@@ -9,6 +9,7 @@ import xarray as xr
 
 Labelled = xr.Dataset | xr.DataArray
 
+LENT_NAME = "xsynth_named_after_file"  # It marks the label of a site that its table did not name.
 _NO_LABELS = ("downstream", "units", "cell_methods")
 _SITE_NAME = re.compile(
     r"(?i)(site|station|stn|gau?ge|location|basin|catchment|subbasin|river|reach|node|reservoir"
@@ -50,6 +51,10 @@ def selected_site(obj: Labelled) -> Hashable | None:
 def is_site_dimension(obj: Labelled, dim: Hashable) -> bool:
     has_ids = any(_holds_ids(obj[name]) for name in label_coordinates(obj, dim))
     return has_ids or bool(_SITE_NAME.fullmatch(str(dim)))
+
+
+def has_lent_name(obj: Labelled, name: Hashable) -> bool:
+    return name in obj.coords and obj[name].size == 1 and LENT_NAME in obj[name].attrs
 
 
 def as_text(labels: Any) -> list[str]:

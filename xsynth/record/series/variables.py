@@ -81,7 +81,11 @@ def _measurements(ds: xr.Dataset, numeric: list[Hashable]) -> list[Hashable]:
         and not {"flag_values", "flag_masks", "flag_meanings"} & set(ds[name].attrs)
         and not str(ds[name].attrs.get("standard_name")).endswith("_flag")
     ]
-    doubtful = [n for n in names if words.is_flag(n) or words.is_calendar_part(n)]
+    doubtful = [
+        n
+        for n in names
+        if words.is_flag(n) or words.is_calendar_part(n) or words.is_count(n, ds[n].attrs)
+    ]
     if len(doubtful) == len(names):
         doubtful = []
     doubtful += [
@@ -93,7 +97,7 @@ def _measurements(ds: xr.Dataset, numeric: list[Hashable]) -> list[Hashable]:
     ]
     if doubtful:
         warn(
-            f"left out {listing(doubtful)}: text, flags or dates rather than measurements. "
+            f"left out {listing(doubtful)}: text, flags, counts or dates rather than measurements. "
             "Choose numeric variables yourself with variables="
         )
     return [name for name in names if name not in doubtful]

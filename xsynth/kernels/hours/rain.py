@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.hours.choosing import Days
+from xsynth.kernels.hours.donor_days import Days
 from xsynth.kernels.hours.library import Library
 from xsynth.kernels.nowak.choosing import Draws, drawn, lot_of, make_room
 from xsynth.kernels.runtime import Array, Floats, inlined

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.hours import floods, smooth, storms, sunlight
-from xsynth.kernels.hours.choosing import Days, choose
+from xsynth.kernels.hours import floods, rain, smooth, sunlight
+from xsynth.kernels.hours.donor_days import Days, choose
 from xsynth.kernels.hours.features import Shape, own_roles
 from xsynth.kernels.hours.library import Library
 from xsynth.kernels.nowak.choosing import Draws
@@ -63,8 +63,8 @@ def _fill(
             own = _Donors(library.hours[s], library.means[s], library.seams[s])
             donors = library.donors[positions]
             if shape == _STORMS:
-                sources = storms.choose_sources(library, days, number, s, means, positions, draws)
-                storms.fill_days(library, sources, means, out[r, s])
+                sources = rain.choose_sources(library, days, number, s, means, positions, draws)
+                rain.fill_days(library, sources, means, out[r, s])
             elif shape == _SUN:
                 skies = library.clear_sky[s]
                 for t, mean in enumerate(means):

@@ -1,0 +1,156 @@
+"""Values stay under their headings, and only measurements become series."""
+
+import fsspec
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import xsynth
+from xsynth.cli import main
+
+DAYS = pd.date_range("1999-01-01", "2002-12-31", name="date")
+RNG = np.random.default_rng(0)
+SEASON = np.cos(2 * np.pi * (DAYS.day_of_year.to_numpy() - 200) / 365)
+WEATHER = pd.DataFrame(
+    {
+        "TMAX": 20 + 9 * SEASON + RNG.normal(0, 2, len(DAYS)),
+        "TMIN": 8 + 7 * SEASON + RNG.normal(0, 2, len(DAYS)),
+        "RAIN": RNG.gamma(0.3, 8, len(DAYS)),
+    },
+    DAYS,
+).round(1)
+
+
+def assert_weather(ds, expected=WEATHER):
+    assert list(ds) == [name.lower() for name in expected]
+    assert (ds.indexes["time"] == expected.index).all()
+    assert_allclose(ds.squeeze("site").to_dataarray().T, expected)
+
+
+def fixed(table, stamp="%Y%j"):
+    def field(value):
+        return " " * 6 if np.isnan(value) else f"{value:6.1f}"
+
+    return "".join(f"{day:{stamp}}{''.join(map(field, row))}\n" for day, *row in table.itertuples())
+
+
+@pytest.mark.filterwarnings("ignore:two-digit years")
+@pytest.mark.parametrize(
+    ("opening", "stamp"),
+    [("@DATE", "%y%j"), ("@  DATE", "%Y%j"), ("# DATE", "%Y-%j"), ("@ DATE", "%Y-%m-%d")],
+)
+@pytest.mark.parametrize("n_days", [400, len(DAYS)])
+def test_a_marker_shifts_no_column(read, opening, stamp, n_days):
+    assert_weather(
+        read(f"{opening}  TMAX  TMIN  RAIN\n" + fixed(WEATHER[:n_days], stamp)), WEATHER[:n_days]
+    )
+
+
+def test_a_crop_models_file_has_its_units_its_gaps_and_its_flags(read):
+    text = "*WEATHER : Somewhere\n\n@ INSI      LAT\n  SOME   41.000\n@  DATE  TMAX  TMIN  RAIN\n"
+    lines = fixed(WEATHER.assign(RAIN=WEATHER.RAIN.mask(DAYS.day == 9, -99))).splitlines()
+    lines[1200] += "N"
+    ds = read(text + "\n".join(lines))
+    assert_weather(ds, WEATHER.assign(RAIN=WEATHER.RAIN.mask(DAYS.day == 9)))
+    assert [x.units for x in ds.values()] == ["degC", "degC", "mm"]
+
+
+@pytest.mark.parametrize("empty", [DAYS.day > 0, DAYS.day == 5, DAYS == "2002-06-01"])
+def test_an_empty_field_is_a_gap_under_its_own_heading(read, empty):
+    table = WEATHER.assign(TMIN=WEATHER.TMIN.mask(empty))
+    assert_weather(read("   DATE  TMAX  TMIN  RAIN\n" + fixed(table)), table)
+
+
+def test_fields_that_cannot_be_lined_up_are_refused(read):
+    table = WEATHER.assign(TMIN=WEATHER.TMIN.mask(DAYS.day == 5))
+    with pytest.raises(ValueError, match=r"line 6.*under their headings"):
+        read("DATE TMAX TMIN RAIN\n" + fixed(table))
+
+
+def test_day_366_of_a_common_year_is_no_date(read):
+    with pytest.raises(ValueError, match="1999366"):
+        read("date,rain\n1999364,1.5\n1999365,2.5\n1999366,0.5\n2000001,3.5\n2000002,1.0\n")
+
+
+@pytest.mark.parametrize("sign", ["°F", "ºF", "℉"])
+def test_a_degree_sign_is_a_unit(read, sign):
+    ds = read(WEATHER.TMAX.rename(f"temperature_2m_max ({sign})").to_csv())
+    assert ds.temperature_2m_max.units == "degF"
+
+
+def test_headings_in_a_comment_and_another_language(read):
+    ds = read(
+        "# Dato;Nedbør (mm);Varme (°C)\n" + WEATHER[["RAIN", "TMAX"]].to_csv(sep=";", header=False)
+    )
+    assert [x.units for x in ds.values()] == ["mm", "degC"]
+
+
+def test_parts_of_the_date_are_no_series_whatever_their_headings(read):
+    table = WEATHER.assign(LOCAL_YEAR=DAYS.year, xx=DAYS.month, n=DAYS.day_of_year)
+    assert_weather(read(table.to_csv()))
+
+
+def test_a_count_of_stations_is_left_out_aloud(station):
+    counted = station[["pr"]].assign(stn=xr.ones_like(station.pr).drop_attrs() * 4)
+    with pytest.warns(UserWarning, match="left out.*stn"):
+        assert list(counted.synth.kirsch(n_realizations=1, n_years=1)) == ["pr"]
+
+
+def test_unlike_columns_are_variables_and_like_ones_are_sites(read):
+    assert_weather(
+        read(WEATHER.set_axis(["AA", "BB", "CC"], axis=1).to_csv()).rename(
+            aa="tmax", bb="tmin", cc="rain"
+        )
+    )
+    for like in (WEATHER[["TMAX", "TMIN"]], np.exp(WEATHER[["TMAX", "TMIN"]] / 5)):
+        assert read(like.set_axis(["AA", "BB"], axis=1).to_csv()).sizes["site"] == 2
+
+
+def test_a_parameters_number_gives_way_to_the_heading(read):
+    table = pd.DataFrame({"ID": "00ZZ001", "PARAM": 1, "Date": DAYS, "Flow": WEATHER.TMAX})
+    assert list(read(table.to_csv(index=False))) == ["flow"]
+
+
+def test_a_name_lent_by_the_file_stops_no_match(tmp_path):
+    months = pd.date_range("1990", periods=240, freq="MS", name="date")
+    heat = pd.Series(WEATHER.TMAX.to_numpy()[:240], months, name="tmax (degC)")
+    heat.to_csv(tmp_path / "past.csv")
+    (heat + 3).to_csv(tmp_path / "future.csv")
+    past, future = (xsynth.open_record(tmp_path / f"{name}.csv") for name in ("past", "future"))
+    assert_allclose(xsynth.change_factors(past, future)["shift"]["tmax"], 3)
+
+
+def test_a_preference_holds_across_files(tmp_path):
+    rain = WEATHER[["RAIN"]].assign(station="a")
+    rain.assign(status="raw").to_csv(tmp_path / "raw.csv")
+    rain[:500].assign(RAIN=rain.RAIN + 1, status="final").to_csv(tmp_path / "final.csv")
+    ds = xsynth.open_record(tmp_path / "*.csv", prefer={"status": "final"})
+    assert_allclose(ds.rain[:, 0] - rain.RAIN.to_numpy(), np.arange(len(DAYS)) < 500, atol=1e-9)
+
+
+def test_a_preference_never_joins_two_units(read):
+    metric = WEATHER.TMAX.rename("flow").to_frame().assign(u="m3/s")
+    both = pd.concat([metric[:-10], metric.assign(flow=metric.flow * 35.3, u="cfs")])
+    with pytest.warns(UserWarning, match="10 rows whose dates come only in cfs"):
+        ds = read(both.to_csv(), prefer={"u": "m3/s"})
+    assert ds.flow.units == "m3 s-1"
+    assert_allclose(ds.flow[:, 0], metric.flow[:-10])
+
+
+def test_no_message_offers_to_drop_a_value(read):
+    with pytest.raises(ValueError, match=r"'12\.5 q'") as caught:
+        read(WEATHER.astype(object).mask(WEATHER.iloc[7] == WEATHER, "12.5 q").to_csv())
+    assert "missing_values" not in str(caught.value)
+
+
+def test_a_url_is_read_or_refused_as_one(capsys):
+    with fsspec.open("memory://gauges/weather.csv", "w") as file:
+        WEATHER.to_csv(file)
+    assert_weather(xsynth.open_record("memory://gauges/weather.csv"))
+    assert_weather(xsynth.open_record("memory://gauges/*.csv"))
+    assert main(["inspect", "memory://gauges/weather.csv"]) == 0
+    assert "tmax" in capsys.readouterr().out
+    with pytest.raises(OSError, match=r"the URL memory://gauges/none\.csv cannot be read"):
+        xsynth.open_record("memory://gauges/none.csv")
