@@ -3,6 +3,8 @@ import errno
 import shutil
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 from unittest import mock
 
@@ -106,3 +108,30 @@ def test_a_listener_hears_of_compiling_once_and_not_of_a_later_call():
         with on_first_compile(lambda: heard.append("warm")):
             first(2)
     assert heard == ["cold"]
+
+
+def parsed_modules():
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+        yield ".".join(parts).removesuffix(".__init__"), ast.parse(path.read_text(encoding="utf-8"))
+
+
+def test_each_class_name_has_one_meaning():
+    trees = [tree for _, tree in parsed_modules()]
+    names = Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules, imports = dict(parsed_modules()), {}
+    for name, tree in modules.items():
+        # The accessor's methods and the package's public names import what they need when called.
+        nodes = tree.body if name in ("xsynth", "xsynth.accessor") else ast.walk(tree)
+        imports[name] = {
+            inner if (inner := f"{node.module}.{alias.name}") in modules else node.module
+            for node in nodes
+            if isinstance(node, ast.ImportFrom)
+            for alias in node.names
+        }
+    order = list(TopologicalSorter(imports).static_order())
+    assert order.index("xsynth.record.meaning.kinds") < order.index("xsynth.models.base")

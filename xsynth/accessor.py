@@ -306,7 +306,9 @@ class SynthAccessor(Generic[Data]):
         """
         from xsynth.operations import supply, supply_cases
 
-        return supply.reliability(self._obj, supply_cases.Asked(demand, capacity, initial), options)
+        return supply.reliability(
+            self._obj, supply_cases.Scheme(demand, capacity, initial), options
+        )
 
     @keywords()
     def reservoir(
@@ -344,7 +346,7 @@ class SynthAccessor(Generic[Data]):
         from xsynth.operations import reservoir_series, supply_cases
 
         return reservoir_series.reservoir(
-            self._obj, supply_cases.Asked(demand, capacity, initial), options
+            self._obj, supply_cases.Scheme(demand, capacity, initial), options
         )
 
     @keywords(as_made=declared.Reviewing)

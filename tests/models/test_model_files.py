@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy.stats import rankdata, zscore
 
 import xsynth
-from tests.helpers import QUICK, cube
+from tests.helpers import QUICK, cube, from_cube
 from xsynth.models.migration import FORMAT_VERSION
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -63,6 +64,33 @@ def test_files_of_every_format_open_whole(method, version, tmp_path):
     model.to_netcdf(tmp_path / "again.nc")
     again = xsynth.open_model(tmp_path / "again.nc")
     xr.testing.assert_identical(again.generate(seed=1), model.generate(seed=1))
+
+
+@pytest.mark.filterwarnings("ignore:.*is an older fit")
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_files_of_every_format_keep_their_persistence_and_correlations(method, version):
+    def correlations(years):
+        """Between two series, from one month to the next, and from a month to its year."""
+        ranks = rankdata(years, axis=0)
+        scores = (ranks - ranks.mean(0)) / ranks.std(0).clip(1e-9)
+        flow, other = scores[..., 0], scores[..., 1]
+        whole = zscore(rankdata(years[..., 0].sum(1)))[:, None]
+        pairs = (
+            (flow, other),
+            (flow[:, :-1], flow[:, 1:]),
+            (flow[:-1, -1], flow[1:, 0]),
+            (flow, whole),
+        )
+        return [np.mean(a * b) for a, b in pairs]
+
+    model = xsynth.open_model(SAVED / f"{method}-format-{version}.nc")
+    made = cube(model.generate(n_years=3000, seed=1))
+    expected = model.parameters["observed"].to_numpy()
+    if method == "kirsch":
+        # It keeps only part of so short a record's correlations, so a new fit shows how much.
+        again = xsynth.Kirsch.fit(from_cube(expected), check=False, missing_values=[])
+        expected = cube(again.generate(n_years=3000, seed=2))
+    assert_allclose(correlations(made), correlations(expected), atol=0.1)
 
 
 def test_format_1_generates_as_it_was_fitted_and_says_so():

@@ -44,6 +44,22 @@ def as_synthetic(attrs: Mapping[Any, Any], names: Iterable[Any]) -> dict[Any, An
 
 def about_array(array: xr.DataArray) -> dict[Any, Any]:
     """A DataArray has no attributes of the whole, but its file needs some."""
-    if "xsynth" not in str(history := array.attrs.get("history", "")):
+    if not _was_generated(array):
         return {"Conventions": CONVENTIONS}
+    history = array.attrs.get("history", f"xsynth {__version__}: one variable of an ensemble")
     return as_synthetic({"history": history}, [array.name or "value"])
+
+
+def _was_generated(obj: xr.Dataset | xr.DataArray) -> bool:
+    return is_synthetic(obj.attrs) or bool({"xsynth_provenance", "xsynth_method"} & set(obj.attrs))
+
+
+def about_statistics(obj: xr.Dataset | xr.DataArray) -> dict[Any, Any]:
+    """The attributes of a result that is no ensemble, such as a table of return levels."""
+    history = str(obj.attrs.get("history", ""))
+    subject = "a synthetic ensemble" if _was_generated(obj) else "the given series"
+    return {
+        "title": f"Statistics of {subject}",
+        "history": f"{history}\nxsynth {__version__}: statistics".strip(),
+        "Conventions": CONVENTIONS,
+    }

@@ -14,7 +14,7 @@ from xsynth.record.time.calendars import DAY
 from xsynth.record.time.timeline import Timeline
 
 
-class Extremes(NamedTuple):
+class DailyRange(NamedTuple):
     """An hourly temperature, and the variables that hold each day's lowest and highest of it."""
 
     hourly: Hashable
@@ -24,7 +24,7 @@ class Extremes(NamedTuple):
 
 class Counterparts(NamedTuple):
     names: list[Hashable]  # that the ensemble and the record share
-    extremes: list[Extremes]
+    extremes: list[DailyRange]
     labels: list[Any] | None  # that they share along a dimension of variables
 
     @classmethod
@@ -75,7 +75,7 @@ class Counterparts(NamedTuple):
 
 def _extremes(
     ensemble: Ensemble, unmatched: list[Hashable], hourly: dict[Hashable, Any]
-) -> list[Extremes]:
+) -> list[DailyRange]:
     def is_temperature(meaning: Meaning, statistic: str) -> bool:
         named = meaning.quantity in ("temperature", "")
         return meaning.kind is kinds.TEMPERATURE and named and meaning.statistic == statistic
@@ -93,5 +93,5 @@ def _extremes(
             n for n, one in temperatures.items() if family in (one.family, ours.get(n, one).family)
         ]
         if len(alike := alike or list(temperatures) * (len(families) == 1)) == 1:
-            found.append(Extremes(alike[0], lows[family], highs[family]))
+            found.append(DailyRange(alike[0], lows[family], highs[family]))
     return found

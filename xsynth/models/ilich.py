@@ -182,7 +182,7 @@ class Ilich(Model):
             (1, leaders.n_drivers(self._recipe.start)) if led else self._block_shape(1)
         )
         labels = self._state.array("series").tolist()
-        run = _Run(self._recipe, None if led else self._scale, labels, wanted.seed, pool_years)
+        run = _IlichRun(self._recipe, None if led else self._scale, labels, wanted.seed, pool_years)
         cuts = _Cuts(edges, per_pool, wanted.n_years * per_year, wanted.stride * per_year)
         sliced = blocks.map_chunks(
             _slices,
@@ -257,7 +257,7 @@ class Ilich(Model):
                 )
 
 
-class _Run(NamedTuple):
+class _IlichRun(NamedTuple):
     recipe: pool.Recipe
     scale: Floats | None  # None if the pool is of leaders, and only their drivers are wanted
     labels: list[str]
@@ -304,14 +304,14 @@ def _slices(years: Floats, cuts: _Cuts, block_id: tuple[int, ...] = ()) -> Float
     return np.array(windows[skip : skip + stop - first].swapaxes(1, 2), order="C")
 
 
-def _pools(run: _Run, numbers: range, shape: tuple[int, int]) -> da.Array:
+def _pools(run: _IlichRun, numbers: range, shape: tuple[int, int]) -> da.Array:
     """Stages learn from the first pool, so it has the same key however many follow it."""
     if numbers.start or not 1 < len(numbers) <= _FEW_POOLS:
         return blocks.generate_lazily(_pool, run, numbers, 1, shape[:1], shape[1])
     return blocks.joined(_pools(run, numbers[:1], shape), _pools(run, numbers[1:], shape))
 
 
-def _pool(run: _Run, numbers: range, _: slice) -> Floats:
+def _pool(run: _IlichRun, numbers: range, _: slice) -> Floats:
     """(1, step, series)."""
     rng = streams.pool_generator(run.seed, numbers.start)
     if run.scale is None:

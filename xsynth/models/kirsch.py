@@ -146,7 +146,7 @@ class Kirsch(Model):
         steps = tuple(n * n_periods for n in blocks.years_in_chunks(n_years, self._n_cells))
         return blocks.generate_lazily(_bootstrap, self._run(seed), which, size, steps, n_series)
 
-    def _run(self, seed: int) -> "_Run":
+    def _run(self, seed: int) -> "_KirschRun":
         order, options = self._state.array("years_driest_first"), self._options
         n_dry = max(1, round(options["drought_quantile"] * order.shape[1]))
         if options["drought_weight"] == 1:
@@ -154,7 +154,7 @@ class Kirsch(Model):
         dry_weight = n_dry * options["drought_weight"]
         dry_probability = dry_weight / (dry_weight + order.shape[1] - n_dry)
         key = streams.stream_key(seed, streams.BOOTSTRAP)
-        return _Run(self._tables(), key, order, n_dry, dry_probability)
+        return _KirschRun(self._tables(), key, order, n_dry, dry_probability)
 
     def _quantiles(self) -> Floats:
         observed = self._state.anomalies
@@ -192,7 +192,7 @@ class Kirsch(Model):
         return draws.astype(np.int32)
 
 
-class _Run(NamedTuple):
+class _KirschRun(NamedTuple):
     tables: tuple[Floats, ...]
     key: Array
     order: Array
@@ -200,7 +200,7 @@ class _Run(NamedTuple):
     dry_probability: float
 
 
-def _bootstrap(run: _Run, which: range, steps: slice) -> Floats:
+def _bootstrap(run: _KirschRun, which: range, steps: slice) -> Floats:
     first_year, n_years = steps.start // len(run.order), steps.stop // len(run.order)
     indices = np.empty((len(which), n_years + 1, len(run.order)), np.int32)
     bootstrap.draw_years(run.key, which.start, run.order, run.n_dry, run.dry_probability, indices)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xsynth.ensemble import labels
+from xsynth.ensemble.credit import about_statistics
 from xsynth.ensemble.provenance import plain_attrs
 from xsynth.operations.inflows import Inflows
 from xsynth.record.series.layout import Layout
@@ -52,7 +53,9 @@ def _ordered_like(array: xr.DataArray, obj: Labelled) -> xr.DataArray:
 
 def in_the_form_of(obj: Labelled, result: xr.Dataset, layout: Layout) -> Any:
     """A DataArray for a DataArray."""
-    return result[layout.names[0]].rename(obj.name) if isinstance(obj, xr.DataArray) else result
+    if isinstance(obj, xr.DataArray):
+        return result[layout.names[0]].rename(obj.name)
+    return result.assign_attrs(about_statistics(obj) | result.attrs)
 
 
 def side_by_side(ds: xr.Dataset) -> xr.DataArray:

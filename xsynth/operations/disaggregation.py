@@ -81,7 +81,11 @@ def to_days(
     )
     result = labelled(values, pair, layout, daily)
     for name in layout.names:
-        if "cell_methods" in (attrs := result.variables[name].attrs):
+        attrs = result.variables[name].attrs
+        statistic, *others = {one.meaning.statistic for one in layout.series if one.name == name}
+        if statistic and not others:
+            attrs["cell_methods"] = cell_methods.only(attrs, statistic)
+        elif "cell_methods" in attrs:
             attrs["cell_methods"] = cell_methods.of_days(attrs)
     used = {"n_neighbors": len(plan.draws.size_limits), "smooth": options["smooth"]}
     event = "disaggregated to days after Nowak et al. (2010)"

@@ -26,7 +26,7 @@ from xsynth.record.series.variables import as_dataset
 from xsynth.record.time.axis import TimeAxis
 
 
-class _Plan(NamedTuple):
+class _Summing(NamedTuple):
     edges: Array  # the step at which each whole period begins, and then the end
     to_value: Floats  # (period, series): from the sum of its steps
     level: Floats
@@ -84,7 +84,7 @@ class Definition(NamedTuple):
         ds, dims = self.pair.ensemble.ds, self.pair.extra_dims
         return [ds[dim][i].item() for dim, i in zip(dims, place, strict=True)]
 
-    def _plan(self) -> tuple[_Plan, TimeAxis]:
+    def _plan(self) -> tuple[_Summing, TimeAxis]:
         bins = self.pair.ensemble.bins(self.record.axis.step)
         counts = np.bincount(bins.index, minlength=len(bins.expected))
         whole = np.flatnonzero(counts >= bins.expected)
@@ -95,7 +95,7 @@ class Definition(NamedTuple):
                 f"window={self.window} is longer than the ensemble's {len(whole)} periods; "
                 "shorten it"
             )
-        plan = _Plan(
+        plan = _Summing(
             np.append(0, np.cumsum(counts))[np.append(whole, whole[-1] + 1)],
             np.where(self.record.summed, bins.steps[whole, None], 1) / counts[whole, None],
             self.levels[whole % len(self.levels)],
@@ -105,7 +105,7 @@ class Definition(NamedTuple):
         return plan, bins.axis[whole]
 
 
-def _in_periods(block: Floats, place: Place, plan: _Plan, cases: Any = ()) -> Floats:
+def _in_periods(block: Floats, place: Place, plan: _Summing, cases: Any = ()) -> Floats:
     """Chunks are cut between years, so no period lies in two."""
     first, stop = np.searchsorted(plan.edges[:-1], [place.steps.start, place.steps.stop])
     edges = plan.edges[first : stop + 1] - place.steps.start
@@ -115,7 +115,7 @@ def _in_periods(block: Floats, place: Place, plan: _Plan, cases: Any = ()) -> Fl
     return sums * plan.to_value[first:stop]
 
 
-def _lacking(periods: Floats, place: Place, plan: _Plan, cases: Any = ()) -> Floats:
+def _lacking(periods: Floats, place: Place, plan: _Summing, cases: Any = ()) -> Floats:
     means = running_mean(periods, plan.window)
     return np.where(np.isnan(means), np.nan, shortfalls(means, plan.level, plan.to_volume))
 

@@ -16,7 +16,7 @@ from xsynth.messages import listing, warn
 from xsynth.operations import rarity
 from xsynth.operations.answers import Labelled, in_the_form_of, is_lazy, labelled
 from xsynth.operations.inflows import Gaps, Inflows
-from xsynth.operations.supply_cases import Asked, Cases, Study
+from xsynth.operations.supply_cases import Cases, Scheme, Study
 from xsynth.options.declared import Factor
 
 _TRIED = 256  # yields in each pass over the ensemble; more make fewer passes, and each one slower
@@ -25,7 +25,7 @@ _Z_90 = 1.645
 _ESTIMATES = "low", "best", "high"
 
 
-class _Plan(NamedTuple):
+class _YieldSearch(NamedTuple):
     cases: Cases
     pattern: Floats  # (case, month, series), with a mean of 1
 
@@ -36,7 +36,7 @@ class _Plan(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    plan: _Plan
+    plan: _YieldSearch
     closing: Array
     yields: Floats  # (case, series, yield)
 
@@ -68,11 +68,11 @@ def firm_yield(
         raise ValueError(
             "interval=True needs a return_period; without one, each realization has a yield"
         )
-    study = Study.of(obj, Asked(_unitless(pattern), capacity, initial, "pattern"), options)
+    study = Study.of(obj, Scheme(_unitless(pattern), capacity, initial, "pattern"), options)
     inflows, grid, by_month = study.inflows, study.grid, study.cases.demand.by_month()
     if (by_month.sum(axis=1) == 0).any():
         raise ValueError("pattern is zero in every month; give each month's demand, in any units")
-    plan = _Plan(study.cases, by_month / by_month.mean(axis=1, keepdims=True))
+    plan = _YieldSearch(study.cases, by_month / by_month.mean(axis=1, keepdims=True))
     about = "largest demand that is always met"
     if period is None:
         found = blocks.fold(_advance, _firm, inflows.values, plan, (grid.size, len(inflows.summed)))
@@ -104,7 +104,7 @@ def _unitless(pattern: Any) -> Any:
 
 
 def _advance(
-    place: Place, inflow: Floats, before: Any, plan: _Plan
+    place: Place, inflow: Floats, before: Any, plan: _YieldSearch
 ) -> tuple[yields.MassCurve, Gaps]:
     steps, (capacity, deficit) = plan.cases.steps, plan.cases.sizes(place, len(inflow))
     curve, gaps = before or (yields.MassCurve.starting(deficit), None)
@@ -113,12 +113,12 @@ def _advance(
     return curve, Gaps.of(inflow, gaps)
 
 
-def _firm(place: Place, last: tuple[yields.MassCurve, Gaps], plan: _Plan) -> Floats:
+def _firm(place: Place, last: tuple[yields.MassCurve, Gaps], plan: _YieldSearch) -> Floats:
     """(realization, case, series)."""
     return np.where(plan.unknown(place, last[1]), np.nan, last[0].yields).swapaxes(0, 1)
 
 
-def _for_period(inflows: Inflows, plan: _Plan, period: float, interval: bool) -> Floats:
+def _for_period(inflows: Inflows, plan: _YieldSearch, period: float, interval: bool) -> Floats:
     """(estimate and case, series). Each pass narrows the yield to one of `_TRIED` intervals."""
     axes, values = inflows.axes, inflows.values
     years = axes.time.years_since_start()

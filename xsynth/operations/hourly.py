@@ -13,7 +13,7 @@ from xsynth.ensemble import blocks
 from xsynth.ensemble.encoding import sorted_json
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.provenance import plain_attrs, resolve_seed
-from xsynth.handover.hourly_variables import Counterparts, Extremes
+from xsynth.handover.hourly_variables import Counterparts, DailyRange
 from xsynth.handover.pairing import Pair, pair_up
 from xsynth.kernels.hours.assembly import REACH
 from xsynth.kernels.networks.reconciliation import Weights
@@ -72,8 +72,8 @@ def _check_request(ensemble: Ensemble, record: Timeline) -> None:
     )
 
 
-def _with_means(days: Labelled, extremes: list[Extremes], kind: Any) -> Any:
-    """Extremes in the units of their mean. Where there is none, their middle stands for it."""
+def _with_means(days: Labelled, extremes: list[DailyRange], kind: Any) -> Any:
+    """DailyRange in the units of their mean. Where there is none, their middle stands for it."""
     if not extremes:
         return days
     assert isinstance(days, xr.Dataset)
@@ -101,7 +101,7 @@ def _with_means(days: Labelled, extremes: list[Extremes], kind: Any) -> Any:
 def _from_days(
     days: Labelled,
     obs: xr.Dataset,
-    extremes: list[Extremes],
+    extremes: list[DailyRange],
     has_mean: Mapping[Any, bool],
     options: Mapping[str, Any],
 ) -> Any:
@@ -153,7 +153,7 @@ def _rules(pair: Pair, record: Periods, options: Mapping[str, Any]) -> Rules:
 
 
 def _beside_extremes(
-    values: da.Array, days: Labelled, pair: Pair, layout: Layout, extremes: list[Extremes]
+    values: da.Array, days: Labelled, pair: Pair, layout: Layout, extremes: list[DailyRange]
 ) -> tuple[da.Array, list[str]]:
     """`values`, and then the lowest and the highest of each series that has them; and labels."""
     parts, names = [values], list(layout.labels)

@@ -6,10 +6,10 @@ import numpy as np
 from dask.sizeof import sizeof
 
 from xsynth.kernels.adjustments.confining import Confined, confine
-from xsynth.kernels.hours.assembly import REACH, Wanted, make_hours
+from xsynth.kernels.hours.assembly import REACH, DailyValues, make_hours
 from xsynth.kernels.hours.donor_days import Days
-from xsynth.kernels.hours.features import Shape
-from xsynth.kernels.hours.library import Library
+from xsynth.kernels.hours.features import Profile
+from xsynth.kernels.hours.library import DonorDays
 from xsynth.kernels.networks.reconciliation import Weights
 from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.nowak.choosing import Draws
@@ -27,7 +27,7 @@ _TOO_BRIGHT = "are far brighter than the record's clearest, and so are their hou
 
 
 class HourlyPlan(NamedTuple):
-    library: Library
+    library: DonorDays
     numbers: Array  # of each day, counted from 1970
     dates: Array  # of each day in its year, from 0
     draws: Draws
@@ -71,7 +71,7 @@ def hourly_chunk(
     return hours.reshape(*block.shape[:-2], *hours.shape[1:])
 
 
-def _wanted(block: Floats, plan: HourlyPlan) -> Wanted:
+def _wanted(block: Floats, plan: HourlyPlan) -> DailyValues:
     """An amount in a day is its rate per day, so every series is a rate here."""
     means, extremes = np.split(block, [len(plan.summed)], axis=-1)
     means = plan.network[0].with_gains(means) if plan.network else np.ascontiguousarray(means)
@@ -79,21 +79,21 @@ def _wanted(block: Floats, plan: HourlyPlan) -> Wanted:
     one, other = np.split(extremes, 2, axis=-1)
     having = plan.library.traits.has_extremes
     low[..., having], high[..., having] = np.minimum(one, other), np.maximum(one, other)
-    return Wanted(means, low, high)
+    return DailyValues(means, low, high)
 
 
-def _warn_of_impossible_days(wanted: Wanted, days: Days, plan: HourlyPlan) -> None:
+def _warn_of_impossible_days(wanted: DailyValues, days: Days, plan: HourlyPlan) -> None:
     traits, means = plan.library.traits, wanted.means
     lowest, highest = means.min(axis=(0, 1)), means.max(axis=(0, 1))
     slack = _ROUNDING * np.maximum(abs(lowest), abs(highest))
     beyond = (lowest + slack < traits.floor) | (highest - slack > traits.ceiling)
-    faults = {_BEYOND_LIMITS: beyond & (traits.shapes == Shape.SMOOTH)}
+    faults = {_BEYOND_LIMITS: beyond & (traits.shapes == Profile.SMOOTH)}
     if traits.has_extremes.any():
         # The hour at one extreme keeps the mean that far from the other.
         margin = (wanted.high - wanted.low) / 24 - slack
         outside = (means < wanted.low + margin) | (means > wanted.high - margin)
         faults[_BEYOND_EXTREMES] = outside.any(axis=(0, 1))
-    if (sunlit := traits.shapes == Shape.SUN).any():
+    if (sunlit := traits.shapes == Profile.SUN).any():
         clearest = plan.library.clear_sky.mean(axis=-1).T[days.dates]
         faults[_TOO_BRIGHT] = (means > _BRIGHTER * clearest + slack).any(axis=(0, 1)) & sunlit
     for fault, series in faults.items():

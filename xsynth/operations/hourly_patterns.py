@@ -9,12 +9,12 @@ import numpy as np
 
 from xsynth.kernels.adjustments.confining import Confined
 from xsynth.kernels.hours import sunlight
-from xsynth.kernels.hours.features import Shape
+from xsynth.kernels.hours.features import Profile
 from xsynth.kernels.hours.gaps import borrow_from_other_years
 from xsynth.kernels.hours.library import (
     FEWEST_DONORS,
     N_DATES,
-    Library,
+    DonorDays,
     Traits,
     donors_by_date,
     lacks_shared_days,
@@ -36,7 +36,7 @@ def dates_of(days: TimeAxis) -> Array:
 
 def learn(
     record: Periods, rules: Rules, extremes: Mapping[Any, bool], smooth: Any, needed: Array
-) -> Library:
+) -> DonorDays:
     """`extremes` name the variables that have them, and say whether each has a mean too.
 
     `needed` are the dates for which there must be donors.
@@ -76,7 +76,7 @@ def learn(
                 f"{calendar.month_name[1 + date * 12 // N_DATES]}, and {FEWEST_DONORS} are needed. "
                 f"Give a record of all seasons; most gaps are in {gappiest}"
             )
-        return Library.of(hours, dates, traits, mended)
+        return DonorDays.of(hours, dates, traits, mended)
 
 
 def ordered_within_a_day(record: Periods, rules: Rules, first: str | None) -> list[Confined]:
@@ -88,15 +88,15 @@ def ordered_within_a_day(record: Periods, rules: Rules, first: str | None) -> li
 
 
 def _shapes(layout: Layout, hours: Array) -> Array:
-    methods, shapes = layout.ask(lambda one: one.meaning.days), np.full(len(hours), Shape.SMOOTH)
+    methods, shapes = layout.ask(lambda one: one.meaning.days), np.full(len(hours), Profile.SMOOTH)
     is_sunlight = layout.ask(lambda one: one.meaning.quantity == "sunlight")
     for s, method in enumerate(methods):
         if method in ("storms", "copy"):
-            shapes[s] = Shape.STORMS if method == "storms" else Shape.TURNING
+            shapes[s] = Profile.STORMS if method == "storms" else Profile.TURNING
         elif is_sunlight[s] or (method in ("scores", "either") and sunlight.has_nights(hours[s])):
-            shapes[s] = Shape.SUN
+            shapes[s] = Profile.SUN
         elif method in ("floods", "either") and np.nanmin(hours[s]) >= 0:
-            shapes[s] = Shape.FLOODS
+            shapes[s] = Profile.FLOODS
     return shapes
 
 

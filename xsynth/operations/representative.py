@@ -26,7 +26,7 @@ _MOST_SERIES = 24  # that are matched one by one, besides the region; more would
 _MOST_CHOSEN = 1_000
 
 
-class _Plan(NamedTuple):
+class _Summarising(NamedTuple):
     columns: Array
     water: Array  # (column,), with the region last
     scales: Floats  # (series,): to shares of the mean
@@ -91,7 +91,7 @@ def _own_statistics(ensemble: Ensemble) -> Floats:
     columns = np.flatnonzero(known)
     columns = columns[np.unique(np.linspace(0, len(columns) - 1, _MOST_SERIES).round().astype(int))]
     per_year = ensemble.timeline.own_steps(ensemble.start_month).axis.steps_per_year
-    plan = _Plan(
+    plan = _Summarising(
         columns,
         np.append(water[columns], True),
         scales,
@@ -107,12 +107,12 @@ def _own_statistics(ensemble: Ensemble) -> Floats:
     return found.reshape(len(found), -1)
 
 
-def _few_series(block: Floats, plan: _Plan) -> Floats:
+def _few_series(block: Floats, plan: _Summarising) -> Floats:
     own = block[..., plan.columns] * plan.scales[plan.columns]
     return np.concatenate([own, weighted(block, plan.region)[..., None]], axis=-1)
 
 
-def _statistics(block: Floats, plan: _Plan) -> Floats:
+def _statistics(block: Floats, plan: _Summarising) -> Floats:
     """(realization, statistic, series): the mean and, of water, storages and lowest means."""
     n_steps, n_series = block.shape[1:]
     steps = reservoir.Steps.of_volumes(n_steps, n_series)

@@ -12,7 +12,7 @@ from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.supply.reservoir import Tally, simulate
 from xsynth.operations.answers import Labelled, is_lazy, labelled, side_by_side
 from xsynth.operations.inflows import Gaps
-from xsynth.operations.supply_cases import Asked, Cases, Study
+from xsynth.operations.supply_cases import Cases, Scheme, Study
 from xsynth.record.meaning.decided import STATED_KIND
 from xsynth.record.series.layout import Layout
 from xsynth.record.series.variables import VARIABLE_DIM
@@ -30,7 +30,7 @@ class _State(NamedTuple):
     lost: Array  # (realization, series): whether a gap has made the storage unknown
 
 
-def reservoir(obj: Labelled, asked: Asked, options: Mapping[str, Any]) -> xr.Dataset:
+def reservoir(obj: Labelled, asked: Scheme, options: Mapping[str, Any]) -> xr.Dataset:
     study = Study.of(obj, asked, options)
     inflows, n_series = study.inflows, len(study.inflows.summed)
     time = labels.time_coordinates(inflows.axes.time)

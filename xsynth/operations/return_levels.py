@@ -37,7 +37,7 @@ class Ranking(NamedTuple):
     min_coverage: float
 
 
-class Extremes(NamedTuple):
+class RankedYears(NamedTuple):
     ranked: Floats  # (window, series, rank), from the most extreme year on
     n_years: Array  # (window, series): those that count
     n_gappy: Array  # (series,): years that have values, but too few
@@ -47,7 +47,7 @@ class Extremes(NamedTuple):
         return frequency.levels(self.ranked, self.n_years, np.array(periods, float))
 
 
-class _Part(NamedTuple):
+class _ChunkYears(NamedTuple):
     """What one chunk shows of the years that it touches."""
 
     years: slice
@@ -103,7 +103,7 @@ def steps_of(obj: Labelled, options: Mapping[str, Any]) -> Inflows:
     return steps.in_years_from(start_month)
 
 
-def rank_years(steps: Inflows, options: Mapping[str, Any], shortest_period: float) -> Extremes:
+def rank_years(steps: Inflows, options: Mapping[str, Any], shortest_period: float) -> RankedYears:
     """Only as many years are kept as the shortest return period needs."""
     axis, windows = steps.axes.time, options["windows"]
     if not len(edges := axis.whole_years()):
@@ -127,10 +127,10 @@ def rank_years(steps: Inflows, options: Mapping[str, Any], shortest_period: floa
     where = {} if steps.ensemble else {"scheduler": "threads"}
     rarest, n_years, n_gappy = dask.compute(rarest, *counts, **where)
     ranked = np.where(np.isfinite(rarest), sign * rarest, np.nan)
-    return Extremes(np.moveaxis(ranked, 0, -1), n_years, n_gappy)
+    return RankedYears(np.moveaxis(ranked, 0, -1), n_years, n_gappy)
 
 
-def warn_of_doubts(steps: Inflows, extremes: Extremes, period: float) -> None:
+def warn_of_doubts(steps: Inflows, extremes: RankedYears, period: float) -> None:
     layout = steps.axes.layout
     labels, n_years = np.array(layout.labels), extremes.n_years.min(axis=0)
     if layout.turns.any():
@@ -159,8 +159,8 @@ def _usable_years(year_edges: Array, window: int) -> Array:
 
 
 def _advance(
-    place: Place, block: Floats, before: tuple[Floats, list[_Part]] | None, plan: Ranking
-) -> tuple[Floats, list[_Part]]:
+    place: Place, block: Floats, before: tuple[Floats, list[_ChunkYears]] | None, plan: Ranking
+) -> tuple[Floats, list[_ChunkYears]]:
     """The state is the steps with which the next chunk's first windows begin, and the parts."""
     n_before = plan.windows[-1] - 1
     lead, parts = before or (np.full((len(block), n_before, block.shape[2]), np.nan), [])
@@ -177,11 +177,14 @@ def _advance(
             for w in plan.windows
         ]
         n_known = np.add.reduceat(~np.isnan(block[:, :stop]), starts, axis=1)
-        parts = [*parts, _Part(slice(years[0], years[-1] + 1), np.stack(extremes, 2), n_known)]
+        parts = [
+            *parts,
+            _ChunkYears(slice(years[0], years[-1] + 1), np.stack(extremes, 2), n_known),
+        ]
     return joined[:, joined.shape[1] - n_before :].copy(), parts
 
 
-def _signed_extremes(place: Place, last: tuple[Floats, list[_Part]], plan: Ranking) -> Floats:
+def _signed_extremes(place: Place, last: tuple[Floats, list[_ChunkYears]], plan: Ranking) -> Floats:
     """(realization, year, window, series). A year with gaps is NaN, and one with nothing -inf."""
     lengths, (lead, parts) = np.diff(plan.year_edges)[:, None], last
     n_known = np.zeros((len(lead), len(lengths), lead.shape[2]))

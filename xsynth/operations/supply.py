@@ -10,11 +10,12 @@ import xarray as xr
 
 from xsynth.ensemble import blocks
 from xsynth.ensemble.blocks import Place
+from xsynth.ensemble.credit import about_statistics
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.supply import reservoir
 from xsynth.operations.answers import Labelled, in_the_form_of, is_lazy, labelled, side_by_side
 from xsynth.operations.inflows import Gaps
-from xsynth.operations.supply_cases import Asked, Cases, Chunk, Study
+from xsynth.operations.supply_cases import Cases, Chunk, Scheme, Study
 from xsynth.options.declared import Factor
 
 _MEASURES = {
@@ -43,7 +44,7 @@ class _Progress(NamedTuple):
 
 
 def storage(obj: Labelled, demand: Factor, options: Mapping[str, Any]) -> Any:
-    study = Study.of(obj, Asked(demand), options)
+    study = Study.of(obj, Scheme(demand), options)
     layout, (result,) = study.inflows.axes.layout, _run(obj, study, _size, _needed, 1)
     for name, numbers in layout.template.data_vars.items():
         result[name].attrs = {"long_name": "storage that meets the demand without fail"}
@@ -57,12 +58,12 @@ def storage(obj: Labelled, demand: Factor, options: Mapping[str, Any]) -> Any:
     return in_the_form_of(obj, result, layout)
 
 
-def reliability(obj: Labelled, asked: Asked, options: Mapping[str, Any]) -> xr.Dataset:
+def reliability(obj: Labelled, asked: Scheme, options: Mapping[str, Any]) -> xr.Dataset:
     study, measures = Study.of(obj, asked, options), {}
     found = _run(obj, study, _operate, _performance, len(_MEASURES))
     for (measure, meaning), ds in zip(_MEASURES.items(), found, strict=True):
         measures[measure] = side_by_side(ds).assign_attrs(long_name=meaning, units="1")
-    return xr.Dataset(measures)
+    return xr.Dataset(measures, attrs=about_statistics(obj))
 
 
 def _run(

@@ -24,7 +24,7 @@ PATTERN = Form("value", ("month",), "not negative")
 _VOLUME = PATTERN._replace(along=("realization",))
 
 
-class Asked(NamedTuple):
+class Scheme(NamedTuple):
     demand: Factor
     capacity: Factor | None = None
     initial: Factor | None = None
@@ -67,7 +67,7 @@ class Study(NamedTuple):
     grid: xr.DataArray  # of the cases
 
     @classmethod
-    def of(cls, obj: Labelled, asked: Asked, options: Mapping[str, Any]) -> "Study":
+    def of(cls, obj: Labelled, asked: Scheme, options: Mapping[str, Any]) -> "Study":
         naming = asked.demand if asked.called == "demand" else asked.capacity
         if isinstance(naming, Mapping) and options["variables"] is None:
             options = {**options, "variables": list(naming)}

@@ -10,7 +10,7 @@ from xsynth.kernels.statistics import frequency
 from xsynth.operations import return_levels
 from xsynth.operations.answers import Labelled
 from xsynth.operations.inflows import Inflows
-from xsynth.operations.return_levels import Extremes
+from xsynth.operations.return_levels import RankedYears
 from xsynth.validation import drawing
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ def _of_record(
     series: int,
     options: Mapping[str, Any],
     shortest: float,
-) -> tuple[Extremes, int] | None:
+) -> tuple[RankedYears, int] | None:
     """Its extremes in the ensemble's steps and units, and the position of the series among them."""
     if not steps.ensemble:
         raise ValueError("this is a record, whose own extremes are drawn; leave obs out")

@@ -33,12 +33,12 @@ _OF_DIRECTIONS = "impossible_values", "wind_rose"  # the rest know nothing of go
 Found = dict[str, Array]
 
 
-class _Days(NamedTuple):
+class _DailyThresholds(NamedTuple):
     dry_level: Floats
     weather: meteorology.Thresholds
 
 
-class _Plan(NamedTuple):
+class _Windows(NamedTuple):
     """How to cut windows from a (realization, time, series) block."""
 
     step_edges: Array  # (year, period + 1): the step at which each period of each year begins
@@ -47,7 +47,7 @@ class _Plan(NamedTuple):
     joined: Array
     gaps: Array  # (window of the record, series, period, year); the ensemble's windows take them
     reference: periodic.Reference
-    days: _Days | None  # in a daily ensemble
+    days: _DailyThresholds | None  # in a daily ensemble
     possibility: Possibility
     turns: Floats  # (series,): of directions
     labels: list[str]
@@ -95,7 +95,7 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
         about = meteorology.Thresholds.of(
             record_days, temperature, rain_beside(record.layout), turns
         )
-        of_days = _Days(daily.dry_level(record_days), about)
+        of_days = _DailyThresholds(daily.dry_level(record_days), about)
         extremes = daily.ranked_extremes(record_days, day_edges)
         for part, s, own in zip(parts, starts, gaps, strict=True):
             part |= _daily([(record_days, day_edges[s : s + length], own)], of_days)
@@ -104,7 +104,7 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
 
     like_record = joined if length == n_years else np.ones(length - 1, bool)
     labels = record.layout.keys
-    plan = _Plan(
+    plan = _Windows(
         step_edges,
         mean_to_value,
         length,
@@ -197,7 +197,7 @@ def _record_days(pair: Pair, record: Record) -> tuple[Floats, Array]:
     return np.ascontiguousarray(values.T), np.array(edges) - days.axis.day_edges[0]
 
 
-def _daily(windows: Sequence[tuple[Floats, Array, Array]], about: _Days) -> Found:
+def _daily(windows: Sequence[tuple[Floats, Array, Array]], about: _DailyThresholds) -> Found:
     """Each window is its (series, day) values, the edges of its periods, and its gaps."""
     found = []
     for all_days, edges, gaps in windows:
@@ -218,7 +218,7 @@ def check_complete(block: Floats, first: int, labels: Sequence[str]) -> None:
         )
 
 
-def _measure_block(block: Floats, first: int, plan: _Plan) -> Found:
+def _measure_block(block: Floats, first: int, plan: _Windows) -> Found:
     check_complete(block, first, plan.labels)
     edges, block = plan.step_edges, plan.reaches.with_gains(block) if plan.reaches else block
     values = block[:, edges[0, 0] : edges[-1, -1]]
@@ -267,7 +267,7 @@ def series_coordinates(layout: Layout) -> dict[str, Any]:
 
 
 def _assemble(
-    found: Sequence[Found], observed: Sequence[Found], record: Record, plan: _Plan, count: int
+    found: Sequence[Found], observed: Sequence[Found], record: Record, plan: _Windows, count: int
 ) -> xr.Dataset:
     variables = {}
     for name in filter(found[0].__contains__, STATISTICS):

@@ -22,7 +22,7 @@ from xsynth.validation.possibility import Possibility
 _LEAST_COVERAGE = 0.25  # of a year of the record, in any series
 
 
-class _Plan(NamedTuple):
+class _HourlyYears(NamedTuple):
     year_edges: Array  # of the ensemble's whole years
     gaps: list[Array]  # of each year of the record, by (hour, series); the ensemble's take them
     has_storms: Array
@@ -41,7 +41,7 @@ def measure_hours(pair: Pair) -> xr.Dataset:
     length = min(len(years), n_years)
     n_windows = n_years // length
     check_windows(length, count * n_windows)
-    plan = _Plan(
+    plan = _HourlyYears(
         edges,
         [np.isnan(year) for year in years],
         layout.ask(lambda one: one.meaning.days == "storms"),
@@ -96,11 +96,11 @@ def _whole_years(record: Periods, start_month: int) -> tuple[Array, list[Floats]
     return own.first_year + np.array(kept), [values[i] for i in kept]
 
 
-def _of_year(hours: Floats, plan: _Plan) -> Found:
+def _of_year(hours: Floats, plan: _HourlyYears) -> Found:
     return hourly_statistics(hours, plan.has_storms, plan.turns)
 
 
-def _measure(block: Floats, place: Place, plan: _Plan) -> Found:
+def _measure(block: Floats, place: Place, plan: _HourlyYears) -> Found:
     """Each is (realization, year, series, ...), for the whole years that begin in the chunk."""
     check_complete(block, place.first, plan.labels)
     edges, by_realization = plan.year_edges - place.steps.start, []

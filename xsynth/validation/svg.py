@@ -29,14 +29,14 @@ _BROWN_TO_TEAL = np.array(
 _BOX = f'fill="{PALE_ENSEMBLE}" stroke="{ENSEMBLE}"'
 
 
-class _Axis(NamedTuple):
+class _Scale(NamedTuple):
     low: float  # a logarithm, if the axis is logarithmic
     high: float
     pixels: tuple[int, int]
     logarithmic: bool
 
     @classmethod
-    def around(cls, parts: Sequence[Array], pixels: tuple[int, int], logarithmic: bool) -> "_Axis":
+    def around(cls, parts: Sequence[Array], pixels: tuple[int, int], logarithmic: bool) -> "_Scale":
         values = np.concatenate([part.ravel() for part in parts])
         values = np.log10(values) if logarithmic else values[np.isfinite(values)]
         low, high = (values.min(), values.max()) if len(values) else (0, 0)
@@ -68,8 +68,8 @@ def _round_numbers(low: float, high: float) -> Array:
 
 
 def of_chart(chart: Chart) -> str:
-    x = _Axis.around([mark.x for mark in chart.marks], (_LEFT, _RIGHT), chart.x_logarithmic)
-    y = _Axis.around([mark.y for mark in chart.marks], (_BOTTOM, _TOP), chart.logarithmic)
+    x = _Scale.around([mark.x for mark in chart.marks], (_LEFT, _RIGHT), chart.x_logarithmic)
+    y = _Scale.around([mark.y for mark in chart.marks], (_BOTTOM, _TOP), chart.logarithmic)
     x_ticks = np.arange(1, len(chart.x_names) + 1) if chart.x_names else x.ticks()
     names = chart.x_names or list(map(_number, x_ticks.tolist()))
     parts = [f'<path d="M{_LEFT} {_TOP}V{_BOTTOM}H{_RIGHT}" fill="none" stroke="black"/>']
@@ -139,7 +139,7 @@ def of_matrices(matrices: Matrices) -> str:
             _image((matrix - lowest) / (1 - lowest), _CIVIDIS, left, top, _MATRIX, _MATRIX)
         )
         left += _MATRIX + 20
-    scale = _Axis(lowest, 1, (top + _MATRIX, top), False)
+    scale = _Scale(lowest, 1, (top + _MATRIX, top), False)
     parts.append(_image(np.linspace(1, 0, 64)[:, None], _CIVIDIS, left, top, 14, _MATRIX))
     for at, value in zip(scale.place(scale.ticks()), scale.ticks(), strict=True):
         parts.append(_text(_number(value), left + 20, at, "start"))
@@ -161,7 +161,7 @@ def of_maps(maps: Sequence[Map]) -> str:
             _text(f"{one.y[0]:.4g}", left - 4, bottom - 6, "end"),
             _text(f"{one.y[-1]:.4g}", left - 4, top + 6, "end"),
         ]
-        scale = _Axis(low, high, (bottom, top), False)
+        scale = _Scale(low, high, (bottom, top), False)
         for at, value in zip(scale.place(scale.ticks()), scale.ticks(), strict=True):
             parts.append(_text(_number(value), right + 26, at, "start"))
     return _document(len(maps) * (_MATRIX + 130) + 10, top + height + 24, parts)

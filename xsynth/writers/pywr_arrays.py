@@ -24,7 +24,7 @@ from xsynth.writers.atomic import check_space, replacing
 _CHUNK_VALUES = 16_384  # at least, on disk
 
 
-class _Part(NamedTuple):
+class _Batch(NamedTuple):
     name: str
     batch: slice
     checksum: int
@@ -65,7 +65,7 @@ def _write_values(
     layout: Layout,
     names: list[str],
     progress: bool,
-) -> Iterator[_Part]:
+) -> Iterator[_Batch]:
     shape = n_steps, count = ensemble.ds.sizes["time"], ensemble.ds.sizes["realization"]
     chunks = n_steps, min(count, math.ceil(_CHUNK_VALUES / n_steps))
     atom, series = tables.Atom.from_dtype(ensemble.dtype, dflt=np.nan), layout.series
@@ -79,7 +79,7 @@ def _write_values(
             node.attrs["units"] = str(series[s].attrs.get("units", ""))
         values = np.ascontiguousarray(column, ensemble.dtype)
         file.root[names[s]][:, batch] = values
-        yield _Part(names[s], batch, _checksum(values))
+        yield _Batch(names[s], batch, _checksum(values))
 
 
 def _checksum(values: Array) -> int:

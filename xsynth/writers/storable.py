@@ -37,8 +37,9 @@ def storable(obj: xr.Dataset | xr.DataArray) -> tuple[xr.Dataset, list[Hashable]
         name: xr.Variable(v.dims, v._data if name in names else _plain(rest.variables[name]))
         for name, v in ds.variables.items()
     }
+    cell_bounds = {bounds_name(ds[name]) for name in variables}
     for name, variable in variables.items():
-        labelled = name in ds.coords and ds[name].dims[-1:] != ("bnds",)
+        labelled = name in ds.coords and name not in cell_bounds and "bnds" not in variable.dims
         variable.attrs = portable_attrs(described(ds[name]) if labelled else ds[name].attrs)
         if name in ds.coords:
             variable.encoding["_FillValue"] = None

@@ -6,18 +6,18 @@ import numpy as np
 
 from xsynth.kernels.hours import floods, rain, smooth, sunlight
 from xsynth.kernels.hours.donor_days import Days, choose
-from xsynth.kernels.hours.features import Shape, own_roles
-from xsynth.kernels.hours.library import Library
+from xsynth.kernels.hours.features import Profile, own_roles
+from xsynth.kernels.hours.library import DonorDays
 from xsynth.kernels.nowak.choosing import Draws
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
 REACH = 4  # days on either side that can bear on a day's hours
 
-_STORMS, _FLOODS, _SUN = int(Shape.STORMS), int(Shape.FLOODS), int(Shape.SUN)
+_STORMS, _FLOODS, _SUN = int(Profile.STORMS), int(Profile.FLOODS), int(Profile.SUN)
 _EXTREME_ROUNDS = 3  # of joining a day to its neighbours, and then meeting its extremes
 
 
-class Wanted(NamedTuple):
+class DailyValues(NamedTuple):
     """Each is (realization, day, series). The extremes are NaN where they are not given."""
 
     means: Floats
@@ -42,7 +42,9 @@ class _Limits(NamedTuple):
     has_mean: bool
 
 
-def make_hours(library: Library, days: Days, wanted: Wanted, draws: Draws, kept: slice) -> Floats:
+def make_hours(
+    library: DonorDays, days: Days, wanted: DailyValues, draws: Draws, kept: slice
+) -> Floats:
     """(realization, series, hour) rates, for the `kept` days."""
     known = library.projection.apply(own_roles(library.scales, *wanted))
     chosen = np.empty((*known.shape[:2], library.traits.families.max() + 1), np.int64)
@@ -54,7 +56,7 @@ def make_hours(library: Library, days: Days, wanted: Wanted, draws: Draws, kept:
 
 @compiled
 def _fill(
-    library: Library, days: Days, wanted: Wanted, chosen: Array, draws: Draws, out: Floats
+    library: DonorDays, days: Days, wanted: DailyValues, chosen: Array, draws: Draws, out: Floats
 ) -> None:
     traits = library.traits
     for r, number in enumerate(days.realizations):

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.hours.features import Role, Shape
-from xsynth.kernels.hours.library import Library
+from xsynth.kernels.hours.features import Profile, Role
+from xsynth.kernels.hours.library import DonorDays
 from xsynth.kernels.nowak.choosing import Draws, drawn, lot_of, make_room
 from xsynth.kernels.runtime import Array, compiled, inlined
 
 # Rain or flow that is this far from the shared donor takes one of its own. Lower keeps its storms
 # truer, and less in step with the other variables.
 _MOST_MISFIT = 1.0
-_DAWN, _DUSK, _FLOODS = int(Role.DAWN), int(Role.DUSK), int(Shape.FLOODS)
+_DAWN, _DUSK, _FLOODS = int(Role.DAWN), int(Role.DUSK), int(Profile.FLOODS)
 
 
 class Days(NamedTuple):
@@ -27,7 +27,7 @@ class Days(NamedTuple):
 
 
 @compiled
-def choose(library: Library, days: Days, known: Array, draws: Draws, out: Array) -> None:
+def choose(library: DonorDays, days: Days, known: Array, draws: Draws, out: Array) -> None:
     """Fill (realization, day, family) `out` with positions in the library.
 
     `known` is (realization, day, feature), up to those of the midnights.
@@ -64,7 +64,7 @@ def choose(library: Library, days: Days, known: Array, draws: Draws, out: Array)
 
 
 @inlined()
-def _opposites(library: Library) -> Array:
+def _opposites(library: DonorDays) -> Array:
     """By feature of one midnight: that of the same variable at the other."""
     roles, families, _ = library.projection
     found = np.full(len(roles), -1)

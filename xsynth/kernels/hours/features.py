@@ -12,7 +12,7 @@ from xsynth.kernels.runtime import Array, Floats, compiled
 _N_PATTERNS = 3
 
 
-class Shape(IntEnum):
+class Profile(IntEnum):
     """How a series takes a donor day's hours."""
 
     STORMS = 0  # scaled, and wet in the same hours
@@ -59,7 +59,7 @@ class Scales(NamedTuple):
     def of(cls, means: Floats, shapes: Array, families: Array, turn: Floats) -> "Scales":
         """`means` are (day, series), with NaN in gaps."""
         size = _known_mean(abs(means))
-        knee = np.where(size > 0, size, 1) * np.where(shapes == Shape.FLOODS, 0.02, 1)
+        knee = np.where(size > 0, size, 1) * np.where(shapes == Profile.FLOODS, 0.02, 1)
         plain = cls(shapes, families, knee, turn, np.ones(len(shapes)))
         levels = plain.levels(means)
         unit = np.sqrt(_known_mean(plain.change(levels[:-1], levels[1:]) ** 2))
@@ -67,7 +67,7 @@ class Scales(NamedTuple):
 
     def levels(self, values: Floats) -> Floats:
         found = np.array(values, np.float64)
-        storms, floods = self.shapes == Shape.STORMS, self.shapes == Shape.FLOODS
+        storms, floods = self.shapes == Profile.STORMS, self.shapes == Profile.FLOODS
         found[..., storms] = np.sqrt(found[..., storms].clip(0) / self.knee[storms])
         found[..., floods] = np.arcsinh(found[..., floods] / self.knee[floods])
         return found / self.unit
@@ -82,7 +82,7 @@ class Scales(NamedTuple):
 
 def own_roles(scales: Scales, means: Floats, low: Floats, high: Floats) -> list[Floats]:
     """From TODAY to LEAN. All are (..., day, series), and `low` and `high` may be NaN."""
-    today, stormy = scales.levels(means), scales.shapes == Shape.STORMS
+    today, stormy = scales.levels(means), scales.shapes == Profile.STORMS
     padded = np.concatenate([today[..., :1, :], today, today[..., -1:, :]], axis=-2)
     beside = (padded[..., :-2, :], padded[..., 2:, :])
     changes = [np.nan_to_num(scales.change(today, other)) + today * stormy for other in beside]

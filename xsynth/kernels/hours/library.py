@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from xsynth.kernels.hours import gaps, sunlight
-from xsynth.kernels.hours.features import Projection, Role, Scales, Shape, own_roles
+from xsynth.kernels.hours.features import Profile, Projection, Role, Scales, own_roles
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.statistics.directions import mean_directions
 
@@ -41,7 +41,7 @@ class Mended(NamedTuple):
     least: Floats
 
 
-class Library(NamedTuple):
+class DonorDays(NamedTuple):
     """Donors are in order of their time of year."""
 
     traits: Traits
@@ -61,7 +61,7 @@ class Library(NamedTuple):
     seasons: Array  # (date, 2): the first position of its donors, and the end
 
     @classmethod
-    def of(cls, hours: Array, dates: Array, traits: Traits, mended: Mended) -> "Library":
+    def of(cls, hours: Array, dates: Array, traits: Traits, mended: Mended) -> "DonorDays":
         """`hours` are (series, day, hour), with NaN in any gaps that are left."""
         scales, siblings, clear_sky, least = mended
         means = _means(hours, traits)
@@ -77,14 +77,14 @@ class Library(NamedTuple):
         own = own_roles(scales, means.T, low, high)
         roles = [x[whole] for x in (*own, *seam_levels)]
         projection = Projection.of(roles, traits.shapes, traits.families)
-        donors, seasons = _seasons(dates[whole], (traits.shapes == Shape.STORMS).all())
+        donors, seasons = _seasons(dates[whole], (traits.shapes == Profile.STORMS).all())
         return cls(
             traits,
             scales,
             projection,
             np.concatenate([hours[:, whole], following[:, whole, None]], axis=-1),
             np.ascontiguousarray(means[:, whole]),
-            _widened(seams[:, whole], traits.shapes >= Shape.SMOOTH),
+            _widened(seams[:, whole], traits.shapes >= Profile.SMOOTH),
             siblings,
             least,
             clear_sky,
@@ -99,15 +99,15 @@ class Library(NamedTuple):
 def mend(hours: Array, dates: Array, traits: Traits) -> Mended:
     """Fill what gaps can be filled from the hours beside them or from other sites, in place."""
     for own, shape, turn in zip(hours, traits.shapes, traits.turn, strict=True):
-        if shape <= Shape.SUN:
+        if shape <= Profile.SUN:
             np.maximum(own, 0, out=own)
-        gaps.bridge(own, shape == Shape.STORMS, turn)
-    clear_sky = sunlight.clear_skies(hours, dates, N_DATES, traits.shapes == Shape.SUN)
+        gaps.bridge(own, shape == Profile.STORMS, turn)
+    clear_sky = sunlight.clear_skies(hours, dates, N_DATES, traits.shapes == Profile.SUN)
     least = np.min(hours, axis=(1, 2), where=hours > 0, initial=np.inf).astype(np.float64)
     means = _means(hours, traits).T
     scales = Scales.of(means, traits.shapes, traits.families, traits.turn)
     siblings = gaps.nearest_siblings(scales.levels(means).T, traits.families)
-    gaps.borrow_from_siblings(hours, siblings, traits.shapes >= Shape.SMOOTH)
+    gaps.borrow_from_siblings(hours, siblings, traits.shapes >= Profile.SMOOTH)
     return Mended(scales, siblings, clear_sky, least)
 
 
@@ -147,7 +147,7 @@ def _seams(
     preceding = np.pad(hours[:, :-1, -1], ((0, 0), (1, 0)), constant_values=np.nan)
     preceding = np.where(np.isnan(preceding), hours[..., 0], preceding)
     padded = np.pad(means, ((0, 0), (1, 1)), constant_values=np.nan)
-    today, stormy = scales.levels(means.T), scales.shapes == Shape.STORMS
+    today, stormy = scales.levels(means.T), scales.shapes == Profile.STORMS
     found = []
     for last, first, other in (
         (preceding, hours[..., 0], padded[:, :-2]),
@@ -164,7 +164,9 @@ def _seams(
 def _wetness(seams: list[Floats], own: list[Floats], means: Floats, scales: Scales) -> Array:
     """(series, 4, day). Times the root of a day's mean, they are levels."""
     levels = np.transpose([*seams, own[Role.BEFORE], own[Role.AFTER]], (2, 0, 1))
-    roots = np.sqrt(np.where((means > 0) & (scales.shapes == Shape.STORMS)[:, None], means, np.inf))
+    roots = np.sqrt(
+        np.where((means > 0) & (scales.shapes == Profile.STORMS)[:, None], means, np.inf)
+    )
     return np.asarray(levels / roots[:, None], np.float32)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xsynth.kernels.hours.donor_days import Days
-from xsynth.kernels.hours.library import Library
+from xsynth.kernels.hours.library import DonorDays
 from xsynth.kernels.nowak.choosing import Draws, drawn, lot_of, make_room
 from xsynth.kernels.runtime import Array, Floats, inlined
 
@@ -33,7 +33,7 @@ class Sources(NamedTuple):
 
 @inlined()
 def choose_sources(
-    library: Library,
+    library: DonorDays,
     days: Days,
     realization: int,
     s: int,
@@ -97,7 +97,7 @@ def _misfits(
     wanted: Array,
     out: Array,
 ) -> None:
-    """Of one series, in the donors from `first` on. `wanted` is like `Library.wetness`."""
+    """Of one series, in the donors from `first` on. `wanted` is like `DonorDays.wetness`."""
     theirs = amounts[first : first + len(out)]
     for i in range(len(out)):
         out[i] = abs(theirs[i] - amount)
@@ -108,7 +108,7 @@ def _misfits(
 
 
 @inlined()
-def fill_days(library: Library, sources: Sources, means: Floats, out: Floats) -> None:
+def fill_days(library: DonorDays, sources: Sources, means: Floats, out: Floats) -> None:
     """`out` is (day, hour)."""
     hours, donors, least = library.hours, library.donors, library.least
     for t, mean in enumerate(means):

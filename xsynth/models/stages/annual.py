@@ -34,7 +34,7 @@ _CONFLICTS = {
 }
 
 
-class _Plan(NamedTuple):
+class _Following(NamedTuple):
     quantiles: Quantiles
     goal: Goal
     first_run: int  # the realization that follows the first run
@@ -70,7 +70,7 @@ def apply(sampler: Sampler, request: Request) -> Sampler:
         numbers, years = pools(wanted)
         edges = per_pool * np.arange(numbers.start, numbers.stop + 1)
         edges = edges.clip(wanted.which.start, wanted.which.stop)
-        plan = _Plan(sampler.quantiles(), goal, which.start, edges, per_pool, wanted.seed)
+        plan = _Following(sampler.quantiles(), goal, which.start, edges, per_pool, wanted.seed)
         shape = (n_years * state.n_periods,), years.chunks[2]
         values = blocks.map_chunks(
             _following,
@@ -196,7 +196,7 @@ def _of_realizations(goal: Goal, first: int, count: int) -> Goal:
     )
 
 
-def _following(years: Floats, plan: _Plan, block_id: tuple[int, ...] = ()) -> Floats:
+def _following(years: Floats, plan: _Following, block_id: tuple[int, ...] = ()) -> Floats:
     quantiles, which = plan.quantiles, range(*plan.edges[block_id[0] : block_id[0] + 2])
     n_periods, number = len(quantiles.table), which.start // plan.per_pool
     ties = None

@@ -19,7 +19,7 @@ from xsynth.kernels.distributions.quantiles import Quantiles
 from xsynth.kernels.runtime import Floats, one_blas_thread
 from xsynth.messages import listing, warn
 from xsynth.models.assembling import blank_ensemble
-from xsynth.models.stages.given_days import Opening, read_days
+from xsynth.models.stages.given_days import FirstPeriods, read_days
 from xsynth.models.stages.sampler import Draw, Request, Sampler, to_learn_from
 from xsynth.models.state import State
 from xsynth.record.periods import Periods
@@ -36,14 +36,14 @@ class _Past(NamedTuple):
     values: Floats  # (step, series): a year up to the last complete period, NaN where missing
     start: tuple[int, int]  # of the traces: a year, and a period in it from 0
     recent: Recent | None = None  # Both are None for a record of whole periods.
-    opening: Opening | None = None
+    opening: FirstPeriods | None = None
 
 
 class _Traces(NamedTuple):
     quantiles: Quantiles
     kept: slice  # of the steps; the year before it is a trace's own past
     seed: int
-    opening: Opening | None
+    opening: FirstPeriods | None
 
 
 class _Regressions(NamedTuple):

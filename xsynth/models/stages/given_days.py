@@ -24,7 +24,7 @@ _MOST_YEARS, _MOST_VALUES = 40, 30_000_000
 _STALE_DAYS = 3
 
 
-class Opening(NamedTuple):
+class FirstPeriods(NamedTuple):
     """The first one or two periods of the traces. Values are measured from their origin.
 
     A period's *remainder* is what it would be if all of it were like its unobserved days.
@@ -36,7 +36,7 @@ class Opening(NamedTuple):
     part: Floats  # (period, series): what those contribute to its value
 
 
-class _Days(NamedTuple):
+class _GivenDays(NamedTuple):
     """Of every series that is modelled, gains too."""
 
     values: Floats  # (day, series), up to the end of the first period
@@ -49,7 +49,7 @@ class _Days(NamedTuple):
 
 def read_days(
     pair: Pair, state: State, start: tuple[int, int], previous: Floats, quantiles: Quantiles
-) -> tuple[Recent, Opening | None]:
+) -> tuple[Recent, FirstPeriods | None]:
     """`previous` is the last complete period, and `quantiles` are those of the traces."""
     axis, layout = state.axis(start, 2), state.layout
     n_years = min(_MOST_VALUES // (366 * len(layout.series)), _MOST_YEARS)
@@ -71,7 +71,7 @@ def read_days(
     )
 
     columns = state.reaches.with_gains(in_climate) if state.reaches else in_climate
-    days = _Days(columns, lengths, axis.divided(DAY).steps_per_year)
+    days = _GivenDays(columns, lengths, axis.divided(DAY).steps_per_year)
     with one_blas_thread():
         return recent, _opening(days, len(begun), state, start[1], quantiles)
 
@@ -95,8 +95,8 @@ def _warn_of_later_days(record: Periods, axis: TimeAxis) -> None:
 
 
 def _opening(
-    days: _Days, n_begun: int, state: State, period: int, quantiles: Quantiles
-) -> Opening | None:
+    days: _GivenDays, n_begun: int, state: State, period: int, quantiles: Quantiles
+) -> FirstPeriods | None:
     # Late in a period, today says more of the next one than that period's mean does.
     n_periods, n_series = 1 + (2 * n_begun > days.lengths[0]), days.values.shape[1]
     periods = (period + np.arange(n_periods)) % state.n_periods
@@ -134,7 +134,9 @@ def _opening(
     share, part = np.zeros((2, n_periods, n_series))
     share[0] = (~np.isnan(begun)).mean(axis=0) * drawn[0]
     part[0] = np.nansum(begun * to_value[0] - origin[0], axis=0) / len(begun) * drawn[0]
-    return Opening(Quantiles.of(*sample_distributions(np.nan_to_num(samples))), drawn, share, part)
+    return FirstPeriods(
+        Quantiles.of(*sample_distributions(np.nan_to_num(samples))), drawn, share, part
+    )
 
 
 def _with_gaps(means: Floats, begun: Floats, n_after: int) -> Floats:

@@ -13,7 +13,7 @@ from xsynth.kernels.runtime import Floats
 from xsynth.models.stages.sampler import Draw, Request, Sampler
 
 
-class _Rule(NamedTuple):
+class _Settling(NamedTuple):
     settled: Settled
     reaches: Reaches | None
 
@@ -28,13 +28,13 @@ def apply(sampler: Sampler, request: Request) -> Sampler:
     settled = Settled(*(x * (state.layout.turns == 0) for x in settled))
 
     def draw(wanted: Draw) -> da.Array:
-        rule = blocks.shared(_Rule(settled, state.reaches), "observed")
+        rule = blocks.shared(_Settling(settled, state.reaches), "observed")
         return blocks.map_places(_block, sampler.draw(wanted), rule)
 
     return replace(sampler, draw=draw)
 
 
-def _block(remainders: Floats, place: blocks.Place, rule: _Rule) -> Floats:
+def _block(remainders: Floats, place: blocks.Place, rule: _Settling) -> Floats:
     values = np.array(remainders)
     rule.settled.restore(values)
     if (reaches := rule.reaches) and np.ptp(rule.settled.share[:, reaches.series]):

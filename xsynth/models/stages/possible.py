@@ -18,7 +18,7 @@ from xsynth.record.limits.enforcing import laid_out, warn_of_shortfall
 _ROUNDS, _MOST_RAISED = 4, 1.5
 
 
-class _Rule(NamedTuple):
+class _Confinement(NamedTuple):
     variables: list[Confined]
     periods: Array  # of each step
     factors: Floats  # (period, series)
@@ -42,7 +42,9 @@ def apply(sampler: Sampler, request: Request) -> Sampler:
         variables = limits(values.shape[1])
         periods = (sampler.start[1] + np.arange(values.shape[1])) % state.n_periods
         given = None if sampler.exact is None else (sampler.exact, state.layout.labels)
-        rule = blocks.shared(_Rule(variables, periods, np.ones((1, len(water))), given), "rules")
+        rule = blocks.shared(
+            _Confinement(variables, periods, np.ones((1, len(water))), given), "rules"
+        )
         parts = [v.columns for v in variables if v.ties and water[v.columns[0]]]
         if parts and not exact:
             sample = to_learn_from(sampler.draw(sampler.sample(wanted)), state.n_periods)
@@ -52,7 +54,7 @@ def apply(sampler: Sampler, request: Request) -> Sampler:
     return replace(sampler, draw=draw)
 
 
-def _keeping_means(sample: list[Floats], rule: _Rule, parts: Array) -> _Rule:
+def _keeping_means(sample: list[Floats], rule: _Confinement, parts: Array) -> _Confinement:
     """Snow that is cut to its month's precipitation would be too little, so it is raised first."""
     values = np.concatenate(sample)
     place = blocks.Place(0, slice(0, values.shape[1]))
@@ -69,7 +71,7 @@ def _keeping_means(sample: list[Floats], rule: _Rule, parts: Array) -> _Rule:
     return rule
 
 
-def _block(values: Floats, place: blocks.Place, rule: _Rule) -> Floats:
+def _block(values: Floats, place: blocks.Place, rule: _Confinement) -> Floats:
     values = values * rule.factors[rule.periods[place.steps] % len(rule.factors)]
     variables = [variable.during(place.steps) for variable in rule.variables]
     if rule.given is None:

@@ -14,7 +14,7 @@ from xsynth.kernels.runtime import Floats
 from xsynth.models.stages.sampler import Draw, Request, Sampler, to_learn_from
 
 
-class _Rule(NamedTuple):
+class _Routing(NamedTuple):
     reaches: Reaches
     weights: Weights
     first_period: int
@@ -28,7 +28,7 @@ def apply(sampler: Sampler, request: Request) -> Sampler:
     if (reaches := request.state.reaches) is None:
         return sampler
     plain = blocks.shared(
-        _Rule(reaches, Weights.of_tables(sampler.quantiles()), sampler.start[1]), "network"
+        _Routing(reaches, Weights.of_tables(sampler.quantiles()), sampler.start[1]), "network"
     )
 
     def draw(wanted: Draw) -> da.Array:
@@ -42,11 +42,11 @@ def apply(sampler: Sampler, request: Request) -> Sampler:
     return replace(sampler, draw=draw)
 
 
-def _corrected(sample: list[Floats], rule: _Rule) -> _Rule:
+def _corrected(sample: list[Floats], rule: _Routing) -> _Routing:
     values = np.concatenate(sample)
     periods = rule.periods(slice(0, values.shape[1]))
     return rule._replace(weights=keeping_the_moments(values, periods, rule.reaches, rule.weights))
 
 
-def _block(values: Floats, place: blocks.Place, rule: _Rule) -> Floats:
+def _block(values: Floats, place: blocks.Place, rule: _Routing) -> Floats:
     return reconcile(values, rule.periods(place.steps), rule.reaches, rule.weights)

@@ -14,7 +14,7 @@ from xsynth.kernels.runtime import Floats, one_blas_thread
 from xsynth.models.stages.sampler import Draw, Request, Sampler
 
 
-class _Change(NamedTuple):
+class _Remapping(NamedTuple):
     incoming: Quantiles
     outgoing: Quantiles
     uncertainty: ParameterUncertainty
@@ -31,7 +31,9 @@ def apply(sampler: Sampler, request: Request) -> Sampler:
     outgoing = uncertainty.keeping_the_mean(incoming)
 
     def draw(wanted: Draw) -> da.Array:
-        change = blocks.shared(_Change(incoming, outgoing, uncertainty, wanted.seed), "uncertainty")
+        change = blocks.shared(
+            _Remapping(incoming, outgoing, uncertainty, wanted.seed), "uncertainty"
+        )
         values = blocks.whole(sampler.draw(wanted), "uncertainty=")
         return blocks.map_places(_block, values, wanted.which.start, change)
 
@@ -48,7 +50,7 @@ def apply(sampler: Sampler, request: Request) -> Sampler:
     )
 
 
-def _block(values: Floats, place: blocks.Place, start: int, change: _Change) -> Floats:
+def _block(values: Floats, place: blocks.Place, start: int, change: _Remapping) -> Floats:
     (incoming, outgoing, uncertainty, seed), first = change, start + place.first
     periods = np.arange(values.shape[1]) % len(incoming.table)
     ties = incoming.draw_ties(streams.stream_key(seed, streams.TIES), first, values.shape[:2])

@@ -122,8 +122,10 @@ def _ends(block: NDArray[Any], rows: Tile, how: Treatment) -> Floats:
     return np.array([-low, high, nearest])
 
 
-def _tally(block: NDArray[Any], rows: Tile, how: Treatment, wanted: Array) -> list[screening.Tally]:
-    return list(map(screening.Tally.of, _clean(block, rows, how)[0][wanted[rows.columns]]))
+def _tally(
+    block: NDArray[Any], rows: Tile, how: Treatment, wanted: Array
+) -> list[screening.ValueCounts]:
+    return list(map(screening.ValueCounts.of, _clean(block, rows, how)[0][wanted[rows.columns]]))
 
 
 def _average(
@@ -150,14 +152,14 @@ def _average(
 
 
 def _refuse_codes(tiles: Tiles, how: Treatment, doubtful: Array) -> None:
-    tallies: defaultdict[int, list[screening.Tally]] = defaultdict(list)
+    tallies: defaultdict[int, list[screening.ValueCounts]] = defaultdict(list)
     for tile, parts in tiles.map("Looking for codes", _tally, how, doubtful):
         for s, part in zip(tile.columns[doubtful[tile.columns]], parts, strict=True):
             tallies[s].append(part)
     found: dict[str, int] = {}
     where = []
     for s in sorted(tallies):
-        tally = screening.Tally.merge(tallies[s])
+        tally = screening.ValueCounts.merge(tallies[s])
         suspects = screening.undeclared_codes(tally, temperature=how.temperature[s])
         where += [how.labels[s]] if suspects else []
         for code, count in suspects.items():

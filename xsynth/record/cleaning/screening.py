@@ -17,14 +17,14 @@ _EMBEDDED_CODES = np.array([-999.0, -9999.0, -99999.0, -999999.0])
 _CODE_DIGITS = re.compile(r"9{2,}(\.9+)?|9\.99+|[78]{4,}|999\.25|3276[78]|65535|1\.2345")
 
 
-class Tally(NamedTuple):
+class ValueCounts(NamedTuple):
     """The few distinct values of a series that screening needs, ascending, with their counts."""
 
     values: NDArray[np.float64]
     counts: NDArray[Any]
 
     @classmethod
-    def of(cls, column: NDArray[np.float64]) -> "Tally":
+    def of(cls, column: NDArray[np.float64]) -> "ValueCounts":
         values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
         kept = np.zeros(len(values), bool)
         kept[:_ENDS] = kept[-_ENDS:] = True
@@ -33,12 +33,12 @@ class Tally(NamedTuple):
         return cls(values[kept], counts[kept])
 
     @classmethod
-    def merge(cls, parts: Sequence["Tally"]) -> "Tally":
+    def merge(cls, parts: Sequence["ValueCounts"]) -> "ValueCounts":
         values, where = np.unique(np.concatenate([p.values for p in parts]), return_inverse=True)
         return cls(values, np.bincount(where, np.concatenate([p.counts for p in parts])))
 
 
-def undeclared_codes(tally: Tally, *, temperature: bool) -> dict[float, int]:
+def undeclared_codes(tally: ValueCounts, *, temperature: bool) -> dict[float, int]:
     """Values that look like codes for missing data, and how often each occurs."""
     values, counts = tally
     if not len(values):
@@ -73,7 +73,7 @@ def is_code(values: Any, code: float) -> Any:
 
 
 def could_hold_codes(low: float, high: float, nearest: float, *, temperature: bool) -> bool:
-    """Whether a series needs a `Tally`, from its ends and its negative value `nearest` to zero."""
+    """Whether a series needs `ValueCounts`, from its ends and its negative `nearest` to zero."""
     if _is_codelike(low) or _is_codelike(high) or low <= _EMBEDDED_CODES[0] or high >= _HUGE:
         return True
     if temperature or not low < 0 or (low > -1 and _is_noise(low, high)):
