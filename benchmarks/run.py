@@ -32,7 +32,7 @@ BENCHMARKS = {
         peers.printed_algorithm,
         peers.daily,
         peers.validation,
-        releases.earlier,
+        releases.last_release,
         responsiveness.start,
         responsiveness.writers,
         responsiveness.sites,

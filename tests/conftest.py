@@ -8,10 +8,23 @@ from hypothesis import settings
 import xsynth
 from tests import helpers
 from xsynth.data.invented import weather_station
+from xsynth.kernels import streams
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--shift-seeds", type=int, default=0, help="add this to every ensemble's seed")
+
+
+def pytest_configure(config):
+    """A statistical limit must hold on any seed. Other processes do not see the shift."""
+    if shift := config.getoption("shift_seeds"):
+        key, generator = streams.stream_key, streams.pool_generator
+        streams.stream_key = lambda seed, purpose: key(seed + shift, purpose)
+        streams.pool_generator = lambda seed, pool: generator(seed + shift, pool)
 
 
 def pytest_collection_finish():

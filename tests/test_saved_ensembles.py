@@ -40,7 +40,7 @@ def saved(release):
     return xr.load_dataset(SAVED / f"ensemble-{release}.nc")
 
 
-@pytest.mark.filterwarnings("ignore:left out")
+@pytest.mark.filterwarnings("ignore:left out", "ignore:the ensemble holds only")
 @pytest.mark.parametrize("release", RELEASES)
 def test_the_record_is_read_as_the_fit_read_it(release):
     """Without its attributes, the code would be refused, and rain would be summed."""

@@ -132,9 +132,9 @@ def _for_this_ensemble(layout: Layout, *given: Any) -> list[Any]:
         )
     if left := [name for name, one in firsts.items() if name not in named and not one.full_turn]:
         warn(f"the model has no variable for {listing(left)}, so there is no change in that")
-    if doubts := [f"{n} that of {other.name}" for n, other in pairs.items() if other.doubtful]:
+    if unsure := [f"{n} that of {other.name}" for n, other in pairs.items() if other.doubtful]:
         warn(
-            f"changes were matched by the kind of variable alone, which gives {listing(doubts)}. "
+            f"changes were matched by the kind of variable alone, which gives {listing(unsure)}. "
             "If that is wrong, leave the model's variable out; if it is right, give both one name"
         )
     return found

@@ -12,7 +12,9 @@ from xsynth.record.periods import Periods
 from xsynth.record.series.layout import Layout
 from xsynth.record.time.calendars import DAY
 
-_FAR = 8  # times; a scenario or a few dry years may come near that
+# Two levels are far apart if they differ by this factor. A scenario or a few dry years may come
+# near it.
+_FAR = 8
 _SAMPLE_YEARS, _SAMPLE_SERIES = 30, 16  # of each variable
 _CAUSES = {
     24: "hours and days",

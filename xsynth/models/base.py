@@ -63,7 +63,14 @@ class Model(ABC):
 
     @property
     def parameters(self) -> xr.Dataset:
-        """A copy of the fitted state, by period and series."""
+        """A copy of the fitted state, by period and series.
+
+        ``observed`` is the record as it was fitted, and ``mean``, ``std`` and ``zero_probability``
+        are each period's. Some of Ilich's names can mislead. ``leader`` has nothing to do with
+        ``leaders=``: it is the first series to which each is proportional, usually itself.
+        ``refined`` marks the series that ``leaders=`` chose. ``swing_skew`` is the skew of the 2-,
+        4- and 8-year means.
+        """
         return self._state.parameters.copy(deep=True)
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:

@@ -14,7 +14,8 @@ from xsynth.messages import with_progress
 from xsynth.options.value_types import ESTIMATES
 
 MOST_REFINED = 400  # series, by default
-_N_LEADERS = 96  # more are a little more faithful, and make each pool slower in proportion
+# More leading series keep correlations a little better, and slow each pool in proportion.
+_N_LEADERS = 96
 _SLAB = 256  # series at a time, so that their tables stay in the cache
 
 Fitted = Callable[[str], Array]  # by name

@@ -52,7 +52,8 @@ _DIMS = {
     "low_flows_matched": (),
 }
 _FRACTIONS = ("dry_year_fraction", "wet_year_fraction")
-_FEW_POOLS = 100  # among more, making one twice costs less than a graph that lists them all
+# With more pools than this, making one twice costs less than a graph that lists them all.
+_FEW_POOLS = 100
 _WORKING_COPIES = 4  # a pool's peak memory, relative to a Kirsch block of as many values
 
 

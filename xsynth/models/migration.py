@@ -5,16 +5,16 @@ import json
 import numpy as np
 import xarray as xr
 
-from xsynth.kernels.dependence.persistence import SWING_YEARS
+from xsynth.kernels.dependence.persistence import SKEW_SPANS
 from xsynth.record.limits.rules import Rules
 
 
 def _from_format_1(old: xr.Dataset) -> xr.Dataset:
-    """Its lower tails are thinner, and its Ilich matches neither low flows nor unbiased swings."""
+    """Its lower tails are thinner, and its Ilich matches neither low flows nor persistence."""
     old = old.assign_attrs(fitted_in_format="1")
     if old.attrs["method"] != "ilich":
         return old
-    sizes = {**old.sizes, "summary": 0, "span": len(SWING_YEARS)}
+    sizes = {**old.sizes, "summary": 0, "span": len(SKEW_SPANS)}
 
     def full(value: float, *dims: str) -> xr.Variable:
         return xr.Variable(dims, np.full([sizes[dim] for dim in dims], value, np.float64))
@@ -59,7 +59,7 @@ def _from_format_5(old: xr.Dataset) -> xr.Dataset:
 
 
 def _from_format_6(old: xr.Dataset) -> xr.Dataset:
-    """It took the record's climate to be steady."""
+    """It took the record's climate to be stationary."""
     options = {**json.loads(old.attrs["options"]), "as_of": None}
     return old.assign_attrs(options=json.dumps(options, sort_keys=True))
 

@@ -20,10 +20,11 @@ from xsynth.record.series.layout import Layout
 from xsynth.record.time import calendars
 from xsynth.record.time.axis import TimeAxis
 
-_MIN_WINDOWS = 15  # one year's worth
+# One year gives this many windows.
+_MIN_WINDOWS = 15
 _ENOUGH_WINDOWS = 150  # with as many wholly observed ones, none need be borrowed
-# With fewer, days are borrowed from a series' own other years. That gives more patterns, and loses
-# the daily links between the series.
+# With fewer windows that all series share, days are borrowed from a series' own other years. That
+# gives more patterns, and loses the daily links between the series.
 _FEWEST_SHARED_WINDOWS = 22
 
 

@@ -69,7 +69,7 @@ class Search(NamedTuple):
 
     def levels(self, windows: Sequence[int], periods: Sequence[float]) -> xr.DataArray:
         ranks = self.n_years / np.array(periods, float)
-        self.warn_of_doubts(max(periods))
+        self.warn_if_unsure(max(periods))
         found = [
             [
                 np.interp(ranks, np.arange(len(own.level)) + 1, own.level, np.nan, np.nan)
@@ -94,7 +94,7 @@ class Search(NamedTuple):
             },
         )
 
-    def warn_of_doubts(self, period: float) -> None:
+    def warn_if_unsure(self, period: float) -> None:
         warn_if_short(self.n_years, period, "a drought")
         warn_if_beyond_record(self.ensemble.provenance, period)
 
@@ -129,7 +129,7 @@ def design_droughts(
     stretch = Stretch(options["lead_in"] * per_year, n_years * per_year, per_year, new_year)
     if new_year + stretch.length > ensemble.ds.sizes["time"]:
         raise ValueError(f"each event takes {n_years} whole years; generate longer realizations")
-    search.warn_of_doubts(period)
+    search.warn_if_unsure(period)
     found = search.lowest([window], math.ceil(2 * search.n_years / period) + 20 * count, stretch)
     scenarios, axis = search.wetness.scenarios, slice(new_year, new_year + stretch.length)
     frame = ensemble.ds.drop_dims("realization").isel(time=axis)

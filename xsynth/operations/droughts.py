@@ -84,7 +84,7 @@ def _worst(lacking: Floats, count: int) -> _Worst:
 def _count(lacking: Floats, deficits: Floats) -> Array:
     """(3, series, rank): sums of the realizations' matches, their squares, and their periods."""
     lacking = lacking.reshape(lacking.shape[-3:])
-    totals = run_totals(np.nan_to_num(lacking.swapaxes(1, 2)))[1]
+    totals = run_totals(np.fmax(lacking, 0).swapaxes(1, 2))[1]
     # A hair less, so that a drought is matched by its own copy.
     matches = np.stack([(totals >= d[:, None] * (1 - 1e-9)).sum(-1) for d in deficits.T], -1)
     known = np.broadcast_to((~np.isnan(lacking)).sum(axis=1)[..., None], matches.shape)

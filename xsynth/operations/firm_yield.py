@@ -19,7 +19,8 @@ from xsynth.operations.inflows import Gaps, Inflows
 from xsynth.operations.supply_cases import Cases, Scheme, Study
 from xsynth.options.declared import Factor
 
-_TRIED = 256  # yields in each pass over the ensemble; more make fewer passes, and each one slower
+# Each pass over the ensemble tries this many yields. More need fewer passes, but slower ones.
+_TRIED = 256
 _PRECISION, _MOST_PASSES = 2e-4, 6
 _Z_90 = 1.645
 _ESTIMATES = "low", "best", "high"

@@ -36,7 +36,8 @@ from xsynth.record.time.timeline import Timeline
 
 # Chunks are sized as if a day had this many hours, since a long time axis takes memory of its own.
 _EXPANSION = 72
-_N_NEIGHBORS = 10  # More give more variety, from donors that are less alike.
+# More neighbours give more variety, from donors that are less alike.
+_N_NEIGHBORS = 10
 
 
 def to_hours(obj: Labelled, obs: Labelled, options: Mapping[str, Any]) -> Any:

@@ -18,7 +18,7 @@ from xsynth.kernels.hours.library import (
     Traits,
     donors_by_date,
     lacks_shared_days,
-    mend,
+    prepare,
 )
 from xsynth.kernels.runtime import Array, one_blas_thread
 from xsynth.messages import listing, warn
@@ -61,7 +61,7 @@ def learn(
     n_whole = (~np.isnan(hours.sum(axis=-1))).sum(axis=1)
     gappiest = listing(layout.labels[s] for s in np.argsort(n_whole, kind="stable")[:3])
     with one_blas_thread():
-        mended = mend(hours, dates, traits)
+        prepared = prepare(hours, dates, traits)
         if lacks_shared_days(hours, dates):
             warn(
                 f"the hourly series share too few days, so some, such as {gappiest}, take patterns "
@@ -76,7 +76,7 @@ def learn(
                 f"{calendar.month_name[1 + date * 12 // N_DATES]}, and {FEWEST_DONORS} are needed. "
                 f"Give a record of all seasons; most gaps are in {gappiest}"
             )
-        return DonorDays.of(hours, dates, traits, mended)
+        return DonorDays.of(hours, dates, traits, prepared)
 
 
 def ordered_within_a_day(record: Periods, rules: Rules, first: str | None) -> list[Confined]:

@@ -22,7 +22,9 @@ from xsynth.record.series.variables import as_dataset
 
 _YIELDS = np.array([0.5, 0.7, 0.9])
 _DROUGHT_YEARS = 1, 3
-_MOST_SERIES = 24  # that are matched one by one, besides the region; more would each count for less
+# At most this many series are matched one by one, besides the region. More would each count for
+# less.
+_MOST_SERIES = 24
 _MOST_CHOSEN = 1_000
 
 

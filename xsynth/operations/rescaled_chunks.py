@@ -16,7 +16,8 @@ from xsynth.messages import listing, warn
 from xsynth.operations import reference
 from xsynth.operations.reference import Baseline, Rescaled
 
-_CELLS_AT_ONCE = 50_000  # whose maps are fitted together; more take more memory
+# The transforms of this many cells are fitted together. More take more memory.
+_CELLS_AT_ONCE = 50_000
 
 
 class RescalePlan(NamedTuple):
@@ -81,12 +82,12 @@ def rescaled_chunk(
     if baseline is None:
         changed = values * by_step(mean)
     elif plan.month_edges is not None:
-        maps = by_step(_storm_maps(mean, extremes, plan, baseline))
-        changed = _with_storms(values, by_step(mean), maps, plan.wholes)
+        transforms = by_step(_storm_transforms(mean, extremes, plan, baseline))
+        changed = _with_storms(values, by_step(mean), transforms, plan.wholes)
     else:
         if not case:
             reference.check(values, plan.subject, baseline)
-        changed = change_factors.apply_maps(values, by_step(_maps(mean, std, plan, baseline)))
+        changed = change_factors.apply_transforms(values, by_step(_maps(mean, std, plan, baseline)))
     if shift.any():
         by_day = (
             np.where(plan.shift_by_day, plan.days[:, None], 1) if plan.shift_by_day.any() else 1
@@ -125,24 +126,29 @@ def _warn_if_held(asked: Floats, got: Floats, before: Floats, plan: RescalePlan,
         )
 
 
-def _with_storms(values: Floats, mean: Floats, maps: Floats, wholes: Array) -> Floats:
+def _with_storms(values: Floats, mean: Floats, transforms: Floats, wholes: Array) -> Floats:
     """A part, such as snowfall, changes on each day as its whole does, and then by its own mean."""
-    changed, parts = change_factors.apply_maps(values, maps), np.flatnonzero(wholes >= 0)
+    changed, parts = (
+        change_factors.apply_transforms(values, transforms),
+        np.flatnonzero(wholes >= 0),
+    )
     plain = values[..., wholes[parts]] * mean[..., wholes[parts]]
     ratio = np.divide(changed[..., wholes[parts]], plain, out=np.ones(plain.shape), where=plain > 0)
     changed[..., parts] *= ratio
     return changed
 
 
-def _storm_maps(mean: Floats, extremes: Floats, plan: RescalePlan, baseline: Baseline) -> Floats:
+def _storm_transforms(
+    mean: Floats, extremes: Floats, plan: RescalePlan, baseline: Baseline
+) -> Floats:
     """(realization or 1, kind, series, 3)."""
     months, periods = Summary.of_cells(baseline.cells), plan.periods
     heavy, days = storms.percentile(months), Summary(*(part[periods] for part in months))
-    # A part follows its whole, and a series that has no value needs no map.
+    # A part follows its whole, and a series that has no value needs no transform.
     passive = (plan.wholes >= 0) | (months.weights.sum(axis=(0, 2)) == 0)
     mean, extremes, _ = np.broadcast_arrays(mean, np.where(passive, mean, extremes), days.zeros)
     fits = [storms.fit_storm_maps(days, heavy, m, e) for m, e in zip(mean, extremes, strict=True)]
-    maps, missed = map(np.array, zip(*fits, strict=True))
+    transforms, missed = map(np.array, zip(*fits, strict=True))
     missed |= (mean != extremes) & np.isnan(heavy)
     if missed.any():
         at = tuple(np.argwhere(missed)[0])
@@ -151,7 +157,7 @@ def _storm_maps(mean: Floats, extremes: Floats, plan: RescalePlan, baseline: Bas
             f"{plan.months[at[1]] + 1} and {extremes[at]:g} times its heaviest days, with the same "
             "days wet; bring mean and extremes closer together"
         )
-    return maps
+    return transforms
 
 
 def _maps(mean: Floats, std: Floats, plan: RescalePlan, baseline: Baseline) -> Floats:
@@ -159,10 +165,12 @@ def _maps(mean: Floats, std: Floats, plan: RescalePlan, baseline: Baseline) -> F
     subject, periods = plan.subject, plan.periods
     summary = Summary.of_cells(baseline.cells[periods])
     mean, std, _ = np.broadcast_arrays(mean, std, summary.zeros)
-    maps, missed = np.empty((*mean.shape, 3)), np.zeros(summary.zeros.shape, bool)
+    transforms, missed = np.empty((*mean.shape, 3)), np.zeros(summary.zeros.shape, bool)
     group = max(1, _CELLS_AT_ONCE // missed.size)
     for rows in (slice(first, first + group) for first in range(0, len(mean), group)):
-        maps[rows], short = change_factors.fit_maps(summary, mean[rows], std[rows], subject.shifted)
+        transforms[rows], short = change_factors.fit_transforms(
+            summary, mean[rows], std[rows], subject.shifted
+        )
         missed |= short.any(axis=0)
     if missed.any():
         cells = {
@@ -172,4 +180,4 @@ def _maps(mean: Floats, std: Floats, plan: RescalePlan, baseline: Baseline) -> F
             "the std factor is out of reach, with zeros kept and no value below zero, for "
             f"{listing(cells)}; the mean is met there, and the spread comes as near as it can"
         )
-    return maps
+    return transforms

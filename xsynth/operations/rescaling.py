@@ -32,8 +32,8 @@ from xsynth.record.series.network import Network, holds_gains, network_of_totals
 from xsynth.record.series.summing import summed_series
 from xsynth.record.time import calendars
 
-# In a chunk that is checked against its population. Fewer would hide a smaller change, and more
-# would be generated for every realization that is selected.
+# A chunk is checked against its population on this many years. Fewer would hide a smaller change,
+# and more would be generated for every realization that is selected.
 _CHECKED_YEARS = 2_000
 _LISTED_NUMBERS = 24
 
@@ -236,11 +236,13 @@ def _changed(population: Population, plan: RescalePlan) -> Population | None:
     )
     if (mean != extremes).any() or plan.on_totals or plan.shift_by_day.any():
         return None
-    maps = change_factors.multiplying(mean[0])
+    transforms = change_factors.multiplying(mean[0])
     if (mean != std).any():
         summary = Summary.of_cells(cells[periods])
-        maps = change_factors.fit_maps(summary, mean[0], std[0], plan.subject.shifted)[0]
-    cells[periods] = change_factors.changed_cells(cells[periods], maps)
+        transforms = change_factors.fit_transforms(summary, mean[0], std[0], plan.subject.shifted)[
+            0
+        ]
+    cells[periods] = change_factors.changed_cells(cells[periods], transforms)
     cells[periods, :, 1:] += shift[0, ..., None]
     return population._replace(cells=cells)
 

@@ -58,7 +58,7 @@ class _ChunkYears(NamedTuple):
 def return_levels(obj: Labelled, options: Mapping[str, Any]) -> Any:
     steps, periods = steps_of(obj, options), options["return_periods"]
     extremes, layout = rank_years(steps, options, periods[0]), steps.axes.layout
-    warn_of_doubts(steps, extremes, periods[-1])
+    warn_if_unsure(steps, extremes, periods[-1])
     windows = {"long_name": f"window, in {steps.axes.time.step_name}s"}
     grid = xr.DataArray(
         np.empty((len(options["windows"]), len(periods))),
@@ -130,7 +130,7 @@ def rank_years(steps: Inflows, options: Mapping[str, Any], shortest_period: floa
     return RankedYears(np.moveaxis(ranked, 0, -1), n_years, n_gappy)
 
 
-def warn_of_doubts(steps: Inflows, extremes: RankedYears, period: float) -> None:
+def warn_if_unsure(steps: Inflows, extremes: RankedYears, period: float) -> None:
     layout = steps.axes.layout
     labels, n_years = np.array(layout.labels), extremes.n_years.min(axis=0)
     if layout.turns.any():

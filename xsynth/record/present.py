@@ -88,10 +88,13 @@ def brought_to(present: Present, record: Periods) -> Periods:
     if present.passed_on is not None:
         values *= present.passed_on.on(axis)
     if network:
-        steady = present.trend.shapes == climate.NONE
+        stationary = present.trend.shapes == climate.NONE
         if present.passed_on is not None:
-            steady &= (present.passed_on.factors == 1).all(axis=(0, 1))
-        alone, values = values, _down_the_river(values, record.values, network.tree(layout), steady)
+            stationary &= (present.passed_on.factors == 1).all(axis=(0, 1))
+        alone, values = (
+            values,
+            _down_the_river(values, record.values, network.tree(layout), stationary),
+        )
         present = present._replace(passed_on=_passed_on(alone, values, axis))
     limits = laid_out(record.discovery.rules, layout, record.summed, axis)
     for rows in (slice(first, first + _SLAB) for first in range(0, len(values), _SLAB)):
@@ -118,10 +121,10 @@ def _with_its_spread(days: Floats, present: Present, axis: TimeAxis) -> Floats:
     return days + departures * np.repeat(np.expm1(widening.amplitudes[:, 0] * way).ravel(), lengths)
 
 
-def _down_the_river(values: Floats, before: Floats, tree: Tree, steady: Array) -> Floats:
-    """A `steady` gauge passes on what was changed above it. No reach begins to lose water."""
+def _down_the_river(values: Floats, before: Floats, tree: Tree, stationary: Array) -> Floats:
+    """A `stationary` gauge passes on what was changed above it. No reach begins to lose water."""
     gained = tree.gains(before)
-    gains = np.where(steady, gained, tree.gains(values))
+    gains = np.where(stationary, gained, tree.gains(values))
     gains = np.where((gained == 0) | ((gained > 0) & (gains < 0)), 0, gains)
     totals = tree.totals(gains, never_negative=before >= 0)
     return np.where(np.isnan(totals), values, totals)

@@ -16,7 +16,8 @@ from xsynth import signals
 from xsynth.kernels.runtime import Array
 from xsynth.writers.streaming import Batches, Region, disk_chunks, is_cut_in_time
 
-# In bytes. Each chunk is a file, so smaller ones are slower to write, and quicker to pick from.
+# A chunk has at least this many bytes. Each is a file, so smaller ones are slower to write, and
+# quicker to pick from.
 _SMALLEST_CHUNK = 250_000
 _ENCODING = {"compressors": (Blosc("lz4", 5, Blosc.SHUFFLE),), "filters": None}
 

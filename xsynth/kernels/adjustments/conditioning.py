@@ -19,10 +19,11 @@ _NEIGHBOURS = 3  # that stand in for a series whose latest values are missing
 # How far a season's slopes are expected to lie from the whole year's. More follows the seasons more
 # closely, and the quirks of one record with them.
 _SEASONAL_SLOPE = 0.15
-# The slope expected on a whole year's mean; on a shorter one, more in proportion. More lets a long
-# memory tell, and mistakes a record's chance swings for one.
+# This slope is expected on a whole year's mean, and a steeper one on a shorter mean. More lets a
+# long memory tell, and mistakes a record's chance fluctuations for one.
 _YEARLY_SLOPE = 0.2
-_ERROR_YEARS = 1.0  # over which the regression's own error fades; more widens later years too
+# The regression's own error fades over this many years. More widens later years too.
+_ERROR_YEARS = 1.0
 _STRIDES = {12: 5, 52: 21}  # with no factor in common with the year, so as to meet every season
 _FURTHEST_SCORE = 3.0  # a record flood tells no more of next month than a rare one
 
@@ -123,8 +124,10 @@ class _Sample(NamedTuple):
     def ridge(self, prior: Floats, penalties: Floats) -> Floats:
         """The (predictor, coming step) slopes, each drawn to its `prior` by its penalty."""
         diagonals = np.broadcast_to(penalties + 1e-4, prior.shape).T[..., None]
-        pull = (self.products - self.gram @ prior).T[..., None]
-        return prior + np.linalg.solve(self.gram + diagonals * np.eye(len(prior)), pull)[..., 0].T
+        residual = (self.products - self.gram @ prior).T[..., None]
+        return (
+            prior + np.linalg.solve(self.gram + diagonals * np.eye(len(prior)), residual)[..., 0].T
+        )
 
     def explained(self, slopes: Floats) -> Floats:
         return np.clip((slopes * (2 * self.products - self.gram @ slopes)).sum(0), 0, self.variance)

@@ -15,7 +15,9 @@ from xsynth.kernels.distributions.quantiles import Quantiles, span_of, value_at
 from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
-_NEAREST = 0.05  # of the pool. More give more variety, and have to be scaled further.
+# A year is drawn from this share of the pool. A larger share gives more variety, and needs more
+# scaling.
+_NEAREST = 0.05
 _LEARNING_YEARS = 2_000  # for the regressions; more cost time, and add next to nothing
 _SHIFTED_RATIO = 1.5  # stands in for the ratio of an index that has no natural zero
 
@@ -52,8 +54,8 @@ class Candidates(NamedTuple):
         neighbours[1:, 0] = scores[:-1, -1]
         neighbours[1:, 1] = np.einsum("yps->ys", scores[:-1]) / scores.shape[1]
         neighbours[:-1, 2] = wetness[1:, None]
-        some, swing = slice(1, _LEARNING_YEARS - 1), index - index.mean()
-        slopes = swing @ annual / (swing @ swing) if np.ptp(index) else 0 * annual[0]
+        some, anomaly = slice(1, _LEARNING_YEARS - 1), index - index.mean()
+        slopes = anomaly @ annual / (anomaly @ anomaly) if np.ptp(index) else 0 * annual[0]
         memory = _memory(scores[some], neighbours[some], wetness[some])
         return cls(scores, neighbours, memory, slopes, order, index[order], wetness[order])
 

@@ -12,14 +12,15 @@ from xsynth.kernels.runtime import Array, Floats
 
 N_VALUES = 400
 _SPANS = 1, 2, 7, 30, 90  # days up to today, whose means are the predictors
-# Days on either side of today's date, times the years. More give steadier slopes, and blur the
-# season.
+# The regression takes days on either side of today's date in each year, up to this many in all.
+# More give steadier slopes, and blur the season.
 _SEASON_DAYS, _NARROWEST, _WIDEST = 600, 15, 45
 _FEWEST_CASES = 30  # that do not overlap
 _RIDGE = 0.02  # It steadies the slopes of predictors that are nearly alike, and costs little skill.
 _KNEE = 0.02  # of the mean. Below it, water differs by amounts and not by ratios.
 _STEEPEST = 0.002  # A quantile, since the very steepest recession may be a gauge's error.
-# Of that recession. More narrows the forecast after a flood, and overrates one beyond the history.
+# A river is certain to deliver this share of what that recession would. More narrows the forecast
+# after a flood, and overrates a flood that is beyond the record.
 _CERTAIN = 0.3
 _LEVELS = (np.arange(N_VALUES) + 0.5) / N_VALUES
 

@@ -20,8 +20,8 @@ from xsynth.kernels.distributions.quantiles import Quantiles
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
 _MEMORIES = np.array([0.5, 3.0])  # in years: the running means whose weight is uncertain
-# A few decades can hide long swings, so a record is taken to have at least this Hurst exponent.
-# More widens the spread, too far for a river that has no memory.
+# A few decades can hide low-frequency variability, so a record is taken to have at least this Hurst
+# exponent. A higher one widens the spread too far for a river that has no memory.
 _LEAST_HURST = 0.64
 _MEAN, _LOW_SPREAD, _HIGH_SPREAD, _PERSISTENCE = range(4)
 
@@ -31,7 +31,7 @@ class ParameterUncertainty(NamedTuple):
 
     mean: Floats  # (year, period, series), in scores
     log_spreads: Floats  # (side, year, period, series): below the median, and above it
-    log_gain: Floats  # (year, memory, series): of swings slower than each memory
+    log_gain: Floats  # (year, memory, series): of variability slower than each memory
     covariance: Floats  # (series, 1 + memory, 1 + memory): of the scores and their running means
     rates: Floats  # (memory,): the weight of the latest step in each running mean
     wander: float  # the largest variance of a realization's own mean, in annual variances

@@ -1,4 +1,4 @@
-"""How annual totals swing from year to year: as sampled, or as the river must really do.
+"""The persistence of annual totals: as sampled, or corrected for the sample's bias.
 
 A sample is measured about its own mean, so it understates both the variance and the
 autocorrelation. The remedy here is to fit the climacogram, the variance of means over 1, 2, 3...
@@ -13,9 +13,10 @@ from scipy.optimize import nnls
 from xsynth.kernels.dependence.correlation import standardise
 from xsynth.kernels.runtime import Array, Floats
 
-SWING_YEARS = (2, 4, 8)  # the spans of the means whose skew is matched
+SKEW_SPANS = (2, 4, 8)  # the spans of the means whose skew is matched
 
-_N_MEMORIES = 7  # more would follow the record's noise more closely
+# The climacogram is fitted by this many moving averages. More would follow the record's noise.
+_N_MEMORIES = 7
 _SHORT_SCALE_WEIGHTS = (100, 10)  # the record knows its variance and its lag 1 best
 # Each period's spread is fixed, so more annual variance costs correlation within the year.
 _MAX_VARIANCE_RATIO = 1.18
@@ -36,7 +37,7 @@ def sample_persistence(totals: Floats, years: Array, n_lags: int) -> Persistence
 
 
 def unbiased_persistence(totals: Floats, years: Array, n_lags: int) -> Persistence:
-    """The mix of short and long memories whose samples typically swing as the record does."""
+    """The mix of short and long memories whose samples typically vary as the record does."""
     n, places = len(years), _places(years, n_lags)
     found = sample_persistence(totals, years, n_lags)
     reach = int(np.isfinite(found.autocorrelation[:, 0]).sum())
@@ -77,16 +78,16 @@ def variance_of_means(autocorrelation: Floats, n_years: int) -> Floats:
     ) / span
 
 
-def swing_skews(totals: Floats, years: Array, n_lags: int) -> Floats:
-    """(span, series): the skew of means over each of SWING_YEARS; NaN beyond `n_lags`.
+def multiyear_skews(totals: Floats, years: Array, n_lags: int) -> Floats:
+    """(span, series): the skew of means over each of SKEW_SPANS; NaN beyond `n_lags`.
 
-    It tells a river whose long swings are droughts from one whose long swings are floods.
+    It tells a river with long droughts from one with long runs of floods.
     """
-    places = _places(years, max(SWING_YEARS))
+    places = _places(years, max(SKEW_SPANS))
     spread = np.zeros((places[-1] + 1, totals.shape[1]))
     spread[places] = standardise(totals)
-    skews = np.full((len(SWING_YEARS), totals.shape[1]), np.nan)
-    for row, span in enumerate(SWING_YEARS):
+    skews = np.full((len(SKEW_SPANS), totals.shape[1]), np.nan)
+    for row, span in enumerate(SKEW_SPANS):
         # Spans may overhang the ends, or a drought in the last years would hardly count.
         running = np.cumsum(np.pad(spread, ((span, span - 1), (0, 0))), axis=0)
         sums = running[span:] - running[:-span]

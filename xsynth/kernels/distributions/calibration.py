@@ -9,7 +9,8 @@ from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
 _NEWTON_STEPS = 30
 _MAX_LOG_STRETCH = 7.0
-# Wider would spare more lower tails the overall stretch, but leave a visible kink in the upper.
+# The upper slopes change by at most this factor. A wider limit would leave more lower tails
+# unstretched, but put a visible kink in the upper one.
 _MAX_HINGED_STRETCH = 4.0
 
 

@@ -1,4 +1,4 @@
-"""Maps that change a distribution's mean and standard deviation by given factors."""
+"""Power transforms that change a distribution's mean and standard deviation by given factors."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,10 +20,11 @@ _EDGES = {
 # How many standard errors of independent years a sample may stray, which allows for persistence.
 # Fewer catch a smaller change, but take more true parts of an ensemble for changed ones.
 _SERIES_ERRORS, _PERIOD_ERRORS, _CONDENSING_ERROR = 9.0, 7.0, 0.03
-# Years in a group that is judged by those limits. A smaller one gets wider ones, since it may lie
-# wholly within one long swing.
+# Those limits hold for a group of this many years. A smaller one gets wider limits, since it may
+# lie wholly within one long wet or dry spell.
 _SETTLED_YEARS, _UNSETTLED_WIDENING = 1000, 2.5
-_LINE, _POWER, _LINE_THROUGH_ZEROS = range(3)  # kinds of map; the first two leave zeros alone
+# These are the types of transform. The first two leave zeros alone.
+_LINE, _POWER, _LINE_THROUGH_ZEROS = range(3)
 _UNBOUNDED = np.array([-2e300, -1e300, 1e300, 2e300])
 _UNBOUNDED_LOGS = np.array([-340.0, -300.0, 300.0, 340.0])  # short of overflow, even squared
 
@@ -99,9 +100,11 @@ def condense(summary: Summary, origin: Floats | float = 0.0, n_points: int = COA
     return np.concatenate([np.where(shifted, 0, 1 - share)[..., None], points], axis=-1)
 
 
-def changed_cells(cells: Floats, maps: Floats) -> Floats:
+def changed_cells(cells: Floats, transforms: Floats) -> Floats:
     """Condensed distributions, once rescaled."""
-    return np.concatenate([cells[..., :1], apply_maps(cells[..., 1:], maps[..., None, :])], -1)
+    return np.concatenate(
+        [cells[..., :1], apply_transforms(cells[..., 1:], transforms[..., None, :])], -1
+    )
 
 
 def strays(sample: Floats, periods: Array, cells: Floats, wander: float) -> Array:
@@ -170,14 +173,14 @@ def multiplying(factor: Floats) -> Floats:
 
 def powers(factor: Floats, exponent: Floats) -> Floats:
     """``factor * x**exponent``, or a plain product where the exponent is 1."""
-    maps = np.stack([np.full(factor.shape, _POWER), np.log(factor), exponent], axis=-1)
-    return np.where((exponent == 1)[..., None], multiplying(factor), maps)
+    transforms = np.stack([np.full(factor.shape, _POWER), np.log(factor), exponent], axis=-1)
+    return np.where((exponent == 1)[..., None], multiplying(factor), transforms)
 
 
-def fit_maps(
+def fit_transforms(
     summary: Summary, mean_factor: Floats, std_factor: Floats, shifted: Array
 ) -> tuple[Floats, Array]:
-    """(..., 3) maps as (kind, shift, stretch), and where the spread is out of reach.
+    """(..., 3) transforms as (kind, shift, stretch), and where the spread is out of reach.
 
     A cell of water that is never negative gets ``exp(shift) * x**stretch``. Any other, and any that
     is `shifted`, gets ``shift + stretch * x``. The factors may have more axes than the cells.
@@ -192,20 +195,22 @@ def fit_maps(
     std = np.sqrt(np.maximum(wanted, 1e-4 * mean_factor**2 * variance))
     target = np.where(varies, mean, 1) * mean_factor
     points = np.broadcast_to(summary.points, (*wanted.shape, summary.points.shape[-1]))
-    values, maps = _calibrated(points, summary.weights, target, np.where(varies, std, 0), power)
-    maps[..., 0] = np.where(shifted, _LINE_THROUGH_ZEROS, maps[..., 0])
+    values, transforms = _calibrated(
+        points, summary.weights, target, np.where(varies, std, 0), power
+    )
+    transforms[..., 0] = np.where(shifted, _LINE_THROUGH_ZEROS, transforms[..., 0])
 
     reached = np.where(varies, summary._replace(points=values).moments()[2], 0)
     total = reached + mean_factor**2 * from_zeros
     missed = (np.abs(reached - wanted) > 0.02 * total + 1e-300) & (varies | (share < 1))
     plain = ~varies | (mean_factor == std_factor)
-    return np.where(plain[..., None], multiplying(mean_factor), maps), missed
+    return np.where(plain[..., None], multiplying(mean_factor), transforms), missed
 
 
 def _calibrated(
     points: Floats, weights: Floats, mean: Floats, std: Floats, power: Array
 ) -> tuple[Floats, Floats]:
-    """The points with these moments, and the maps that give them."""
+    """The points with these moments, and the transforms that give them."""
     power = np.broadcast_to(power, points.shape[:-1])[..., None]
     logs = np.where(power, np.log(np.where(points > 0, points, 1)), points)
     bounds = np.where(power, _UNBOUNDED_LOGS, _UNBOUNDED)
@@ -213,8 +218,8 @@ def _calibrated(
     return values, np.concatenate([np.where(power, _POWER, _LINE), lines], axis=-1)
 
 
-def apply_maps(values: Floats, maps: Floats) -> Floats:
-    kind, shift, stretch = np.moveaxis(maps, -1, 0)
+def apply_transforms(values: Floats, transforms: Floats) -> Floats:
+    kind, shift, stretch = np.moveaxis(transforms, -1, 0)
     power = kind == _POWER
     if power.all() and stretch.min() > 0 and not (values < 0).any():
         return np.exp(shift) * values**stretch

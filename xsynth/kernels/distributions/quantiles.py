@@ -11,7 +11,8 @@ from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
 REACH = float(TABLE_DEVIATES[-1])
 _N_NODES, _BLOCK = len(TABLE_DEVIATES), 12
-# From month to month, between the places of zeros. Less would break up dry spells with trickles.
+# The random ranks of tied zeros have this correlation from month to month. Less would break up dry
+# spells with trickles.
 _TIE_MEMORY = 0.6
 
 

@@ -1,7 +1,7 @@
-"""The map ``a * x**b`` that changes the heaviest days of rain apart from the mean.
+"""The transform ``a * x**b`` that changes the heaviest days of rain apart from the mean.
 
-Every month's map takes the series' 99.9th percentile T to the same new value, so days stay on their
-side of it, and the new percentile is exact. Each month's b then meets that month's mean.
+Every month's transform takes the series' 99.9th percentile T to the same new value, so days stay on
+their side of it, and the new percentile is exact. Each month's b then meets that month's mean.
 """
 
 import numpy as np
@@ -29,7 +29,7 @@ def percentile(months: Summary) -> Floats:
 def fit_storm_maps(
     days: Summary, heavy: Floats, mean: Floats, extremes: Floats
 ) -> tuple[Floats, Array]:
-    """(..., 3) maps for the (kind, series) `days`, whose T is `heavy`, and where none exists."""
+    """(..., 3) transforms of (kind, series) `days`, whose T is `heavy`, and where none exists."""
     shares = days.weights / np.maximum(days.weights.sum(axis=-1, keepdims=True), 1e-300)
     active = (mean != extremes) & (heavy > 0) & (days.weights.sum(axis=-1) > 0)
     heavy = np.where(heavy > 0, heavy, 1)

@@ -7,8 +7,8 @@ import numpy as np
 
 from xsynth.kernels.runtime import Array, Floats, compiled
 
-# Of each variable, the patterns across sites that are compared. More tell where a storm fell, and
-# slow the search.
+# This many principal components across the sites are compared for each variable. More tell where a
+# storm fell, and slow the search.
 _N_PATTERNS = 3
 
 
@@ -33,16 +33,18 @@ class Role(IntEnum):
 
 
 N_OWN_ROLES = int(Role.DAWN)  # These are known before any donor is chosen.
-# By shape and role. Weight on the day itself keeps its amounts, and on the rest its continuity.
-# fmt: off
-_WEIGHTS = np.array([
-    # today before after range lean  dawn  dusk
-    [6.0,   1.0,   1.0,  1.0,   0,    2.0,  2.0],
-    [1.0,   1.0,   1.0,  0,    0,    0.5,  0.5],
-    [1.0,   0.0,   0.0,  0,    0,    0.0,  0.0],
-    [0.4,   1.0,   1.0,  1.0,  1.0,  1.0,  1.0],
-    [0.0,   0.5,   0.5,  0,    0,    0.5,  0.5],
-])
+# The weights are by profile and role. Weight on the day itself keeps its amounts, and weight on the
+# rest keeps it continuous with its neighbours.
+_WEIGHTS = np.array(
+    [
+        # today before after range lean  dawn  dusk
+        [6.0, 1.0, 1.0, 1.0, 0, 2.0, 2.0],
+        [1.0, 1.0, 1.0, 0, 0, 0.5, 0.5],
+        [1.0, 0.0, 0.0, 0, 0, 0.0, 0.0],
+        [0.4, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0],
+        [0.0, 0.5, 0.5, 0, 0, 0.5, 0.5],
+    ]
+)
 # fmt: on
 
 

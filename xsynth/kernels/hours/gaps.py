@@ -4,9 +4,11 @@ import numpy as np
 
 from xsynth.kernels.runtime import Array, Floats
 
-# In hours. Longer gaps would save more days, and make their patterns too smooth.
+# Gaps of up to this many hours are interpolated. Bridging longer ones would save more days, and
+# make their patterns too smooth.
 _LONGEST_BRIDGE = 3
-_N_SIBLINGS = 8  # that may stand in for a series; more find a closer amount, further away
+# This many other gauges may stand in for a series. More find a closer amount, further away.
+_N_SIBLINGS = 8
 
 
 def bridge(hours: Array, has_storms: bool, turn: float) -> None:

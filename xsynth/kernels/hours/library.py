@@ -11,7 +11,8 @@ from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.statistics.directions import mean_directions
 
 N_DATES = 365
-# Days on either side of a date. Rain alone has a weak daily cycle, and gains more from a choice.
+# Donors come from this many days on either side of a date. Rain has a weak daily cycle, and gains
+# more from a wide choice.
 _SEASON, _SEASON_OF_RAIN, _WIDEST_SEASON = 15, 30, 60
 _ENOUGH_DONORS = 120  # The season is widened until it has as many.
 FEWEST_DONORS = 20
@@ -32,7 +33,7 @@ class Traits(NamedTuple):
     has_mean: Array  # If not, the middle of those stands for it.
 
 
-class Mended(NamedTuple):
+class Prepared(NamedTuple):
     """What is learnt of each series before it borrows any day."""
 
     scales: Scales
@@ -61,9 +62,9 @@ class DonorDays(NamedTuple):
     seasons: Array  # (date, 2): the first position of its donors, and the end
 
     @classmethod
-    def of(cls, hours: Array, dates: Array, traits: Traits, mended: Mended) -> "DonorDays":
+    def of(cls, hours: Array, dates: Array, traits: Traits, prepared: Prepared) -> "DonorDays":
         """`hours` are (series, day, hour), with NaN in any gaps that are left."""
-        scales, siblings, clear_sky, least = mended
+        scales, siblings, clear_sky, least = prepared
         means = _means(hours, traits)
         whole = np.flatnonzero(~np.isnan(means.sum(axis=0)))
         whole = whole[np.argsort(dates[whole], kind="stable")]
@@ -96,7 +97,7 @@ class DonorDays(NamedTuple):
         )
 
 
-def mend(hours: Array, dates: Array, traits: Traits) -> Mended:
+def prepare(hours: Array, dates: Array, traits: Traits) -> Prepared:
     """Fill what gaps can be filled from the hours beside them or from other sites, in place."""
     for own, shape, turn in zip(hours, traits.shapes, traits.turn, strict=True):
         if shape <= Profile.SUN:
@@ -108,7 +109,7 @@ def mend(hours: Array, dates: Array, traits: Traits) -> Mended:
     scales = Scales.of(means, traits.shapes, traits.families, traits.turn)
     siblings = gaps.nearest_siblings(scales.levels(means).T, traits.families)
     gaps.borrow_from_siblings(hours, siblings, traits.shapes >= Profile.SMOOTH)
-    return Mended(scales, siblings, clear_sky, least)
+    return Prepared(scales, siblings, clear_sky, least)
 
 
 def donors_by_date(hours: Array, dates: Array) -> Array:

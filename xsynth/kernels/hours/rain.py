@@ -13,10 +13,11 @@ from xsynth.kernels.runtime import Array, Floats, inlined
 # better by the first, and a day of its own if none is within the second. More keeps gauges in step,
 # and stretches more showers into storms.
 _SIBLING_COST, _MOST_MISFIT = 0.2, 1.2
-# Of a break at midnight, in the misfit. More lets storms run on, and sets gauges less in step.
+# A storm that breaks off at midnight adds this to the misfit. More lets storms run on, and keeps
+# gauges less in step.
 _BREAK_COST = 0.45
-# Of a difference in the day beside it, where the midnight is not yet known. Without it, too few
-# storms would run on.
+# Where a midnight is not yet known, a difference in the day beside it adds this to the misfit.
+# Without it, too few storms would run on.
 _NEIGHBOUR_COST = 0.3
 _COSTS = np.array([_BREAK_COST] * 2 + [_NEIGHBOUR_COST] * 2, np.float32)
 # A storm that is scaled up by more than the first also lasts longer. More of the second lowers its

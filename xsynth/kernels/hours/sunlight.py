@@ -5,7 +5,7 @@ from scipy.ndimage import maximum_filter1d
 
 from xsynth.kernels.runtime import Array, Floats, inlined
 
-# Days on either side, among which the brightest stands for the clear sky. More find a clear day in
+# The brightest of this many days on either side stands for the clear sky. More find a clear day in
 # a short record, and overrate the sun while the days grow or shrink.
 _REACH = 15
 _DARK = 0.002  # of the year's brightest hour. Less is a sensor's offset.

@@ -11,25 +11,34 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from xsynth.kernels.dependence.persistence import SWING_YEARS
+from xsynth.kernels.dependence.persistence import SKEW_SPANS
 from xsynth.kernels.ilich.scores import LOW, RANK, VALUE
 from xsynth.kernels.ilich.targets import Targets, term_weights
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
 _KIND_WEIGHTS = np.array([1.0, 1.3, 0.3])
-_NEIGHBOUR_WEIGHT = 4.0  # for a series in adjacent periods
-_LOW_NEIGHBOUR_WEIGHT = 6.0  # likewise of low scores; less shortens dry spells, more costs the rest
-_SAME_PERIOD_WEIGHT = 2.0  # for different series in one period
-_SELDOM_WEIGHT = 1.4  # for different series, when groups change and they meet only in some steps
+# These weigh the errors against one another. This one is for a series in adjacent periods.
+_NEIGHBOUR_WEIGHT = 4.0
+# This one is for their low scores. Less shortens dry spells, and more costs the other statistics.
+_LOW_NEIGHBOUR_WEIGHT = 6.0
+# This one is for different series in one period.
+_SAME_PERIOD_WEIGHT = 2.0
+# This one is for series that meet only in some steps, because their groups change.
+_SELDOM_WEIGHT = 1.4
 # Series whose correlation is within this of 1 weigh more, since their errors are so small.
 _CLOSE, _MAX_CLOSE_WEIGHT = 0.1, 10.0
-_OWN_VARIANCE_WEIGHT = 0.2  # for a series' annual variance, times the covariances that compete
-_TRANSITION_WEIGHT = 0.045  # times the periods and the root of the series, which compete with it
-# Of values and of ranks, for each column, lest the many errors between series drown them.
+# A series' annual variance weighs this much for each covariance that competes with it.
+_OWN_VARIANCE_WEIGHT = 0.2
+# Transitions weigh this much times the periods and the root of the series, which compete with them.
+_TRANSITION_WEIGHT = 0.045
+# The persistence of values and of ranks weighs this much for each column, or the many errors
+# between series would drown it.
 _PERSISTENCE_WEIGHTS = 0.06, 0.035
 _SKEW_WEIGHT = 0.15  # relative to that of persistence
 _EXTREME_WEIGHTS = 8.0, 1.0  # of a year's lowest and highest value
-_MAX_EXTREME_ERROR = 0.1  # relative; an ephemeral river's can be far larger, and would take over
+# A relative error counts up to this size. An ephemeral river's can be far larger, and would
+# dominate.
+_MAX_EXTREME_ERROR = 0.1
 _LARGE_ERROR = 0.045  # an error this large weighs twice as much as a small one
 _MAX_EMPHASIS = 3.0  # of one transition or one year's extreme
 _DAMPED_MODES, _DAMPING_SCALE = 8, 0.06
@@ -274,9 +283,9 @@ def _add_persistence_gradients(goal: Years, scores: Array, rows: Array, gradient
                 error -= goal.autocorrelation[kind, s, lag - 1]
                 if math.isfinite(error):
                     _add_lagged_gradient(gradient, gradient, error, totals, totals, lag)
-            for row in range(len(SWING_YEARS)):
+            for row in range(len(SKEW_SPANS)):
                 if kind == VALUE and math.isfinite(goal.swing_skew[s, row]):
-                    _add_skew_gradient(rows, SWING_YEARS[row], goal.swing_skew[s, row])
+                    _add_skew_gradient(rows, SKEW_SPANS[row], goal.swing_skew[s, row])
             for p in range(n_periods):
                 share = np.float32(weight * goal.shares[kind, s, p])
                 _add_multiple(gradients[kind, s, p], share, gradient)

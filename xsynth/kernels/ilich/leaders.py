@@ -17,8 +17,10 @@ from xsynth.kernels.distributions.quantiles import Quantiles
 from xsynth.kernels.ilich.columns import Start, arrange
 from xsynth.kernels.runtime import Array, Floats
 
-_CANDIDATES = 1024  # more choose a little better, in a time that grows with their square
-_RIDGE = 0.02  # more keeps a series' weights steadier, and passes less on to it
+# Leaders are chosen among this many series. More choose a little better, in quadratic time.
+_CANDIDATES = 1024
+# A larger ridge penalty steadies a series' weights, and passes less of the refinement on to it.
+_RIDGE = 0.02
 _LAGS = 3  # years of noise in one year's scores; what earlier ones would add is too small to show
 # Loadings and drivers are multiples of this, so their sums are exact in any order and any chunk.
 _GRAIN = 2.0**-16

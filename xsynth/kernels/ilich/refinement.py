@@ -25,7 +25,8 @@ from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
 _FIRST_STEP, _LAST_STEP = 0.19, 0.022  # in standard deviations of the latent scores
 _MOMENTUM = 0.83
-_SETTLING_STEPS = 3  # the last steps brake, so as not to stop in mid-swing
+# The last steps lose their momentum, so that the descent does not stop while it overshoots.
+_SETTLING_STEPS = 3
 # Below this error every other step is skipped. Larger is quicker, and leaves more error.
 _EASY_ERROR = 0.013
 # On a hard record steps stay large, as does the error above a floor. Larger ones overshoot.
@@ -35,7 +36,8 @@ _STEP_PER_ERROR, _ERROR_FLOOR, _MAX_LATE_STEP = 6.0, 0.007, 0.14
 _GROUP_SERIES = 24
 _SLOPE_REACH = 0.3  # a score's slope is taken over this many deviations either side
 _MAX_SLOPE = 4.0
-_BUCKETS = 2  # for each year in the counting sort; more rank more exactly, and slower
+# The counting sort has this many buckets for each year. More rank more exactly, and more slowly.
+_BUCKETS = 2
 
 
 class Observed(NamedTuple):

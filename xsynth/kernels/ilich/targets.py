@@ -23,7 +23,7 @@ class Targets(NamedTuple):
     # Floods dominate the totals of values, so droughts need those of ranks to persist too.
     annual_rank_autocorrelation: Floats
     annual_variance_ratio: Floats  # (series,): over the record's
-    swing_skew: Floats  # (span, series); NaN where it is not matched
+    swing_skew: Floats  # (span, series): the skew of multi-year means; NaN if unmatched
 
     def only(self, refined: Array) -> "Targets":
         """Those series, which must ascend and include all that have transitions."""
@@ -60,7 +60,7 @@ def fit_targets(
         of_values.autocorrelation,
         of_ranks.autocorrelation,
         of_values.variance_ratio,
-        persistence.swing_skews(record.sum(axis=1).T, years, annual_lags if unbiased else 0),
+        persistence.multiyear_skews(record.sum(axis=1).T, years, annual_lags if unbiased else 0),
     )
 
 

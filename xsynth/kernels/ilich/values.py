@@ -8,7 +8,8 @@ from xsynth.kernels.distributions.marginals import TABLE_DEVIATES, TABLE_MASSES,
 from xsynth.kernels.runtime import Array, Floats
 
 _MAX_CURVATURE = 3.0
-_POOL_REACH = 3.6  # deviates; a rarer value is scaled back by the calibration of its pool
+# A pool reaches this many standard deviations. Its calibration scales back any rarer value.
+_POOL_REACH = 3.6
 
 
 def log_moments(values: Floats, signed: Array) -> Floats:

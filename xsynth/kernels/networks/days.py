@@ -53,7 +53,7 @@ def around_observed(days: Floats, observed: Floats, reaches: Reaches) -> None:
         if column < 0 or not reaches.signed[column]:
             gains = np.maximum(own - inflow, 0)
             wanted, total = ((x.sum(axis=1, keepdims=True)) for x in (own - inflow, gains))
-            mended = inflow + gains * wanted / np.where(total > 0, total, 1)
-            days[:, is_open[:, s], s] = np.where(wanted >= 0, mended, own)
+            rescaled = inflow + gains * wanted / np.where(total > 0, total, 1)
+            days[:, is_open[:, s], s] = np.where(wanted >= 0, rescaled, own)
         if below >= 0:
             arriving[..., reaches.series[below]] += days[..., s]

@@ -22,15 +22,18 @@ SCORES = np.linspace(-2.4, 2.4, 9)  # at which quantiles are needed
 # and leaves the other series more of the change.
 _FLOOR = 0.3
 _MOST_RELATIVE_VARIANCE = 4.0  # of such a value, so that a trickle stays one
-# Variances, in order of what gives way first: a value at its floor, a zero, and one that is fixed.
+# Values give way in the order of these variances: one at its floor, a zero, and a fixed one.
 _AT_FLOOR, _AT_ZERO, _FIXED = 1e-6, 1e-12, 1e-24
 _TRICKLE = (
     1e-3  # of a spread. A zero that gave way by less is zero again; more would dry real flows.
 )
-_ROUNDS = 64  # of holding values at their floors; nearly every step needs only one or two
+# Values are held at their floors for at most this many rounds. Nearly every step needs one or two.
+_ROUNDS = 64
 _TILE = 96  # steps that are solved side by side
 _CORRECTIONS = 3  # rounds; each costs one reconciling of the sample
-_STRETCHES = -0.03, 0.1  # of a spread; more would chase spreads that cannot all hold at once
+# The correction may change a spread by these shares. Wider limits would chase spreads that cannot
+# all hold at once.
+_STRETCHES = -0.03, 0.1
 
 
 class Weights(NamedTuple):

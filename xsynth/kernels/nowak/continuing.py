@@ -23,7 +23,8 @@ _SPEEDS = (
     5.6,
     8,
 )  # at which it may fade, of which the slowest that suits is taken
-# What making up the sum may leave of a day. More makes floods recede faster, and lows less deep.
+# Meeting a period's sum leaves each day at least this share of itself. A lower share lets floods
+# recede faster, and deepens low flows.
 _MOST_SQUEEZED = 0.5
 
 

@@ -8,12 +8,14 @@ from scipy import sparse
 from xsynth.kernels.dependence.correlation import standardise
 from xsynth.kernels.runtime import Array, Floats, inlined
 
-# More suit each series better, and cost memory and time in proportion.
+# The k-NN search compares at most this many series, or else the means of regions. More suit each
+# series better, and cost memory and time in proportion.
 MOST_GUIDES, N_REGIONS = 128, 32
 # The quantile of a guide's non-zero days below which its logarithm turns straight, to pass through
 # zero. Lower tells trickles apart more finely, and lets them decide more.
 _KNEE = 0.02
-_RIVER_MEMORY = 0.6  # rain has about 0.3, and rivers over 0.8
+# A series is a river if its daily autocorrelation passes this. Rain has about 0.3, and rivers 0.8.
+_RIVER_MEMORY = 0.6
 
 
 class Guides(NamedTuple):
@@ -63,14 +65,14 @@ def regions(days: Array, families: Array) -> Array:
     for family in np.unique(families):
         members = np.flatnonzero(families == family)
         sums = np.array([np.add.reduceat(np.nan_to_num(days[s]), months) for s in members])
-        swings = standardise(np.cbrt(sums), axis=1)
+        anomalies = standardise(np.cbrt(sums), axis=1)
         # Each next centre is the series that is least like any so far.
         centres, likeness = [0], np.full(len(members), -np.inf)
         while len(centres) < N_REGIONS * len(members) // len(days):
-            likeness = np.maximum(likeness, swings @ swings[centres[-1]])
+            likeness = np.maximum(likeness, anomalies @ anomalies[centres[-1]])
             likeness[centres] = np.inf
             centres.append(int(likeness.argmin()))
-        guide[members] = family * N_REGIONS + vq(swings, swings[centres])[0]
+        guide[members] = family * N_REGIONS + vq(anomalies, anomalies[centres])[0]
     return np.unique(guide, return_inverse=True)[1]
 
 

@@ -14,7 +14,8 @@ from xsynth.kernels.nowak.weather import N_DATES
 from xsynth.kernels.nowak.windows import Library, Windows
 from xsynth.kernels.runtime import Array, Floats
 
-# Median to 99.9th percentile, over median to 90th: 2.4 if normal, 3.9 if exponential.
+# A tail is long if the distance from the median to the 99.9th percentile is this many times that to
+# the 90th. The ratio is 2.4 for a normal distribution, and 3.9 for an exponential one.
 _LONG_TAIL = 2.6
 
 

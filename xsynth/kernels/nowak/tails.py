@@ -14,8 +14,8 @@ import numpy as np
 from xsynth.kernels.runtime import Array, Floats, inlined
 from xsynth.kernels.streams import normal
 
-# Peaks over the threshold in a year. More changes ordinary years, and fewer leaves the rarest
-# floods to the patterns of a handful of observed ones.
+# The threshold is passed this many times in a year. A higher rate changes ordinary years, and a
+# lower one leaves the rarest floods to the patterns of a handful of observed ones.
 _PEAKS_PER_YEAR = 0.7
 _BLOCK_DAYS = 30  # Peaks in different blocks count as separate events.
 # The standard deviation of the factor's logarithm, for a record whose tail is of the usual weight.

@@ -18,10 +18,13 @@ from xsynth.kernels.streams import normal, open_stream
 _MOST_STRETCH, _MOST_STRETCH_OF_A_FLOOD = 30.0, 3.0
 # Where positive and negative days nearly cancel, both may go this far beyond the record's extremes.
 _SIGNED_HEADROOM = 1.5
-# Of bending, for months; weeks get half. More close a gap better, and wear down floods and lows.
+# Months are bent towards their neighbours in this many passes, and weeks in half as many. More
+# passes close a gap better, and wear down floods and low flows.
 PASSES = 4
 _CLOSE = 0.02  # a gap that is left as it is, which saves most of the later passes
-_FLOOD = 3.0  # times a series' mean. Lower spares more peaks in bending, and fewer low flows.
+# A day is a flood above this many times its series' mean. A lower level spares more peaks from
+# bending, and fewer low flows.
+_FLOOD = 3.0
 _STRIDE = 7919  # a prime, so that steps through the windows visit every year
 _DAYS_BEFORE_1970 = 10**6
 

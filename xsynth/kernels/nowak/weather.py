@@ -20,8 +20,12 @@ N_DATES = 24  # in a year, at which Q is tabulated
 _N_NODES = 33
 # Past the record's ends, Q goes on at this share of its last slope. More gives wider extremes.
 _TAIL = 0.5
-_FURTHEST = 2.0  # of d. Q says little beyond it, so what a period still lacks is simply added.
-_MEETINGS = 2  # with its neighbours; solving for d opens a little of the gap again
+# The shift d stays within this many normal scores, since the quantile function Q says little
+# beyond. What a period still lacks is then added to all of its days.
+_FURTHEST = 2.0
+# A period is joined to its neighbours this many times, since solving for d reopens a little of the
+# gap.
+_MEETINGS = 2
 
 
 class Tables(NamedTuple):

@@ -9,14 +9,17 @@ from xsynth.kernels.nowak.guides import Guides, levels
 from xsynth.kernels.runtime import Array, Floats
 
 SHIFT_DAYS = 7
-_ENOUGH = 500  # windows; of twice as many, every second serves as well in half the time
-PAST_MONTHS = 6  # in a river's context; half as many count on either side for its low point
+# This many windows are enough. If there are twice as many, every second one is used, to save time.
+_ENOUGH = 500
+# A river's context holds this many past months, and half as many on either side for its low point.
+PAST_MONTHS = 6
 
 # What describes a period, in each guide: its size in logarithms and in square roots; its contrasts
 # with the periods before and after it and with the past months; its lowest day; and its contrasts
 # with the day before it and with its own last day.
 FEATURES = SIZE, ROOT, BEFORE, AFTER, PAST, LOW, LEAD_IN, LAST_DAY = range(8)
-# Of a contrast, where a period's size weighs 1. More joins periods better, and stretches them more.
+# A contrast weighs this much in the k-NN distance, where a period's size weighs 1. More joins
+# periods better, and needs more scaling of their days.
 _CONTEXT_WEIGHT = 0.5
 
 Beside = Callable[[int], Array]  # n -> the (..., guide) means n periods on, or NaN where unknown

@@ -15,11 +15,13 @@ NONE, LINE, _N_RAMPS = 0, 1, 3  # shapes; one above _N_RAMPS is a step, at the y
 # The t that a ramp and a step must pass; a step's is higher since every year is tried. Lower finds
 # more changes, and takes more long droughts for one.
 _RAMP_T, _STEP_T = 3.0, 3.8
-# A few decades can hide long swings, so a series has at least this Hurst exponent. That of water is
-# typical of rivers. Warming is expected, so a temperature needs less proof.
+# A few decades can hide low-frequency variability, so a series is taken to have at least this Hurst
+# exponent. That of water is typical of rivers. Warming is expected, so a temperature needs less
+# proof.
 _LEAST_HURST = {False: 0.7, True: 0.55}
 _FEWEST_YEARS = 5  # on either side of a step
-# In residual variances: what a step must gain on a ramp, and a series' own shape on its region's.
+# A step must fit better than a ramp by this many residual variances, and so must a series' own
+# shape against its region's.
 _BETTER = 5.0
 _NEIGHBOURHOOD, _NEIGHBOUR_CORRELATION = 256, 0.6  # of their changes from year to year
 _NOISE_LEFT = 0.55  # The share of a month's noise variance that smoothing leaves.

@@ -21,12 +21,14 @@ from xsynth.kernels.runtime import Array, Floats
 _DRAWS = (20,) * 7 + (200,)  # to choose among, in each sweep over the series
 _NEIGHBOURS = 6
 _POWERS = np.array([0.0, 0.125, 0.25, 0.375, 0.5, 0.75, 1.0])
-# Ridge penalties, in observations. More trusts the record's own slopes less.
+# These ridge penalties count as so many observations. Larger ones trust the record's slopes less.
 _RIDGE, _LAG_RIDGE, _SEASONAL_RIDGE = 1.0, 10.0, 30.0
 _NORMAL_OVER_RANK = 1.04  # how much more normal scores correlate than a short sample's ranks
 _MAX_MEMORY = 0.99  # keeps a long gap from wandering off
-_PERIOD_WEIGHT = 3.0  # of each period's mean and spread, against the whole record's moments
-_SPREAD_PRIOR = 8.0  # in years: how far a period's residual spread is drawn to its season's
+# Each period's mean and spread weigh this much, against the moments of the whole record.
+_PERIOD_WEIGHT = 3.0
+# A period's residual spread is shrunk towards its season's, which counts as this many years.
+_SPREAD_PRIOR = 8.0
 
 
 class Filled(NamedTuple):

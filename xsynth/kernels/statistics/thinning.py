@@ -5,10 +5,12 @@ from scipy.spatial.distance import cdist
 
 from xsynth.kernels.runtime import Array, Floats
 
-# Points among which to choose, and points to match. More of either gain little, and cost time.
+# Representatives are chosen among the first number of realizations, to match the second number.
+# More of either gain little, and cost time.
 _CANDIDATES, _TARGETS = 2_000, 10_000
 _JOINT = 0.3  # the weight of the distance in all statistics at once, beside that in each alone
-_LEAST_SHARE = 0.2  # of an equal weight, lest a run of a slow model count for nothing
+# Each gets at least this share of an equal weight, so that no run of a slow model is wasted.
+_LEAST_SHARE = 0.2
 _ROUNDS = 12
 
 

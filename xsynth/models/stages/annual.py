@@ -21,13 +21,16 @@ from xsynth.options.value_types import Implied
 from xsynth.record.meaning import kinds
 from xsynth.record.time.axis import first_year_of
 
-# More give a better choice, and make a small ensemble slower.
+# The least and the most synthetic years from which given years are drawn. A larger pool holds
+# closer matches, and slows a small ensemble.
 _POOL_YEARS, _MOST_POOL_YEARS = 2_000, 6_000
-# Of a pool's year, on average. More give less variety, and are quicker. A method that is not pooled
-# is so quick that preparing its years would take most of the time, unless they were used often.
+# How often each year of a pool is drawn, on average. Reusing years saves time and costs variety.
+# Kirsch generates so quickly that preparing a pool would dominate, so it reuses years more.
 _USES, _MOST_USES = 2, 10
-_TASK_VALUES = 16_000_000  # beyond which a pool is used less, to save memory
-_MOST_POOL_VALUES = 50_000_000  # beyond which a pool has fewer years, likewise
+# A pool serves fewer realizations if they would pass this many values, to save memory.
+_TASK_VALUES = 16_000_000
+# A pool has fewer years if it would pass this many values.
+_MOST_POOL_VALUES = 50_000_000
 _CONFLICTS = {
     "given": "each fixes how wet the first year is",
     "uncertainty": "the given years already fix the mean, the spread and the persistence",

@@ -28,7 +28,8 @@ from xsynth.record.time import calendars
 from xsynth.record.time.timeline import Timeline
 
 _UNHEARD_OF = 4.0  # a normal score
-_FEWEST_YEARS = 400  # to regress on, for a large grid; fewer would save memory, and lose skill
+# A large grid is regressed on at least this many years. Fewer would save memory and lose skill.
+_FEWEST_YEARS = 400
 _WORDING = Wording(Parties("given=", "the model"), "select only ")
 
 

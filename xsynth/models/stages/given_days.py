@@ -18,7 +18,8 @@ from xsynth.record.time import calendars
 from xsynth.record.time.axis import TimeAxis
 from xsynth.record.time.calendars import DAY
 
-# Of history. More years gain little, and a large grid gets fewer so that they fit in memory.
+# The regression uses at most this much of the record. More years gain little, and a large grid gets
+# fewer so that they fit in memory.
 _MOST_YEARS, _MOST_VALUES = 40, 30_000_000
 # A series that ends longer ago than this is better told from the others than from its own days.
 _STALE_DAYS = 3

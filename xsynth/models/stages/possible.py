@@ -13,8 +13,9 @@ from xsynth.kernels.runtime import Array, Floats
 from xsynth.models.stages.sampler import Draw, Request, Sampler, to_learn_from
 from xsynth.record.limits.enforcing import laid_out, warn_of_shortfall
 
-# Of learning how far to raise a part. More, and a higher limit, make up for more of what is cut
-# from it, and make it equal to its whole more often.
+# A part, such as snowfall, is scaled up to make good what its whole cuts from it. More rounds of
+# calibration, and a higher limit on that factor, keep its mean better but make it equal its whole
+# more often.
 _ROUNDS, _MOST_RAISED = 4, 1.5
 
 

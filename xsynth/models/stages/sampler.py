@@ -15,7 +15,8 @@ from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.runtime import Array
 from xsynth.models.state import State
 
-_SAMPLE_YEARS = 1_000  # to learn from. More cost time, and add next to nothing.
+# Stages calibrate themselves on this many synthetic years. More cost time and gain little.
+_SAMPLE_YEARS = 1_000
 _MOST_YEARS = 2_000  # of one long realization
 
 
