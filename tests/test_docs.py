@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import xsynth
 from xsynth.cli import main
 
 ROOT = Path(__file__).parent.parent
@@ -22,6 +23,8 @@ def test_examples_run(page, delaware, station, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     delaware.to_netcdf("basin.nc")
     station.to_netcdf("weather.nc")
+    if "hourly.nc" in page.read_text("utf-8"):
+        xsynth.example("hourly").to_netcdf("hourly.nc")
     delaware.streamflow.to_pandas().to_csv("flows.csv")
     for table in (ROOT / "docs").glob("*.csv"):
         shutil.copy(table, tmp_path)

@@ -47,7 +47,7 @@ def test_low_flows_stay_together_in_time_across_new_year_and_between_sites():
         pairs = (low[:, :-1], low[:, 1:]), (low[:-1, -1], low[1:, 0]), (low[..., 0], low[..., 1])
         return np.array([(a & b).mean() / 0.15 for a, b in pairs])
 
-    assert_allclose(together(np.vstack(windows(record, count=10))), together(record), atol=0.1)
+    assert_allclose(together(np.vstack(windows(record, count=60))), together(record), atol=0.1)
     assert (together(np.vstack(windows(record, count=5, refine=0))) < together(record) - 0.2).all()
 
 

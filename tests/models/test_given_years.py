@@ -68,7 +68,7 @@ def test_the_series_adds_up_to_the_given_years_lazily(basin, wanted, method):
 def test_the_rest_is_like_the_record_and_new_year_is_not_torn():
     obs = from_cube(made_up_rivers(200, 3, monthly=0.8, shared=0.6), units="m3 s-1")
     obs = obs.assign_coords(site=list("abc"))
-    made = obs.synth.ilich(annual=annual_means(obs.sel(site="a")), n_realizations=10, seed=1)
+    made = obs.synth.ilich(annual=annual_means(obs.sel(site="a")), n_realizations=50, seed=1)
 
     def measure(x):
         across = [spearmanr(x[:-1, -1, s], x[1:, 0, s])[0] for s in range(3)]

@@ -9,7 +9,7 @@ from scipy import stats
 
 import xsynth
 from tests.helpers import cube, from_cube, nothing_computed, observed
-from xsynth.kernels.kirsch import inverse, mixing
+from xsynth.kernels.kirsch import bootstrap, inverse, mixing
 
 
 def rank_correlation(a, b):
@@ -94,7 +94,9 @@ def test_logs_of_negative_values_are_refused(months):
 def test_weeks_join_at_mid_year_and_new_year(delaware):
     obs = delaware.sel(time=slice("1971", None))  # hardly more years than weeks
     wanted = observed(obs, freq="weekly").reshape(-1, 4)
-    got = cube(obs.synth.kirsch(n_years=3000, freq="weekly", seed=1), 52).reshape(-1, 4)
+    got = cube(
+        obs.synth.kirsch(n_realizations=10, n_years=3000, freq="weekly", seed=1), 52
+    ).reshape(-1, 4)
     for week in range(52):
         lag1 = [rank_correlation(x[week:-1:52], x[week + 1 :: 52]) for x in (got, wanted)]
         assert_allclose(*lag1, atol=0.15)
@@ -120,7 +122,8 @@ def test_no_transition_is_learnt_across_a_gap():
 @pytest.mark.parametrize(("quantile", "weight"), [(0.2, 3), (0.1, 0.5), (0.5, 10)])
 def test_dry_years_are_drawn_as_often_as_asked(months, monkeypatch, quantile, weight):
     drawn = []
-    monkeypatch.setattr("xsynth.kernels.kirsch.bootstrap.generate", lambda i, *_: drawn.append(i))
+    real = bootstrap.generate
+    monkeypatch.setattr(bootstrap, "generate", lambda i, *rest: drawn.append(i) or real(i, *rest))
     options = {"drought_quantile": quantile, "drought_weight": weight}
     months.synth.kirsch(n_years=40_000, seed=1, **options).compute()
     wetness = stats.norm.ppf((stats.rankdata(cube(months).round(9), axis=0) - 0.5) / 40).mean(

@@ -106,7 +106,7 @@ def test_a_missing_site_is_inferred_from_the_rest(method, n_missing):
 def test_a_dry_river_tends_to_stay_dry(method):
     obs = from_cube(np.maximum(np.log(made_up_rivers(80, 1, monthly=0.8)) - SEASON[:, None], 0))
     dry, wet = (
-        generate(obs, method, n_realizations=300, n_years=1, given=xr.full_like(obs, level))
+        generate(obs, method, n_realizations=3000, n_years=1, given=xr.full_like(obs, level))
         for level in (0, 0.7)
     )
     assert (dry[:, 0] == 0).mean() > 0.65

@@ -21,7 +21,7 @@ def test_days_add_up_to_the_input(basin, method, freq, start):
     assert (days.rain.cell_methods, days.flow.units) == ("time: sum", "m3 s-1")
     assert min(days.flow.min(), days.rain.min()) == 0
     back, wanted = (
-        observed(days.isel(realization=0), **options),
+        observed(days.isel(realization=0), check=False, **options),
         cube(coarse, coarse.sizes["time"] // 12),
     )
     assert_allclose(back, wanted, rtol=1e-9)

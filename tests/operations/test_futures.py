@@ -15,7 +15,7 @@ SEASONS = xr.DataArray(np.linspace(0.7, 1.25, 12), {"month": range(1, 13)})
 @pytest.fixture(scope="module")
 def days(station):
     obs = station[["pr", "prsn", "tas"]]
-    return generate(obs, "kirsch", n_realizations=30).synth.disaggregate(obs, seed=1).compute()
+    return generate(obs, "kirsch", n_realizations=90).synth.disaggregate(obs, seed=1).compute()
 
 
 def test_a_model_in_its_own_calendar_units_and_names(station):
@@ -103,11 +103,9 @@ def test_the_commands_take_two_files(station, tmp_path):
     station[["pr"]].to_netcdf(past := tmp_path / "past.nc")
     (station[["pr"]] * 0.5).to_netcdf(future := tmp_path / "future.nc")
     made = []
-    for more in ("", f"--past {past} --future {future}", "--extremes 1.3"):
-        assert (
-            main(f"kirsch {past} -o {tmp_path}/e.nc --overwrite --daily --seed 1 {more}".split())
-            == 0
-        )
+    for change in ("", f"--past {past} --future {future}", "--extremes 1.3"):
+        more = f"--seed 1 --realizations 20 {change}"
+        assert main(f"kirsch {past} -o {tmp_path}/e.nc --overwrite --daily {more}".split()) == 0
         made.append(xr.load_dataset(tmp_path / "e.nc").pr)
     assert_allclose([x.mean() / made[0].mean() for x in made], [1, 0.5, 1], atol=0.01)
     assert made[2].max() > 1.3 * made[0].max()

@@ -16,19 +16,24 @@ pytestmark = pytest.mark.filterwarnings("ignore:some days of rsds are far bright
 LINKS = {"a": "c", "b": "c"}
 
 
+def daily(hours):
+    """As resample(time="D") gives for whole days, and many times as quickly."""
+    return hours.drop_vars("time_bnds", errors="ignore").coarsen(time=24, coord_func="min")
+
+
 def days_of(hours):
-    by_day = hours.resample(time="D")
+    by_day = daily(hours)
     days = by_day.mean()
     if "pr" in hours:
         days["pr"] = by_day.sum().pr
     if "wind_direction" in hours:
-        arrows = np.exp(1j * np.deg2rad(hours.wind_direction)).resample(time="D").mean()
+        arrows = daily(np.exp(1j * np.deg2rad(hours.wind_direction))).mean()
         days["wind_direction"] = arrows.copy(data=np.angle(arrows, deg=True) % 360)
     return days.transpose(*next(iter(hours.values())).dims, ...)
 
 
 def with_extremes(hours):
-    by_day = hours.tas.resample(time="D")
+    by_day = daily(hours.tas)
     return days_of(hours).assign(tasmin=by_day.min(), tasmax=by_day.max())
 
 
@@ -81,14 +86,13 @@ def test_hours_are_like_those_that_were_never_seen(made, truth):
         steps, rain = abs(x.diff("time")), np.sqrt(x.pr)
         steps["wind_direction"] = np.minimum(steps.wind_direction, 360 - steps.wind_direction)
         smooth, midnight = steps[["tas", "hurs", "wind_direction"]], steps.time.dt.hour == 0
-        within = x - x.resample(time="D").mean().reindex(time=x.time, method="ffill")
+        within = x - daily(x).mean().reindex(time=x.time, method="ffill")
         return [
             *smooth.mean().to_dataarray(),
             *smooth.isel(time=midnight).mean().to_dataarray(),
             (x.pr > 0).mean(),
             x.pr.quantile(0.99).data,
             xr.corr(rain, rain.shift(time=1)),
-            xr.corr(rain[24::24], rain.shift(time=1)[24::24]),
             xr.corr(within.tas, within.hurs),
         ]
 
@@ -103,8 +107,8 @@ def test_extremes_alone_give_the_records_temperature_in_their_units(record, trut
     with pytest.warns(UserWarning, match="left out snow, of which the hourly record has no"):
         hours = to_hours(days, record).compute()
     assert (list(hours), hours.tas.units) == (["tas"], "K")
-    assert_allclose(hours.tas.resample(time="D").min().squeeze(), days.tn)
-    assert_allclose(hours.tas.resample(time="D").max().squeeze(), days.tx)
+    assert_allclose(daily(hours.tas).min().squeeze(), days.tn)
+    assert_allclose(daily(hours.tas).max().squeeze(), days.tx)
 
 
 @pytest.mark.parametrize("freq", ["monthly", "weekly"])
@@ -160,7 +164,7 @@ def test_the_record_may_be_finer_stamped_at_its_ends_or_in_other_units(record, t
         assert_allclose(to_hours(days, other).pr, expected, atol=1e-5)
     flux = (days.pr / 86400).assign_attrs(units="kg m-2 s-1")
     hours = to_hours(flux, record).compute()
-    assert_allclose(hours.resample(time="D").mean().squeeze(), flux)
+    assert_allclose(daily(hours).mean().squeeze(), flux)
     assert float((hours > 0).mean()) == pytest.approx(float((expected > 0).mean()), rel=0.05)
 
 
@@ -180,14 +184,26 @@ def test_gaps_are_borne_and_their_cost_is_said(record, truth):
         to_hours(days, record.where(record.time.dt.month.isin([6, 7])))
 
 
+def test_storms_run_on_across_midnight(truth):
+    """Few midnights are wet, so this needs a longer record and more realizations than the rest."""
+
+    def link(rain):
+        roots = np.sqrt(rain.transpose(..., "time").to_numpy())
+        return np.corrcoef(roots[..., 23:-1:24].ravel(), roots[..., 24::24].ravel())[0, 1]
+
+    days = days_of(truth[["pr"]]).expand_dims(realization=8)
+    made = to_hours(days, hourly_station(15)[["pr"]])
+    assert_allclose(link(made.pr), link(truth.pr), rtol=0.22)
+
+
 def test_a_network_adds_up_and_its_floods_run_on_across_midnight(river):
     long = xr.concat([days_of(river)] * 3, "time")
     long["time"] = pd.date_range("2001", periods=long.sizes["time"])
     months = generate(long, "kirsch", n_years=3, downstream=LINKS, check=False)
     days = months.synth.disaggregate(long, seed=1).compute()
     flow = to_hours(days, river.isel(time=slice(24 * 730))).flow.compute()
-    assert_allclose(flow.resample(time="D").mean().transpose(*flow.dims), days.flow, rtol=1e-9)
-    assert plain_gains(flow, LINKS).min() >= 0
+    assert_allclose(daily(flow).mean().transpose(*flow.dims), days.flow, rtol=1e-9)
+    assert plain_gains(flow, LINKS).min() >= -1e-14  # The subtraction rounds.
     steps = abs(np.log(flow).diff("time"))
     assert steps[:, 23::24].mean() < 1.5 * steps.mean()
     assert_allclose(steps.mean(), abs(np.log(river.flow).diff("time")).mean(), rtol=0.3)

@@ -109,7 +109,11 @@ def test_rescaling_keeps_the_rules_and_the_months(station, made):
     changes = {"mean": {"hurs": 1.02, "rsds": 1.05}, "shift": {"tasmin": 3, "tas": 2, "tasmax": 2}}
     changed = days.synth.rescale(**changes).compute()
     assert_possible(changed, station)
-    assert_allclose(changed.rsds.resample(time="MS").mean(), 1.05 * months.rsds, rtol=1e-6)
+    # A month can fall short only if the clear sky holds back every one of its days.
+    sunlight, wanted = changed.rsds.resample(time="MS").mean(), 1.05 * months.rsds
+    with pytest.warns(UserWarning, match="rsds was held"):
+        clear = days.rsds.synth.rescale(mean={"rsds": 50}).resample(time="MS").mean().compute()
+    assert_allclose(sunlight, np.minimum(wanted, clear), rtol=1e-6)
     assert_allclose(changed.tasmin.mean(), days.tasmin.mean() + 3, atol=0.01)
     with pytest.warns(UserWarning, match="prsn was held to its limits or its order"):
         assert_possible(months.synth.rescale(mean={"pr": 0.5}).compute(), station)

@@ -31,7 +31,8 @@ def test_a_mean_alone_multiplies(ens):
 
 
 @pytest.mark.parametrize(("mean", "std"), [(0.8, 1), (1, 1.3), (0.6, 1.2), (1.05, 1)])
-def test_factors_are_achieved_and_zeros_and_ranks_kept(ens, mean, std):
+def test_factors_are_achieved_and_zeros_and_ranks_kept(months, mean, std):
+    ens = months.synth.kirsch(n_realizations=800, seed=1, chunks=256)
     changed = foreign(ens).synth.rescale(mean=mean, std=std)
     found_mean, found_std = ratios(changed, ens)
     assert_allclose(found_mean, mean, rtol=0.01)
@@ -53,7 +54,7 @@ def test_an_ensemble_larger_than_the_sample(months):
     [("ilich", {}), ("ilich", {"match": "logs"}), ("kirsch", {"drought_weight": 3})],
 )
 def test_the_population_is_the_one_that_is_generated(delaware, method, options):
-    count = 1000 if method == "kirsch" else 50
+    count = 1000 if method == "kirsch" else 200
     ens = generate(delaware, method, n_realizations=count, n_years=100, **options).compute()
     found_mean, found_std = ratios(ens.synth.rescale(mean=0.9, std=1.0), ens)
     assert_allclose(found_mean, 0.9, rtol=0.01)

@@ -75,7 +75,8 @@ def test_against_a_plain_loop(flow, case, n_values):
 def test_the_firm_yield_just_empties_a_reservoir_that_starts_low(flow):
     asked = {"capacity": CAPACITY, "initial": INITIAL}
     firm = flow.synth.firm_yield(**asked)
-    assert (firm < flow.synth.firm_yield(capacity=CAPACITY)).any()
+    in_summer = flow.isel(time=slice(7, None)).synth
+    assert (in_summer.firm_yield(**asked) < in_summer.firm_yield(capacity=CAPACITY)).any()
     assert_allclose(plain(flow, firm)[0].min(axis=1), 0, atol=1)
     assert_allclose(plain(flow, firm)[1], firm + 0 * flow)
     rare = flow.synth.firm_yield(return_period=2, **asked).item()

@@ -57,6 +57,15 @@ def test_a_crop_models_file_has_its_units_its_gaps_and_its_flags(read):
     assert [x.units for x in ds.values()] == ["degC", "degC", "mm"]
 
 
+def test_a_crop_models_yearly_files_are_one_station(tmp_path):
+    text = "@ INSI      LAT\n  SOME   41.000\n@  DATE  TMAX  TMIN  RAIN\n"
+    for year, table in WEATHER.groupby(DAYS.year):
+        (tmp_path / f"SOME{year}.WTH").write_text(text + fixed(table))
+    ds = xsynth.open_record(tmp_path / "*.WTH")
+    assert_weather(ds)
+    assert ds.site.item() == "SOME"
+
+
 @pytest.mark.parametrize("empty", [DAYS.day > 0, DAYS.day == 5, DAYS == "2002-06-01"])
 def test_an_empty_field_is_a_gap_under_its_own_heading(read, empty):
     table = WEATHER.assign(TMIN=WEATHER.TMIN.mask(empty))

@@ -29,6 +29,7 @@ def series(name, values=5 + NOISE, **attrs):
         ("rain", {"units": "mm", "standard_name": "lwe_thickness_of_surface_snow_amount"}, "store"),
         ("x", {"units": "degrees", "standard_name": "air_temperature"}, "temperature"),
         ("x", {"units": "m s-1", "standard_name": "eastward_wind"}, "signed"),
+        ("wind", {"units": "km d-1"}, "positive"),
         ("pet", {"units": "mm"}, "loss"),
         ("irrigation_demand", {"units": "m3 s-1"}, "loss"),
         ("stage", {"units": "ft"}, "level"),

@@ -15,7 +15,7 @@ from tests.helpers import generate, made_up_grid
 from xsynth.data.invented import hourly_station
 
 FEW = {"n_realizations": 3, "n_years": 4}
-# docs/exports.md gives the reasons.
+# docs/ensembles.md gives the reasons.
 DELIBERATE = (
     "dimensions are not in the recommended order",
     "must not have the _FillValue attribute",  # xarray's own to_netcdf adds it.

@@ -1,7 +1,7 @@
 """Lazy arrays that are chunked by realization and, where one is large, in time."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise, product
 from typing import Any, NamedTuple
@@ -112,9 +112,14 @@ def whole(values: da.Array, needed_by: str) -> da.Array:
     return values if values.numblocks[-2] == 1 else values.rechunk({-3: 1, -2: -1})
 
 
+def chunk_edges(sizes: Sequence[int]) -> NDArray[np.int64]:
+    """Where each chunk begins, and then where the last one ends."""
+    return np.cumsum((0, *sizes))
+
+
 def places(values: da.Array) -> list[list[Place]]:
     """By the chunks of the realizations, and then by those of time."""
-    firsts, edges = (np.cumsum((0, *sizes)).tolist() for sizes in values.chunks[-3:-1])
+    firsts, edges = (chunk_edges(sizes).tolist() for sizes in values.chunks[-3:-1])
     return [[Place(first, slice(*ends)) for ends in pairwise(edges)] for first in firsts[:-1]]
 
 
@@ -125,7 +130,7 @@ def map_places(
 
     If the chunks have leading dimensions, the function may also take their positions as `cases`.
     """
-    edges = shared([np.cumsum((0, *sizes)) for sizes in values.chunks[-3:-1]], "edges")
+    edges = shared([chunk_edges(sizes) for sizes in values.chunks[-3:-1]], "edges")
     options.setdefault("chunks", values.chunks)
     meta = np.empty((0,) * len(options["chunks"]))
     return map_chunks(_placed, values, function, edges, *others, meta=meta, **options)
@@ -209,7 +214,7 @@ def generate_lazily(
 ) -> da.Array:
     """A task for each `group` of realizations and chunk of `steps`."""
     count, rest = divmod(len(realizations), group)
-    plan = realizations.start, realizations.stop, group, np.cumsum((0, *steps))
+    plan = realizations.start, realizations.stop, group, chunk_edges(steps)
     return map_chunks(
         _generate,
         generate,

@@ -14,7 +14,8 @@ from xsynth.ensemble import blocks
 from xsynth.ensemble.provenance import Provenance
 from xsynth.ensemble.scenarios import scenario_dims
 from xsynth.messages import listing
-from xsynth.record.series.layout import Layout, with_text_labels
+from xsynth.record.series.attributes import with_text_labels
+from xsynth.record.series.layout import Layout
 from xsynth.record.series.meanings import with_meanings
 from xsynth.record.series.summing import summed_series
 from xsynth.record.series.variables import as_dataset, select
@@ -170,10 +171,10 @@ class Ensemble:
             max(own) * values_per_step <= blocks.PART_VALUES
             and np.isin(np.cumsum(own), edges).all()
         ):
-            cuts = np.cumsum((0, *own))
+            cuts = blocks.chunk_edges(own)
         else:
             sizes = blocks.years_in_chunks(len(edges) - 1, np.diff(edges).max() * values_per_step)
-            cuts = edges[np.cumsum((0, *sizes))]
+            cuts = edges[blocks.chunk_edges(sizes)]
         # A part of a year at either end goes with its neighbour.
         year = np.diff(edges).max() - 1
         inner = cuts[(cuts >= year) & (cuts <= n_steps - year)]

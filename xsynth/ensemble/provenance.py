@@ -23,7 +23,8 @@ from xsynth.kernels.runtime import Array
 from xsynth.messages import listing, warn
 from xsynth.record.limits.rules import Rules
 from xsynth.record.meaning.decided import MEANING, STATED_KIND, SUMMED_RATE
-from xsynth.record.series.layout import BY_LABEL, Layout, Variable, with_own_attrs
+from xsynth.record.series.attributes import BY_LABEL, with_own_attrs
+from xsynth.record.series.layout import Layout, Variable
 from xsynth.record.series.network import Network, holds_gains
 from xsynth.record.series.variables import VARIABLE_DIM
 from xsynth.record.time.axis import TimeAxis

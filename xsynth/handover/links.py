@@ -17,7 +17,7 @@ from xsynth.readers.tables import sources
 from xsynth.readers.tables.sniffing import DELIMITERS, split
 from xsynth.record.periods import Periods
 from xsynth.record.series import sites
-from xsynth.record.series.layout import with_text_labels
+from xsynth.record.series.attributes import with_text_labels
 from xsynth.record.series.network import COORDINATE, Network, carrying
 
 _NO_GAUGE = {"", "nan", "na", "n/a", "<na>", "none", "null", "-"}

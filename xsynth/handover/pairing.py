@@ -22,7 +22,8 @@ from xsynth.record.periods import Periods, read_periods
 from xsynth.record.present import in_the_present, years_within_reach
 from xsynth.record.reaches import with_gains
 from xsynth.record.series import variables
-from xsynth.record.series.layout import Layout, own_attrs, with_own_attrs
+from xsynth.record.series.attributes import own_attrs, with_own_attrs
+from xsynth.record.series.layout import Layout
 from xsynth.record.series.network import COORDINATE, carrying, holds_gains, network_of_totals
 from xsynth.record.series.summing import warn_of_doubtful_sums
 from xsynth.record.time.axis import TimeAxis, years_of_days

@@ -12,7 +12,8 @@ from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
 from xsynth.record.meaning import evidence, units
 from xsynth.record.series import sites
-from xsynth.record.series.layout import Layout, Series, with_text_labels
+from xsynth.record.series.attributes import with_text_labels
+from xsynth.record.series.layout import Layout, Series
 from xsynth.record.series.variables import VARIABLE_DIM
 from xsynth.record.time.timeline import holds_dates
 

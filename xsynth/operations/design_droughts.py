@@ -57,7 +57,7 @@ class Search(NamedTuple):
     ) -> list[list[Troughs]]:
         """By scenario and window."""
         values, steps, found = self.wetness.values, list(map(self.steps, windows)), []
-        firsts = np.cumsum((0, *values.chunks[-2][:-1])).tolist()
+        firsts = blocks.chunk_edges(values.chunks[-2])[:-1].tolist()
         plan = blocks.shared((steps, count, stretch, self.wetness.name), "search")
         for chunks in blocks.delayed_chunks(values).reshape(-1, len(firsts)):
             parts = [dask.delayed(_find)(*one, plan) for one in zip(chunks, firsts, strict=True)]

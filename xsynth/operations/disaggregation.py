@@ -65,7 +65,7 @@ def to_days(
 
     daily = axis.divided(DAY)
     coarse = ensemble.stack(layout, pair.extra_dims, math.ceil(len(daily) / len(axis)), watch)
-    cuts = np.cumsum((0, *coarse.chunks[-2]))
+    cuts = blocks.chunk_edges(coarse.chunks[-2])
     days = tuple(np.diff(axis.day_edges[cuts]).tolist())
     if len(days) > 1:
         depth = {coarse.ndim - 2: reach(plan.patterns.per_year)}

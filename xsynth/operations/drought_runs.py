@@ -73,7 +73,7 @@ class Definition(NamedTuple):
         """
         ensemble, (plan, axis) = self.pair.ensemble, self._plan()
         values = ensemble.stack(self.record.layout, self.pair.extra_dims, watch=self.watch)
-        shared, cuts = blocks.shared(plan, "periods"), np.cumsum((0, *values.chunks[-2]))
+        shared, cuts = blocks.shared(plan, "periods"), blocks.chunk_edges(values.chunks[-2])
         counts = np.diff(np.searchsorted(plan.edges[:-1], cuts)).tolist()
         chunks = (*values.chunks[:-2], tuple(counts), values.chunks[-1])
         periods = blocks.map_places(_in_periods, values, shared, chunks=chunks)

@@ -74,7 +74,7 @@ def _check_request(ensemble: Ensemble, record: Timeline) -> None:
 
 
 def _with_means(days: Labelled, extremes: list[DailyRange], kind: Any) -> Any:
-    """DailyRange in the units of their mean. Where there is none, their middle stands for it."""
+    """Extremes in the units of their mean. Where there is none, their middle stands for it."""
     if not extremes:
         return days
     assert isinstance(days, xr.Dataset)
@@ -119,7 +119,7 @@ def _from_days(
         values, names = _beside_extremes(values, days, pair, layout, extremes)
     plan = _plan(pair, record, rules, has_mean, names, options)
 
-    cuts = np.cumsum((0, *values.chunks[-2]))
+    cuts = blocks.chunk_edges(values.chunks[-2])
     if len(cuts) > 2:
         depth = {values.ndim - 2: REACH}
         values = da.overlap.overlap(values, depth, boundary="none", allow_rechunk=False)

@@ -119,7 +119,7 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
     )
     values = blocks.whole(ensemble.stack(periods.layout, watch=pair.watch(periods)), "validating")
     shared = blocks.shared(plan, "reference")
-    firsts = np.cumsum([0, *values.chunks[0][:-1]])
+    firsts = blocks.chunk_edges(values.chunks[0])[:-1]
     chunks = zip(blocks.delayed_chunks(values).ravel(), firsts, strict=True)
     found = dask.compute(*(dask.delayed(_measure_block)(b, int(i), shared) for b, i in chunks))
 

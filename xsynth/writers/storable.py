@@ -12,7 +12,7 @@ import xarray as xr
 from xsynth.ensemble.credit import about_array
 from xsynth.ensemble.intake import check_realizations
 from xsynth.ensemble.labels import described
-from xsynth.record.series.layout import portable_attrs
+from xsynth.record.series.attributes import portable_attrs
 from xsynth.record.series.variables import as_dataset
 from xsynth.record.time import calendars
 from xsynth.record.time.axis import HOUR

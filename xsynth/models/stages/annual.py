@@ -60,7 +60,6 @@ def apply(sampler: Sampler, request: Request) -> Sampler:
     which, labels, runs = _realizations(runs, sampler, request)
     goal = _goal(runs, state, first_year)
 
-    blocks.check_whole(n_years * state.origin.size, "annual=")
     pool_years, per_pool = _pool_size(n_years, state.origin.size, sampler.pooled)
 
     def pools(wanted: Draw) -> tuple[range, da.Array]:

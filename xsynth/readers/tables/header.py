@@ -85,6 +85,7 @@ def describe(
     codes = {float(found[1]) for text in texts for found in _MISSING.finditer(text)}
     if dssat.is_dssat(source):
         columns = [c._replace(units=c.units or dssat.units_of(c.heading)) for c in columns]
+        columns = [c._replace(site=dssat.station(source)) for c in columns]
         codes.add(dssat.MISSING)
     columns = [c._replace(shared_units=shared, subject=subject) for c in columns]
     return columns, sorted(codes), None if given else names

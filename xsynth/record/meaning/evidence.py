@@ -44,7 +44,8 @@ _KNOWN_DIMENSIONS = (
     "K m-1", "Pa s-1", "W", "J", "W m-2", "J m-2", "m2", "m2 s-1", "m2 s-2", "kg m-3", "mol m-3",
     "kg m-1 s-1", "S m-1",
 )  # fmt: skip
-_SLOWEST_SPEED = 0.1  # in m s-1; a unit as large as this is for wind, and not for a depth of water
+# A unit of this many m s-1 or more, such as km d-1, is for wind and not for a depth of water.
+_SLOWEST_SPEED = 0.008
 _FASTEST_WATER = 1e-3  # in m s-1; no rain is as heavy, and no wind as light
 _OFTEN = 0.02  # of the values; fewer negative ones may be an instrument's noise
 

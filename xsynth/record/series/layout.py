@@ -1,13 +1,12 @@
 """The labels of a record: where each series sits in the variables it came from."""
 
 import functools
-import json
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -20,21 +19,14 @@ from xsynth.record.meaning import evidence
 from xsynth.record.meaning.decided import MEANING, SUMMED_RATE, Meaning
 from xsynth.record.meaning.kinds import Kind
 from xsynth.record.series import sites
+from xsynth.record.series.attributes import (
+    own_attrs,
+    portable_attrs,
+    portable_copy,
+)
 from xsynth.record.series.variables import VARIABLE_DIM
 
-Data = TypeVar("Data", xr.Dataset, xr.DataArray)
-
 GAIN = "xsynth_gain"  # marks a variable that holds the gains of another, while a network is fitted
-# Of variables that are stacked along a dimension: the attributes that each of them has, by label.
-BY_LABEL = "xsynth_variables"
-
-# These describe the input's packing, range or time span, none of which an ensemble shares.
-_STALE_ATTRS = {
-    "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "_ChunkSizes",
-    "valid_range", "valid_min", "valid_max", "actual_range", "ancillary_variables", "coordinates",
-    "time_coverage_start", "time_coverage_end", "time_coverage_duration",
-    "time_coverage_resolution", "conventions", "featureType", "cdm_data_type",
-}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -118,7 +110,7 @@ class Layout:
                 f"of {checks.MAX_SERIES:,}; select the sites to model"
             )
         static = ds.drop_dims([dim for dim in drop_dims if dim in ds.dims])
-        template = _portable(static.set_coords(list(static.data_vars)))
+        template = portable_copy(static.set_coords(list(static.data_vars)))
         start = 0
         for name, shape in shapes.items():
             numbers = np.arange(start, start + math.prod(shape.values()), dtype=np.int32)
@@ -292,71 +284,5 @@ class Layout:
         return [f"{dim} {position}" for position in range(self.template.sizes[dim])]
 
 
-def own_attrs(attrs: Mapping[Any, Any], label: str) -> dict[Any, Any]:
-    """Those of one variable, which may be or have been stacked with others under this label."""
-    plain = {key: value for key, value in attrs.items() if key != BY_LABEL}
-    return plain | json.loads(attrs.get(BY_LABEL, "{}")).get(label, {})
-
-
-def with_own_attrs(
-    attrs: Mapping[Any, Any], label: str | None, changes: Mapping[str, Any]
-) -> dict[Any, Any]:
-    """`label` is that of a stacked variable. A change to None removes an attribute."""
-
-    def changed(own: Mapping[Any, Any]) -> dict[Any, Any]:
-        return {key: value for key, value in {**own, **changes}.items() if value is not None}
-
-    if label is None:
-        return changed(attrs)
-    by_label = json.loads(attrs.get(BY_LABEL, "{}"))
-    return {**attrs, BY_LABEL: json.dumps(by_label | {label: changed(by_label.get(label, {}))})}
-
-
 def _label(variable: str, site: str) -> str:
     return f"{variable} at {site}" if site else variable
-
-
-def with_text_labels(obj: Data) -> Data:
-    """Decode byte-string labels, which are how older NetCDF files hold station ids."""
-    obj = obj.copy(deep=False)
-    variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
-    for name, variable in list(variables.items()):
-        if variable.dtype.kind in "SO" and variable.ndim <= 1 and variable.size:
-            values = variable.to_numpy()
-            if isinstance(values.flat[0], bytes):
-                text = np.array([_decode(item) for item in values.flat]).reshape(values.shape)
-                obj[name] = xr.Variable(variable.dims, text, variable.attrs)
-    return obj
-
-
-def portable_attrs(attrs: Mapping[Any, Any], *, keep_all: bool = False) -> dict[str, Any]:
-    """Attributes that still hold for an ensemble, in types that NetCDF and Zarr can store."""
-    stale = {"coordinates"} if keep_all else _STALE_ATTRS
-    return {str(key): _portable_value(v) for key, v in attrs.items() if key not in stale}
-
-
-def _decode(label: bytes) -> str:
-    try:
-        return label.decode().strip("\0 ")
-    except UnicodeDecodeError:
-        return label.decode("latin-1").strip("\0 ")
-
-
-def _portable_value(value: Any) -> Any:
-    if isinstance(value, bytes):
-        return _decode(value)
-    if isinstance(value, dict):
-        return json.dumps(value, default=str)
-    try:
-        array = np.asarray(value)
-    except ValueError:  # a ragged list
-        return str(value)
-    return value if array.dtype.kind in "fiuU" and array.ndim <= 1 else str(value)
-
-
-def _portable(static: xr.Dataset) -> xr.Dataset:
-    static = with_text_labels(static.compute()).copy(deep=True).drop_encoding()
-    static.attrs = portable_attrs(static.attrs)
-    for variable in static.variables.values():
-        variable.attrs = portable_attrs(variable.attrs)
-    return static

@@ -11,7 +11,8 @@ from xsynth.kernels.runtime import Floats
 from xsynth.messages import listing, warn
 from xsynth.record.meaning import evidence
 from xsynth.record.meaning.decided import MEANING, STATED_KIND
-from xsynth.record.series.layout import Layout, own_attrs, with_own_attrs
+from xsynth.record.series.attributes import own_attrs, with_own_attrs
+from xsynth.record.series.layout import Layout
 from xsynth.record.series.variables import VARIABLE_DIM, decoded
 
 _SAMPLE_STEPS, _SAMPLE_PLACES = 4_000, 8  # along time, and along each dimension of sites
