@@ -80,7 +80,8 @@ def _measure(
     features: Array, families: Array, wanted: Array, family: int, first: int, distances: Array
 ) -> None:
     """To the donors from `first` on, in one `family` of features, or in all if that is -1."""
-    distances[:] = 0
+    for i in range(len(distances)):
+        distances[i] = 0
     for f, ours in enumerate(wanted):
         if not np.isnan(ours) and (family < 0 or family == families[f]):
             theirs = features[f, first : first + len(distances)]

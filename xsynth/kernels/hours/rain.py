@@ -53,7 +53,7 @@ def choose_sources(
             if means[t] <= 0:
                 continue
             # It is told how wet its midnights are, or else the days beside it. -1 is not known.
-            wanted[:] = -1
+            wanted[0] = wanted[1] = wanted[2] = wanted[3] = -1
             for side, other in enumerate((t - 1, t + 1)):
                 if joined and 0 <= other < len(means):
                     if turn and roots[other]:
@@ -64,17 +64,14 @@ def choose_sources(
             amount, root, least = np.float32(np.log(means[t])), np.float32(roots[t]), _MOST_MISFIT
             for sibling in siblings:
                 if sibling >= 0:
-                    _misfits(
-                        amounts[sibling],
-                        wetness[sibling],
-                        shared[t],
-                        amount,
-                        root,
-                        wanted,
-                        distances[:1],
-                    )
-                    if distances[0] + _SIBLING_COST * (sibling != s) < least:
-                        series[t], least = sibling, distances[0] + _SIBLING_COST * (sibling != s)
+                    # It is the sum of `_misfits`, whose slices would cost more than one donor does.
+                    misfit = abs(amounts[sibling, shared[t]] - amount)
+                    for side in range(len(_COSTS)):
+                        apart = abs(wetness[sibling, side, shared[t]] * root - wanted[side])
+                        misfit += _COSTS[side] * apart * (wanted[side] >= 0)
+                    misfit += _SIBLING_COST * (sibling != s)
+                    if misfit < least:
+                        series[t], least = sibling, misfit
             if series[t] < 0:
                 first, stop = library.seasons[days.dates[t]]
                 some, donors = distances[: stop - first], library.donors[first:stop]
@@ -117,7 +114,8 @@ def fill_days(library: DonorDays, sources: Sources, means: Floats, out: Floats) 
             source = sources.series[t]
             _fill(hours[source, donors[sources.positions[t]]], 24 * mean, least[source], out[t])
         else:
-            out[t] = mean
+            for h in range(24):
+                out[t, h] = mean
 
 
 @inlined()

@@ -58,7 +58,7 @@ class Timeline:
             stamps = np.where(weeks, lower + 3 * DAY, (lower + upper) // 2)
         step, step_seconds, stamps = _snap(calendar, stamps, what)
         state = "used" if ends is not None else "stale" if dated else "none"
-        uneven = step == "sub-daily" and _is_uneven(np.unique(stamps), step_seconds)
+        uneven = step == "sub-daily" and _is_uneven(_distinct(stamps), step_seconds)
         return cls(str(time.dims[0]), calendar, step, step_seconds, stamps, state, uneven)
 
     def describe(self, row: int | np.integer) -> str:
@@ -271,9 +271,15 @@ def _is_uneven(distinct: Ints, step: int) -> bool:
     return bool(sparse and not _changing_step(distinct))
 
 
+def _distinct(stamps: NDArray[np.int64]) -> NDArray[np.int64]:
+    """As np.unique, which hashes integers, and so takes 50 times as long over sorted ones."""
+    ordered = np.sort(stamps)
+    return ordered[np.diff(ordered, prepend=ordered[:1] - 1) > 0]
+
+
 def _snap(calendar: str, stamps: Ints, what: str) -> tuple[str, int, Ints]:
     """Name the step, and move stamps onto it so that those of one step are equal."""
-    distinct = np.unique(stamps)
+    distinct = _distinct(stamps)
     if len(distinct) < 2:
         raise ValueError(f"{what} has one date only; several years are needed")
     if distinct[-1] - distinct[0] > _MAX_SPAN_YEARS * 366 * DAY:
