@@ -7,9 +7,12 @@ import dask
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
+from numpy.testing import assert_array_equal
 
 from tests.helpers import generate, made_up_network, monthly
 from xsynth.cli import main
+from xsynth.record.series.variables import as_dataset
+from xsynth.writers import streaming
 
 
 @pytest.fixture(scope="module")
@@ -125,3 +128,29 @@ def test_decisions(client, months):
         with dask.config.set(scheduler="synchronous"):
             local = decide(ens)
         xr.testing.assert_allclose(decide(ens), local)
+
+
+OPERATIONS = {
+    "std": lambda ens, obs: ens.synth.rescale(mean=0.9, std=1),
+    "extremes": lambda ens, obs: ens.synth.disaggregate(obs).synth.rescale(extremes=1.2),
+    "gains": lambda ens, obs: ens.synth.gains(downstream={"001": "002"}),
+    "storage": lambda ens, obs: ens.flow.synth.storage(demand=2),
+    "reservoir": lambda ens, obs: ens.flow.synth.reservoir(capacity=1e7, demand=2),
+    "hours": lambda ens, obs: (
+        ens.rain[:, :2]
+        .synth.disaggregate(obs)
+        .synth.disaggregate(obs.rain[:800].resample(time="h").ffill() / 24, freq="hourly")
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore:this is a Kirsch")
+@pytest.mark.parametrize("chunks", [1, "auto"])
+@pytest.mark.parametrize("operation", OPERATIONS)
+def test_every_operation_can_be_written(client, basin, operation, chunks, tmp_path, monkeypatch):
+    monkeypatch.setattr(streaming, "_MOST_SMALL_CHUNKS", 1)
+    ens = generate(basin, "kirsch", n_realizations=6, n_years=10, chunks=chunks)
+    made = OPERATIONS[operation](ens, basin)
+    made.synth.write(tmp_path / "out.nc")
+    for name, array in as_dataset(locally(made)).items():
+        assert_array_equal(xr.load_dataset(tmp_path / "out.nc")[name], array)

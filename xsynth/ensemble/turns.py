@@ -49,8 +49,9 @@ class _Work(NamedTuple):
         return seen & earlier
 
     def states(self) -> set[str]:
-        """The keys of `blocks.shared`. Those of an array's chunks are tuples."""
-        return {key for key in self.ours() if isinstance(key, str)}
+        """The keys of `blocks.shared`, which need nothing. Those of chunks are tuples."""
+        needs = self.graph.get_all_dependencies()
+        return {key for key in self.ours() if isinstance(key, str) and not needs[key]}
 
 
 def in_turn(parts: Iterable[Sequence[da.Array]]) -> Iterator[list[Array]]:
