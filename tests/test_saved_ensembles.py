@@ -51,10 +51,11 @@ def test_the_record_is_read_as_the_fit_read_it(release):
     assert days.flow.min() >= 0
     assert list(ens.synth.describe().kind) == ["flow", "precipitation"]
 
-    years = obs.flow.where(obs.flow != CODE).sel(
-        time=slice("1961-10", "1978-09" if release >= "0.3.0" else "1980-09")
-    )
-    january = years.resample(time="MS").mean().groupby("time.month").mean().sel(month=1)
+    fitted = slice("1961-10", "1978-09" if release >= "0.3.0" else "1980-09")
+    months = obs.flow.where(obs.flow != CODE).sel(time=fitted).resample(time="MS").mean()
+    januaries = months.sel(time=months.time.dt.month == 1)
+    # A record longer than the 18 years of a realization is measured in windows of that length.
+    january = (januaries[:18].mean("time") + januaries[-18:].mean("time")) / 2
     report = ens.synth.validate(obs, variables="flow")
     assert_allclose(report.statistics.mean_record.isel(period=3).squeeze(), january)
 
