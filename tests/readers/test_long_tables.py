@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from xsynth.readers.tables import rows
+from xsynth.readers.tables import bulk, rows
 
 DAYS = pd.date_range("1990", periods=1500, name="date")
 SITES = pd.Index(["0012", "0345", "6789"], name="site")
@@ -14,6 +14,7 @@ ROUND = WIDE.round(2)
 GAPPY = ROUND.mask((WIDE < 50) & (DAYS.year > 1992)[:, None])
 LONG = GAPPY.unstack().rename("flow").to_frame().assign(flag="A")
 PARTS = ROUND.set_axis(pd.MultiIndex.from_arrays([DAYS.year, DAYS.month, DAYS.day]))
+ODD_CELLS = "T", "12.5E", "#DIV/0!", "inf", "1e3", "1_0", "True", "Ice", "nan", '"1\n2"'
 
 
 def late(text, change):
@@ -44,7 +45,7 @@ TABLES = {
     "a long line": late(ROUND.to_csv(), lambda line: f"{line},7.5"),
     "a mistyped date": late(ROUND.to_csv(), lambda line: f"199O{line[4:]}"),
     "an impossible date": late(ROUND.to_csv(), lambda line: f"1993-02-30{line[10:]}"),
-    **{cell: last_cell(cell) for cell in ("T", "12.5E", "#DIV/0!", "inf", "1e3", "1_0", "True")},
+    **{cell: last_cell(cell) for cell in ODD_CELLS},
 }
 
 
@@ -58,6 +59,8 @@ def test_both_ways_give_the_same_record_or_the_same_error(read, monkeypatch, tex
             return xr.Dataset(attrs={"error": str(error)})
 
     in_bulk = outcome()
+    monkeypatch.setattr(bulk, "_PART", 9_001)
+    xr.testing.assert_identical(in_bulk, outcome())
     monkeypatch.setattr(rows, "read_bulk", lambda *args: None)
     xr.testing.assert_identical(in_bulk, outcome())
 
@@ -65,6 +68,7 @@ def test_both_ways_give_the_same_record_or_the_same_error(read, monkeypatch, tex
 @pytest.mark.parametrize("name", list(TABLES)[:11])
 def test_a_regular_table_is_not_read_line_by_line(read, monkeypatch, name):
     split, lines = rows.split, []
+    monkeypatch.setattr(bulk, "_PART", 9_001)
     monkeypatch.setattr(rows, "split", lambda line, mark: lines.append(line) or split(line, mark))
     assert read(TABLES[name]).site.values.tolist() == list(SITES)
     assert 900 < len(lines) < 1100

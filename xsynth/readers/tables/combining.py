@@ -137,8 +137,9 @@ def _attributes(variable: str, parts: Sequence[Piece], units_given: bool) -> dic
         raise ValueError(f"{variable} has mixed units: {listing(found)}. Convert them to one")
     attrs = {"units": next(iter(stated))} if stated else {}
     said = {(part.source.name, part.site) for part in parts if part.units}
-    bare = {(p.source.name, p.site) for p in parts if p.rows["value"].notna().any()} - said
-    if stated and bare and not units_given:
+    unitless = (part for part in parts if stated and not part.units)
+    bare = {(p.source.name, p.site) for p in unitless if p.rows["value"].notna().any()} - said
+    if bare and not units_given:
         raise ValueError(
             f"{variable} is in {attrs['units']!r}, but has no units at "
             f"{listing((f'{site} in {name}' for name, site in sorted(bare)), 3)}. If they are the "

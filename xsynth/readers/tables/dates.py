@@ -60,6 +60,7 @@ SHORT_ORDINAL = re.compile(rf"\d\d{_DAY_OF_YEAR}")  # as in 95001
 SERIAL = re.compile(r"[1-7]?\d{3,4}([.,]\d+)?")
 TIME_NAME = re.compile(r"(?i)date|time|datum|fecha|^data$|year|^yr|yyyy|jahr|ann[eé]e|^day$|month")
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "s")
+_DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"000000000")
 _REMEDY = "mend it, or pass date_format="
 
 
@@ -86,14 +87,17 @@ def parse_dates(cells: pd.Series, dayfirst: bool | None, source: Source) -> Pars
     return _by_row((each_distinct(parts["day"], parse), _seconds(parts)), codes, cells)
 
 
-def _plain_days(text: pd.Series) -> pd.Series | None:
+def are_plain_days(cells: list[str]) -> bool:
     """Most tables have only dates such as 1990-12-31, which need no search for their format."""
-    if not re.fullmatch(r"(?:\d{4}-\d\d-\d\d\n)+", "\n".join(text) + "\n"):
+    text = "\n".join(cells) + "\n"
+    return text.encode().translate(_DIGITS_TO_ZERO) == b"0000-00-00\n" * len(cells)
+
+
+def _plain_days(text: pd.Series) -> pd.Series | None:
+    if not are_plain_days(cells := text.tolist()):
         return None
     try:
-        return pd.Series(
-            np.array(text.tolist(), "datetime64[D]").astype("datetime64[s]"), text.index
-        )
+        return pd.Series(np.array(cells, "datetime64[D]").astype("datetime64[s]"), text.index)
     except ValueError:
         return None
 
@@ -139,7 +143,7 @@ def from_parts(parts: dict[str, pd.Series]) -> pd.Series:
 
 
 def _by_row(parsed: Parsed, codes: np.ndarray, cells: pd.Series) -> Parsed:
-    days, seconds = (pd.Series(part.to_numpy()[codes], cells.index) for part in parsed)
+    days, seconds = (pd.Series(x.to_numpy()[codes], cells.index, copy=False) for x in parsed)
     return days, seconds
 
 

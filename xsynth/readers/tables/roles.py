@@ -48,7 +48,7 @@ def assign_roles(
     free = [i for i in cells if i not in taken]
     numeric = {i: numbers.looks_numeric(cells[i], words) for i in free}
     codes = {i: not numeric[i] or _holds_codes(cells[i]) for i in free}
-    most_keys = max(2 * stamps.value_counts().max(), len(cells) / 100)
+    most_keys = max(2 * _most_rows_of_a_date(stamps), len(cells) / 100)
     # A key has about as many different values as a date has rows, unlike a measurement.
     keylike = {i: _has_at_most(cells[i], most_keys) for i in free}
     for key, pattern in (
@@ -111,6 +111,12 @@ def assign_roles(
     return roles
 
 
+def _most_rows_of_a_date(stamps: pd.Series) -> int:
+    times = np.sort(stamps.dropna().to_numpy().view(np.int64))
+    changes = np.flatnonzero(times[1:] != times[:-1])
+    return int(np.diff(changes, prepend=-1, append=len(times) - 1).max())
+
+
 def _holds_units(table: Table, column: int) -> bool:
     cells, title = table.cells[column], table.titles[column]
     if headings.UNITS.fullmatch(headings.plain(title)):
@@ -157,11 +163,11 @@ def _site_by_blocks(table: Table, texts: list[int]) -> int | None:
 def _warn_of_blocks(table: Table, roles: ColumnRoles, texts: list[int]) -> None:
     """Text that changes between blocks of one series' rows may mark another gauge or quantity."""
     keys = table.cells[list(roles.keys.values())]
-    n_series = len(keys.drop_duplicates()) if roles.keys else 1
     for i in texts:
         cells, title = table.cells[i], table.titles[i]
         if is_flag(title, in_table=True) or cells.nunique() > len(cells) / _BLOCK:
             continue
+        n_series = len(keys.drop_duplicates()) if roles.keys else 1
         splits = len(keys.assign(text=cells.array).drop_duplicates()) > n_series
         if splits and _n_blocks(cells) <= max(len(cells) / _BLOCK, 2):
             warn(
@@ -172,6 +178,8 @@ def _warn_of_blocks(table: Table, roles: ColumnRoles, texts: list[int]) -> None:
 
 
 def _has_at_most(cells: pd.Series, n_different: float) -> bool:
+    if not is_parsed(cells) and len(cells.cat.categories) <= n_different:
+        return True
     first = cells.iloc[: 2 * int(n_different) + _FIRST_ROWS]
     return bool(first.nunique() <= n_different and cells.nunique() <= n_different)
 

@@ -94,8 +94,9 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
     pieces, times = [], stamps.to_numpy()
     keys = found.keys | {f"units {i}": i for i in found.units.values()}
     for group, at in _groups(table, keys, ~np.isnat(times)):
+        own_times, lines = times[at], cells.index[at]
         for i in found.values:
-            rows = pd.DataFrame({"time": times[at], "value": values[i][at]}, cells.index[at])
+            rows = pd.DataFrame({"time": own_times, "value": values[i][at]}, lines, copy=False)
             rows = rows if ranks is None else rows.assign(rank=ranks[rows.index].to_numpy())
             own = group | {"units": group.get(f"units {found.units.get(i)}", "")}
             identity = _identify(table, i, own, quantities, found)
@@ -121,15 +122,19 @@ def _groups(
     table: Table, keys: Mapping[str, int], valid: NDArray[np.bool_]
 ) -> Iterator[tuple[dict[str, str], NDArray[np.intp]]]:
     """The rows of each site and parameter of a long table, in the order of their first rows."""
-    rows = np.flatnonzero(valid)
     if not keys:
-        yield {}, rows
+        yield {}, np.flatnonzero(valid)
         return
-    labels = table.cells[list(keys.values())].iloc[rows]
-    grouping = labels.groupby(list(labels.columns), sort=False, observed=True).ngroup().to_numpy()
-    order = np.argsort(grouping, kind="stable")
-    for members in np.split(order, np.flatnonzero(np.diff(grouping[order])) + 1):
-        yield dict(zip(keys, labels.iloc[members[0]], strict=True)), rows[members]
+    columns = [table.cells[i] for i in keys.values()]
+    # A stable sort of small integers is a radix sort, which is far quicker than pandas' groupby.
+    codes = [column.cat.codes.to_numpy() for column in columns]
+    rows = np.lexsort(codes)
+    rows = rows if valid.all() else rows[valid[rows]]
+    changes = np.any([np.diff(own[rows]) for own in codes], axis=0)
+    groups = np.split(rows, np.flatnonzero(changes) + 1)
+    for members in sorted(groups, key=lambda members: members[0]):
+        labels = (column.iloc[members[0]] for column in columns)
+        yield dict(zip(keys, labels, strict=True)), members
 
 
 def _quantity_columns(table: Table, found: roles.ColumnRoles) -> set[int]:

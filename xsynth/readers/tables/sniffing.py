@@ -18,6 +18,7 @@ from xsynth.readers.tables.sources import ANY_FORMAT, CELL_MARK, Source
 DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE = 300
 _HEADER_REACH = 2000  # lines
+_TWO_LETTERS = re.compile(r"[A-Za-z]{2}")
 _REMEDY = (
     "pass date_columns= and, for an unusual spelling, date_format=; header= can name the columns"
 )
@@ -99,7 +100,7 @@ def _headed_by_years(source: Source, options: Mapping[str, Any]) -> Shape | None
     if options["date_columns"] or options["date_format"]:
         return None
     lines = list(islice(source.lines(), _HEADER_REACH))
-    worded = [(n, line) for n, line in enumerate(lines) if line.lower() != line.upper()]
+    worded = [(n, line) for n, line in enumerate(lines) if _TWO_LETTERS.search(line)]
     for number, line in [(n, line) for n, line in worded if YEAR_NAME.search(line)][:5]:
         for delimiter in (CELL_MARK,) if source.typed else DELIMITERS:
             cells = split(line.lstrip("# "), delimiter)

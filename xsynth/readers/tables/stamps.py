@@ -55,10 +55,10 @@ def read_stamps(table: Table, options: Mapping[str, Any]) -> tuple[pd.Series, se
         parts = _asked_parts(table, asked, parts) if asked else parts or unnamed_parts(table)
         days, seconds = _from_parts(table, {"year": table.anchor} | parts, clocks)
         used |= {*parts.values(), *clocks[:1]}
-    found = days + pd.to_timedelta(_within_their_days(seconds), unit="s")
+    found = days + pd.to_timedelta(_within_their_days(seconds), unit="s") if seconds.any() else days
     if zone := [i for i in cells if plain[i] == "tz_cd"]:
         summer = each_distinct(cells[zone[0]], lambda z: z.str.upper().str.endswith("DT"))
-        found -= pd.to_timedelta(summer.astype(int), unit="h")
+        found = found - pd.to_timedelta(summer.astype(int), unit="h")
     others = {
         i for i in dated if not cells[i].iloc[0].isdigit() or dates.TIME_NAME.search(plain[i])
     }
