@@ -290,7 +290,7 @@ def workbook(tmp_path):
     sheet = book.create_sheet("Flows")
     for row in (["Our gauges"], [], ["date", *WIDE]):
         sheet.append(row)
-    for day, values in WIDE.astype(object).fillna("#DIV/0!").iterrows():
+    for day, values in WIDE.astype(object).where(WIDE.notna(), "#DIV/0!").iterrows():
         sheet.append([day.to_pydatetime(), *values])
     return book, tmp_path / "book.xlsx"
 

@@ -117,6 +117,42 @@ def test_unlike_columns_are_variables_and_like_ones_are_sites(read):
         assert read(like.set_axis(["AA", "BB"], axis=1).to_csv()).sizes["site"] == 2
 
 
+def test_rain_beside_a_steady_column_is_another_quantity_and_a_creek_is_not(read):
+    rng = np.random.default_rng(1)
+    showers = pd.Series((rng.gamma(1, 9, len(DAYS)) - 6).clip(0), DAYS)
+    creek = (showers.ewm(halflife=4).mean() - 2).clip(0)
+    steady = 27 + rng.normal(0, 1, len(DAYS))
+    assert list(read(pd.DataFrame({"Hujan": showers, "Suhu": steady}).to_csv())) == [
+        "hujan",
+        "suhu",
+    ]
+    rivers = read(pd.DataFrame({"Creek": creek, "Spring": steady}).to_csv())
+    assert list(rivers.site) == ["Creek", "Spring"]
+
+
+def test_a_heading_keeps_the_words_that_its_capitals_show(read):
+    table = pd.DataFrame(
+        {"MinTemp": 15 + SEASON, "Rain": 2 + SEASON, "ReferenceET": 3 + SEASON}, DAYS
+    )
+    kinds = read(table.to_csv()).synth.describe().kind
+    assert list(kinds) == ["temperature", "precipitation", "loss"]
+
+
+def test_indicators_and_places_are_no_series_and_a_duration_is_one(read):
+    sun = (5 + 4 * SEASON).round()
+    columns = [-75.7, 0, 3 + SEASON, 0, sun + 0.5]
+    table = pd.DataFrame(dict(enumerate(columns)), DAYS)
+    table.columns = ["Longitude (x)", "ind", "rain", "ind", "sunshine duration (h)"]
+    assert list(read(table.to_csv())) == ["rain", "sunshine_duration"]
+
+
+def test_a_remark_after_a_crop_models_values_is_left_out(read):
+    lines = [f"{day:%Y%j}{rain:6.1f}" for day, rain in zip(DAYS, 3 + SEASON, strict=True)]
+    lines[40] += "  ! gauge replaced in 2 days"
+    ds = read("\n".join(["@ INSI   LAT", "  ABCD  10.0", "@  DATE  RAIN", *lines]))
+    np.testing.assert_allclose(ds.rain[:, 0], 3 + SEASON, atol=0.051)
+
+
 def test_a_parameters_number_gives_way_to_the_heading(read):
     table = pd.DataFrame({"ID": "00ZZ001", "PARAM": 1, "Date": DAYS, "Flow": WEATHER.TMAX})
     assert list(read(table.to_csv(index=False))) == ["flow"]

@@ -36,6 +36,19 @@ def series(name, values=5 + NOISE, **attrs):
         ("hurs", {"units": "%"}, "share"),
         ("wind_direction", {"units": "degree"}, "direction"),
         ("anything", {}, "flow"),
+        ("tempmax", {}, "temperature"),
+        ("winddir", {}, "direction"),
+        ("Windsor", {}, "flow"),
+        ("Headwater", {}, "flow"),
+        ("pH", {}, "flow"),
+        ("évaporation", {"units": "mm"}, "loss"),
+        ("E", {"units": "mm"}, "loss"),
+        ("E", {"units": "m3 s-1"}, "flow"),
+        ("reservoir_volume", {"units": "hm3"}, "store"),
+        ("reservoir_inflow_volume", {"units": "hm3"}, "flow"),
+        ("Precipitation Increment", {"units": "in"}, "precipitation"),
+        ("snow_on_ground", {"units": "cm"}, "store"),
+        ("x", {"units": "g/kg"}, "positive"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*units")
@@ -99,6 +112,14 @@ def test_change_factors_go_by_kind_and_statistic():
 def test_an_unknown_series_that_is_often_negative_is_not_multiplied_in_silence():
     with pytest.warns(UserWarning, match="kind="):
         generate(series("zz", NOISE), "kirsch", **FEW).synth.rescale(mean=0.8)
+
+
+def test_nor_is_one_that_stands_among_weather():
+    obs = xr.merge([series("zz"), series("tas", np.roll(NOISE, 99))])
+    with pytest.warns(UserWarning, match="zz is, and it may be weather"):
+        xsynth.change_factors(obs, obs + 1)
+    assert list(xsynth.change_factors(obs, obs + 1, kind={"zz": "flow"})["mean"]) == ["zz"]
+    assert list(xsynth.change_factors(obs[["zz"]], obs[["zz"]] + 1)["mean"]) == ["zz"]
 
 
 def test_a_stated_bound_outranks_an_order(station):

@@ -113,7 +113,8 @@ def kinds_table(layout: Layout, summed: Array, rules: Rules) -> pd.DataFrame:
     rows = {}
     for variable in layout.variables:
         name, one, sums = variable.name, variable.first, summed[variable.columns[0]]
-        limits = [f">= {rules.floors[name]:g}"] if name in rules.floors else []
+        floor = rules.floors.get(name, 0 if one.kind.floor and one.kind.water else None)
+        limits = [] if floor is None else [f">= {floor:g}"]
         limits += [f"<= {rules.ceiling_in_words(name)}"] if name in rules.ceilings else []
         rows[name] = {
             "kind": one.kind.name,

@@ -1,6 +1,7 @@
 """What the weather files of the DSSAT crop model leave unsaid."""
 
 import re
+from dataclasses import replace
 
 from xsynth.readers.tables.sources import Source
 
@@ -14,6 +15,11 @@ MISSING = -99.0
 
 def is_dssat(source: Source) -> bool:
     return bool(re.search(r"(?m)^@ *INSI\b", source.text[:5000]))
+
+
+def without_remarks(source: Source) -> Source:
+    """A remark may follow the values of a line."""
+    return replace(source, text=re.sub(r"(?m)(?<=\S)[ \t]+!.*", "", source.text))
 
 
 def station(source: Source) -> str:

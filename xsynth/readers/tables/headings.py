@@ -19,7 +19,7 @@ PARAMETER = re.compile(
 STATISTIC = re.compile(r"stat(istic)?(_?(cd|code|id))?")
 UNITS = re.compile(r"(?P<of>\w+?_)??(meas_)?(units?(_of_measure(ment)?|_name|_code)?|uom)")
 PLACE_PROPERTY = re.compile(
-    r"(dec_)?(lat|latitude|lon|long|longitude|elev|elevation|alt|altitude)(_va|_m|_ft)?"
+    r"(dec_)?(lat|latitude|lon|long|longitude|elev|elevation|alt|altitude)(_va|_m|_ft|_x|_y|_deg)?"
     r"|x|y|(drainage_)?area(_\w+)?|easting|northing|huc\w*"
 )
 ROW_NUMBER = re.compile(r"|index|row|n|no|x|ordinate|unnamed_\d+")

@@ -8,13 +8,15 @@ import pandas as pd
 from xsynth.kernels.runtime import Floats
 from xsynth.readers.tables import headings
 from xsynth.readers.tables.table import Table
-from xsynth.record.meaning.words import named_in
+from xsynth.record.meaning.words import EVERY_WORD, named_in
 
 _MOST_COLUMNS = 30  # More are gauges.
 _FEWEST_YEARS = 2
 # A temperature follows the sun, and varies no more when it is high. Water does.
 _SEASONAL, _HOTTEST = 0.7, 330
-_FLASHY = 0.4  # a coefficient of variation
+_FLASHY, _STEADY = 0.4, 0.15  # coefficients of variation
+# Rain is dry at least this often, and correlates less than this from one day to the next.
+_DRY_SHARE, _RAIN_MEMORY = 0.2, 0.5
 
 
 def are_unlike(table: Table, values: Mapping[int, Floats], stamps: pd.Series) -> bool:
@@ -23,21 +25,34 @@ def are_unlike(table: Table, values: Mapping[int, Floats], stamps: pd.Series) ->
         return False
     frame = pd.DataFrame({i: np.where(x <= -99, np.nan, x) for i, x in values.items()})
     variation = frame.std() / frame.mean().abs()
-    named = [named_in(headings.split_units(table.titles[i])[0], abbreviated=True) for i in values]
+    names = (headings.split_units(table.titles[i])[0] for i in values)
+    named = [named_in(name, meanings=EVERY_WORD) for name in names]
     known = [quantity for quantity in named if quantity]
     if len(set(known)) > 1 and 2 * len(known) > len(named):
         return bool(variation.max() > 2 * variation.min())
     if not (stamps.max() - stamps.min()).days > 365 * _FEWEST_YEARS:
         return False
-    is_water = (frame.min() >= 0) & (variation > _FLASHY) & (frame.skew() > 0.5)
-    months = stamps.dt.month.to_numpy()
-    return is_water.any() and any(
-        _is_temperature(frame[i], months) for i in frame if not is_water[i]
-    )
+    flashy = (frame.min() >= 0) & (variation > _FLASHY) & (frame.skew() > 0.5)
+    if flashy.all() or not flashy.any():
+        return False
+    days = frame.groupby(stamps.dt.normalize().to_numpy()).mean()
+    # In the tropics no temperature is seasonal, but it is as steady as air pressure is anywhere.
+    steady = (variation > 0) & (variation < _STEADY)
+    if steady.any() and any(_is_rain(days[i]) for i in days if flashy[i]):
+        return True
+    return any(_is_temperature(days[i]) for i in days if not flashy[i])
 
 
-def _is_temperature(values: pd.Series, months: Floats) -> bool:
-    by_month = values.groupby(months).agg(["mean", "std"]).dropna()
+def _is_rain(days: pd.Series) -> bool:
+    """A river that dries up still remembers the day before."""
+    known = days.dropna()
+    is_daily = np.median(np.diff(known.index)) == np.timedelta64(1, "D")
+    showery = (known == 0).mean() > _DRY_SHARE and np.sqrt(known).autocorr() < _RAIN_MEMORY
+    return bool(is_daily and showery)
+
+
+def _is_temperature(values: pd.Series) -> bool:
+    by_month = values.groupby(values.index.month).agg(["mean", "std"]).dropna()
     if len(by_month) < 12 or not values.std() > 0 or values.abs().max() > _HOTTEST:
         return False
     yearly_wave = 2 * abs(np.fft.rfft(by_month["mean"])[1] / 12) ** 2

@@ -11,6 +11,7 @@ import pandas as pd
 from xsynth.messages import listing, warn
 from xsynth.readers.tables import headings, numbers
 from xsynth.readers.tables.table import Table, is_parsed, whole_numbers
+from xsynth.record.meaning.units import has_dimension
 from xsynth.record.meaning.words import is_flag, named_in, words_of
 
 _FEW_CODES = 10
@@ -78,14 +79,7 @@ def assign_roles(
         if not plain[i] and options["header"]:
             roles.ignored.append(i)
             continue
-        # A legend may say that a column of any name is a flag.
-        name = "flag" if _QUALITY.match(table.columns[i].description) else plain[i]
-        name = (
-            "flag"
-            if re.sub("^q_|_q$", "", name) in set(plain) - {name} and _holds_codes(cells[i])
-            else name
-        )
-        if asked is not None or not numeric[i] or _is_not_measured(cells[i], name, keylike[i]):
+        if asked is not None or not numeric[i] or _is_not_measured(table, i, plain, keylike[i]):
             roles.ignored.append(i)
         elif _may_be_code(table, i, roles):
             doubtful.append(i)
@@ -207,14 +201,27 @@ def _find_site(
     return None
 
 
-def _is_not_measured(cells: pd.Series, name: str, keylike: bool) -> bool:
+def _is_called_a_flag(table: Table, column: int, names: list[str]) -> bool:
+    """By its legend, by the heading of another column, as Q_RR is beside RR, or by its own."""
+    own, name = table.columns[column], names[column]
+    flagged = re.sub("^q_|_q$", "", name)
+    of_another = flagged != name and flagged in names and _holds_codes(table.cells[column])
+    if of_another or _QUALITY.match(own.description):
+        return True
+    # A duration in hours is measured, and one without units says what step a row is for.
+    is_timed = has_dimension(own.units or headings.split_units(own.heading)[1], "s")
+    return is_flag(name, in_table=True) and not is_timed
+
+
+def _is_not_measured(table: Table, column: int, names: list[str], keylike: bool) -> bool:
+    cells, name = table.cells[column], names[column]
     if headings.PLACE_PROPERTY.fullmatch(name) and keylike:
         return True
-    # 'Gauge ID 7' with a thousand different values is a series, whatever its heading.
-    if is_flag(name, in_table=True) and cells.nunique() <= min(10 * _FEW_CODES, len(cells) / 3):
-        return True
-    if is_flag(name, in_table=True) and not numbers.holds_numbers(cells):
-        return True
+    if _is_called_a_flag(table, column, names):
+        # 'Gauge ID 7' with a thousand different values is a series, whatever its heading.
+        few_values = cells.nunique() <= min(10 * _FEW_CODES, len(cells) / 3)
+        if few_values or not numbers.holds_numbers(cells):
+            return True
     if not _holds_codes(cells):
         return False
     steps = whole_numbers(cells).diff().iloc[1:]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from xsynth.messages import listing, warn
-from xsynth.readers.tables import fixed_width, header, numbers
+from xsynth.readers.tables import dssat, fixed_width, header, numbers
 from xsynth.readers.tables.bulk import SAMPLE_ROWS, Bulk, read_bulk
 from xsynth.readers.tables.dates import TIME_NAME
 from xsynth.readers.tables.sniffing import Shape, is_comment, sniff, split
@@ -70,6 +70,7 @@ def _categorical(codes: Any, known: Iterable[str]) -> pd.Categorical:
 
 def read_tables(source: Source, options: Mapping[str, Any]) -> list[Table]:
     """One table, or several where the header comes again, as in a download of many gauges."""
+    source = dssat.without_remarks(source) if dssat.is_dssat(source) else source
     if source.headed and options["header_line"] is None:
         options = {**options, "header_line": 1}
     if (given := options["header"]) and options["date_columns"]:

@@ -179,6 +179,8 @@ def _identify(
     if len(without_units) <= 1 and "parameter" not in group:
         units, description = units or column.shared_units, description or column.subject
     variable = headings.plain(heading or f"column {number + 1}") if number in quantities else None
+    if variable and named_in(heading) and not named_in(variable):
+        description = description or heading  # Lower case hides the words of 'ReferenceET'.
     if "parameter" in group:
         name, usual = headings.from_parameter(group["parameter"], group.get("statistic", ""))
         if name.startswith("parameter_") and group["parameter"].isdigit():

@@ -82,6 +82,8 @@ def allowed_by(attrs: Mapping[Any, Any]) -> tuple[Kind, ...]:
         return (DIRECTION, SIGNED) if "rad" in text.lower() else (DIRECTION, TEMPERATURE, SIGNED)
     if units.is_percent(text):
         return SHARE, STORE, SIGNED
+    if units.is_ratio(text):
+        return POSITIVE, SHARE, STORE, SIGNED
     if units.parse(text) is None or units.has_dimension(text, "1"):
         return _ANY
     if "difference" in str(attrs.get("units_metadata")) and units.has_dimension(text, "K"):
@@ -145,7 +147,7 @@ def _by_description(name: str, attrs: Mapping[Any, Any]) -> Meaning:
     names = [name, str(attrs.get("long_name", ""))][:: -1 if len(name) <= 2 else 1]
     said = _words_about(name, attrs)
     for own in filter(None, [standard, *names]):
-        quantity = words.named_in(own, allowed, abbreviated=bool(text))
+        quantity = words.named_in(words.spelled_out(own), allowed, _vocabulary(text))
         if chosen := _qualified(quantity, said, allowed):
             evidence = f"{by_units} and " * bool(text) + f"the name {own!r}"
             return Meaning(chosen[0], Basis.NAME, evidence, chosen[1])
@@ -156,8 +158,16 @@ def _by_description(name: str, attrs: Mapping[Any, Any]) -> Meaning:
     return Meaning(allowed[0], Basis.UNITS, by_units)
 
 
+def _vocabulary(text: str) -> words.Vocabulary:
+    """The words that count in the name of a variable in these units."""
+    if not text:
+        return words.WORDS_WITHOUT_UNITS
+    return words.WORDS_OF_RIVERS if units.has_dimension(text, "m3 s-1") else words.EVERY_WORD
+
+
 def _words_about(name: str, attrs: Mapping[Any, Any]) -> set[str]:
-    return set(words.words_of(f"{name} {_standard_name(attrs)} {attrs.get('long_name', '')}"))
+    described = f"{name} {_standard_name(attrs)} {attrs.get('long_name', '')}"
+    return set(words.words_of(words.spelled_out(described)))
 
 
 def _qualified(
@@ -173,6 +183,8 @@ def _qualified(
         return POSITIVE, "temperature range"
     if of_pressure and said & {"vapor", "vapour", "deficit"}:
         return POSITIVE, "vapour pressure"
+    if name == "wind" and said & {"direction", "dir"} and DIRECTION in allowed:
+        return DIRECTION, "direction"
     if name == "wind" and said & _COMPONENTS and "speed" not in said:
         return SIGNED, "wind component"
     if name in ("sunlight", "radiation") and "net" in said:

@@ -192,6 +192,13 @@ def is_percent(text: str) -> bool:
     return text.strip().lower() in ("%", "percent", "pct")
 
 
+def is_ratio(text: str) -> bool:
+    """Whether it is a mass in a mass or a volume in a volume, such as 'g/kg' or 'm3 m-3'."""
+    numerator = re.match(r"[^/ ]*", _in_udunits(text))
+    of_matter = numerator is not None and has_dimension(numerator[0], "kg", "m3", "mol")
+    return of_matter and has_dimension(text, "1")
+
+
 def scale_to(text: str, target: str) -> float:
     """The size of one unit in those of the `target`; NaN if they are of different kinds."""
     found = conversion(text, target)

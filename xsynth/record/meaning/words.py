@@ -1,6 +1,7 @@
 """The words by which names and headings speak of quantities. They are the weakest evidence."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -26,7 +27,7 @@ QUANTITIES = {
             (kinds.PRECIPITATION,),
             """precipitation precip prec prcp pcp ppt pr p tp rr rain rainfall niederschlag pluie
             lluvia chuva precipitacao precipitacion""",
-            "pre prc prlp prectot prectotcorr neerslag",
+            "pre prc prlp prectot prectotcorr neerslag precipitations",
         ),
         Quantity("snowfall", (kinds.PRECIPITATION,), "snow snowfall prsn", "sf"),
         Quantity("new snow", (kinds.POSITIVE,)),
@@ -45,7 +46,7 @@ QUANTITIES = {
             "evaporation",
             (kinds.LOSS,),
             "evaporation evap evapotranspiration transpiration sublimation et pet aet eto",
-            "e ev pev etp etr eta etc etref evspsbl evspsblpot verdunstung",
+            "e ev pev etp etr eta etc etref evspsbl evspsblpot verdunstung evaporacion",
         ),
         Quantity(
             "demand",
@@ -69,7 +70,7 @@ QUANTITIES = {
             "temperature",
             (kinds.TEMPERATURE,),
             "temperature temp t tas tasmin tasmax tmin tmax tavg tmean tobs maxt mint",
-            "tn tx tg tm tmn tmx tair",
+            "tn tx tg tm tmn tmx tair temperatur temperatura",
         ),
         Quantity("dew point", (kinds.TEMPERATURE,), "", "dew dewp dewpoint tdew tdps td"),
         Quantity("temperature range", (kinds.POSITIVE,), "", "dtr tasrange trange"),
@@ -93,8 +94,21 @@ QUANTITIES = {
     )
 }
 
+Vocabulary = Mapping[str, Quantity]
 _MEANINGS = {word: quantity for quantity in QUANTITIES.values() for word in quantity.words.split()}
 _ABBREVIATED = {word: q for q in QUANTITIES.values() for word in q.abbreviations.split()}
+EVERY_WORD = _MEANINGS | _ABBREVIATED
+# With no units to back it, an abbreviation must be too long to be a code or a gauge's initials.
+WORDS_WITHOUT_UNITS = _MEANINGS | {word: q for word, q in _ABBREVIATED.items() if len(word) > 3}
+# In a river's units, a lone letter is the name of a gauge.
+WORDS_OF_RIVERS = {word: quantity for word, quantity in EVERY_WORD.items() if len(word) > 1}
+# These mean something else than their words do alone.
+_PHRASES = {
+    r"(reservoir|lake)[ _]volume": "storage",
+    r"snow[ _]on[ _](the[ _])?gr(ou)?nd": "snowpack",
+    r"water[ _]use": "demand",
+    r"precip(itation)?[ _]increment": "precipitation",
+}
 _STREAMS = {"creek", "river", "brook", "fork", "run"}
 _EXTENTS = {"depth", "height", "thickness", "equivalent", "amount", "cover", "pack"}
 # Words that may stand beside a quantity's without making a heading the name of a place.
@@ -104,12 +118,14 @@ _QUALIFIERS = _EXTENTS | set(
     accumulated of""".split()  # noqa: SIM905
 )
 _PLACES = {"gage", "gauge", "river", "water", "head", "pool", "of"}  # by themselves
+# The words that are run together in names such as 'tempmax' and 'sealevelpressure'.
+_PIECES = {word for word in (*EVERY_WORD, *_QUALIFIERS, "speed", "sea") if len(word) > 2}
 _FLAGS = {"flag", "flags", "qc", "qa", "qflag", "mflag", "quality", "cd", "code", "bnds", "bounds"}
 _TABLE_FLAGS = _FLAGS | set(
     """codes qn qcode sflag qf qual qualifier qualifiers sym symbol symbole grade approval approved
     status attributes remark remarks comment comments note notes source interpolation estimated
     provisional consistencia version revision valid validity
-    completeness count id nu number type duration""".split()  # noqa: SIM905
+    completeness count id ind indicator nu number type duration""".split()  # noqa: SIM905
 )
 _COUNTED = r"(stn|stations?|gau?ges?|obs|observations?|samples?)"
 CALENDAR_PARTS = {
@@ -136,15 +152,41 @@ def words_of(text: object) -> list[str]:
     return re.findall(r"[^\W\d_]+", spaced.lower())
 
 
+def spelled_out(name: str) -> str:
+    """In lower case, without accents, and with a blank between words that were run together."""
+    letters = unicodedata.normalize("NFKD", name)
+    plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    # One small letter before a capital is no word, as in pH.
+    spaced = re.sub(r"(?<=[A-Za-z][a-z])(?=[A-Z])", " ", plain).lower()
+    spaced = re.sub(r"[a-z]{6,}", lambda word: _parted(word[0]), spaced)
+    for phrase, meaning in _PHRASES.items():
+        spaced = re.sub(rf"(?<![a-z]){phrase}(?![a-z])", meaning, spaced)
+    return spaced
+
+
+def _parted(word: str) -> str:
+    """Only a word that is wholly made of known ones is parted, so Windsor stays a place."""
+    pieces = _pieces_of(word)
+    return " ".join(pieces) if set(pieces) & set(EVERY_WORD) - _PLACES else word
+
+
+def _pieces_of(word: str) -> list[str]:
+    if word in _PIECES:
+        return [word]
+    for cut in range(len(word) - 1, 0, -1):
+        if word[:cut] in _PIECES and (rest := _pieces_of(word[cut:])):
+            return [word[:cut], *rest]
+    return []
+
+
 def named_in(
-    text: object, allowed: Collection[Kind] = KINDS.values(), *, abbreviated: bool = False
+    text: object, allowed: Collection[Kind] = KINDS.values(), meanings: Vocabulary = _MEANINGS
 ) -> Quantity | None:
     """The quantity of an `allowed` kind that a name speaks of, by whole words.
 
     The last such word decides, as in 'Rain Lake storage', but not one that follows a comma or an
     'at', as in 'Stage at Rain Lake'.
     """
-    meanings = _MEANINGS | _ABBREVIATED if abbreviated else _MEANINGS
     for clause in re.split(r"(?i)[,;:(@]|[ _](?:at|near|in|from|above|below)[ _]", str(text)):
         found, words = None, words_of(clause)
         for before, word in zip(["", *words], words, strict=False):

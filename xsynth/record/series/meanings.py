@@ -10,7 +10,7 @@ import xarray as xr
 from xsynth.kernels.runtime import Floats
 from xsynth.messages import listing, warn
 from xsynth.record.meaning import evidence
-from xsynth.record.meaning.decided import MEANING, STATED_KIND
+from xsynth.record.meaning.decided import MEANING, STATED_KIND, Basis
 from xsynth.record.series.attributes import own_attrs, with_own_attrs
 from xsynth.record.series.layout import Layout
 from xsynth.record.series.variables import VARIABLE_DIM, decoded
@@ -59,12 +59,16 @@ def with_stated_kinds(ds: xr.Dataset, stated: Any) -> xr.Dataset:
 
 def warn_if_unknown(layout: Layout, chosen: Any, consequence: str) -> None:
     """For a call whose result depends on the kind of the `chosen` series."""
-    doubtful = layout.ask(lambda one: one.meaning.often_negative) & chosen
+    negative = layout.ask(lambda one: one.meaning.often_negative) & chosen
+    # A table of weather holds many quantities that are no flow.
+    unknown = layout.ask(lambda one: one.meaning.basis is Basis.NOTHING) & chosen
+    doubtful = negative | (unknown & (~layout.water).any())
     if names := list(dict.fromkeys(layout.series[s].variable for s in np.flatnonzero(doubtful))):
+        reason = "is often negative" if negative[doubtful].all() else "may be weather"
         warn(
-            f"nothing says what {listing(names)} is, and it is often negative. It is taken for a "
-            f"flow, so {consequence}. If it is a temperature or a level, say so, as in "
-            f"kind={{'{names[0]}': 'temperature'}}; if it is a flow, kind='flow' ends this warning"
+            f"nothing says what {listing(names)} is, and it {reason}. It is taken for a flow, so "
+            f"{consequence}. Say what it is, as in kind={{'{names[0]}': 'temperature'}}; if it is "
+            f"a flow, kind={{'{names[0]}': 'flow'}} ends this warning"
         )
 
 
