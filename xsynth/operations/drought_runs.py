@@ -112,12 +112,15 @@ def _in_periods(block: Floats, place: Place, plan: _Summing, cases: Any = ()) ->
     sums = block[..., edges[0] : edges[-1], :]
     if sums.shape[-2] > stop - first:
         sums = np.add.reduceat(sums, edges[:-1] - edges[0], axis=-2)
-    return sums * plan.to_value[first:stop]
+    to_value = plan.to_value[first:stop]
+    return sums if (to_value == 1).all() else sums * to_value
 
 
 def _lacking(periods: Floats, place: Place, plan: _Summing, cases: Any = ()) -> Floats:
     means = running_mean(periods, plan.window)
-    return np.where(np.isnan(means), np.nan, shortfalls(means, plan.level, plan.to_volume))
+    lacking = shortfalls(means, plan.level, plan.to_volume)
+    lacking[np.isnan(means)] = np.nan
+    return lacking
 
 
 def _as_one_realization(record: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:

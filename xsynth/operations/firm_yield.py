@@ -126,9 +126,8 @@ def _for_period(inflows: Inflows, plan: _YieldSearch, period: float, interval: b
     n_years = int(years[-1]) + 1
     closing = (np.diff(years, append=-1) != 0) * (1 + (years >= n_years // 2))
 
-    high = _too_much(values.blocks[0, 0].compute(), plan.cases)[
-        ..., None
-    ]  # (case, series, estimate)
+    # The bracket is (case, series, estimate).
+    high = _too_much(values.blocks[0, 0].compute(), plan.cases)[..., None]
     low = np.zeros(high.shape)
     for n_done in range(_MOST_PASSES):
         tried = low[..., None] + (high - low)[..., None] * np.arange(1, _TRIED + 1) / _TRIED
@@ -146,10 +145,8 @@ def _for_period(inflows: Inflows, plan: _YieldSearch, period: float, interval: b
         if interval and not n_done:
             allowed = expected + _Z_90 * spread * [-1, 0, 1]
         met, width = (counts.years <= allowed[..., None] + 1e-9).sum(axis=-1), (high - low) / _TRIED
-        low, high = (
-            low + met * width,
-            np.where(met < _TRIED, low + (met + 1) * width, _TRIED * high),
-        )
+        high = np.where(met < _TRIED, low + (met + 1) * width, _TRIED * high)
+        low = low + met * width
         unknown = np.isnan(counts.years[..., 0]) | (allowed < 0)
         nothing = (low == 0) & (n_done > 1)  # as from a dry river with no storage
         if (unknown | nothing | (high - low <= _PRECISION * high)).all():
@@ -193,9 +190,11 @@ def _fail(place: Place, inflow: Floats, before: Any, trial: _Trial) -> tuple[yie
 
 def _failures(place: Place, last: tuple[yields.Failures, Gaps], trial: _Trial) -> Floats:
     """(realization, 4, case, series, yield)."""
-    unknown = trial.plan.unknown(place, last[1])[..., None]
-    steps = np.broadcast_to(last[1].n_known[..., None], last[0].years.shape)
-    return np.moveaxis(np.where(unknown, np.nan, [*last[0][-3:], steps]), 2, 0)
+    failures, gaps = last
+    steps = np.broadcast_to(gaps.n_known[..., None], failures.years.shape)
+    counts = np.stack([failures.years, failures.spells, failures.early, steps])
+    counts[:, trial.plan.unknown(place, gaps)] = np.nan
+    return np.moveaxis(counts, 2, 0)
 
 
 def _warn_if_short(labels: Array, expected: Floats, spread: Floats) -> None:

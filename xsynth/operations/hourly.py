@@ -34,8 +34,9 @@ from xsynth.record.time import calendars
 from xsynth.record.time.axis import HOUR
 from xsynth.record.time.timeline import Timeline
 
-# Chunks are sized as if a day had this many hours, since a long time axis takes memory of its own.
-_EXPANSION = 72
+# A long realization is cut into parts this many times smaller than usual, since its time axis
+# takes memory of its own. Short ones are quicker in chunks of the usual size.
+_SMALLER_PARTS = 3
 # More neighbours give more variety, from donors that are less alike.
 _N_NEIGHBORS = 10
 
@@ -113,7 +114,9 @@ def _from_days(
     hourly = axis.divided(HOUR)
     record = pair.read_like(hourly)
     layout, rules = disaggregation.observed_layout(pair, record), _rules(pair, record, options)
-    values = ensemble.stack(layout, pair.extra_dims, _EXPANSION, pair.watch(record))
+    is_long = len(hourly) * len(layout.series) > blocks.CHUNK_VALUES
+    expansion = 24 * (_SMALLER_PARTS if is_long else 1)
+    values = ensemble.stack(layout, pair.extra_dims, expansion, pair.watch(record))
     names = list(layout.labels)
     if extremes:
         values, names = _beside_extremes(values, days, pair, layout, extremes)

@@ -52,7 +52,8 @@ class Cases(NamedTuple):
     def sizes(self, place: Place, count: int) -> tuple[Floats, Floats]:
         """The (case, realization, series) capacity and first deficit of a chunk's realizations."""
         rows = place.first + np.arange(count)
-        return self.capacity.take(rows, 1, mode="wrap"), self.deficit.take(rows, 1, mode="wrap")
+        capacity, deficit = (x.take(rows % x.shape[1], 1) for x in (self.capacity, self.deficit))
+        return capacity, deficit
 
     def unsized(self, place: Place, count: int) -> Array:
         """Where either is NaN."""

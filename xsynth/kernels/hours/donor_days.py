@@ -82,8 +82,9 @@ def _measure(
     """To the donors from `first` on, in one `family` of features, or in all if that is -1."""
     for i in range(len(distances)):
         distances[i] = 0
-    for f, ours in enumerate(wanted):
+    for f in range(len(wanted)):
+        ours = wanted[f]
         if not np.isnan(ours) and (family < 0 or family == families[f]):
-            theirs = features[f, first : first + len(distances)]
             for i in range(len(distances)):
-                distances[i] += (theirs[i] - ours) * (theirs[i] - ours)
+                apart = features[f, np.uint64(first + i)] - ours
+                distances[i] += apart * apart

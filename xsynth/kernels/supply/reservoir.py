@@ -120,10 +120,12 @@ def operate(
     deficit: float, wanted: float, arriving: float, full: float
 ) -> tuple[float, float, float]:
     """One step: the new deficit, the demand that is not met, and the spill."""
-    drawn = deficit + wanted - arriving
+    drawn = deficit + (wanted - arriving)  # Only one sum then waits for the step before.
+    after_spill = drawn if drawn > 0 else 0.0
     # A losing reach can take more than the demand, but none of that was supply.
-    short = min(drawn - full, wanted) if drawn > full * (1 + ROUNDING) else 0.0
-    return min(max(drawn, 0.0), full), short, max(-drawn, 0.0)
+    unmet = drawn - full if drawn - full < wanted else wanted
+    short = unmet if drawn > full * (1 + ROUNDING) else 0.0
+    return full if after_spill > full else after_spill, short, after_spill - drawn
 
 
 @compiled
@@ -141,7 +143,7 @@ def _sequent_peak(
                 to_volume, season = volume(steps.demand, s, steps.days[t]), steps.seasons[t]
                 for k in range(len(demand)):
                     carried = 0.0 if refills[t] else deficits[k]
-                    deficit = carried + demand[k, member, season, s] * to_volume - arriving
+                    deficit = carried + (demand[k, member, season, s] * to_volume - arriving)
                     deficit = deficit if deficit > 0 else 0.0
                     deficits[k], peaks[k] = deficit, max(peaks[k], deficit)
             for k in range(len(demand)):
@@ -154,11 +156,11 @@ def _simulate(
 ) -> None:
     for at in np.ndindex(capacity.shape):
         k, r, s = at
-        asked, full = demand[k, r % demand.shape[1], :, s], float(capacity[at])
+        member, full = r % demand.shape[1], float(capacity[at])
         deficit, worst = float(tally.deficit[at]), float(tally.worst[at])
         days = demanded = 0.0
         for t in range(len(steps.days)):
-            wanted = asked[steps.seasons[t]] * volume(steps.demand, s, steps.days[t])
+            wanted = demand[k, member, steps.seasons[t], s] * volume(steps.demand, s, steps.days[t])
             to_volume = volume(steps.inflow, s, steps.days[t])
             arriving = inflow[r, t, s] * to_volume
             if np.isnan(arriving):
@@ -171,7 +173,9 @@ def _simulate(
                 tally.lacking[at] += short
                 tally.failures[at] += worst == 0
                 tally.worst_shares[at] += max(short / wanted - worst, 0)
-            worst = max(worst, short / wanted) if short > 0 else 0.0
+                worst = max(worst, short / wanted)
+            else:
+                worst = 0.0
             if len(traces):
                 traces[k, r, t, 0, s] = full - deficit
                 traces[k, r, t, 1, s] = (wanted - short) / to_volume

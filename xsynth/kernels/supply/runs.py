@@ -30,7 +30,9 @@ def running_mean(values: Floats, window: int) -> Floats:
 
 def shortfalls(values: Floats, level: Floats, to_volume: Floats) -> Floats:
     """What each step lacks of the drought level. A drought is a run of steps that lack some."""
-    return np.fmax((level - values) * to_volume, 0)
+    lacking = level - values
+    lacking *= to_volume
+    return np.fmax(lacking, 0, out=lacking)
 
 
 def runs(inside: Array, amounts: Floats, restarts: Array) -> Floats:

@@ -76,16 +76,14 @@ def _firm_yields(
         for t in range(len(steps.days)):
             if np.isnan(inflow[r, t, s]):
                 continue
-            asked = hull[end, 0] + pattern[k, steps.seasons[t], s] * volume(
-                steps.demand, s, steps.days[t]
-            )
+            demanded = pattern[k, steps.seasons[t], s] * volume(steps.demand, s, steps.days[t])
+            asked = hull[end, 0] + demanded
             arrived = hull[end, 1] + inflow[r, t, s] * volume(steps.inflow, s, steps.days[t])
             # Lower the yield to the tangent. The corners that it passes can never matter again.
             while True:
                 if _lack(hull, first, asked, arrived, level) > capacity[at]:
-                    level = max(
-                        (capacity[at] + arrived - hull[first, 1]) / (asked - hull[first, 0]), 0
-                    )
+                    available = capacity[at] + arrived - hull[first, 1]
+                    level = max(available / (asked - hull[first, 0]), 0)
                 if (
                     first == end
                     or _lack(hull, first, hull[first + 1, 0], hull[first + 1, 1], level) > 0
@@ -103,10 +101,8 @@ def _firm_yields(
             hull[end, 0], hull[end, 1] = asked, arrived
         after.yields[at], after.n_corners[at] = level, end + 1 - first
         for i in range(min(end + 1 - first, after.corners.shape[-2])):
-            after.corners[at][i, 0], after.corners[at][i, 1] = (
-                hull[first + i, 0],
-                hull[first + i, 1],
-            )
+            after.corners[at][i, 0] = hull[first + i, 0]
+            after.corners[at][i, 1] = hull[first + i, 1]
 
 
 class Failures(NamedTuple):
@@ -121,8 +117,9 @@ class Failures(NamedTuple):
 
     @classmethod
     def starting(cls, deficit: Floats, n_yields: int) -> "Failures":
-        counts = np.zeros((len(cls._fields) - 1, *deficit.shape, n_yields))
-        return cls(deficit[..., None].repeat(n_yields, -1), *counts)
+        shape = *deficit.shape, n_yields
+        nothing = [np.broadcast_to(0.0, shape)] * (len(cls._fields) - 1)
+        return cls(np.broadcast_to(deficit[..., None], shape), *nothing)
 
 
 def count_failures(
@@ -173,9 +170,10 @@ def _count_failures(
                 for u in range(behind, t + 1):
                     _step(levels, asked[u], arriving[u], full, deficit, failing)
                 highest, behind, refilled = deficit[top], t + 1, False
-            for i in range(
-                len(levels) if closing[t] and failing[top] + state.failed_last[k, r, s, top] else 0
-            ):
+            # A year in which even the highest yield holds, as it did in the last, changes no count.
+            if not closing[t] or not failing[top] + state.failed_last[k, r, s, top]:
+                continue
+            for i in range(len(levels)):
                 state.years[k, r, s, i] += failing[i]
                 state.spells[k, r, s, i] += failing[i] > state.failed_last[k, r, s, i]
                 state.early[k, r, s, i] += failing[i] * (closing[t] == 1)
