@@ -42,8 +42,10 @@ def made_up_basin(n_years=40, seed=0):
 
 
 def monthly(basin):
-    by_month = basin.resample(time="MS")
-    return by_month.mean().assign(rain=by_month.sum().rain).assign_attrs(basin.attrs)
+    """Of (time, site) days. pandas does this a hundred times as fast as xarray."""
+    flow, rain = (basin[name].to_pandas().resample("MS") for name in ("flow", "rain"))
+    firsts = basin.sel(time=basin.time.dt.day == 1)
+    return firsts.copy(data={"flow": flow.mean().to_numpy(), "rain": rain.sum().to_numpy()})
 
 
 def from_cube(cube, name="x", **attrs):
@@ -97,7 +99,7 @@ def observed(obs, **options):
     """The record as a model sees it."""
     import xsynth
 
-    return xsynth.Kirsch.fit(obs, **options).parameters["observed"].to_numpy()
+    return xsynth.Ilich.fit(obs, **options).parameters["observed"].to_numpy()
 
 
 @contextmanager

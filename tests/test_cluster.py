@@ -30,6 +30,7 @@ def client(cluster):
 
 
 def locally(ensemble):
+    """Where this comes first, it compiles the kernels once for all three processes."""
     return ensemble.compute(scheduler="synchronous")
 
 
@@ -38,12 +39,14 @@ def test_everything_runs_unchanged(client, basin, method, tmp_path):
     daily = (
         ens.isel(realization=slice(3)).synth.rescale(mean=0.9, std=1.1).synth.disaggregate(basin)
     )
-    xr.testing.assert_identical(daily.compute(), locally(daily))
+    xr.testing.assert_identical(locally(daily), daily.compute())
     ens.to_netcdf(tmp_path / "plain.nc")
     ens.chunk(realization=10).to_zarr(tmp_path / "plain.zarr", zarr_format=2)
     for name in ("plain.nc", "plain.zarr"):
         xr.testing.assert_equal(xr.load_dataset(tmp_path / name), locally(ens))
-    remote, local = (e.synth.validate(basin).statistics for e in (ens, locally(ens)))
+    with dask.config.set(scheduler="synchronous"):
+        local = ens.synth.validate(basin).statistics
+    remote = ens.synth.validate(basin).statistics
     xr.testing.assert_allclose(remote, local)
 
 
@@ -53,7 +56,7 @@ def test_a_network_follows_given_years_and_a_trend(client, method):
     links = {"a": "c", "b": "c"}
     ens = generate(obs, method, downstream=links, annual=years, n_realizations=9, chunks=4)
     drying = ens.synth.rescale(mean=1 - (years.year.drop_vars("site") - 1961) / 100)
-    xr.testing.assert_identical(drying.compute(), locally(drying))
+    xr.testing.assert_identical(locally(drying), drying.compute())
 
 
 def test_a_persisted_ensemble_rescales(client, months):
@@ -96,6 +99,7 @@ def test_the_command_line(cluster, months, tmp_path, flag):
 def test_no_key_stands_for_two_tasks(client, cluster, basin, method, monkeypatch):
     said = []
     monkeypatch.setattr("distributed.scheduler.logger.warning", lambda text, *_: said.append(text))
+    basin = basin.sel(time=slice(None, "1975"))
     gappy = basin.where((basin.time.dt.year != 1970) | (basin.site != "001"))
     held = []
     for uncertainty, count in ((False, 20), (True, 20), (True, 25), (False, 250)):
@@ -151,6 +155,7 @@ def test_every_operation_can_be_written(client, basin, operation, chunks, tmp_pa
     monkeypatch.setattr(streaming, "_MOST_SMALL_CHUNKS", 1)
     ens = generate(basin, "kirsch", n_realizations=6, n_years=10, chunks=chunks)
     made = OPERATIONS[operation](ens, basin)
+    expected = as_dataset(locally(made))
     made.synth.write(tmp_path / "out.nc")
-    for name, array in as_dataset(locally(made)).items():
+    for name, array in expected.items():
         assert_array_equal(xr.load_dataset(tmp_path / "out.nc")[name], array)

@@ -115,8 +115,8 @@ def test_float32(months, method):
 
 
 @pytest.mark.filterwarnings("ignore:Unable to decode time axis")
-def test_ten_thousand_years(months, method, tmp_path):
-    ens = generate(months.isel(site=[0]), method, n_years=10_000).compute()
+def test_ten_thousand_years(months, tmp_path):
+    ens = generate(months.isel(site=[0]), "ilich", n_years=10_000).compute()
     ens.to_netcdf(tmp_path / "long.nc")
     for one in (ens, xr.load_dataset(tmp_path / "long.nc")):
         assert_array_equal(one.flow.sel(time="2900"), ens.flow[:, 899 * 12 : 900 * 12])

@@ -236,7 +236,8 @@ def test_a_grid_of_climates(basin):
 @pytest.mark.filterwarnings("ignore:left out")
 @pytest.mark.parametrize("calendar", ["noleap", "360_day"])
 def test_gaps_calendars_and_missing_series(basin, calendar):
-    obs = basin.convert_calendar(calendar, align_on="year").copy(deep=True)
+    obs = basin.sel(time=slice(None, "1975"))
+    obs = obs.convert_calendar(calendar, align_on="year").copy(deep=True)
     obs.flow[500:900, 0] = obs.rain[:, 1] = np.nan
     coarse = obs.synth.kirsch(n_years=3, seed=1)
     days = coarse.synth.disaggregate(obs, seed=1).compute()

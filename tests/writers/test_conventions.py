@@ -1,5 +1,6 @@
 """Every kind of file says what it is, in words that other tools trust."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -68,11 +69,17 @@ def passed(result):
     return result.value is True or (result.value is not False and len(set(result.value)) == 1)
 
 
-def complaints(path):
+@functools.cache
+def checkers():
     suite = CheckSuite()
+    suite.load_all_available_checkers()
+    return suite
+
+
+def complaints(path):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        suite.load_all_available_checkers()
+        suite = checkers()
         with suite.load_dataset(str(path)) as file:
             results, errors = suite.run_all(file, ["cf:1.11"])["cf:1.11"]
     # It cannot subtract the text that labels sites, which is a deliberate deviation.

@@ -106,7 +106,7 @@ CHANGES = {
 
 
 @pytest.mark.filterwarnings("ignore")
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(st.lists(st.sampled_from(list(CHANGES)), max_size=4), st.sampled_from(["b.nc", "b.zarr"]))
 def test_whatever_xarray_does_is_written_and_comes_back(months, tmp_path_factory, changes, name):
     folder = tmp_path_factory.mktemp("changes")

@@ -80,6 +80,13 @@ def _cells(statistics: xr.Dataset, name: str) -> Iterator[tuple[str, Array, Arra
 
 
 def _row(kind: str, windows: Array, record: Array, owners: Array) -> dict[str, Any]:
+    labels, series = np.unique(owners, return_inverse=True)
+
+    def by_series(cells: Array) -> Array:
+        known = ~np.isnan(cells)
+        sums, counts = (np.bincount(series, x) for x in (np.where(known, cells, 0), known))
+        return sums / np.maximum(counts, 1)
+
     if kind == "test":
         judged = verdict.judge_tests(windows)
         error, bias = judged.outside, np.nan
@@ -90,14 +97,12 @@ def _row(kind: str, windows: Array, record: Array, owners: Array) -> dict[str, A
     else:
         judged = verdict.judge(windows, record)
         errors = np.nanmean(windows, axis=0, dtype=np.float64) - record
-        cells = pd.DataFrame({"error": np.abs(errors), "bias": errors, "size": np.abs(record)})
-        by_series = cells.groupby(owners).mean()
-        if kind == "relative":
-            # Each series is scaled by its own size; where that is zero, any error is all of it.
-            size = by_series["size"].where(by_series["size"] > 0, by_series["error"])
-            by_series = by_series.div(size.where(size > 0, 1), axis=0)
-        error, bias = by_series["error"].mean(), by_series["bias"].mean()
-    worst = pd.Series(judged.distances).groupby(owners).mean().idxmax()
+        absolute, signed, size = map(by_series, (abs(errors), errors, abs(record)))
+        # Each series is scaled by its own size; where that is zero, any error is all of it.
+        size = np.where(size > 0, size, absolute)
+        scale = np.where(size > 0, size, 1) if kind == "relative" else 1
+        error, bias = np.mean(absolute / scale), np.mean(signed / scale)
+    worst = str(labels[by_series(judged.distances).argmax()])
     return {
         "error": error,
         "bias": bias,

@@ -1,5 +1,6 @@
 """The observed windows from which a synthetic period may take its days, and their context."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -109,6 +110,7 @@ def build_library(guides: Guides, kinds: Sequence[Windows], per_year: int) -> Li
     )
     for k, (starts, length) in enumerate(kinds):
 
+        @functools.cache
         def beside(n: int, starts: Array = starts, length: int = length) -> Array:
             first, stop = (np.clip(starts + length * m, 0, days.shape[1]) for m in (n, n + 1))
             whole = tally[stop] - tally[first] == length
