@@ -72,10 +72,8 @@ class Provenance:
             if _POPULATION in own:
                 populations[variable.key] = json.loads(own[_POPULATION])
             elif _POPULATION in on_realizations and _CARRIED not in own:
-                stated, units = (
-                    json.loads(on_realizations[_POPULATION]),
-                    carried[variable.key]["units"],
-                )
+                stated = json.loads(on_realizations[_POPULATION])
+                units = carried[variable.key]["units"]
                 populations[variable.key] = earlier.population_of(variable, stated, units)
         is_array = isinstance(obj, xr.DataArray)
         attrs = {

@@ -93,9 +93,8 @@ class Numbers(NamedTuple):
         for series, values, times in self.parts:
             _, n_rows, n_times, n_months, _ = values.shape
             when = (times[steps] if n_times > 1 else 0 * steps)[:n_steps]
-            found[..., series] = values[case][rows if n_rows > 1 else [0]][
-                :, when, months[:n_steps] % n_months
-            ]
+            of_rows = values[case][rows if n_rows > 1 else [0]]
+            found[..., series] = of_rows[:, when, months[:n_steps] % n_months]
         return found
 
 
@@ -228,17 +227,13 @@ def _along_time(
     spacing = timing.spacing(array, dim)
     if spacing == "yearly":
         years, which = np.unique(axes.time.years, return_inverse=True)
-        wanted, held = (
-            sites.as_text(years),
-            sites.as_text(timing.years_along(array, dim, axes.time.start_month)),
-        )
+        wanted = sites.as_text(years)
+        held = sites.as_text(timing.years_along(array, dim, axes.time.start_month))
     elif holds_dates(array[dim]):
         monthly = spacing == "monthly"
         steps = axes.time.middles * DAY if monthly else axes.time.starts
-        wanted, which = (
-            timing.date_labels(axes.time.calendar, steps, monthly),
-            np.arange(len(steps)),
-        )
+        wanted = timing.date_labels(axes.time.calendar, steps, monthly)
+        which = np.arange(len(steps))
         held = timing.date_labels(*seconds_of(array[dim].to_numpy(), repr(dim)), monthly)
     elif dim in array.coords:
         raise ValueError(

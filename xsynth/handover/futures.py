@@ -105,10 +105,8 @@ def change_factors(
         after = match(new[other], before.to_dataset(name=name), parties, ["month"], before.dims)
         after = _in_units(after, before, about[name])
         if _changes_by_difference(about[name], before):
-            keyword, found = (
-                "shift",
-                (after - before).drop_attrs(deep=False).assign_attrs(before.attrs),
-            )
+            keyword = "shift"
+            found = (after - before).drop_attrs(deep=False).assign_attrs(before.attrs)
         else:
             keyword, found = "mean", _ratio(name, before, after)
         if found.isnull().any():

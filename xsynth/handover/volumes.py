@@ -57,10 +57,8 @@ def of_demand(
         # A series may hold sums in the units of a rate, and they are then sums of its days.
         summed_rate = units.volume_of(volumes.units[s])
         to_days = 1 / summed_rate.per_day if summed_rate else 1
-        rate, target = (
-            units.volume_of(stated.units),
-            summed_rate or units.Volume(volumes.units[s], 1),
-        )
+        rate = units.volume_of(stated.units)
+        target = summed_rate or units.Volume(volumes.units[s], 1)
         if not (found := units.conversion(rate.units if rate else stated.units, target.units)):
             assumed.unconverted(stated, series, series.units)
             continue

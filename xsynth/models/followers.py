@@ -70,10 +70,8 @@ def in_slabs(fitted: Fitted, match: str, scale: Floats, sample: Array) -> list[l
 
 def follow(drivers: Array, slabs: list[leaders.Followers]) -> Floats:
     """(realization, step, series), from (realization, year, driver)."""
-    years, edges = (
-        drivers.reshape(-1, drivers.shape[-1]),
-        np.cumsum([0] + [len(s.skew) for s in slabs]),
-    )
+    years = drivers.reshape(-1, drivers.shape[-1])
+    edges = np.cumsum([0] + [len(s.skew) for s in slabs])
     out = np.empty((len(years) * len(slabs[0].spread), edges[-1]))
     with one_blas_thread():
         for slab, first in zip(slabs, edges, strict=False):

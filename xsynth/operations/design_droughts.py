@@ -117,11 +117,9 @@ def design_droughts(
     obj: xr.Dataset | xr.DataArray, period: float, options: Mapping[str, Any]
 ) -> Any:
     period = checks.number("return_period", period, 1)
-    search, window, count = (
-        Search.of(obj, options["series"]),
-        options["window"],
-        options["n_events"],
-    )
+    search = Search.of(obj, options["series"])
+    window = options["window"]
+    count = options["n_events"]
     ensemble, per_year = search.ensemble, search.per_year
     # The window may start late in its first year, and a year follows in which to recover.
     n_years = options["lead_in"] + math.ceil((window + 11) / 12) + 1

@@ -46,11 +46,11 @@ def learn(
     hours = np.ascontiguousarray(rates, np.float32).reshape(len(rates), -1, 24)
     floor, ceiling = _limits(record, rules)
     shapes = _shapes(layout, hours)
+    variables = layout.ask(lambda one: one.variable)
+    _, families = np.unique([variables, shapes], axis=1, return_inverse=True)
     traits = Traits(
         shapes,
-        np.unique([layout.ask(lambda one: one.variable), shapes], axis=1, return_inverse=True)[
-            1
-        ].ravel(),
+        families.ravel(),
         layout.turns.astype(np.float64),
         floor,
         ceiling,

@@ -71,10 +71,8 @@ def _sample(values: da.Array, subject: Rescaled, only_to_check: bool) -> list[tu
         # Runs of about an Ilich pool, so that none is made for a single realization.
         run = math.ceil(_FITTING_YEARS / _MAX_SAMPLE_CHUNKS / years_each)
         n_chunks = _MAX_SAMPLE_CHUNKS
-    run, in_time = (
-        min(run, blocks.auto_chunk(math.prod(values.shape[1:]))),
-        blocks.places(values[:1])[0],
-    )
+    run = min(run, blocks.auto_chunk(math.prod(values.shape[1:])))
+    in_time = blocks.places(values[:1])[0]
     count = math.ceil(len(values) / run) * len(in_time)
     chunks = []
     for number in np.unique(np.linspace(0, count - 1, n_chunks).astype(int)).tolist():

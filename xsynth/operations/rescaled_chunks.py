@@ -64,10 +64,8 @@ def rescaled_chunk(
     cases: tuple[int, ...] = (),
 ) -> Floats:
     """`cases` is the position of the scenario along each new dimension."""
-    case, plan = (
-        int(np.ravel_multi_index(cases, plan.grid)) if cases else 0,
-        plan.during(place.steps),
-    )
+    case = int(np.ravel_multi_index(cases, plan.grid)) if cases else 0
+    plan = plan.during(place.steps)
     mean, std, shift, extremes = plan.at(case, place.first + np.arange(len(values)))
 
     def by_step(numbers: Floats) -> Floats:
@@ -87,7 +85,8 @@ def rescaled_chunk(
     else:
         if not case:
             reference.check(values, plan.subject, baseline)
-        changed = change_factors.apply_transforms(values, by_step(_maps(mean, std, plan, baseline)))
+        transforms = by_step(_spread_transforms(mean, std, plan, baseline))
+        changed = change_factors.apply_transforms(values, transforms)
     if shift.any():
         by_day = (
             np.where(plan.shift_by_day, plan.days[:, None], 1) if plan.shift_by_day.any() else 1
@@ -128,10 +127,8 @@ def _warn_if_held(asked: Floats, got: Floats, before: Floats, plan: RescalePlan,
 
 def _with_storms(values: Floats, mean: Floats, transforms: Floats, wholes: Array) -> Floats:
     """A part, such as snowfall, changes on each day as its whole does, and then by its own mean."""
-    changed, parts = (
-        change_factors.apply_transforms(values, transforms),
-        np.flatnonzero(wholes >= 0),
-    )
+    changed = change_factors.apply_transforms(values, transforms)
+    parts = np.flatnonzero(wholes >= 0)
     plain = values[..., wholes[parts]] * mean[..., wholes[parts]]
     ratio = np.divide(changed[..., wholes[parts]], plain, out=np.ones(plain.shape), where=plain > 0)
     changed[..., parts] *= ratio
@@ -147,7 +144,9 @@ def _storm_transforms(
     # A part follows its whole, and a series that has no value needs no transform.
     passive = (plan.wholes >= 0) | (months.weights.sum(axis=(0, 2)) == 0)
     mean, extremes, _ = np.broadcast_arrays(mean, np.where(passive, mean, extremes), days.zeros)
-    fits = [storms.fit_storm_maps(days, heavy, m, e) for m, e in zip(mean, extremes, strict=True)]
+    fits = [
+        storms.fit_storm_transforms(days, heavy, m, e) for m, e in zip(mean, extremes, strict=True)
+    ]
     transforms, missed = map(np.array, zip(*fits, strict=True))
     missed |= (mean != extremes) & np.isnan(heavy)
     if missed.any():
@@ -160,7 +159,7 @@ def _storm_transforms(
     return transforms
 
 
-def _maps(mean: Floats, std: Floats, plan: RescalePlan, baseline: Baseline) -> Floats:
+def _spread_transforms(mean: Floats, std: Floats, plan: RescalePlan, baseline: Baseline) -> Floats:
     """(realization or 1, kind, series, 3)."""
     subject, periods = plan.subject, plan.periods
     summary = Summary.of_cells(baseline.cells[periods])

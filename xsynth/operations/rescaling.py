@@ -239,9 +239,8 @@ def _changed(population: Population, plan: RescalePlan) -> Population | None:
     transforms = change_factors.multiplying(mean[0])
     if (mean != std).any():
         summary = Summary.of_cells(cells[periods])
-        transforms = change_factors.fit_transforms(summary, mean[0], std[0], plan.subject.shifted)[
-            0
-        ]
+        shifted = plan.subject.shifted
+        transforms, _ = change_factors.fit_transforms(summary, mean[0], std[0], shifted)
     cells[periods] = change_factors.changed_cells(cells[periods], transforms)
     cells[periods, :, 1:] += shift[0, ..., None]
     return population._replace(cells=cells)

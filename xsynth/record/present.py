@@ -91,10 +91,8 @@ def brought_to(present: Present, record: Periods) -> Periods:
         stationary = present.trend.shapes == climate.NONE
         if present.passed_on is not None:
             stationary &= (present.passed_on.factors == 1).all(axis=(0, 1))
-        alone, values = (
-            values,
-            _down_the_river(values, record.values, network.tree(layout), stationary),
-        )
+        alone = values
+        values = _down_the_river(values, record.values, network.tree(layout), stationary)
         present = present._replace(passed_on=_passed_on(alone, values, axis))
     limits = laid_out(record.discovery.rules, layout, record.summed, axis)
     for rows in (slice(first, first + _SLAB) for first in range(0, len(values), _SLAB)):

@@ -42,11 +42,9 @@ def plot_record(periods: Periods, findings: Sequence[Finding], path: Path) -> No
 
 
 def _panel(ax: Any, periods: Periods, s: int, findings: Sequence[Finding]) -> None:
-    series, values, n_periods = (
-        periods.layout.series[s],
-        periods.values[:, s],
-        calendars.PERIODS[periods.axis.step],
-    )
+    series = periods.layout.series[s]
+    values = periods.values[:, s]
+    n_periods = calendars.PERIODS[periods.axis.step]
     first_month = calendars.fields(periods.axis.calendar, periods.axis.day_edges[:1])[1][0]
     edges = (
         periods.axis.first_year + (first_month - 1) / 12 + np.arange(len(values) + 1) / n_periods

@@ -101,7 +101,7 @@ def _row(kind: str, windows: Array, record: Array, owners: Array) -> dict[str, A
         # Each series is scaled by its own size; where that is zero, any error is all of it.
         size = np.where(size > 0, size, absolute)
         scale = np.where(size > 0, size, 1) if kind == "relative" else 1
-        error, bias = np.mean(absolute / scale), np.mean(signed / scale)
+        error, bias = (float(np.mean(x / scale)) for x in (absolute, signed))
     worst = str(labels[by_series(judged.distances).argmax()])
     return {
         "error": error,

@@ -132,10 +132,8 @@ def _by_realization(ensemble: Ensemble, scratch: Path, progress: bool) -> list[i
     )
     header, dates = ["time", *map(csv_text.as_text, headings)], csv_text.dates(ds.indexes["time"])
     for region, part in computed(ds, ensemble.names, progress):
-        shape, steps = (
-            (part.sizes["realization"], part.sizes["time"], -1),
-            region.get("time", slice(0, None)),
-        )
+        shape = (part.sizes["realization"], part.sizes["time"], -1)
+        steps = region.get("time", slice(0, None))
         blocks = [part[name].to_numpy().reshape(shape) for name in ensemble.names]
         for r, own in enumerate(zip(*blocks, strict=True), region["realization"].start):
             with (scratch / f"{r}.csv").open("a", encoding="utf-8") as table:

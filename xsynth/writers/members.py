@@ -27,10 +27,8 @@ def columns(ensemble: Ensemble, folder: Path, progress: bool) -> Iterator[tuple[
     with tempfile.TemporaryFile(dir=folder) as spool:
         pieces: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
         for region, values in computed(turned, ensemble.names, progress):
-            batch, shape = (
-                region["realization"],
-                (-1, values.sizes["time"], values.sizes["realization"]),
-            )
+            batch = region["realization"]
+            shape = (-1, values.sizes["time"], values.sizes["realization"])
             series = (c for v in values.variables.values() for c in v.to_numpy().reshape(shape))
             for s, column in enumerate(series):
                 if "time" not in region:

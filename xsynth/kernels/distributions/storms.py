@@ -26,7 +26,7 @@ def percentile(months: Summary) -> Floats:
     return found
 
 
-def fit_storm_maps(
+def fit_storm_transforms(
     days: Summary, heavy: Floats, mean: Floats, extremes: Floats
 ) -> tuple[Floats, Array]:
     """(..., 3) transforms of (kind, series) `days`, whose T is `heavy`, and where none exists."""

@@ -35,9 +35,10 @@ def choose(library: DonorDays, days: Days, known: Array, draws: Draws, out: Arra
     features, families = library.features, library.projection.families
     distances = np.empty(features.shape[1], np.float32)
     room, wanted = make_room(len(distances)), np.empty(len(features), np.float32)
-    opposite, is_water = _opposites(library), np.zeros(out.shape[2], np.bool_)
+    opposite = _opposites(library)
+    may_go_alone = np.zeros(out.shape[2], np.bool_)  # Only water takes a donor of its own.
     for s, family in enumerate(library.traits.families):
-        is_water[family] = library.traits.shapes[s] <= _FLOODS and out.shape[2] > 1
+        may_go_alone[family] = library.traits.shapes[s] <= _FLOODS and out.shape[2] > 1
     for r, number in enumerate(days.realizations):
         for turn in range(2):
             for t in range((turn + days.numbers[0] + number % 2) % 2, len(days.numbers), 2):
@@ -56,7 +57,7 @@ def choose(library: DonorDays, days: Days, known: Array, draws: Draws, out: Arra
                 shared = first + drawn(some, donors, lot, room)
                 for family in range(out.shape[2]):
                     out[r, t, family] = shared
-                    if is_water[family]:
+                    if may_go_alone[family]:
                         _measure(features, families, wanted, family, shared, some[:1])
                         if some[0] > _MOST_MISFIT:
                             _measure(features, families, wanted, family, first, some)

@@ -45,7 +45,6 @@ _WEIGHTS = np.array(
         [0.0, 0.5, 0.5, 0, 0, 0.5, 0.5],
     ]
 )
-# fmt: on
 
 
 class Scales(NamedTuple):

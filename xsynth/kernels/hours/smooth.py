@@ -14,10 +14,8 @@ def _ramp(end: int) -> Floats:
     """A curve that is 1 at one midnight and 0 at the other, and has no mean over the day."""
     share = np.arange(25) / 24
     # It levels off towards midnight, so that the step across that stays the donor's own.
-    line, arch = (
-        np.sin(np.pi / 2 * (share if end else 1 - share)) ** 2,
-        np.sin(np.pi * share) ** 1.2,
-    )
+    line = np.sin(np.pi / 2 * (share if end else 1 - share)) ** 2
+    arch = np.sin(np.pi * share) ** 1.2
     return np.asarray(line - arch * line[:24].sum() / arch[:24].sum())
 
 

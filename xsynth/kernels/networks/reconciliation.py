@@ -119,10 +119,8 @@ def keeping_the_moments(
     """
     n_periods, signed = len(plain.size), reaches.signed
     order = np.argsort(periods, kind="stable")
-    starts, counts = (
-        np.searchsorted(periods[order], range(n_periods)),
-        np.bincount(periods)[:, None],
-    )
+    starts = np.searchsorted(periods[order], range(n_periods))
+    counts = np.bincount(periods)[:, None]
 
     def moments(values: Floats) -> tuple[Floats, Floats]:
         mean, square = (
@@ -216,11 +214,9 @@ def _weigh(rows: Array, p: int, reaches: Reaches, w: Weights, fixed: Array, tile
     for g in range(len(reaches.series)):
         for side in range(2):
             c = reaches.gain[g] if side else reaches.series[g]
-            value, variance, floor = (
-                tile.value[side, g],
-                tile.variance[side, g],
-                tile.floor[side, g],
-            )
+            value = tile.value[side, g]
+            variance = tile.variance[side, g]
+            floor = tile.floor[side, g]
             if c < 0:
                 continue
             constant, relative, centre = w.constant[p, c], w.relative[p, c], w.centre[p, c]

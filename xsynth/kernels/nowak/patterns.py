@@ -170,10 +170,8 @@ class Patterns(NamedTuple):
         near = slice(
             max(kept.start - water.PASSES - 1, 0), min(kept.stop + water.PASSES + 1, len(lengths))
         )
-        seasons, wanted_days = (
-            seasons[edges[near.start] : edges[near.stop]],
-            edges[[kept.start, kept.stop]] - edges[near.start],
-        )
+        seasons = seasons[edges[near.start] : edges[near.stop]]
+        wanted_days = edges[[kept.start, kept.stop]] - edges[near.start]
         means, chosen = np.ascontiguousarray(means[:, near]), np.ascontiguousarray(chosen[:, near])
         out = self._filled(means, chosen, periods.during(near), seasons, draws, realizations)
         out = out[..., slice(*wanted_days)]
@@ -236,9 +234,8 @@ class Patterns(NamedTuple):
             )
         for s in np.flatnonzero(self.methods == Method.COPY):
             starts = self.library.starts[periods.kinds, chosen[..., self.guide[s]]] - edges[:-1]
-            out[:, s] = self.record[
-                s, np.repeat(starts, np.diff(edges), axis=1) + np.arange(edges[-1])
-            ]
+            observed_days = np.repeat(starts, np.diff(edges), axis=1) + np.arange(edges[-1])
+            out[:, s] = self.record[s, observed_days]
         return out
 
     def _beside(self, means: Floats) -> windows.Beside:

@@ -46,9 +46,8 @@ class Trend(NamedTuple):
         """(step, series): what brings steps of these `years` and shares of the year to `year`."""
         place = seasons * 12 - 0.5
         before, share = np.floor(place).astype(int), (place % 1)[:, None]
-        amplitudes = (1 - share) * self.amplitudes[before] + share * self.amplitudes[
-            (before + 1) % 12
-        ]
+        after = (before + 1) % 12
+        amplitudes = (1 - share) * self.amplitudes[before] + share * self.amplitudes[after]
         return amplitudes * (self.curves(np.array([year])) - self.curves(years))
 
 

@@ -58,9 +58,8 @@ def _weights(between: Floats, to_all: Floats) -> Floats:
         )
         system[-1, -1] = 0
         held = weights * ~free
-        weights[free] = np.linalg.solve(system, [*(to_all - between @ held)[free], 1 - held.sum()])[
-            :-1
-        ]
+        wanted = [*(to_all - between @ held)[free], 1 - held.sum()]
+        weights[free] = np.linalg.solve(system, wanted)[:-1]
         if not (small := free & (weights < _LEAST_SHARE / n)).any():
             return weights
         weights[small], free[small] = _LEAST_SHARE / n, False

@@ -170,10 +170,8 @@ def _goal(runs: Runs, state: State, first_year: int) -> Goal:
 def _compare(runs: Runs, values: Floats, state: State, index: int, weights: Floats) -> None:
     """Refuse years that cannot be, and warn of those about which the record says little."""
     series, periods = state.layout.series[index], state.array("observed")[..., index]
-    observed, is_flow = (
-        periods @ weights,
-        series.kind is kinds.FLOW and not series.meaning.is_assumed,
-    )
+    observed = periods @ weights
+    is_flow = series.kind is kinds.FLOW and not series.meaning.is_assumed
     low, high, spread = observed.min(), observed.max(), observed.std()
     if not series.kind.shifted and (low if is_flow else periods.min()) >= 0 and values.min() < 0:
         raise ValueError(

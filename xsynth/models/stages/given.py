@@ -117,10 +117,8 @@ def _block(
 ) -> Floats:
     (quantiles, kept, seed, opening), first = traces, start + place.first
     n_periods = len(quantiles.table)
-    periods, before = (
-        np.arange(values.shape[1]) % n_periods,
-        slice(kept.start - n_periods, kept.start),
-    )
+    periods = np.arange(values.shape[1]) % n_periods
+    before = slice(kept.start - n_periods, kept.start)
     ties = quantiles.draw_ties(streams.stream_key(seed, streams.TIES), first, values.shape[:2])
     # Its past takes no ties, so that its zeros are scored as the observed ones are.
     past = quantiles.scores(values[:, before], periods[before])

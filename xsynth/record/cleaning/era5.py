@@ -26,10 +26,8 @@ def as_one_version(variable: xr.DataArray) -> xr.DataArray:
 
 def holds_daily_totals(variable: xr.DataArray) -> bool:
     """Attributes outlive a conversion, and older files lack them, so the values are asked too."""
-    text, marked = (
-        str(variable.attrs.get("units", "")),
-        variable.attrs.get("GRIB_stepType") == "avgad",
-    )
+    text = str(variable.attrs.get("units", ""))
+    marked = variable.attrs.get("GRIB_stepType") == "avgad"
     untouched = any(units.same(text, original) for original in _AS_DOWNLOADED)
     likely = untouched and variable.name in _ACCUMULATED.split()
     if (
