@@ -46,7 +46,12 @@ def _levels(seen: xr.Dataset) -> dict[str, xr.Dataset]:
 
 
 def rare_floods() -> None:
-    obs, rows = record("rivers_daily.nc").astype(float), []
+    for name in ("rivers_daily.nc", "arid.nc"):
+        _judge(name)
+
+
+def _judge(file: str) -> None:
+    obs, rows = record(file).astype(float), []
     chance = xr.DataArray(1 / PERIODS, dims="return_period")
     for first in range(0, obs.sizes["site"], _GROUP):
         group = obs.isel(site=slice(first, first + _GROUP))
@@ -62,7 +67,7 @@ def rare_floods() -> None:
     for (name, method), (x100, x1000, *loss) in table.iterrows():
         relative = np.divide(loss, table.loc[name, "GEV"].to_numpy()[2:])
         row(
-            f"{name}, {method}",
+            f"{file}: {name}, {method}",
             f"passed {x100:.1f} / {x1000:.1f} times too often; "
             f"loss {relative[0]:.2f} / {relative[1]:.2f} of the GEV's",
         )

@@ -121,6 +121,18 @@ def test_months_go_through_the_same_days(station, record, freq):
     xr.testing.assert_allclose(days_of(hours.compute()), days.drop_vars("time_bnds"))
 
 
+@pytest.mark.filterwarnings("ignore:the series share under")
+def test_months_take_a_record_that_has_few_whole_months(station, record):
+    months = generate(station[["pr"]], "kirsch", n_years=1)
+    stamps = record.time.dt
+    gappy = record.where((stamps.month != 10) | (stamps.day != 9) | (stamps.hour > 8))
+    with pytest.warns(UserWarning, match="long daily record"):
+        hours = to_hours(months, gappy).compute()
+    assert_allclose(hours.pr.resample(time="MS").sum().transpose(*months.pr.dims), months.pr)
+    with pytest.raises(ValueError, match="gap-free runs"):
+        to_hours(months, gappy, gaps="drop")
+
+
 def test_months_with_extremes_need_only_an_hourly_temperature(station, record):
     months = generate(station[["tasmin", "tas", "tasmax"]], "kirsch", n_years=1)
     back = with_extremes(to_hours(months, record).compute()).resample(time="MS").mean()

@@ -28,6 +28,10 @@ _ENOUGH_WINDOWS = 150  # with as many wholly observed ones, none need be borrowe
 _FEWEST_SHARED_WINDOWS = 22
 
 
+class TooFewWindows(ValueError):
+    """The record's gaps leave some period with hardly any patterns."""
+
+
 class Learnt(NamedTuple):
     patterns: Patterns
     schedule: Schedule
@@ -58,7 +62,7 @@ def learn(
     for (month, day, length), found in zip(shapes, needed, strict=True):
         if len(found.starts) < _MIN_WINDOWS:
             gappy = np.argsort(-np.isnan(days).sum(axis=1), kind="stable")[:3]
-            raise ValueError(
+            raise TooFewWindows(
                 f"the record has only {len(found.starts)} gap-free runs of {length} days that "
                 f"start near {month:02d}-{day:02d}, and {_MIN_WINDOWS} are needed. Give a longer "
                 f"record, or pass gaps='fill'; most gaps are in "

@@ -19,8 +19,10 @@ from xsynth.kernels.hours.assembly import REACH
 from xsynth.kernels.networks.reconciliation import Weights
 from xsynth.kernels.nowak.choosing import Draws
 from xsynth.kernels.streams import HOURLY
+from xsynth.messages import warn
 from xsynth.operations import disaggregation, hourly_patterns
 from xsynth.operations.answers import Labelled
+from xsynth.operations.daily_patterns import TooFewWindows
 from xsynth.operations.hourly_chunks import HourlyPlan, hourly_chunk
 from xsynth.operations.inflows import is_record
 from xsynth.record.cleaning.editing import as_record
@@ -51,7 +53,7 @@ def to_hours(obj: Labelled, obs: Labelled, options: Mapping[str, Any]) -> Any:
     days = counterparts.chosen(ensemble)
     if ensemble.timeline.step != "daily":
         with_extremes = counterparts.with_daily_extremes(record, timeline)
-        days = disaggregation.to_days(days, with_extremes, {**options, "seed": seed})
+        days = _to_days(days, with_extremes, {**options, "seed": seed})
     days = _with_means(days, counterparts.extremes, options["kind"])
     extremes = {one.hourly: one.hourly in counterparts.names for one in counterparts.extremes}
     return _from_days(days, record, counterparts.extremes, extremes, {**options, "seed": seed})
@@ -72,6 +74,22 @@ def _check_request(ensemble: Ensemble, record: Timeline) -> None:
     checks.whole_number(
         "the number of series to make hourly", n_series, 1, checks.MAX_HOURLY_SERIES
     )
+
+
+def _to_days(periods: Labelled, record: xr.Dataset, options: Mapping[str, Any]) -> Any:
+    """A few years of hours with scattered gaps may hold hardly one whole month."""
+    try:
+        return disaggregation.to_days(periods, record, options)
+    except TooFewWindows:
+        if options["gaps"]:
+            raise
+    days = disaggregation.to_days(periods, record, {**options, "gaps": "fill"})
+    warn(
+        "the hourly record has too few whole months to give days, so they were made with "
+        "gaps='fill', and have few patterns. If you have a long daily record, disaggregate with "
+        "that first, and then make those days hourly"
+    )
+    return days
 
 
 def _with_means(days: Labelled, extremes: list[DailyRange], kind: Any) -> Any:
