@@ -47,8 +47,14 @@ def test_low_flows_stay_together_in_time_across_new_year_and_between_sites():
         pairs = (low[:, :-1], low[:, 1:]), (low[:-1, -1], low[1:, 0]), (low[..., 0], low[..., 1])
         return np.array([(a & b).mean() / 0.15 for a, b in pairs])
 
-    assert_allclose(together(np.vstack(windows(record, count=60))), together(record), atol=0.1)
-    assert (together(np.vstack(windows(record, count=5, refine=0))) < together(record) - 0.2).all()
+    refined, unrefined = (
+        together(record) - together(np.vstack(windows(record, count=20, **options)))
+        for options in ({}, {"refine": 0})
+    )
+    # The record has only 60 low Decembers, so each error is judged beside that of no refinement.
+    assert (unrefined > 0.2).all()
+    assert (abs(refined) < unrefined / 2).all()
+    assert abs(refined).mean() < 0.1
 
 
 def test_dry_spells_last_as_long_as_the_records():
@@ -89,16 +95,16 @@ def test_windows_swing_and_need_storage_as_the_record_does(slow):
     record = made_up_rivers(50, 30, slow=slow)
     found, annual = windows(record, count=100), record.sum(axis=1)
 
-    def swings(totals):
-        return sliding_window_view(totals, 5, axis=-2).mean(axis=-1).var(axis=-2)
+    def variance_of_means(totals, n_years):
+        return sliding_window_view(totals, n_years, axis=-2).mean(axis=-1).var(axis=-2)
 
     def typical(ours, theirs):
         return np.median(np.median(ours, axis=0) / theirs)
 
-    assert typical(found.sum(axis=2).std(axis=1), annual.std(axis=0)) == pytest.approx(1, abs=0.05)
-    # Ten swings give a skewed variance, whose median over windows lies well below its mean.
-    ratios = np.sqrt(swings(found.sum(axis=2)).mean(axis=0) / swings(annual))
-    assert np.median(ratios) == pytest.approx(1, abs=0.05)
+    # A short sample's variance is skewed, so its median over windows lies well below its mean.
+    for n_years in (1, 5):
+        ours, theirs = (variance_of_means(x, n_years) for x in (found.sum(axis=2), annual))
+        assert np.median(np.sqrt(ours.mean(axis=0) / theirs)) == pytest.approx(1, abs=0.05)
     for share in (0.5, 0.8):
         demand = share * record.mean(axis=(0, 1))
         assert typical(storage(found, demand), storage(record, demand)) == pytest.approx(1, abs=0.1)

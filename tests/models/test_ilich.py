@@ -215,10 +215,12 @@ def test_senseless_options(months, options):
 
 
 def test_gauges_that_are_nearly_twins_stay_as_close(delaware):
-    record = observed(delaware)
-    made = cube(delaware.synth.ilich(n_realizations=3, n_years=1000, seed=1))
-    ours, theirs = (
-        np.mean([np.corrcoef(x[:, p, :2].T)[0, 1] for p in range(12)]) for x in (made, record)
-    )
+    def closeness(years):
+        return np.mean([np.corrcoef(years[:, p, :2].T)[0, 1] for p in range(12)])
+
+    pools = delaware.synth.ilich(n_realizations=9, n_years=1000, seed=1).compute()
+    # One great flood can spoil Pearson's correlation in a pool, so the median pool is judged.
+    ours = np.median([closeness(cube(pools.isel(realization=r))) for r in range(9)])
+    theirs = closeness(observed(delaware))
     assert theirs > 0.995
     assert theirs - ours < 0.005

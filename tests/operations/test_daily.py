@@ -199,7 +199,7 @@ def test_a_snowpack_seldom_grows_on_a_dry_day(station):
     balance = (station.prsn - 2 * station.tas.clip(0)).to_numpy()
     pack = list(accumulate(balance, lambda held, change: max(held + change, 0), initial=0))[1:]
     obs = station[["pr"]].assign(swe=("time", pack, {"units": "mm"}))
-    days = obs.synth.kirsch(n_realizations=5, seed=1).synth.disaggregate(obs, seed=1)
+    days = obs.synth.kirsch(n_realizations=150, seed=1).synth.disaggregate(obs, seed=1).compute()
     assert ((days.swe.diff("time") > 1e-9) & (days.pr[:, 1:] == 0)).mean() * 365 < 2
 
 

@@ -1,3 +1,4 @@
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -92,6 +93,14 @@ def test_it_warns_of_too_few_years_and_of_a_full_start():
         volumes(300, 10).synth.firm_yield(capacity=30.0, return_period=20)
     with pytest.raises(ValueError, match="needs a return_period"):
         volumes(2, 4).synth.firm_yield(capacity=1, interval=True)
+
+
+def test_a_small_reservoirs_start_is_not_blamed_for_a_dry_second_half():
+    flows = volumes(4, 400)
+    drying = flows * xr.where(flows.time < flows.time[len(flows.time) // 2], 1, 0.5)
+    with warnings.catch_warnings(action="error"):
+        found = drying.assign_attrs(flows.attrs).synth.firm_yield(capacity=0.5, return_period=20)
+    assert found < flows.synth.firm_yield(capacity=0.5, return_period=20)
 
 
 def test_the_command(tmp_path, capsys):

@@ -25,7 +25,7 @@ def assert_possible(data, station):
 
 @pytest.fixture(scope="module")
 def made(station):
-    months = generate(station, "ilich", n_realizations=20).compute()
+    months = generate(station, "ilich", n_realizations=33).compute()  # nearly all of one pool
     return months, months.synth.disaggregate(station, seed=1).compute()
 
 

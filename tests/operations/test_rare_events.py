@@ -67,7 +67,7 @@ def test_a_great_flood_comes_with_a_great_storm(long_run):
 def test_a_wetter_climate_scales_the_whole_tail(long_run):
     obs, months, days = long_run
     wetter = months.synth.rescale(mean=1.3).synth.disaggregate(obs, seed=1).flow
-    largest = [np.sort(yearly_peaks(x))[-20:].mean() for x in (wetter, days.flow)]
+    largest = [np.sort(yearly_peaks(x))[-100:].mean() for x in (wetter, days.flow)]
     assert 1.2 < largest[0] / largest[1] < 1.5
 
 

@@ -23,6 +23,9 @@ from xsynth.options.declared import Factor
 _TRIED = 256
 _PRECISION, _MOST_PASSES = 2e-4, 6
 _Z_90 = 1.645
+# A full start is forgotten once this many times the capacity has been supplied. More warns of
+# larger reservoirs' bias in longer runs, and more often by chance.
+_FORGOTTEN = 1000
 _ESTIMATES = "low", "best", "high"
 
 
@@ -154,7 +157,9 @@ def _for_period(inflows: Inflows, plan: _YieldSearch, period: float, interval: b
     labels = np.array(axes.layout.labels)
     _warn_if_short(labels, expected, spread)
     if not plan.cases.deficit.any():
-        _warn_if_start_matters(labels, there, expected, spread, n_years)
+        supplied = low[..., best] * plan.cases.steps.demand.volumes(inflows.days).sum(axis=0)
+        large = supplied < _FORGOTTEN * np.nan_to_num(plan.cases.capacity).max(axis=1)
+        _warn_if_start_matters(labels, there, expected, spread, n_years, large)
     return np.moveaxis(np.where(unknown, np.nan, low), -1, 0).reshape(-1, values.shape[2])
 
 
@@ -206,10 +211,12 @@ def _warn_if_short(labels: Array, expected: Floats, spread: Floats) -> None:
 
 
 def _warn_if_start_matters(
-    labels: Array, counts: _Counts, expected: Floats, spread: Floats, n_years: int
+    labels: Array, counts: _Counts, expected: Floats, spread: Floats, n_years: int, large: Array
 ) -> None:
+    """`large` marks the (case, series) reservoirs whose start could matter."""
     hidden = counts.years * (n_years // 2) / n_years - counts.early
-    if (biased := (hidden > np.maximum(1.5 * spread, 0.1 * expected)).any(axis=(0, 2))).any():
+    safer = (hidden > np.maximum(1.5 * spread, 0.1 * expected)).any(axis=2)
+    if (biased := (safer & large).any(axis=0)).any():
         warn(
             f"the reservoir on {listing(labels[biased])} fails much less in the first half of the "
             f"{n_years} years, since it starts full, so its yield is too high. Generate longer "
