@@ -58,7 +58,10 @@ def test_an_autoregression_is_forecast_as_theory_says(markov, today, n_days):
         days.sel(time=slice(pd.Timestamp(today) + pd.Timedelta(days=1), None))[:, :4].load() - 10
     )
     expected = MEMORY ** np.arange(1, 5)
-    assert_allclose(coming.mean("realization"), 2 * expected, atol=0.45)
+    # A short history cannot tell how fast a river forgets, so the error grows from day to day.
+    errors = abs(coming.mean("realization") - 2 * expected)
+    assert errors[0] < 0.3
+    assert errors.mean() < 0.45
     assert_allclose(coming.std("realization"), np.sqrt(1 - expected**2), rtol=0.4)
 
 
@@ -88,16 +91,29 @@ def test_weather_keeps_its_days_and_its_order(station):
 
 
 @pytest.mark.filterwarnings("ignore:these gauges carry less")
-@pytest.mark.parametrize("late", [0, 3])
-def test_a_network_still_adds_up(late):
+@pytest.mark.filterwarnings("ignore:given= lacks some")
+@pytest.mark.parametrize(("late", "site"), [(0, 2), (3, 2), (3, 0), (3, [1, 2]), (3, [2, 3, 4])])
+def test_a_network_still_adds_up(late, site):
     obs = made_up_network()[["flow"]]
     given = obs.sel(time=slice("1990-01-20")).copy(deep=True)
-    given["flow"][len(given.time) - late :, 2] = np.nan
-    traces = outlook(obs, None, given=given, downstream=LINKS)
+    given["flow"][len(given.time) - late :, site] = np.nan
+    traces = outlook(obs, None, count=400, given=given, downstream=LINKS)
     days = traces.synth.disaggregate(obs, seed=1).flow.compute()
     assert abs(days - given.flow).max() == 0
     assert_allclose(days.resample(time="MS").mean(), traces.flow, rtol=1e-9)
     assert plain_gains(days).sel(site="c").min() > -1e-9
+
+
+@pytest.mark.filterwarnings("ignore:these gauges carry less")
+def test_a_late_gauge_is_inferred_from_the_one_below():
+    obs = made_up_network()[["flow"]]
+    model = xsynth.Kirsch.fit(obs, downstream=LINKS)
+    given = obs.sel(time=slice("1990-01-20")).copy(deep=True)
+    given["flow"][-3:, 1] = np.nan
+    with pytest.warns(UserWarning, match="flow at b, so those were inferred"):
+        traces = model.generate(n_years=1, seed=1, given=given)
+    days = traces.synth.disaggregate(obs, seed=1).flow.sel(site="b", time=given.time[-3:])
+    assert_allclose(days[0], obs.flow.sel(site="b", time=given.time[-3:]), rtol=0.3)
 
 
 def test_a_scenario_and_a_file_keep_the_observed_days(basin, tmp_path):

@@ -6,6 +6,8 @@ from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.nowak.scaling import scale_to_mean
 from xsynth.kernels.runtime import Array, Floats, compiled
 
+_ROUNDING = 1e-5  # of a period's flow, which may have been stored in single precision
+
 
 @compiled
 def restore_means(
@@ -39,21 +41,50 @@ def restore_means(
                         arriving[below, day] += period[day, s]
 
 
+def inferred_from_below(days: Floats, usual: Floats, reaches: Reaches) -> Floats:
+    """(day, series) totals, where a gauge that lacks a day takes it from the gauge below.
+
+    What the gauges that have reported leave unexplained is divided as in the (series,) `usual`
+    totals. A reach that can lose water says too little of the gauges above it.
+    """
+    found, known = days.copy(), ~np.isnan(days)
+    # By gauge: what those above it are known to bring, on each day and on a usual one.
+    arriving, usually = np.zeros((2, *days.shape))
+    certain, usually_certain = np.zeros((2, *days.shape))
+    for s, below in zip(reaches.series, reaches.below, strict=True):
+        certain[:, s] = np.where(known[:, s], days[:, s], arriving[:, s])
+        usually_certain[:, s] = np.where(known[:, s], usual[s], usually[:, s])
+        if below >= 0:
+            arriving[:, reaches.series[below]] += certain[:, s]
+            usually[:, reaches.series[below]] += usually_certain[:, s]
+    for s, below in zip(reaches.series[::-1], reaches.below[::-1], strict=True):
+        if below < 0 or (reaches.gain[below] >= 0 and reaches.signed[reaches.gain[below]]):
+            continue
+        lower = reaches.series[below]
+        unexplained = np.maximum(found[:, lower] - arriving[:, lower], 0)
+        own, whole = usual[s] - usually_certain[:, s], usual[lower] - usually[:, lower]
+        share = np.divide(own, whole, out=np.zeros(len(days)), where=whole > 0).clip(0, 1)
+        found[:, s] = np.where(known[:, s], days[:, s], certain[:, s] + share * unexplained)
+    return found
+
+
 def around_observed(days: Floats, observed: Floats, reaches: Reaches) -> None:
-    """Where some gauges have reported a day and others not, keep reaches from losing water.
+    """Where a gauge has not reported a day and those above it have, keep its reach from losing.
 
     `days` are the (realization, day, series) of one period, and change in place but keep their
     sums. `observed` are its first (day, series), with NaN for those that are not known.
     """
     is_open = np.ones(days.shape[1:], bool)
     is_open[: len(observed)] = np.isnan(observed)
+    np.copyto(days[:, : len(observed)], observed, where=~np.isnan(observed))
     arriving = np.zeros(days.shape)
     for s, below, column in zip(reaches.series, reaches.below, reaches.gain, strict=True):
         own, inflow = days[:, is_open[:, s], s], arriving[:, is_open[:, s], s]
         if column < 0 or not reaches.signed[column]:
             gains = np.maximum(own - inflow, 0)
             wanted, total = ((x.sum(axis=1, keepdims=True)) for x in (own - inflow, gains))
-            rescaled = inflow + gains * wanted / np.where(total > 0, total, 1)
-            days[:, is_open[:, s], s] = np.where(wanted >= 0, rescaled, own)
+            rescaled = inflow + gains * np.maximum(wanted, 0) / np.where(total > 0, total, 1)
+            has_water = wanted >= -_ROUNDING * inflow.sum(axis=1, keepdims=True)
+            days[:, is_open[:, s], s] = np.where(has_water, rescaled, own)
         if below >= 0:
             arriving[..., reaches.series[below]] += days[..., s]

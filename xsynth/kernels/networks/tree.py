@@ -47,12 +47,18 @@ class Tree(NamedTuple):
                 arriving[..., self.series[below]] += totals[..., own]
         return totals
 
-    def never_newly_losing(self, totals: Floats, before: Floats) -> Floats:
-        """Raise changed `totals` wherever a reach would lose water that did not `before`."""
+    def never_newly_losing(
+        self, totals: Floats, before: Floats, gained: Floats | None = None
+    ) -> Floats:
+        """Raise changed `totals` wherever a reach would lose water that did not `before`.
+
+        By series, `gained` is what a reach is known to have gained in a part of the step.
+        """
+        gained = np.zeros(totals.shape[-1]) if gained is None else gained
         raised, arriving = np.array(totals, np.float64), np.zeros(totals.shape)
         gaining = self.gains(before) >= 0
         for own, below in zip(self.series, self.below, strict=True):
-            least = np.where(gaining[..., own], arriving[..., own], -np.inf)
+            least = np.where(gaining[..., own], arriving[..., own] + gained[own], -np.inf)
             raised[..., own] = np.maximum(raised[..., own], least)
             if below >= 0:
                 arriving[..., self.series[below]] += raised[..., own]

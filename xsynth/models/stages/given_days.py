@@ -9,8 +9,10 @@ from xsynth.handover.pairing import Pair
 from xsynth.kernels.adjustments import remainders
 from xsynth.kernels.adjustments.remainders import N_VALUES, Coming
 from xsynth.kernels.distributions.quantiles import Quantiles, sample_distributions
+from xsynth.kernels.networks.days import inferred_from_below
+from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
-from xsynth.messages import warn
+from xsynth.messages import listing, warn
 from xsynth.models.state import State
 from xsynth.record.periods import Periods
 from xsynth.record.present import brought_to
@@ -23,6 +25,8 @@ from xsynth.record.time.calendars import DAY
 _MOST_YEARS, _MOST_VALUES = 40, 30_000_000
 # A series that ends longer ago than this is better told from the others than from its own days.
 _STALE_DAYS = 3
+# Gauges share a river as in this many of the latest days. More are steadier, and less up to date.
+_USUAL_DAYS = 7
 
 
 class FirstPeriods(NamedTuple):
@@ -61,6 +65,17 @@ def read_days(
         moved = brought_to(state.present.only(layout.positions_of(record.layout)), record)
         in_climate = _up_to_first_period(moved, state, axis)
     lengths = np.diff(axis.day_edges)
+    if state.reaches:
+        lacking = np.isnan(observed).sum(axis=0)
+        observed, in_climate = (
+            _filled(x, lengths[0], state.reaches) for x in (observed, in_climate)
+        )
+        if (inferred := np.isnan(observed).sum(axis=0) < lacking).any():
+            warn(
+                "given= lacks some of the latest days of "
+                f"{listing(np.array(layout.labels)[inferred])}, so those were inferred from the "
+                "gauge below"
+            )
     begun = observed[-lengths[0] :]
     begun = begun[: np.flatnonzero(~np.isnan(begun).all(axis=1)).max(initial=-1) + 1]
     eve = np.full(len(previous), np.nan)
@@ -84,6 +99,15 @@ def _up_to_first_period(record: Periods, state: State, axis: TimeAxis) -> Floats
     # There is always room for the days before the period, and a last column for absent series.
     padding = (1 + _STALE_DAYS, stop - first - len(own)), (0, 1)
     return np.pad(own, padding, constant_values=np.nan)[:, record.layout.positions_of(state.layout)]
+
+
+def _filled(days: Floats, n_latest: int, reaches: Reaches) -> Floats:
+    """A day that was drawn for a gauge could pass what the gauge below has reported for it."""
+    complete = days[~np.isnan(days[:, reaches.series]).any(axis=1)]
+    if not len(complete):
+        return days
+    usual = complete[-_USUAL_DAYS:].mean(axis=0)
+    return np.vstack([days[:-n_latest], inferred_from_below(days[-n_latest:], usual, reaches)])
 
 
 def _warn_of_later_days(record: Periods, axis: TimeAxis) -> None:
