@@ -1,5 +1,6 @@
 import gc
 import os
+import random
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import settings
 import xsynth
 from tests import helpers
 from xsynth.data.invented import weather_station
+from xsynth.ensemble import provenance
 from xsynth.kernels import streams
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
@@ -27,6 +29,12 @@ def pytest_configure(config):
         key, generator = streams.stream_key, streams.pool_generator
         streams.stream_key = lambda seed, purpose: key(seed + shift, purpose)
         streams.pool_generator = lambda seed, pool: generator(seed + shift, pool)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """A call without a seed draws the same one on every run, so that a failure can be repeated."""
+    provenance.randbits = random.Random(item.nodeid).getrandbits
 
 
 def pytest_collection_finish():

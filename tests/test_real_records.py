@@ -35,8 +35,10 @@ def test_every_record_through_both_methods(real_records, tmp_path, name, method)
     record = model.parameters["observed"].to_numpy()
     assert record.shape == (n_years, 12, n_series)
 
-    ens = model.generate(n_realizations=2, n_years=500, seed=1).compute()
-    values = np.concatenate([v.values.reshape(1000, 12, -1) for v in ens.data_vars.values()], -1)
+    # One pool of Ilich's has the record's zeros exactly, and Kirsch's only on average.
+    count = 6 if method == "kirsch" and n_series < 100 else 2
+    ens = model.generate(n_realizations=count, n_years=500, seed=1).compute()
+    values = np.concatenate([v.values.reshape(500 * count, 12, -1) for v in ens.values()], -1)
     assert (abs(values.mean(0) - record.mean(0)) <= 0.16 * record.std(0)).all()
     assert_allclose((values == 0).mean(0), (record == 0).mean(0), atol=0.06)
     scaled = ~model.parameters["origin"].any("period").to_numpy()

@@ -120,7 +120,7 @@ def test_rescaling_keeps_the_rules_and_the_months(station, made):
 
 
 def test_rescaling_goes_by_names_in_another_tool_s_ensemble(made):
-    days = made[1][["tasmin", "tasmax"]].drop_attrs(deep=False).assign_coords(realization=range(20))
+    days = made[1][["tasmin", "tasmax"]].drop_attrs(deep=False).assign_coords(realization=range(33))
     changed = days.synth.rescale(shift={"tasmin": 2})
     assert (changed.tasmin <= changed.tasmax).all()
     swapped = days.rename(tasmin="tasmax", tasmax="tasmin")

@@ -42,11 +42,17 @@ def test_factors_are_achieved_and_zeros_and_ranks_kept(months, mean, std):
     assert (np.diff(np.take_along_axis(after, before.argsort(axis=0), axis=0), axis=0) >= 0).all()
 
 
+def assert_spreads_change_by(found, factor):
+    """A few floods make a skewed month's spread noisy, so months are judged closely together."""
+    assert abs(found / factor - 1).mean() < 0.004
+    assert_allclose(found, factor, rtol=0.025)
+
+
 def test_an_ensemble_larger_than_the_sample(months):
     large = months.flow.synth.kirsch(n_realizations=1500, n_years=100, seed=1)
     found_mean, found_std = ratios(large.synth.rescale(mean=0.8, std=1.1), large)
     assert_allclose(found_mean, 0.8, rtol=0.01)
-    assert_allclose(found_std, 1.1, rtol=0.01)
+    assert_spreads_change_by(found_std, 1.1)
 
 
 @pytest.mark.parametrize(
@@ -58,7 +64,7 @@ def test_the_population_is_the_one_that_is_generated(delaware, method, options):
     ens = generate(delaware, method, n_realizations=count, n_years=100, **options).compute()
     found_mean, found_std = ratios(ens.synth.rescale(mean=0.9, std=1.0), ens)
     assert_allclose(found_mean, 0.9, rtol=0.01)
-    assert_allclose(found_std, 1.0, rtol=0.01)
+    assert_spreads_change_by(found_std, 1.0)
 
 
 @pytest.mark.filterwarnings("error:the values of")

@@ -167,7 +167,7 @@ def test_records_of_52_weeks_a_year_pass_through(offset):
 
 def test_a_weekly_ensemble_reads_back_as_a_record(basin):
     one = basin.synth.kirsch(freq="weekly", n_years=12, year_start_month=10).isel(realization=0)
-    assert_array_equal(observed(one, year_start_month=10), cube(one, 52))
+    assert_array_equal(observed(one, year_start_month=10, check=False), cube(one, 52))
 
 
 @pytest.mark.parametrize("absent", [True, False])

@@ -7,6 +7,7 @@ stated. So no rename, conversion, merge or selection can part the two.
 import json
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from secrets import randbits
 from typing import Any
 
 import numpy as np
@@ -357,7 +358,7 @@ def forgotten(layout: Layout) -> Layout:
 
 
 def resolve_seed(seed: int | None) -> int:
-    return int(np.random.default_rng().integers(2**63)) if seed is None else seed
+    return randbits(63) if seed is None else seed
 
 
 def _is_ours(key: Any) -> bool:
