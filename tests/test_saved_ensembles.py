@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from tests.helpers import made_up_basin
 
 SAVED = Path(__file__).parent / "saved"
-RELEASES = "0.1.0", "0.2.0", "0.3.0", "0.4.0"
+RELEASES = "0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0"
 CODE, HIGHEST = -999.0, 400.0
 
 
@@ -75,8 +75,9 @@ def test_uncertainty_is_advised_only_if_it_was_not_used(release, recwarn):
 
 
 @pytest.mark.parametrize("scale", [1, 0.3048**-3])
-def test_bounds_still_hold_in_any_units(scale):
-    ens = saved("0.4.0")
+@pytest.mark.parametrize("release", RELEASES[3:])
+def test_bounds_still_hold_in_any_units(scale, release):
+    ens = saved(release)
     flow = (ens.flow * scale).assign_attrs(ens.flow.attrs, units="cfs" if scale > 1 else "m3 s-1")
     wetter = ens.assign(flow=flow).synth.rescale(mean=1.1)
     days = wetter.synth.disaggregate(record(), seed=1)
