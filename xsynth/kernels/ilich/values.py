@@ -51,10 +51,15 @@ def draw_values(
 
 def typical_values(marginals: Marginals, log_targets: Floats | None) -> Floats:
     """(period, series, node): the non-zero values of a typical pool, at TABLE_DEVIATES."""
-    nodes = ndtr(np.clip(TABLE_DEVIATES, -_POOL_REACH, _POOL_REACH))
-    probabilities = np.broadcast_to(nodes, (*marginals.signed.shape, len(nodes)))
+    shape = (*marginals.signed.shape, len(TABLE_DEVIATES))
+    probabilities = np.broadcast_to(ndtr(TABLE_DEVIATES), shape)
     points = marginals.points(probabilities, marginals.tail_slopes[..., ::2].mean(axis=-1))
-    return _matched(marginals, points, np.broadcast_to(TABLE_MASSES, points.shape), log_targets)
+    # Nodes beyond a pool's reach have no say in its moments. They still rise, or the stages that
+    # shift scores would pile values up at one ceiling.
+    reached = np.flatnonzero(np.abs(TABLE_DEVIATES) <= _POOL_REACH + 1e-9)
+    nearest = np.arange(shape[-1]).clip(reached[0], reached[-1])
+    masses = np.bincount(nearest, TABLE_MASSES, shape[-1])
+    return _matched(marginals, points, np.broadcast_to(masses, shape), log_targets)
 
 
 def _matched(
