@@ -71,6 +71,23 @@ def test_a_wetter_climate_scales_the_whole_tail(long_run):
     assert 1.2 < largest[0] / largest[1] < 1.5
 
 
+@pytest.mark.filterwarnings("ignore:flow is .* times larger")
+def test_a_desert_rivers_floods_stay_sharp_in_months_far_beyond_the_record():
+    ratios = []
+    for seed in range(4):
+        rain = catchment(seed).rain
+        runoff = lfilter([0.6], [1, -0.4], np.maximum(rain - 20, 0) ** 2 / 50)
+        obs = rain.copy(data=np.maximum(runoff - 0.01, 0)).rename("flow")
+        months = obs.resample(time="MS").mean().expand_dims(realization=3)
+        usual, great = (
+            yearly_peaks((k * months).assign_attrs(obs.attrs).synth.disaggregate(obs, seed=seed))
+            for k in (1, 10)
+        )
+        ratios.append(great.mean() / usual.mean())
+    # The shape of the wettest window, made flatter still, would give 8.
+    assert 9 < np.mean(ratios) < 11.5
+
+
 def test_uncertain_ensembles_have_a_tail_for_each_realization():
     obs = catchment(0)
     months = obs.synth.kirsch(n_realizations=3, seed=1, uncertainty=True).compute()

@@ -8,7 +8,7 @@ import numpy as np
 
 from xsynth.kernels.nowak.choosing import Draws, Schedule
 from xsynth.kernels.nowak.scaling import factors_by_sign, scale_to_mean
-from xsynth.kernels.nowak.tails import Tails, excess_factor, move_peak, variance_factor
+from xsynth.kernels.nowak.tails import Tails, excess_factor, move_peak, own_tail
 from xsynth.kernels.nowak.windows import Library, Windows
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 from xsynth.kernels.streams import normal, open_stream
@@ -16,6 +16,7 @@ from xsynth.kernels.streams import normal, open_stream
 # A window may be scaled this far, or only by the second factor if that takes it beyond the record's
 # highest day. More keeps series on the shared window, and turns showers into great storms.
 _MOST_STRETCH, _MOST_STRETCH_OF_A_FLOOD = 30.0, 3.0
+_FAIR_STRETCH = 2.0  # ends the search for another window; less leaves fewer shapes to choose from
 # Where positive and negative days nearly cancel, both may go this far beyond the record's extremes.
 _SIGNED_HEADROOM = 1.5
 # Months are bent towards their neighbours in this many passes, and weeks in half as many. More
@@ -77,7 +78,7 @@ def fill_water(
         knee = library.guides.knees[g] if library.guides.rivers[g] else 0.0
         for r in range(len(out)):
             stream = open_stream(draws.storm_key, realizations[r])
-            heaviness = variance_factor(stream) if draws.uncertain else 1.0
+            own = own_tail(stream, draws.uncertain)
             for t, kind in enumerate(periods.kinds):
                 first, stop = edges[t] - edges[0], edges[t + 1] - edges[0]
                 days, wanted = out[r, s, first:stop], means[r, t, s]
@@ -89,15 +90,18 @@ def fill_water(
                     day = source[np.uint64(start + k)]
                     days[k] = wanted if up != up else day * (up if day >= 0 else down)
                 lead_in = source[start - 1] * up
-                if water.sharpening[i] and wanted > 0 and down == up:
-                    power = water.sharpening[i] * math.log(up)
-                    lead_in = _sharpen(days, lead_in, power, lasting[0, first:stop])
+                # A flashy river's wetter periods are flatter, but only since its trickles last a
+                # day. Its floods stay as sharp as they were seen.
+                slope, threshold = water.sharpening[i], water.tails.threshold[i]
+                blunts_a_flood = slope < 0 and _highest(days) > threshold
+                if slope and wanted > 0 and down == up and not blunts_a_flood:
+                    lead_in = _sharpen(days, lead_in, slope * math.log(up), lasting[0, first:stop])
                 peak = _highest(days)
-                if peak > water.tails.threshold[i]:
+                if peak > threshold:
                     # Positions are days, which may lie before 1970, and 0 is the heaviness's.
                     deviate = normal(stream, edges[t] + _DAYS_BEFORE_1970)
-                    factor = excess_factor(water.tails, i, up, heaviness, deviate)
-                    excess, before = peak - water.tails.threshold[i], days[0]
+                    factor = excess_factor(water.tails, i, own, up, deviate)
+                    excess, before = peak - threshold, days[0]
                     move_peak(days, peak, excess, factor, lasting[0, first:stop])
                     lead_in *= days[0] / before if before > 0 else 1.0
                 lead_ins[t] = lead_in / days[0] if days[0] > 0 else math.nan
@@ -143,6 +147,23 @@ def _strain(days: Array, wanted: float, extremes: Floats) -> tuple[float, float,
 def _suitable(
     source: Array, starts: Array, window: int, n: int, wanted: float, extremes: Floats
 ) -> tuple[int, float, float]:
+    """The start and the factors of the window that serves a period.
+
+    A period far wetter than every window searches again, as if it were as wet as the wettest.
+    Otherwise all the rarest floods would take that window's shape, which is often a flat one.
+    """
+    start, up, down = _search(source, starts, window, n, wanted, extremes)
+    if start != starts[window] and up > _FAIR_STRETCH and extremes[0] >= 0:
+        beyond = up
+        start, up, down = _search(source, starts, window, n, wanted / beyond, extremes)
+        return start, up * beyond, down * beyond
+    return start, up, down
+
+
+@inlined()
+def _search(
+    source: Array, starts: Array, window: int, n: int, wanted: float, extremes: Floats
+) -> tuple[int, float, float]:
     """The start and the factors of the chosen window or, if it cannot serve, of one that can.
 
     Series try the others in one order, so neighbours tend to meet again. If the season was never
@@ -157,7 +178,7 @@ def _suitable(
         found = _strain(source[start : start + n], wanted, extremes)
         if found[0] < least:
             best, (least, up, down) = start, found
-            if least <= (2 if step else _MOST_STRETCH):
+            if least <= (_FAIR_STRETCH if step else _MOST_STRETCH):
                 break
     return best, up, down
 
