@@ -1,10 +1,12 @@
 """Rare floods and storms in years that no method saw, beside two fitted distributions."""
 
+from collections import defaultdict
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 from common import record, row
-from scipy import optimize, special, stats
+from scipy import optimize, signal, special, stats
 
 PERIODS = np.array([100, 1000])
 _GROUP = 4  # basins that are fitted together
@@ -70,4 +72,56 @@ def _judge(file: str) -> None:
             f"{file}: {name}, {method}",
             f"passed {x100:.1f} / {x1000:.1f} times too often; "
             f"loss {relative[0]:.2f} / {relative[1]:.2f} of the GEV's",
+        )
+
+
+def _desert_days(n_years: int, seed: int) -> np.ndarray:
+    """An invented ephemeral river: rare storms with a Pareto tail, on soil that they seldom wet."""
+    rng, n_days = np.random.default_rng(seed), 365 * n_years
+    season = 1 + 0.5 * np.cos(2 * np.pi * np.arange(n_days) / 365)
+    rain = (rng.random(n_days) < 0.14 * season) * 80 * (rng.random(n_days) ** -0.1 - 1)
+    soil = signal.lfilter([1], [1, -0.97], rain)
+    excess = np.maximum(rain - 40 * np.exp(-soil / 150), 0)
+    runoff = excess**2 / (excess + 150 * np.exp(-soil / 200))
+    quick, slow = (signal.lfilter([1 - kept], [1, -kept], runoff) for kept in (0.4, 0.93))
+    return np.maximum(0.85 * quick + 0.15 * slow - 0.005, 0)
+
+
+def desert_floods() -> None:
+    """Levels from 40 records of 40 years, over the true ones."""
+    peaks = [_desert_days(1000, seed).reshape(-1, 365).max(axis=1) for seed in range(100, 200)]
+    truth = np.quantile(peaks, 1 - 1 / PERIODS)
+    time = xr.date_range("2001", periods=365 * 40, calendar="noleap", use_cftime=True)
+    ratios = defaultdict(list)
+    for seed in range(40):
+        flow = xr.DataArray(_desert_days(40, seed), {"time": time}, attrs={"units": "mm d-1"})
+        for method, levels in _levels(flow.to_dataset(name="flow")).items():
+            ratios[method].append(levels.flow.to_numpy() / truth)
+    for method, found in ratios.items():
+        median, error = np.median(found, axis=0), np.sqrt((np.log(found) ** 2).mean(axis=0))
+        row(
+            f"invented desert river, {method}",
+            f"{median[0]:.2f} / {median[1]:.2f} of the true level; "
+            f"error {error[0]:.2f} / {error[1]:.2f} in logs",
+        )
+
+
+def flood_dates() -> None:
+    """How many floods beyond 200 years fall within ten days of the date of the record's largest."""
+    flows = record("rivers_daily.nc").streamflow
+    for uncertainty in (False, True):
+        shares = []
+        for site in range(0, flows.sizes["site"], _GROUP):
+            obs = flows.isel(site=site)
+            months = obs.synth.ilich(
+                n_realizations=200, n_years=50, seed=1, uncertainty=uncertainty
+            )
+            days = months.synth.disaggregate(obs, seed=1).compute()
+            level = days.synth.return_levels(return_periods=[200]).item()
+            dates = days.time.dt.dayofyear[np.nonzero(days.to_numpy() > level)[1]]
+            apart = (dates - obs.idxmax("time").dt.dayofyear + 182) % 365 - 182
+            shares.append(float((abs(apart) <= 10).mean()))
+        row(
+            f"rare floods near the date of the record's largest, uncertainty={uncertainty}",
+            f"{np.mean(shares):.0%} on average; {min(shares):.0%} to {max(shares):.0%}",
         )

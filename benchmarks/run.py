@@ -66,6 +66,8 @@ BENCHMARKS = {
         short_records.forecasts,
         outlooks.first_days,
         floods.rare_floods,
+        floods.desert_floods,
+        floods.flood_dates,
         fidelity.correlations,
         fidelity.daily_statistics,
         days.seams,

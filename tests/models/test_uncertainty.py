@@ -8,6 +8,9 @@ import xarray as xr
 
 import xsynth
 from tests.helpers import cube, from_cube, generate, made_up_rivers, nothing_computed
+from xsynth.kernels.adjustments.flashy_rivers import with_flood_tails
+from xsynth.kernels.distributions.marginals import TABLE_DEVIATES, TABLE_MASSES
+from xsynth.kernels.distributions.quantiles import Quantiles
 
 
 def own_statistics(ensemble):
@@ -56,6 +59,43 @@ def test_the_ensembles_mean_and_zeros_stay_the_records(basin, method, freq):
     assert (doubting[..., :6] >= 0).all()
     assert (doubting[..., 6:] < 0).any(axis=(0, 1)).all()
     np.testing.assert_allclose((doubting == 0).mean((0, 1)), (plain == 0).mean((0, 1)), atol=0.02)
+
+
+def test_rare_months_pile_up_at_no_ceiling_or_floor(method):
+    obs = from_cube(made_up_rivers(25, 4))
+    values = cube(generate(obs, method, n_realizations=1000, n_years=10, uncertainty=True))
+    for extreme in (values.min(axis=0), values.max(axis=0)):
+        assert (values == extreme).sum(axis=0).mean() < 5
+
+
+@pytest.mark.filterwarnings("ignore::xsynth.RecordWarning")
+def test_a_flashy_rivers_rarest_months_are_near_the_truth():
+    def rare_level(values):
+        return np.exp(np.log(np.quantile(values.max(axis=1), 0.999, axis=0)).mean())
+
+    # These flows have a standard deviation of 1.2 in logs.
+    truth = rare_level(made_up_rivers(20_000, 10, seed=1) ** 2)
+    obs, size = from_cube(made_up_rivers(40, 150) ** 2), {"n_realizations": 1600, "n_years": 5}
+    plain, uncertain = (
+        cube(obs.synth.kirsch(seed=1, uncertainty=flag, **size)) for flag in (False, True)
+    )
+    # The two share the luck of the record, so their ratio is steady. Wider scores alone give 1.2.
+    assert 1.35 < rare_level(uncertain) / rare_level(plain) < 1.75
+    assert 0.72 < rare_level(uncertain) / truth < 1.15
+    assert np.median(uncertain.mean(axis=(0, 1)) / obs.mean("time")) == pytest.approx(1, abs=0.02)
+
+
+def test_only_flashy_water_gets_a_flood_tail_and_each_mean_stays():
+    # The series are flashy water, steady water, flashy weather and flashy water that goes negative.
+    powers, offsets = np.array([3, 1, 3, 3]), np.array([0, 0, 0, -1])
+    record = made_up_rivers(200, 1) ** powers + offsets
+    capped = np.exp(0.6 * powers[:, None] * TABLE_DEVIATES.clip(max=2.5)) + offsets[:, None]
+    before = Quantiles.of(np.tile(capped, (12, 1, 1)), np.full((12, 4), 0.2))
+    after = with_flood_tails(before, record, np.array([True, True, False, True]))
+    np.testing.assert_array_equal(after.table[:, 1:], before.table[:, 1:])
+    assert (after.table[:, 0, -1] > 2 * before.table[:, 0, -1]).all()
+    assert (np.diff(after.table) >= 0).all()
+    np.testing.assert_allclose(after.at_nodes() @ TABLE_MASSES, before.at_nodes() @ TABLE_MASSES)
 
 
 def test_a_shorter_or_more_filled_record_leaves_more_doubt():
