@@ -94,7 +94,7 @@ def read_bulk(
     if (cells := next((found for found in tries if found is not None), None)) is None:
         return None
     after = first + len(cells)
-    cells = _regular(cells.set_axis(np.arange(first, after)), shape)
+    cells = _regular(cells.set_axis(pd.RangeIndex(first, after)), shape)
     lines = [TextLine(after + i, *line) for i, line in enumerate(footer)]
     return None if cells is None else Bulk(cells, decimal, [row for row in lines if any(row.cells)])
 
@@ -180,7 +180,7 @@ def _read_csv(text: str, layout: _Layout) -> pd.DataFrame:
         na_values=dict.fromkeys(measured, blanks),
         keep_default_na=False,
         skip_blank_lines=False,
-        skipinitialspace=delimiter != "\t",
+        skipinitialspace=delimiter != "\t" and " " in text,  # It slows the parser by a third.
         decimal=layout.decimal,
         float_precision="round_trip" if layout.many_digits else None,
         low_memory=False,

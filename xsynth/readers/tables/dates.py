@@ -73,7 +73,8 @@ def month_number(text: str) -> int:
 def parse_dates(cells: pd.Series, dayfirst: bool | None, source: Source) -> Parsed:
     original, codes = distinct(cells)
     if (days := _plain_days(original)) is not None:
-        return _by_row((days, pd.Series(0.0, days.index)), codes, cells)
+        midnight = pd.Series(np.zeros(len(cells)), cells.index, copy=False)
+        return pd.Series(days.to_numpy()[codes], cells.index, copy=False), midnight
     parts = original.str.extract(rf"^(?:{DATE.pattern})$", flags=re.IGNORECASE)
     if (bad := parts["day"].isna()).any():
         raise source.error(bad.idxmax(), f"{original[bad].iloc[0]!r} is not a date; {_REMEDY}")

@@ -106,7 +106,8 @@ def assign_roles(
 
 
 def _most_rows_of_a_date(stamps: pd.Series) -> int:
-    times = np.sort(stamps.dropna().to_numpy().view(np.int64))
+    dated = stamps.dropna() if stamps.hasnans else stamps
+    times = np.sort(dated.to_numpy().view(np.int64))
     changes = np.flatnonzero(times[1:] != times[:-1])
     return int(np.diff(changes, prepend=-1, append=len(times) - 1).max())
 

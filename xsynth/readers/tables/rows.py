@@ -57,7 +57,9 @@ class _Block:
     def frame(self) -> tuple[pd.DataFrame, pd.Series]:
         """The cells, and how many each line has."""
         if self.bulk:
-            return self.bulk.cells, pd.Series(self.bulk.cells.shape[1], self.bulk.cells.index)
+            cells = self.bulk.cells
+            lengths = np.broadcast_to(cells.shape[1], len(cells))
+            return cells, pd.Series(lengths, cells.index, copy=False)
         self._store()
         columns = {i: _categorical(codes, known) for i, (known, codes) in enumerate(self._columns)}
         index = np.array(self._lines)

@@ -120,7 +120,7 @@ def _with_sites_apart(table: Table, values: list[int]) -> Table:
 
 def _groups(
     table: Table, keys: Mapping[str, int], valid: NDArray[np.bool_]
-) -> Iterator[tuple[dict[str, str], NDArray[np.intp]]]:
+) -> Iterator[tuple[dict[str, str], NDArray[np.intp] | slice]]:
     """The rows of each site and parameter of a long table, in the order of their first rows."""
     if not keys:
         yield {}, np.flatnonzero(valid)
@@ -134,7 +134,10 @@ def _groups(
     groups = np.split(rows, np.flatnonzero(changes) + 1)
     for members in sorted(groups, key=lambda members: members[0]):
         labels = (column.iloc[members[0]] for column in columns)
-        yield dict(zip(keys, labels, strict=True)), members
+        # Most tables keep each site's rows together, and a slice of those needs no copy.
+        run = slice(members[0], members[-1] + 1)
+        together = run.stop - run.start == len(members)
+        yield dict(zip(keys, labels, strict=True)), run if together else members
 
 
 def _quantity_columns(table: Table, found: roles.ColumnRoles) -> set[int]:
