@@ -73,6 +73,7 @@ def month_number(text: str) -> int:
 def parse_dates(cells: pd.Series, dayfirst: bool | None, source: Source) -> Parsed:
     original, codes = distinct(cells)
     if (days := _plain_days(original)) is not None:
+        # Untouched zeros take no memory, which is most of the cost of a long table.
         midnight = pd.Series(np.zeros(len(cells)), cells.index, copy=False)
         return pd.Series(days.to_numpy()[codes], cells.index, copy=False), midnight
     parts = original.str.extract(rf"^(?:{DATE.pattern})$", flags=re.IGNORECASE)

@@ -58,7 +58,7 @@ class _Block:
         """The cells, and how many each line has."""
         if self.bulk:
             cells = self.bulk.cells
-            lengths = np.broadcast_to(cells.shape[1], len(cells))
+            lengths = np.broadcast_to(cells.shape[1], len(cells))  # One number serves all rows.
             return cells, pd.Series(lengths, cells.index, copy=False)
         self._store()
         columns = {i: _categorical(codes, known) for i, (known, codes) in enumerate(self._columns)}
