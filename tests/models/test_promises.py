@@ -137,7 +137,7 @@ def test_files_follow_cf_and_suit_xclim(months, method, tmp_path):
     xr.testing.assert_identical(reopened, ens.compute())
     statistics = xclim.ensembles.ensemble_mean_std_max_min(reopened)
     assert_allclose(statistics.flow_mean, reopened.flow.mean("realization"))
-    median = xclim.ensembles.ensemble_percentiles(reopened, values=[50]).rain_p50
+    median = xclim.ensembles.ensemble_percentiles(reopened.rain, [50], split=False).squeeze()
     assert_allclose(median.transpose("time", "site"), reopened.rain.median("realization"))
 
 

@@ -254,7 +254,9 @@ def test_xclim_runs_on_the_result(delaware):
     )
     lows = days.rolling(time=7, center=True).mean().resample(time="YS").min()
     expected = lows / days.resample(time="YS").mean()
-    assert_allclose(xclim.land.base_flow_index(days).transpose(*expected.dims), expected)
+    assert_allclose(
+        xclim.land.base_flow_index(days).base_flow_index.transpose(*expected.dims), expected
+    )
 
 
 def test_refusals(basin, months):

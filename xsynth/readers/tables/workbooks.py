@@ -35,7 +35,8 @@ def as_text(
     try:
         workbook = calamine.load_workbook(io.BytesIO(raw))
         title = _chosen(name, workbook, sheet)
-        rows = workbook.get_sheet_by_name(title).to_python(skip_empty_area=False)
+        cells = workbook.get_sheet_by_name(title, load_merged_cells=False)
+        rows = cells.to_python(skip_empty_area=False)
     except calamine.CalamineError as error:
         raise ValueError(
             f"{name} cannot be read as a workbook ({error}); save it again, without a password"
