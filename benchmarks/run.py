@@ -43,6 +43,7 @@ BENCHMARKS = {
         scaling.graph,
         scaling.memory,
         scaling.long_axis,
+        scaling.one_long_realization,
         scaling.tables,
         scaling.tables_beside_pandas,
         planning.reservoir,

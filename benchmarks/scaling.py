@@ -7,7 +7,7 @@ from pathlib import Path
 import dask
 import numpy as np
 import pandas as pd
-from common import basin, in_new_process, path_of, row, seconds
+from common import at_most, basin, in_new_process, path_of, row, seconds, side_by_side
 
 import xsynth
 
@@ -165,3 +165,25 @@ def tables_beside_pandas() -> None:
             f"{limit} times",
             ratio < limit,
         )
+
+
+def one_long_realization() -> None:
+    obs = xsynth.example().isel(site=[3])
+    short, long = (
+        obs.synth.kirsch(n_realizations=count, n_years=2000 // count, seed=1)
+        .synth.disaggregate(obs, seed=1)
+        .compute()
+        for count in (20, 1)
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        calls = {
+            "storage": lambda days: days.synth.storage(demand=100).compute(),
+            "reservoir": lambda days: days.synth.reservoir(demand=100, capacity=1e9).compute(),
+            "return_levels": lambda days: days.synth.return_levels(),
+            "rescale": lambda days: days.synth.rescale(mean=0.9).compute(),
+            "write": lambda days: days.synth.write(Path(folder, "days.nc"), overwrite=True),
+        }
+        for name, call in calls.items():
+            times = side_by_side(partial(call, short), partial(call, long), repeats=5)
+            what = f"{name}, 2,000 daily years in one realization, over twenty of 100"
+            at_most(what, f"{times[1]:.2f} s", times[1] / times[0], 4)

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
 
 from xsynth.models import methods
-from xsynth.record.meaning import evidence
+from xsynth.record.meaning import evidence, time_methods
 
 METHODS = tuple(methods.METHODS)
 # Ilich's orderings take time, and most of its promises do not depend on them.
@@ -79,7 +79,8 @@ def cube(data, n_periods=12):
 
 
 def natural_aggregation(name, attrs, time_dim):
-    return "sum" if evidence.decide(name, attrs).is_summed(attrs, time_dim) else "mean"
+    meaning = time_methods.settle(evidence.decide(name, attrs), attrs, time_dim=time_dim)
+    return "sum" if meaning.summed else "mean"
 
 
 def without_provenance(ensemble):

@@ -19,7 +19,7 @@ import xarray as xr
 from hecdss import HecDss
 from numpy.testing import assert_allclose
 
-from tests.helpers import generate, made_up_basin
+from tests.helpers import generate, made_up_basin, without_provenance
 from xsynth.accessor import SynthAccessor
 from xsynth.data.invented import hourly_station, weather_station
 
@@ -339,3 +339,100 @@ def test_an_edit_that_loses_something_is_answered_aloud(study, question, loss):
     except ValueError as error:
         said = [str(error)]
     assert any(re.search("label|unit|buckets", text) for text in set(said) - set(usual))
+
+
+@pytest.fixture(scope="module")
+def dammed():
+    """Two gauges, the second of which loses half of its flow from 1981 on."""
+    flow = made_up_basin().flow.isel(site=[0, 1]).drop_vars("area")
+    return flow.where((flow.time.dt.year < 1981) | (flow.site == "001"), flow / 2)
+
+
+def fit(record, **options):
+    asked = {"n_realizations": 6, "n_years": 20, "start_year": 2001, "check": False} | options
+    return generate(record, "ilich", **asked).compute()
+
+
+def numbered(joined):
+    return joined.assign_coords(realization=np.arange(joined.sizes["realization"]))
+
+
+# Each takes runs of the years before and after the dam, and gives what should be the later ones.
+COMBINATIONS = {
+    "along a new dimension": lambda a, b: xr.concat([a, b], pd.Index([0, 1], name="era")),
+    "and selected again": lambda a, b: xr.concat([a, b], pd.Index([0, 1], name="era")).sel(era=1),
+    "along realization": lambda a, b: xr.concat([a, b], "realization"),
+    "and numbered afresh": lambda a, b: numbered(xr.concat([a, b], "realization")),
+    "along site": lambda a, b: xr.concat([a.isel(site=[0]), b.isel(site=[1])], "site"),
+    "merged": lambda a, b: xr.merge([a.rename("before"), b], compat="override"),
+    "added": lambda a, b: (0 * a + b).assign_attrs(a.attrs),
+    "filled": lambda a, b: a.where(False).fillna(b),
+}
+
+
+@pytest.mark.parametrize("combination", COMBINATIONS)
+def test_different_fits_are_never_combined_in_silence(dammed, combination):
+    first = dammed.isel(site=[0]) if combination == "along site" else dammed
+    combined = COMBINATIONS[combination](fit(first, until=1980), fit(dammed, since=1981))
+    record = xr.Dataset({"before": dammed, "flow": dammed}) if combination == "merged" else dammed
+    with pytest.warns(UserWarning, match="join|different values of") as caught:
+        combined.synth.drought_events(record)
+    assert len(caught) <= 2
+    if combination != "merged":
+        events = combined.synth.drought_events(record, since=1981, until=False)
+        assert events.deficit.sum() > 0
+
+
+def test_the_parts_of_a_job_array_and_unchanged_fits_stay_quiet(dammed):
+    asked = {"since": 1981, "uncertainty": True}
+    parts = [fit(dammed, n_realizations=3, first_realization=k, **asked) for k in (0, 3)]
+    joined, whole = xr.concat(parts, "realization"), fit(dammed, **asked)
+    pd.testing.assert_frame_equal(*(x.synth.drought_events(dammed) for x in (joined, whole)))
+
+
+def test_an_outlook_that_was_scaled_by_hand_is_noticed(dammed):
+    given = dammed.sel(time=slice("2000-04-25"))
+    outlook = fit(dammed, n_realizations=50, n_years=1, start_year=None, given=given)
+    for unchanged in (outlook, outlook.synth.rescale(mean=1.3)):
+        unchanged.synth.disaggregate(dammed, seed=1).compute()
+    scaled = (1.3 * outlook).assign_attrs(outlook.attrs)
+    for call in (lambda: scaled.synth.disaggregate(dammed), lambda: scaled.synth.rescale(mean=0.9)):
+        with pytest.warns(UserWarning, match="no longer fits the days that were given"):
+            call().compute()
+
+
+def test_a_new_name_that_says_another_kind(dammed):
+    ens = fit(dammed).to_dataset()
+    ens["demand"] = xr.full_like(ens.flow, 150)
+    with pytest.warns(UserWarning, match=r"demand was made from flow.*'demand': 'loss'"):
+        ens.synth.describe()
+    assert ens.synth.describe(kind={"demand": "loss"}).kind["demand"] == "loss"
+
+
+def test_another_tools_ensemble_is_decoded_and_screened(dammed):
+    foreign = without_provenance(fit(dammed)).round(2)
+    right = foreign.synth.storage(demand=1)
+    packed = (100 * foreign).round().astype("int32").assign_attrs(foreign.attrs, scale_factor=0.01)
+    assert_allclose(packed.synth.storage(demand=1), right)
+    foreign[2, 100, 0] = -999
+    with pytest.raises(ValueError, match=r"flow at 001 holds -999.*missing_values=\[-999\]"):
+        foreign.synth.storage(demand=1)
+    found = foreign.synth.storage(demand=1, missing_values=[-999])
+    assert_allclose(found, right.where((right.realization != 2) | (right.site != "001")))
+
+
+def test_results_go_back_in_and_out_to_a_file(dammed, tmp_path):
+    ens, asked = fit(dammed), {"capacity": 3e7, "demand": 1.5}
+    whole, early = (x.synth.reservoir(**asked) for x in (ens, ens.head(time=100)))
+    late = ens.isel(time=slice(100, None)).synth.reservoir(initial=early.storage[:, -1], **asked)
+    assert_allclose(late.storage, whole.storage[:, 100:], atol=1e-3)
+    levels = ens.synth.return_levels(return_periods=[2])
+    levels.synth.write(tmp_path / "levels.nc")
+    xr.testing.assert_allclose(xr.load_dataarray(tmp_path / "levels.nc"), levels)
+
+
+def test_later_bounds_outlast_the_loss_of_a_variables_attributes(dammed):
+    record = dammed.isel(site=[0]).to_dataset()
+    days = fit(record).synth.disaggregate(record, seed=1, bounds=(0, 4))
+    bare = days.assign(flow=days.flow.drop_attrs(deep=False).assign_attrs(units="m3 s-1"))
+    assert bare.synth.rescale(mean=1.2).flow.max() == pytest.approx(4)

@@ -43,7 +43,8 @@ class SynthAccessor(Generic[Data]):
         -------
         DataFrame
             A row for each variable: its ``kind``, the ``evidence`` for that, its ``units``, its
-            ``aggregation`` over time, its ``limits``, and the ``order`` that it keeps with others.
+            ``aggregation`` into months, what a value is of its step (``time_method``), that
+            ``step``, its ``limits``, and the ``order`` that it keeps with others.
 
         Examples
         --------

@@ -126,7 +126,10 @@ def test_a_scenario_and_a_file_keep_the_observed_days(basin, tmp_path):
     assert abs(days - begun).to_dataarray().max() == 0
     so_far = begun.rain.sum("time")
     assert_allclose(dry.rain[:, 0] - so_far, (traces.rain[:, 0, [2, 0]] - so_far) / 2, atol=1e-9)
-    with pytest.raises(ValueError, match="holds less than its days that were given"):
+    with (
+        pytest.warns(UserWarning, match="no longer fits"),
+        pytest.raises(ValueError, match="holds less than its days that were given"),
+    ):
         traces.copy(data=dict((traces / 5).data_vars)).synth.disaggregate(basin).compute()
 
 

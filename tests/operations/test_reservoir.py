@@ -145,8 +145,8 @@ def test_a_demand_that_does_not_fit_is_refused_or_queried(flow):
         needed(pd.date_range("2002", periods=9, freq="YS"))
     with pytest.raises(ValueError, match=r"runs from 1990-01-01.*by month"):
         needed(pd.date_range("1990", periods=60, freq="MS"))
-    with pytest.raises(ValueError, match="several dates in the month of 2001-01-01; resample"):
-        needed(pd.date_range("2001", "2009"))
+    with pytest.raises(ValueError, match=r"runs from 2001-01-09.*begins on 2001-01-01"):
+        needed(pd.date_range("2001-01-09", "2009"))
     with pytest.warns(UserWarning, match="ends on 2003-01-01, and its last value is held"):
         needed(pd.date_range("2001", periods=3, freq="YS"))
     with pytest.warns(UserWarning, match="each value is asked for in every month"):

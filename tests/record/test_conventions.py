@@ -61,10 +61,10 @@ def test_units_that_parse_to_something_unlikely_get_a_warning(name, text):
 )
 def test_era5_months_are_judged_by_their_values_too(mean, attrs, wanted):
     with pytest.warns(UserWarning, match="seems to be from ERA5"):
-        assert as_record(series(mean, "MS", "tp", **attrs)).tp.units == wanted
+        assert as_record(series(mean, "MS", "tp", **attrs), {}).tp.units == wanted
     settled = series(mean, "MS", "tp", cell_methods="time: sum", **attrs)
-    assert as_record(settled).tp.units == attrs["units"]
-    assert as_record(series(mean, "D", "tp", **attrs)).tp.units == attrs["units"]
+    assert as_record(settled, {}).tp.units == attrs["units"]
+    assert as_record(series(mean, "D", "tp", **attrs), {}).tp.units == attrs["units"]
 
 
 @pytest.mark.parametrize("lazy", [True, False])

@@ -63,9 +63,11 @@ def test_a_stated_kind_lasts_through_a_saved_model_a_file_and_a_new_name(method,
     model = getattr(xsynth, method.title()).fit(series("x").to_dataset(), kind={"x": "temperature"})
     model.to_netcdf(tmp_path / "model.nc")
     xsynth.open_model(tmp_path / "model.nc").generate(seed=1, **FEW).synth.write(tmp_path / "e.nc")
-    ens = xr.load_dataset(tmp_path / "e.nc").rename(x="rain")
-    assert ens.synth.describe().kind.to_dict() == {"rain": "temperature"}
-    assert_allclose(ens.synth.rescale(shift=2).rain, ens.rain + 2)
+    ens = xr.load_dataset(tmp_path / "e.nc").rename(x="y")
+    assert ens.synth.describe().kind.to_dict() == {"y": "temperature"}
+    assert_allclose(ens.synth.rescale(shift=2).y, ens.y + 2)
+    with pytest.warns(UserWarning, match="rain was made from x"):
+        assert ens.rename(y="rain").synth.describe().kind.to_dict() == {"rain": "temperature"}
 
 
 def test_the_commands_show_and_take_a_kind(tmp_path, capsys, monkeypatch):

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
+import xsynth
 from tests.helpers import observed
 
 
@@ -91,10 +92,11 @@ def test_a_trace_code_is_zero(basin):
     assert_array_equal(days, plain)
 
 
-@pytest.mark.parametrize(("name", "lowest"), [("rain", 0), ("RH", -0.5)])
-def test_a_few_negative_days_leave_rain_scaled(basin, name, lowest):
+@pytest.mark.parametrize("name", ["rain", "RH"])
+def test_a_few_negative_days_leave_rain_scaled(basin, name):
     obs = planted(basin.rain + 0.2 * (basin.time.dt.day < 4), -0.1, 60).rename(name)
-    days = obs.synth.kirsch(missing_values=[], n_realizations=3, seed=1).synth.disaggregate(obs)
-    days = days.compute()
-    assert lowest <= days.min() <= 0
+    with pytest.warns(xsynth.RecordWarning, match="mostly zero, yet below zero"):
+        months = obs.synth.kirsch(missing_values=[], n_realizations=3, seed=1)
+    days = months.synth.disaggregate(obs).compute()
+    assert days.min() == 0
     assert (days == 0).mean().item() == pytest.approx((obs <= 0).mean().item(), abs=0.02)

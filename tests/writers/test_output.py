@@ -135,7 +135,6 @@ def test_the_parts_of_a_job_array_merge(months, ens, tmp_path, name):
         (lambda e: e.rename(flow="flow m3/s"), "'flow m3/s'.*no slash"),
         (lambda e: e.rename(flow=7), "the name 7"),
         (lambda e: e.stack(both=["site", "time"]), "MultiIndex.*reset_index"),
-        (lambda e: e.mean("realization"), "no 'realization' dimension"),
     ],
 )
 def test_what_no_file_can_hold_is_refused_with_the_cause(ens, tmp_path, name, change, message):

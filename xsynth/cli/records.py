@@ -18,6 +18,12 @@ def open_files(
 ) -> tuple[xr.Dataset, list[str], dict[str, Any]]:
     """A record, the notes on reading it, and the numeric codes, which are for fitting to apply."""
     parsing, codes = picked(declared.Parsing, vars(args)), {}
+    if paths in (
+        getattr(args, "record", None),
+        getattr(args, "data", None),
+        getattr(args, "given", None),
+    ):
+        parsing |= picked(declared.Clocking, vars(args))
     for name, texts in picked(declared.Screening, vars(args)).items():
         parsing[name], codes[name] = _words_and_codes(name, texts)
     obs, notes = read_files(paths, completed(declared.Opening, parsing))

@@ -1,7 +1,8 @@
 """Take an ensemble in, ours or another tool's, and go through it a few realizations at a time."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,19 +12,21 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xsynth.ensemble import blocks
-from xsynth.ensemble.provenance import Provenance
+from xsynth.ensemble.provenance import Provenance, former_units
 from xsynth.ensemble.scenarios import scenario_dims
 from xsynth.messages import listing
+from xsynth.record.cleaning import screening
+from xsynth.record.cleaning.editing import as_record, with_codes
 from xsynth.record.series.attributes import with_text_labels
 from xsynth.record.series.layout import Layout
 from xsynth.record.series.meanings import with_meanings
-from xsynth.record.series.summing import summed_series
-from xsynth.record.series.variables import as_dataset, select
+from xsynth.record.series.variables import as_dataset, decoded, select
 from xsynth.record.time import calendars
 from xsynth.record.time.axis import TimeAxis
 from xsynth.record.time.timeline import Bins, Timeline
 
-Watch = Callable[[NDArray[np.float64]], None]
+# It is shown the (..., realization, step, series) values of each chunk, and that chunk's position.
+Watch = Callable[[NDArray[np.float64], tuple[int, ...]], None]
 
 
 @dataclass(frozen=True)
@@ -34,13 +37,18 @@ class Ensemble:
     ds: xr.Dataset
     names: list[Hashable]
     timeline: Timeline
+    has_declared_codes: bool = False
     _layouts: dict[tuple[Hashable, ...], Layout] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, obj: xr.Dataset | xr.DataArray, kind: Any = None) -> "Ensemble":
-        """`kind` is the option of that name."""
-        ds = with_text_labels(as_dataset(obj, "the ensemble"))
-        check_realizations(ds)
+    def of(
+        cls, obj: xr.Dataset | xr.DataArray, options: Mapping[str, Any] | None = None
+    ) -> "Ensemble":
+        """It is decoded and screened as a record is, by any of the options of `Selecting`."""
+        ds, options = with_text_labels(as_dataset(obj, "the ensemble")), options or {}
+        _check_realizations(ds)
+        ds = ds.assign({name: decoded(array.variable) for name, array in ds.items()})
+        ds = with_codes(as_record(ds, options), options)
         if "realization" not in ds.dims:
             ds = ds.expand_dims("realization")
         timeline = Timeline.of(ds, "the ensemble")
@@ -56,12 +64,16 @@ class Ensemble:
         ]
         if not names or not ds.sizes["realization"]:
             raise ValueError("the ensemble has no numeric values along 'realization' and 'time'")
-        return cls(obj, with_meanings(ds, names, kind), names, timeline)
+        ds = with_meanings(ds, names, timeline, options, former_units(obj))
+        return cls(obj, ds, names, timeline, options.get("missing_values") is not None)
 
     def only(self, variables: Sequence[Hashable] | None) -> "Ensemble":
         if variables is None or list(variables) == self.names:
             return self
-        return Ensemble(self.given, *select(self.ds, "time", variables), self.timeline)
+        return self.holding(*select(self.ds, "time", variables))
+
+    def holding(self, ds: xr.Dataset, names: list[Hashable]) -> "Ensemble":
+        return replace(self, ds=ds, names=names, _layouts={})
 
     def layout(self, without: Sequence[Hashable] = ()) -> Layout:
         if (key := tuple(without)) not in self._layouts:
@@ -75,9 +87,6 @@ class Ensemble:
     @cached_property
     def scenarios(self) -> list[Hashable]:
         return scenario_dims(self.ds, self.layout(), self.provenance)
-
-    def summed(self, layout: Layout, aggregate: object = "auto") -> NDArray[np.bool_]:
-        return summed_series(layout, aggregate, self.timeline)
 
     @cached_property
     def start_month(self) -> int:
@@ -130,12 +139,12 @@ class Ensemble:
         layout: Layout,
         leading: Sequence[Hashable] = (),
         expansion: int = 1,
-        watch: Watch | None = None,
+        watches: Sequence[Watch] = (),
     ) -> da.Array:
         """The lazy (*leading, realization, time, series) values of the series in `layout`.
 
         Chunks are small enough to grow `expansion` times in the task that takes them. A large
-        realization is cut between years. `watch` is shown the first chunk when that is computed.
+        realization is cut between years. The `watches` see each chunk as it is computed.
         """
         dims = (*leading, "realization", "time")
         most = blocks.auto_chunk(self.ds.sizes["time"] * len(layout.series) * expansion)
@@ -149,11 +158,13 @@ class Ensemble:
             flat = lazy.reshape(*lazy.shape[: len(dims)], -1).rechunk({len(dims): -1})
             parts.append(flat.rechunk(dict(enumerate(parts[0].chunks[:-1]))) if parts else flat)
         kept = np.concatenate([layout.numbers(name).ravel() for name in layout.names]) >= 0
+        if not (self.provenance.method or self.has_declared_codes):
+            watches = [functools.partial(_refuse_codes, layout.labels), *watches]
         return blocks.map_chunks(
             _join,
             *parts,
             kept=kept,
-            watch=watch,
+            watches=tuple(watches),
             unmatched=[] if kept.all() else list(np.array(self.layout(leading).labels)[~kept]),
             chunks=(*parts[0].chunks[:-1], (int(kept.sum()),)),
             meta=np.empty((0,) * parts[0].ndim),
@@ -181,7 +192,7 @@ class Ensemble:
         return tuple(np.diff([0, *inner, n_steps]).tolist())
 
 
-def check_realizations(ds: xr.Dataset) -> None:
+def _check_realizations(ds: xr.Dataset) -> None:
     if "realization" not in ds.dims and ("realization" not in ds.coords or ds["realization"].ndim):
         raise ValueError(
             f"the ensemble has no 'realization' dimension, only {listing(ds.dims)}; "
@@ -202,7 +213,7 @@ def _in_chunks(variable: xr.Variable, most: int, steps: tuple[int, ...]) -> xr.V
 def _join(
     *parts: NDArray[np.floating],
     kept: NDArray[np.bool_],
-    watch: Watch | None,
+    watches: Sequence[Watch],
     unmatched: list[str],
     block_id: tuple[int, ...] = (),
 ) -> NDArray[np.float64]:
@@ -213,6 +224,21 @@ def _join(
                 f"{label} has values in the ensemble but none in the record; drop it from both"
             )
     values = np.ascontiguousarray(joined if kept.all() else joined[..., kept], np.float64)
-    if watch and not any(block_id):
-        watch(values)
+    for watch in watches:
+        watch(values, block_id)
     return values
+
+
+def _refuse_codes(labels: list[str], values: NDArray[np.float64], _: tuple[int, ...]) -> None:
+    """Another tool's ensemble may hold codes for missing data, as a record may."""
+    rows = values.reshape(-1, len(labels))
+    for s, (low, high) in enumerate(zip(np.fmin.reduce(rows), np.fmax.reduce(rows), strict=True)):
+        # A chunk is too small a sample to tell whether a lone negative value is a code.
+        if screening.could_hold_codes(low, high, np.nan, temperature=True):
+            tally = screening.ValueCounts.of(rows[:, s])
+            if codes := list(screening.undeclared_codes(tally, temperature=True)):
+                raise ValueError(
+                    f"{labels[s]} holds {codes[0]:.7g}, which looks like a code. If it marks "
+                    f"missing data, make it NaN or pass missing_values=[{codes[0]:.7g}]; if it is "
+                    "real, pass missing_values=[]"
+                )

@@ -15,10 +15,15 @@ from xsynth.record.time import calendars
 from xsynth.record.time.axis import TimeAxis
 
 
-def time_coordinates(axis: TimeAxis) -> dict[str, xr.Variable]:
-    """`time` stamps each step at its start."""
-    calendar = axis.calendar
-    dates = calendars.to_dates(calendar, axis.edges, compact=axis.step == "sub-daily")
+def time_coordinates(axis: TimeAxis, like: xr.Dataset | None = None) -> dict[str, xr.Variable]:
+    """`time` stamps each step at its start. Dates are slow to make, so `like` lends its own."""
+    calendar, held = axis.calendar, like["time"].to_numpy() if like else np.empty(0)
+    if calendars.regular_step(held) and np.array_equal(calendars.to_seconds(held)[1], axis.starts):
+        assert like is not None
+        starts, dates = like.indexes["time"], np.append(held, held[-1] + (held[-1] - held[-2]))
+    else:
+        dates = calendars.to_dates(calendar, axis.edges, compact=axis.step == "sub-daily")
+        starts = dates[:-1]
     unit = "hours" if axis.step == "sub-daily" else "days"
     encoding = {
         "units": f"{unit} since {calendars.describe(calendar, axis.starts[0])}",
@@ -34,7 +39,7 @@ def time_coordinates(axis: TimeAxis) -> dict[str, xr.Variable]:
     bounds = sliding_window_view(dates, 2)
     bounds = bounds if axis.step == "sub-daily" else bounds.copy()  # Hours are too many to copy.
     return {
-        "time": xr.Variable("time", dates[:-1], attrs, encoding),
+        "time": xr.IndexVariable("time", starts, attrs, encoding),
         "time_bnds": xr.Variable(("time", "bnds"), bounds, encoding=encoding),
     }
 

@@ -53,7 +53,8 @@ class Places(NamedTuple):
         found, numbers = self.along(array), xr.Variable((), 0)
         for name, size in zip(self.labels, self.shape, strict=True):
             own = found.get(name, xr.Variable((), 0 if size == 1 else -1))
-            own = own * 0 if size == 1 else own  # A lone place can only have been relabelled.
+            if size == own.size == 1:
+                own = own * 0  # A lone place can only have been relabelled.
             numbers = (numbers * size + own).where((numbers >= 0) & (own >= 0), -1)
         return np.asarray(numbers.set_dims(dict(array.sizes)).to_numpy())
 

@@ -1,7 +1,9 @@
 """What an ensemble carries of its making. One type reads, checks, extends and attaches it.
 
 Each variable carries all that concerns it, in the units and under the labels in which it was
-stated. So no rename, conversion, merge or selection can part the two.
+stated. So no rename, conversion, merge or selection can part the two. The attributes of the whole
+are derived from that, and are read only for a variable that has lost its own. Whether it is still
+true after a join or arithmetic is for `claims` to say.
 """
 
 import json
@@ -15,15 +17,16 @@ import xarray as xr
 
 from xsynth.ensemble import earlier, settings
 from xsynth.ensemble.credit import as_synthetic, credited, is_synthetic
-from xsynth.ensemble.encoding import packed, to_json, unpacked
+from xsynth.ensemble.encoding import packed, sorted_json, to_json, unpacked
 from xsynth.ensemble.places import Places
 from xsynth.ensemble.population import Column, Population
 from xsynth.ensemble.recent import Recent
 from xsynth.kernels.records.climate import NONE
-from xsynth.kernels.runtime import Array
+from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
 from xsynth.record.limits.rules import Rules
-from xsynth.record.meaning.decided import MEANING, STATED_KIND, SUMMED_RATE
+from xsynth.record.meaning import time_methods
+from xsynth.record.meaning.decided import MEANING, STATED_KIND
 from xsynth.record.series.attributes import BY_LABEL, with_own_attrs
 from xsynth.record.series.layout import Layout, Variable
 from xsynth.record.series.network import Network, holds_gains
@@ -33,7 +36,7 @@ from xsynth.record.trends import PassedOn, Present
 from xsynth.version import __version__
 
 _CARRIED, _POPULATION = "xsynth_provenance", "xsynth_population"
-_OF_A_VARIABLE = _CARRIED, _POPULATION, MEANING, STATED_KIND, SUMMED_RATE, BY_LABEL
+_OF_A_VARIABLE = _CARRIED, _POPULATION, MEANING, STATED_KIND, time_methods.SUMMED_RATE, BY_LABEL
 # The realization coordinate has a copy of these, for arithmetic that drops a variable's attributes.
 _SPARE = (
     "xsynth_method",
@@ -53,7 +56,7 @@ class Provenance:
     attrs: Mapping[Any, Any]  # of the whole
     carried: Mapping[Key, Carried]
     populations: Mapping[Key, Carried]
-    spare: Mapping[Any, Any]
+    relabelled: bool  # whether the realizations may be others than those that were generated
     as_array: bool  # whether the ensemble is a DataArray
     array_name: Hashable | None = None
 
@@ -83,7 +86,9 @@ class Provenance:
             if not is_array or key == "history" or (_is_ours(key) and key not in _OF_A_VARIABLE)
         }
         spare = {key: value for key, value in on_realizations.items() if key in _SPARE}
-        return cls(attrs, carried, populations, spare, is_array, obj.name if is_array else None)
+        return cls(
+            spare | attrs, carried, populations, not spare, is_array, obj.name if is_array else None
+        )
 
     @classmethod
     def afresh(
@@ -92,7 +97,7 @@ class Provenance:
         """For a new ensemble. `form` is "Dataset", "DataArray" or "unnamed DataArray"."""
         carried = {variable.key: {**made, "sites_known": True} for variable in layout.variables}
         name = layout.names[0] if form == "DataArray" else None
-        return cls(attrs, carried, {}, {}, form != "Dataset", name)
+        return cls(attrs, carried, {}, False, form != "Dataset", name)
 
     # What it says
 
@@ -120,12 +125,31 @@ class Provenance:
 
     def option(self, name: str) -> Any:
         """One that holds for the whole record, such as ``freq``; None if it is not known."""
-        return settings.of_the_record([own["options"] for own in self.carried.values()], name)
+        return settings.of_the_record(list(self.carried.values()), name)
+
+    @property
+    def record_steps(self) -> set[str | None]:
+        """Of the records that its variables were fitted to; None where that is not known."""
+        return {own["options"].get("record_step") for own in self.carried.values()}
+
+    def clock(self) -> dict[str, Any]:
+        """The options that put the fitted record on its clock."""
+        absent = {key[0]: own["options"].get("absent") for key, own in self.carried.items()}
+        alike = len(set(absent.values())) == 1
+        return {
+            "stamps": self.option("stamps"),
+            "timezone": self.option("timezone"),
+            "absent": absent.popitem()[1] if alike else {k: v for k, v in absent.items() if v},
+        }
 
     @property
     def was_chosen(self) -> bool:
         """Whether it was fitted to only some of the record's variables."""
         return any(own["options"].get("chosen") for own in self.carried.values())
+
+    @property
+    def has_given_days(self) -> bool:
+        return any("recent" in own for own in self.carried.values())
 
     def of(self, variable: Variable) -> Carried:
         return self.carried[variable.key]
@@ -152,7 +176,7 @@ class Provenance:
             (v, self.populations[v.key]) for v in layout.variables if v.key in self.populations
         ]
         found = Population.of_shares(shares, suffixes or [""] * len(layout.series))
-        return found and found._replace(relabelled=not self.spare)
+        return found and found._replace(relabelled=self.relabelled)
 
     def warn_if_population_is_lost(self, layout: Layout) -> None:
         lost = [
@@ -230,10 +254,10 @@ class Provenance:
             return "; ".join(filter(None, [before, differs]))
 
         added["xsynth_made_to_differ"] = joined(self.made_to_differ)
-        carried = {
-            key: {**own, "made_to_differ": joined(own.get("made_to_differ"))}
-            for key, own in self.carried.items()
-        }
+        carried = {}
+        for key, own in self.carried.items():
+            carried[key] = {**own, "made_to_differ": joined(own.get("made_to_differ"))}
+            carried[key].pop("level", None)
         return replace(self, attrs=added, carried=carried)
 
     def derived(self, layout: Layout, scenarios: Sequence[Hashable], event: str) -> "Provenance":
@@ -263,7 +287,14 @@ class Provenance:
         self, layout: Layout, options: Mapping[str, Any], rules: Rules
     ) -> "Provenance":
         """Both are stated in the present names, labels and units. `layout` has no scenarios."""
-        return self.carrying(
+        derived = {"xsynth_rules": rules.to_json()}
+        if "xsynth_options" in self.attrs:
+            limits = {key: options[key] for key in ("bounds", "ordered") if key in options}
+            derived["xsynth_options"] = sorted_json(
+                json.loads(self.attrs["xsynth_options"]) | limits
+            )
+        attrs = {key: derived.get(key, value) for key, value in self.attrs.items()}
+        return replace(self, attrs=attrs).carrying(
             layout,
             lambda variable: {
                 "name": variable.name,
@@ -297,6 +328,24 @@ class Provenance:
         holds = {"holds": _holds(layout)}
         return self.carrying(layout, lambda v: {"recent": recent.share_of(v, calendar) | holds})
 
+    def without_likely_range(self) -> "Provenance":
+        """For an outlook whose traces were changed after its given days."""
+        carried = {
+            key: {**own, "recent": own["recent"] | {"changed": True}} if "recent" in own else own
+            for key, own in self.carried.items()
+        }
+        return replace(self, carried=carried)
+
+    def with_level(self, layout: Layout, years: Floats) -> "Provenance":
+        """`years` are the (year, series) means of the record, with amounts as rates for a day."""
+        rows = np.pad([years.mean(axis=0), years.std(axis=0)], ((0, 0), (0, 1)))
+
+        def level(variable: Variable) -> Carried:
+            made_for = {"places": Places.of(variable.numbers).labels, "units": variable.first.units}
+            return {"level": made_for | packed(rows[:, variable.numbers.to_numpy().ravel()])}
+
+        return self.carrying(layout, level)
+
     def with_population(
         self, layout: Layout, population: Population | None, columns: Sequence[Column] = ()
     ) -> "Provenance":
@@ -317,7 +366,7 @@ class Provenance:
         if "realization" in result.coords:
             spare = {key: self.attrs[key] for key in _SPARE if key in self.attrs}
             numbers = result.variables["realization"]
-            numbers.attrs = {**plain_attrs(numbers.attrs), **self.spare, **spare}
+            numbers.attrs = {**plain_attrs(numbers.attrs), **spare}
         if not self.as_array:
             names = [key[0] for key in self.carried]
             said = is_synthetic(self.attrs)
@@ -342,6 +391,12 @@ def with_history(attrs: Mapping[Any, Any], event: str) -> dict[Any, Any]:
 def plain_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     """Without any of ours, as for a result that is no ensemble."""
     return {key: value for key, value in attrs.items() if not _is_ours(key)}
+
+
+def former_units(obj: xr.Dataset | xr.DataArray) -> dict[str, str]:
+    """By variable, as they were when the attributes of the whole were written."""
+    attrs = {**obj["realization"].attrs, **obj.attrs}
+    return Rules.from_json(attrs["xsynth_rules"]).units if "xsynth_rules" in attrs else {}
 
 
 def forgotten(layout: Layout) -> Layout:

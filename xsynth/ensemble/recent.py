@@ -12,6 +12,8 @@ from xsynth.record.series.layout import Variable
 from xsynth.record.time import calendars
 from xsynth.record.time.axis import TimeAxis
 
+BEYOND_LIKELY = 0.05  # the chance that a trace's first period lies above its likely range, or below
+
 
 class Settled(NamedTuple):
     """What has happened already in an ensemble's first steps. Each is (step, series)."""
@@ -43,6 +45,8 @@ class Recent(NamedTuple):
     previous: Floats  # the mean of the period before that
     eve: Floats  # the day before it
     days: Floats  # (day, series): those from `start` on
+    likely: Floats  # (2, series): the range of the traces' first period
+    hours: Floats  # (hour, series): those of the last of the days, if the record had hours
 
     def settled(self, axis: TimeAxis, summed: Array) -> Settled | None:
         """None if the axis has none of the days."""
@@ -58,12 +62,13 @@ class Recent(NamedTuple):
 
     def share_of(self, variable: Variable, calendar: str) -> dict[str, Any]:
         """What one variable carries with it."""
-        rows = np.vstack([self.previous, self.eve, self.days])
+        rows = np.vstack([self.previous, self.eve, self.days, self.likely, self.hours])
         rows = np.pad(rows, ((0, 0), (0, 1)), constant_values=np.nan)
         return {
             "places": Places.of(variable.numbers).labels,
             "units": variable.first.units,
             "start": [int(x[0]) for x in calendars.fields(calendar, np.array([self.start]))],
+            "n_days": len(self.days),
             **packed(rows[:, variable.numbers.to_numpy().ravel()], "<f8"),
         }
 
@@ -84,8 +89,12 @@ class Recent(NamedTuple):
             else:
                 lost.append(variable.name)
         start = int(calendars.day_number(calendar, *first["start"]))
-        return cls(start, rows[0], rows[1], rows[2:]), lost
+        days, after = np.split(rows[2:], [first.get("n_days", len(rows))])
+        likely = (
+            after[:2] if len(after) and not first.get("changed") else np.full((2, n_series), np.nan)
+        )
+        return cls(start, rows[0], rows[1], days, likely, after[2:]), lost
 
     def changed(self, change: Any) -> "Recent":
         """With a function of (..., series) values applied to all of them."""
-        return Recent(self.start, *map(change, self[1:]))
+        return Recent(self.start, *map(change, self[1:]))._replace(likely=self.likely * np.nan)

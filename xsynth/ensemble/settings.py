@@ -14,14 +14,18 @@ from xsynth.record.series.layout import Layout, Variable
 
 Share = Mapping[str, Any]
 
-_OF_THE_RECORD = "freq", "year_start_month", "gaps", "min_coverage", "since", "until", "as_of"
-_BY_VARIABLE = "missing_values", "zero_values", "aggregate", "zero_threshold", "bounds"
+_YEARS_IN_USE = "since", "until"
+_OF_THE_RECORD = (
+    "freq", "year_start_month", "gaps", "min_coverage", *_YEARS_IN_USE, "as_of", "stamps",
+    "timezone", "members",
+)  # fmt: skip
+_BY_VARIABLE = "missing_values", "zero_values", "aggregate", "zero_threshold", "bounds", "absent"
 
 
 def share_of(variable: Variable, options: Mapping[str, Any], layout: Layout) -> dict[str, Any]:
     """All that one variable needs, with no other variable's name but those that it is below."""
     one, chains = variable.first, options.get("ordered") or ()
-    share = {key: options.get(key) for key in _OF_THE_RECORD}
+    share = {key: options.get(key) for key in (*_OF_THE_RECORD, "record_step")}
     for key in _BY_VARIABLE:
         value = options.get(key)
         own = value.get(one.variable, value.get(one.name)) if isinstance(value, Mapping) else value
@@ -39,9 +43,11 @@ def share_of(variable: Variable, options: Mapping[str, Any], layout: Layout) -> 
     return {key: value for key, value in share.items() if value is not None}
 
 
-def of_the_record(shares: Sequence[Share], key: str) -> Any:
+def of_the_record(carried: Sequence[Share], key: str) -> Any:
     """One that all variables have in common, unless they come from different fits."""
-    values = list(dict.fromkeys(share[key] for share in shares if share.get(key) is not None))
+    stated = [own["options"].get(key) for own in carried if own.get("method") or own["options"]]
+    # A fit to the whole record differs from one to a part of it.
+    values = [x for x in dict.fromkeys(stated) if x is not None or key in _YEARS_IN_USE]
     if len(values) > 1:
         warn(
             f"the ensemble's variables were fitted with different values of {key} "
@@ -56,7 +62,8 @@ def gathered(carried: Sequence[tuple[Variable, Share]], holds: str) -> dict[str,
     Each variable comes with all that it carries. `holds` is "totals" or "gains".
     """
     shares = [own["options"] for _, own in carried]
-    options = {key: of_the_record(shares, key) for key in _OF_THE_RECORD}
+    options = {key: of_the_record([own for _, own in carried], key) for key in _OF_THE_RECORD}
+    options["record_step"] = shares[0].get("record_step")
     options |= {key: {} for key in _BY_VARIABLE} | {"mask": [], "running_totals": [], "ordered": []}
     now = present_names({variable.name: own["name"] for variable, own in carried})
     for variable, own in carried:

@@ -100,8 +100,8 @@ def _names(layout: Layout, chosen: Array) -> list[str]:
 
 
 def _warn_of_evaporation(layout: Layout, shifted: Array, changed: Array) -> None:
-    evaporating = layout.ask(
-        lambda one: one.kind is kinds.LOSS and one.meaning.quantity != "demand"
+    evaporating = layout.are(kinds.LOSS) & layout.ask(
+        lambda one: one.meaning.traits.follows_heat or not one.meaning.quantity
     )
     left = _names(layout, evaporating & ~changed)
     if left and (shifted & layout.are(kinds.TEMPERATURE)).any():

@@ -37,8 +37,7 @@ def counterpart(one: Series, others: Mapping[str, Series]) -> Counterpart | None
     ):
         if len(found) == 1:
             return Counterpart(found[0])
-    # Snowfall is a part of precipitation, and so may follow it.
-    related = own.kind is kinds.PRECIPITATION and own.quantity == "snowfall"
+    related = own.traits.part_of == own.kind.name
     rest = [n for n, m in alike.items() if not (m.quantity and own.quantity) or related]
     if same or len(rest) != 1:
         return None

@@ -9,10 +9,11 @@ import xarray as xr
 
 from xsynth.ensemble import blocks
 from xsynth.ensemble.blocks import Place
-from xsynth.handover.factors import Axes, Form, Numbers, Part, check_values
+from xsynth.handover.factors import Axes, Form, Numbers, Part, Stated, check_values
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import warn
 from xsynth.record.meaning import units
+from xsynth.record.series.layout import Series
 
 DEMAND = Form("value", ("month", "time", "realization"), "not negative", is_series=True)
 
@@ -22,6 +23,7 @@ class Demand(NamedTuple):
     lazy: list[Array]  # the series of each such part, which lies beside the inflow in its chunks
     n_cases: int
     months: Array  # of each step
+    weights: Floats | None = None  # (step, series), where a value is for another step than those
 
     @classmethod
     def of(cls, parts: Sequence[Part], grid: xr.DataArray, axes: Axes) -> "Demand":
@@ -43,13 +45,15 @@ class Demand(NamedTuple):
         """
         cases, n_series = cases or range(self.n_cases), len(self.numbers.stated)
         rows, months = place.first + np.arange(len(block)), self.months[place.steps]
-        if not (self.lazy or self.numbers.varies("time")):
+        if not (self.lazy or self.numbers.varies("time") or self.weights is not None):
             return block, self._table(cases, rows, np.arange(12), np.arange(12)), months
         table = self._table(cases, rows, np.arange(place.steps.start, place.steps.stop), months)
         if self.lazy:
             table = np.broadcast_to(table, (len(cases), *block.shape[:2], n_series)).copy()
             beside = block[..., n_series:].reshape(*block.shape[:2], self.n_cases, -1)
             table[..., np.concatenate(self.lazy)] = np.moveaxis(beside[:, :, cases], 2, 0)
+        if self.weights is not None:
+            table = table * self.weights[place.steps]
         return np.ascontiguousarray(block[..., :n_series]), table, np.arange(len(months))
 
     def _table(self, cases: Sequence[int], rows: Array, steps: Array, months: Array) -> Floats:
@@ -104,15 +108,57 @@ def warn_if_years_are_time(parts: Sequence[Part], axes: Axes) -> None:
             return
 
 
-def warn_if_amounts_are_held(parts: Sequence[Part], per_step: Array, axes: Axes) -> None:
-    """`per_step` marks the series whose demand does not grow with the length of a step."""
+def weights_of(parts: Sequence[Part], axes: Axes, own_steps: float) -> Floats | None:
+    """(step, series): what turns values for their own steps into those for the inflow's.
+
+    An amount is for each of its own dates, and so much a month is that much in each month.
+    """
+    axis, weights = axes.time, None
     for part in parts:
-        stated = part.stated[0].units or axes.layout.series[part.series[0]].units
-        is_amount = per_step[part.series].any() and not units.is_rate(stated)
-        if is_amount and (np.diff(part.times) == 0).any():
+        for s, stated in zip(part.series, part.stated, strict=True):
+            one = axes.layout.series[s]
+            if _is_amount(stated, one) and part.n_within is not None:
+                own = part.n_within / own_steps
+            elif (
+                units.is_monthly(stated.units)
+                and axis.step != "monthly"
+                and stated.units != one.units
+            ):
+                own = axis.shares_of_months() * units.YEAR_DAYS / 12 / axis.days
+            else:
+                continue
+            weights = np.ones((len(axis), len(axes.layout.series))) if weights is None else weights
+            weights[:, s] = own
+    return weights
+
+
+def warn_of_unclear_steps(parts: Sequence[Part], axes: Axes, record_steps: set[str | None]) -> None:
+    """An amount belongs to a step. `record_steps` are those of the records behind the inflow."""
+    step, names = axes.time.step, {*axes.layout.names, *axes.layout.firsts}
+    for part in parts:
+        stated, one = part.stated[0], axes.layout.series[part.series[0]]
+        if not _is_amount(stated, one):
+            continue
+        taken = f"so it is asked for in every {axes.time.step_name}"
+        amount = stated.units or one.units or "mm"
+        remedy = f"give it the units of a rate, such as '{amount} d-1' or '{amount} month-1'"
+        if (np.diff(part.times) == 0).any():
             warn(
-                "demand is an amount, and its dates are further apart than the inflow's steps, so "
-                f"each value is asked for in every {axes.time.step_name} until the next. If it is "
-                "a total for the longer time, give it the units of a rate, such as 'mm month-1'"
+                f"demand is an amount, and its dates are further apart than the inflow's steps, "
+                f"{taken} until the next. If it is a total for the longer time, {remedy}"
             )
             return
+        is_measured = stated.units or part.array.name in names
+        steps = {stated.step} if stated.step else record_steps
+        if is_measured and not len(part.times) and steps - {step}:
+            warn(
+                f"demand is an amount, and does not say for how long, {taken}. If it was worked "
+                f"out from a record in other steps, that is wrong; to be sure, {remedy}"
+            )
+            return
+
+
+def _is_amount(stated: Stated, series: Series) -> bool:
+    if not stated.units or units.same(stated.units, series.units):
+        return series.meaning.summed
+    return units.volume_of(stated.units) is None and units.could_be_amount(stated.units)

@@ -11,6 +11,7 @@ from xsynth.handover import timing
 from xsynth.handover.matching import Parties, check_length, match, positions
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
+from xsynth.record.meaning.decided import MEANING, Meaning
 from xsynth.record.series import sites
 from xsynth.record.series.layout import Layout
 from xsynth.record.time.axis import Ints, TimeAxis
@@ -47,6 +48,7 @@ class Stated(NamedTuple):
     units: str = ""
     inherited: bool = False  # whether they came with other attributes, from some other array
     of_totals: bool = False  # whether they were measured on the totals of a network's gauges
+    step: str = ""  # of the ensemble from which they were made, if they were
 
 
 class Part(NamedTuple):
@@ -56,6 +58,7 @@ class Part(NamedTuple):
     array: xr.DataArray  # along any of _AXES, new dimensions, and "series"
     times: Ints  # (step,): each one's position along "time"
     stated: list[Stated]
+    n_within: Floats | None = None  # (step,): how many of its own dates each holds, if several
 
 
 class _Laid(NamedTuple):
@@ -146,10 +149,13 @@ def grid_of(parts: Sequence[Part]) -> xr.DataArray:
 
 def _part(option: str, given: Any, axes: Axes, form: Form, name: Hashable, series: Ints) -> Part:
     array, template = _as_array(option, given, form), axes.layout.template
-    parties, times = Parties(option, noun=form.noun), series[:0]
+    parties, times, n_within = Parties(option, noun=form.noun), series[:0], None
     dated = timing.dated_dimension(array) if "time" in form.along else None
     if form.is_series:
-        dated = "time" if "time" in array.dims else None
+        dates = [dim for dim in array.dims if dim != "year" and holds_dates(array[dim])]
+        dated = "time" if "time" in array.dims else next(iter(dates), None)
+        if "dayofyear" in array.dims:
+            array, dated = timing.on_days_of_years(array, axes.time, option), "time"
     for dim in set(array.dims) & set(_AXES) - set(form.along):
         raise ValueError(
             f"{option} may vary by {listing(form.along)}, site or a new dimension, not by {dim!r}"
@@ -163,7 +169,7 @@ def _part(option: str, given: Any, axes: Axes, form: Form, name: Hashable, serie
     if not array.chunks:
         check_values(option, array, form)
     if dated is not None:
-        array, times = _along_time(array, dated, axes, parties, form)
+        array, times, n_within = _along_time(array, dated, axes, parties, form)
     own = template[name]
     if foreign := [dim for dim in array.dims if dim in template.dims and dim not in own.dims]:
         raise ValueError(
@@ -178,12 +184,14 @@ def _part(option: str, given: Any, axes: Axes, form: Form, name: Hashable, serie
     inherited = bool(set(array.attrs) - {"units"})
     of_totals = array.attrs.get(MEASURED_ON) == "totals"
     texts = array["units"] if "units" in array.coords else array.attrs.get("units", "")
+    step = Meaning.from_json(array.attrs[MEANING]).step if MEANING in array.attrs else ""
     stated = [
-        Stated(str(t).strip(), inherited, of_totals) for t in np.broadcast_to(texts, series.shape)
+        Stated(str(t).strip(), inherited, of_totals, step)
+        for t in np.broadcast_to(texts, series.shape)
     ]
     used = {*_AXES, "series"}
     array = array.drop_vars([n for n, c in array.coords.items() if used & set(c.dims)])
-    return Part(series, array.astype(np.float64), times, stated)
+    return Part(series, array.astype(np.float64), times, stated, n_within)
 
 
 def _as_array(option: str, given: Any, form: Form) -> xr.DataArray:
@@ -217,11 +225,10 @@ def check_values(option: str, array: xr.DataArray, form: Form) -> None:
 
 def _along_time(
     array: xr.DataArray, dim: Hashable, axes: Axes, parties: Parties, form: Form
-) -> tuple[xr.DataArray, Ints]:
-    """The array along 'time', and each step's position along it."""
+) -> timing.Placed:
     bare = array.drop_vars([name for name, c in array.coords.items() if dim in c.dims])
-    if form.is_series and holds_dates(array[dim]):
-        return bare, timing.holding(array[dim], axes.time, parties.given)
+    if (form.is_series and holds_dates(array[dim])) or timing.is_finer(array[dim], axes.time):
+        return timing.onto(array, dim, axes.time, parties.given)
     if {"year", "time"} <= set(array.dims) and not form.is_series:
         raise ValueError(f"{parties.given} runs along both 'year' and 'time'; use one of them")
     spacing = timing.spacing(array, dim)
@@ -246,4 +253,4 @@ def _along_time(
         check_length(array.sizes[dim], len(wanted), dim, parties)
         held = wanted
     found = np.array(positions(wanted, held, "year" if spacing == "yearly" else "time", parties))
-    return bare.rename({dim: "time"}) if dim != "time" else bare, found[which]
+    return timing.Placed(bare.rename({dim: "time"}) if dim != "time" else bare, found[which])

@@ -7,8 +7,10 @@ import xarray as xr
 
 from xsynth.ensemble.intake import Ensemble
 from xsynth.messages import listing, warn
-from xsynth.record.meaning import evidence, kinds
-from xsynth.record.meaning.decided import Meaning
+from xsynth.record.meaning import cell_methods, kinds, time_methods
+from xsynth.record.meaning.decided import MEANING, Meaning
+from xsynth.record.series.layout import Layout
+from xsynth.record.series.meanings import with_meanings
 from xsynth.record.series.variables import UNNAMED, VARIABLE_DIM
 from xsynth.record.time.calendars import DAY
 from xsynth.record.time.timeline import Timeline
@@ -26,16 +28,19 @@ class Counterparts(NamedTuple):
     names: list[Hashable]  # that the ensemble and the record share
     extremes: list[DailyRange]
     labels: list[Any] | None  # that they share along a dimension of variables
+    logged: list[Hashable]  # those of the extremes that the record has too, for each hour
 
     @classmethod
-    def of(cls, ensemble: Ensemble, record: xr.Dataset, time_dim: str) -> "Counterparts":
+    def of(cls, ensemble: Ensemble, record: xr.Dataset, timeline: Timeline) -> "Counterparts":
         """Any other variable of the ensemble is named in a warning."""
-        hourly = [n for n, v in record.items() if time_dim in v.dims and v.dtype.kind in "fiu"]
+        hourly = [n for n, v in record.items() if timeline.dim in v.dims and v.dtype.kind in "fiu"]
         if len(ensemble.names) == 1 == len(hourly) and UNNAMED in (*ensemble.names, *hourly):
-            return cls(ensemble.names, [], None)
-        names = [name for name in ensemble.names if name in hourly]
+            return cls(ensemble.names, [], None, [])
+        theirs = Layout.of(with_meanings(record, hourly, timeline, {}), hourly, [timeline.dim])
+        extremes = _extremes(ensemble, {v.first.name: v.first.meaning for v in theirs.variables})
+        logged = [name for one in extremes for name in one[1:] if name in hourly]
+        names = [name for name in ensemble.names if name in hourly and name not in logged]
         others = [name for name in ensemble.names if name not in hourly]
-        extremes = _extremes(ensemble, others, {n: record[n].attrs for n in hourly})
         lacking = [name for name in others if not any(name in one for one in extremes)]
         if not names and not extremes:
             raise ValueError(
@@ -49,7 +54,7 @@ class Counterparts(NamedTuple):
                 labels, lacking = list(ours[shared]), [*lacking, *ours[~shared]]
         if lacking:
             warn(f"left out {listing(lacking)}, of which the hourly record has no counterpart")
-        return cls(names, extremes, labels)
+        return cls(names, extremes, labels, logged)
 
     def chosen(self, ensemble: Ensemble) -> Any:
         """What is needed of the ensemble, in the form in which it was given."""
@@ -72,18 +77,29 @@ class Counterparts(NamedTuple):
                 added[name].attrs = hours.attrs if name == hourly else units
         return record.assign(added)
 
+    def with_logged_extremes(self, hours: Any, ensemble: Ensemble) -> Any:
+        """Each hour's lowest and highest are its temperature, which meets those of its day."""
+        for hourly, *ends in self.extremes:
+            for name in set(ends) & set(self.logged):
+                one, made = ensemble.layout().firsts[str(name)], hours[hourly]
+                meaning = time_methods.carried_to(one.meaning, "sub-daily")
+                named = {key: one.attrs[key] for key in ("long_name",) if key in one.attrs}
+                methods = cell_methods.only(made.attrs, meaning.method)
+                hours[name] = made.assign_attrs(
+                    named, cell_methods=methods, **{MEANING: meaning.to_json()}
+                )
+        return hours
 
-def _extremes(
-    ensemble: Ensemble, unmatched: list[Hashable], hourly: dict[Hashable, Any]
-) -> list[DailyRange]:
+
+def _extremes(ensemble: Ensemble, theirs: dict[Hashable, Meaning]) -> list[DailyRange]:
     def is_temperature(meaning: Meaning, statistic: str) -> bool:
         named = meaning.quantity in ("temperature", "")
         return meaning.kind is kinds.TEMPERATURE and named and meaning.statistic == statistic
 
     ours = {v.first.name: v.first.meaning for v in ensemble.layout().variables}
-    theirs = {name: evidence.decide(str(name), attrs) for name, attrs in hourly.items()}
+    unstacked = [name for name in ours if VARIABLE_DIM not in ensemble.ds[name].dims]
     lows, highs = (
-        {ours[name].family: name for name in unmatched if is_temperature(ours[name], statistic)}
+        {ours[name].family: name for name in unstacked if is_temperature(ours[name], statistic)}
         for statistic in ("minimum", "maximum")
     )
     temperatures = {name: one for name, one in theirs.items() if is_temperature(one, "")}
@@ -92,6 +108,8 @@ def _extremes(
         alike = [
             n for n, one in temperatures.items() if family in (one.family, ours.get(n, one).family)
         ]
-        if len(alike := alike or list(temperatures) * (len(families) == 1)) == 1:
+        if not alike and len(families) == 1:
+            alike = list(temperatures)
+        if len(alike) == 1:
             found.append(DailyRange(alike[0], lows[family], highs[family]))
     return found

@@ -53,8 +53,8 @@ class Levels(NamedTuple):
             ratios[name] = ours[ours > 0].sum() / theirs if theirs else 1
         return {name: ratio for name, ratio in ratios.items() if not 1 / _FAR <= ratio <= _FAR}
 
-    def check(self, values: Floats) -> None:
-        for name, ratio in self.far_from(values).items():
+    def check(self, values: Floats, position: tuple[int, ...] = ()) -> None:
+        for name, ratio in ({} if any(position) else self.far_from(values)).items():
             factor = max(ratio, 1 / ratio)
             causes = (text for n, text in _CAUSES.items() if abs(np.log(factor / n)) < 0.1)
             cause = next((f", as between {text}" for text in causes), "")
@@ -65,7 +65,7 @@ class Levels(NamedTuple):
             )
 
 
-def compare(ensemble: Ensemble, layout: Layout, record: Periods) -> Watch | None:
+def compare(ensemble: Ensemble, layout: Layout, record: Periods) -> list[Watch]:
     """Warn now or, since a lazy ensemble's values are not known yet, return a check for them.
 
     A lazy one is looked at now only if its stated distributions give cause.
@@ -74,12 +74,12 @@ def compare(ensemble: Ensemble, layout: Layout, record: Periods) -> Watch | None
     if ensemble.is_lazy:
         population = ensemble.provenance.population(layout)
         if population is None or population.daily:
-            return levels.check
+            return [levels.check]
         cells = Summary.of_cells(population.cells[:, observed])
         if not levels.far_from((abs(cells.points) * cells.weights).sum(axis=-1)):
-            return levels.check
+            return [levels.check]
     levels.check(_first_sizes(ensemble, layout)[observed])
-    return None
+    return []
 
 
 def _first_sizes(ensemble: Ensemble, layout: Layout) -> Floats:

@@ -8,24 +8,27 @@ import numpy as np
 import xarray as xr
 
 from xsynth import checks
+from xsynth.ensemble import claims
 from xsynth.ensemble.intake import Ensemble, Watch
 from xsynth.handover import levels
 from xsynth.handover.matching import Parties, match
 from xsynth.kernels.networks.tree import Reaches
 from xsynth.messages import listing, warn
-from xsynth.options.declared import Cleaning, Reading
-from xsynth.options.signatures import completed, picked
-from xsynth.record.cleaning.editing import as_record, within
-from xsynth.record.meaning import evidence, units
-from xsynth.record.meaning.decided import MEANING, STATED_KIND, stated_aggregation
+from xsynth.options.declared import Cleaning, Clocking, Editing, Reading, Screening
+from xsynth.options.signatures import completed, options_of, picked
+from xsynth.record.cleaning.editing import as_record, edited, within
+from xsynth.record.meaning import time_methods
+from xsynth.record.meaning.decided import MEANING, STATED_KIND, Meaning
 from xsynth.record.periods import Periods, read_periods
 from xsynth.record.present import in_the_present, years_within_reach
 from xsynth.record.reaches import with_gains
 from xsynth.record.series import variables
 from xsynth.record.series.attributes import own_attrs, with_own_attrs
 from xsynth.record.series.layout import Layout
+from xsynth.record.series.meanings import in_steps_of, own_share, warn_of_units, with_meanings
 from xsynth.record.series.network import COORDINATE, carrying, holds_gains, network_of_totals
-from xsynth.record.series.summing import warn_of_doubtful_sums
+from xsynth.record.series.variables import as_dataset
+from xsynth.record.time import clock
 from xsynth.record.time.axis import TimeAxis, years_of_days
 from xsynth.record.time.calendars import DAY
 from xsynth.record.time.timeline import Timeline
@@ -48,6 +51,7 @@ class Pair:
     options: Mapping[str, Any]  # how to read it as the ensemble was aggregated, and in its units
     extra_dims: list[Hashable]  # the ensemble's own, such as a grid of climates
     inherited: Mapping[str, Any]  # those options that the ensemble carries
+    years_inherited: bool  # whether it is left to those to say which years of the record count
 
     @property
     def layout(self) -> Layout:
@@ -65,25 +69,23 @@ class Pair:
         observed = self.layout.keep(record.layout.positions_of(self.layout) >= 0)
         return in_the_present(record, self.obs, options, *self.ensemble.provenance.trends(observed))
 
-    def as_stated(self) -> "Pair":
-        """With the record summed or averaged as the ensemble's units ask, whatever its own are."""
-        layout = self.layout
-        summed = self.ensemble.summed(layout) & ~layout.ask(lambda one: units.is_rate(one.units))
-        ways = {v.name: "sum" if summed[v.columns[0]] else "mean" for v in layout.variables}
-        aggregate = completed(Reading, {"aggregate": ways})["aggregate"]
-        return replace(self, options={**self.options, "aggregate": aggregate})
-
-    def read_like(self, axis: TimeAxis) -> Periods:
+    def read_like(self, axis: TimeAxis, **changed: Any) -> Periods:
         """In steps as long as those of `axis`, which may be shorter than a day."""
         if axis.step != "sub-daily":
-            return self.read(axis.step)
-        bins = Timeline.of(self.obs).bins_within_days(int(axis.ends[0] - axis.starts[0]))
-        options = {**self.options, "zero_threshold": 0}
-        return self.on_network(read_periods(self.obs, options, bins=bins))
+            return self.read(axis.step, **changed)
+        finer = in_steps_of(self.layout, axis.step)
+        ways = {v.name: _aggregation(v.first.meaning) for v in finer.variables}
+        options = {**self.options, "zero_threshold": 0, "aggregate": ways, **changed}
+        obs = edited(self.obs, options)
+        bins = Timeline.of(obs).bins_within_days(int(axis.ends[0] - axis.starts[0]))
+        options |= dict.fromkeys(options_of(Editing))
+        return self.on_network(read_periods(obs, options, bins=bins))
 
-    def watch(self, record: Periods) -> Watch | None:
-        """Check that the ensemble is on the record's scale: now, or else when it is computed."""
-        return levels.compare(self.ensemble, self.layout, record)
+    def watches(self, record: Periods) -> list[Watch]:
+        """Check that the ensemble fits the record and its own claims: now, or as it is computed."""
+        observed = self.layout.keep(record.layout.positions_of(self.layout) >= 0)
+        on_claims = claims.watches(self.ensemble, observed, self.years_inherited)
+        return [*levels.compare(self.ensemble, self.layout, record), *on_claims]
 
     def on_network(self, record: Periods) -> Periods:
         layout = Layout(record.layout.template.drop_vars(COORDINATE, errors="ignore"))
@@ -109,7 +111,7 @@ def pair_up(
     With `whole_record`, the record may hold no site or variable that the ensemble lacks.
     Unless `as_fitted`, it keeps the years that the fit left out.
     """
-    ensemble, record, parties = Ensemble.of(obj, given.get("kind")), as_record(obs), wording.parties
+    ensemble, record, parties = Ensemble.of(obj, for_both(given)), as_dataset(obs), wording.parties
     if "realization" in record.dims:
         raise ValueError(
             f"{parties.given} has a 'realization' dimension, as only an ensemble does; select one"
@@ -122,7 +124,8 @@ def pair_up(
             f"only one of {parties.target} and {parties.given} is marked as gains between gauges. "
             "If the other holds totals, convert it with synth.gains()"
         )
-    timeline, ensemble = Timeline.of(record), ensemble.only(given.get("variables"))
+    record, timeline = on_the_fitted_clock(ensemble, record, given)
+    ensemble = ensemble.only(given.get("variables"))
     time_dim = timeline.dim
     chosen = (
         isinstance(obj, xr.DataArray) or given.get("variables") or ensemble.provenance.was_chosen
@@ -151,7 +154,10 @@ def pair_up(
         extra_dims |= {d: None for d in ours.dims if d not in (*shared, "realization", "time")}
         record[name] = theirs.transpose(time_dim, *shared)
 
-    ensemble, record = _with_one_meaning(ensemble, record)
+    ensemble, record = _with_one_meaning(ensemble, record, timeline, given.get("aggregate"))
+    years_inherited = all(given.get(key) is None for key in claims.OF_THE_YEARS)
+    if years_inherited and as_fitted:
+        claims.warn_if_joined(ensemble, "if they are, pass since= or until= to say so, or False")
     carried = ensemble.provenance.options(ensemble.layout(list(extra_dims)))
     options = picked(Cleaning, carried)
     asked = {key: value for key, value in picked(Cleaning, given).items() if value is not None}
@@ -159,36 +165,61 @@ def pair_up(
     if as_fitted:
         inherited = {key: value for key, value in inherited.items() if key not in asked}
         options |= _fitting(inherited, timeline, ensemble.start_month, parties)
-    options |= asked | {"kind": None}
-    series = ensemble.layout(list(extra_dims)).series
-    how = completed(Cleaning, options)["aggregate"]
-    if isinstance(how, Mapping) or how == "auto":
-        # The record may say less of itself than the one that was fitted did.
-        warn_of_doubtful_sums(layout, how, ensemble.timeline)
-        said = {name: stated_aggregation(one.attrs) for name, one in layout.firsts.items()}
-        named = {} if how == "auto" else {k: v for k, v in how.items() if v != "auto"}
-        options["aggregate"] = {name: way for name, way in said.items() if way} | named
+    layout = ensemble.layout(list(extra_dims))
+    warn_of_units(layout, given.get("aggregate"))
+    ways = {variable.name: _aggregation(variable.first.meaning) for variable in layout.variables}
+    # The record is on its clock, and each of its variables has its kind.
+    options |= asked | dict.fromkeys([*options_of(Clocking), "kind"]) | {"aggregate": ways}
     ordered = record.drop_vars(ensemble.names).assign({n: record[n] for n in ensemble.names})
     options |= {"variables": ensemble.names, "year_start_month": ensemble.start_month}
-    reading = completed(Reading, options) | {"to_units": [one.units for one in series]}
-    return Pair(ensemble, ordered, reading, list(extra_dims), carried)
+    reading = completed(Reading, options) | {"to_units": [one.units for one in layout.series]}
+    return Pair(
+        ensemble, ordered, reading, list(extra_dims), carried, years_inherited and as_fitted
+    )
 
 
-def _with_one_meaning(ensemble: Ensemble, record: xr.Dataset) -> tuple[Ensemble, xr.Dataset]:
+def for_both(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that hold for the ensemble as well as for its record."""
+    return {key: options.get(key) for key in ("kind", "aggregate", *options_of(Screening))}
+
+
+def on_the_fitted_clock(
+    ensemble: Ensemble, obs: xr.Dataset | xr.DataArray, given: Mapping[str, Any]
+) -> tuple[xr.Dataset, Timeline]:
+    """A record with another step than the fitted one comes from elsewhere, and inherits nothing."""
+    stated = {key: value for key, value in picked(Clocking, given).items() if value is not None}
+    inherited = {key: value for key, value in ensemble.provenance.clock().items() if value}
+    if inherited and clock.finest_step(as_dataset(obs)) in ensemble.provenance.record_steps:
+        stated = inherited | stated
+    record = as_record(obs, stated)
+    return record, Timeline.of(record)
+
+
+def _aggregation(meaning: Meaning) -> str:
+    return "sum" if meaning.summed else "mean"
+
+
+def _with_one_meaning(
+    ensemble: Ensemble, record: xr.Dataset, timeline: Timeline, aggregate: Any
+) -> tuple[Ensemble, xr.Dataset]:
     """Each variable is what the ensemble says, unless the record has better evidence."""
-    ds, record, changed = ensemble.ds.copy(), record.copy(), False
+    ds, record = ensemble.ds.copy(), with_meanings(record, ensemble.names, timeline, {})
     for variable in ensemble.layout().variables:
-        name, label = variable.key
-        meaning = variable.first.meaning
-        theirs = evidence.decide(label, own_attrs(record[name].attrs, label))
+        (name, label), one = variable.key, variable.first
+        theirs = Meaning.from_json(own_attrs(record[name].attrs, label)[MEANING])
+        meaning = one.meaning
         if theirs.basis > meaning.basis:
-            meaning, changed = theirs, True
+            meaning = theirs._replace(method="", name=label)
+        is_silent = not (one.meaning.units or one.meaning.cell_method)
+        stated = own_share(aggregate, label, name)
+        if stated in (None, "auto") and is_silent:
+            stated = _aggregation(theirs)
+        meaning = time_methods.settle(meaning, one.attrs, ensemble.timeline.step, stated)
         for side in (ds.variables[name], record.variables[name]):
             stacked = variables.VARIABLE_DIM in side.dims
             changes = {MEANING: meaning.to_json(), STATED_KIND: None}
             side.attrs = with_own_attrs(side.attrs, label if stacked else None, changes)
-    same = Ensemble(ensemble.given, ds, ensemble.names, ensemble.timeline)
-    return same if changed else ensemble, record
+    return ensemble.holding(ds, ensemble.names), record
 
 
 def _fitting(

@@ -10,10 +10,12 @@ from xsynth.handover import timing
 from xsynth.handover.matching import Parties, match
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
-from xsynth.record.meaning import evidence, units
+from xsynth.record.meaning import units
+from xsynth.record.meaning.decided import MEANING, Meaning
 from xsynth.record.series import sites
 from xsynth.record.series.attributes import with_text_labels
 from xsynth.record.series.layout import Layout, Series
+from xsynth.record.series.meanings import with_meanings
 from xsynth.record.series.variables import VARIABLE_DIM
 from xsynth.record.time.timeline import holds_dates
 
@@ -150,7 +152,8 @@ class Runs(NamedTuple):
 
     def _alike(self, layout: Layout, found: list[int], name: str) -> list[int]:
         """Those of the same kind, where both are known, and then of like units."""
-        own = evidence.decide(name, {k: v for k, v in self.array.attrs.items() if k != "units"})
+        described = self.array.drop_vars(VARIABLE_DIM, errors="ignore").to_dataset(name=name)
+        own = Meaning.from_json(with_meanings(described, [name], None, {})[name].attrs[MEANING])
         meanings = {s: layout.series[s].meaning for s in found}
         if not own.is_assumed:
             found = [s for s, one in meanings.items() if one.kind is own.kind or one.is_assumed]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 
 from xsynth.ensemble import labels
@@ -39,6 +40,10 @@ def provenance_of(state: State, attrs: Mapping[str, str]) -> Provenance:
         **attrs,
     )
     provenance = provenance.with_settings(layout, options, state.rules)
+    if not attrs.get("made_to_differ"):
+        days = state.axis((int(parameters.attrs["next_year"]), 0), state.n_periods).days.mean()
+        years = state.array("observed").mean(axis=1)[:, : len(layout.series)]
+        provenance = provenance.with_level(layout, years / np.where(layout.summed, days, 1))
     return provenance.with_trends(layout, state.present) if state.present else provenance
 
 

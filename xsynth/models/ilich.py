@@ -230,6 +230,7 @@ class Ilich(Model):
             fitted("extreme_fractions")[refined],
             targets.Targets(*map(fitted, targets.Targets._fields)).only(refined),
             options["tolerance"],
+            self._state.supply[refined],
         )
 
     @cached_property

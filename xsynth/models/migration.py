@@ -1,4 +1,7 @@
-"""Bring the parameters of an older model file up to date, so that it generates as it was fitted."""
+"""Bring the parameters of an older model file up to date.
+
+They keep the statistics that were fitted. A seed may give other numbers than in the file's release.
+"""
 
 import json
 
@@ -80,6 +83,13 @@ def _from_format_8(old: xr.Dataset) -> xr.Dataset:
     return old.assign_attrs(options=json.dumps(options, sort_keys=True))
 
 
+def _from_format_9(old: xr.Dataset) -> xr.Dataset:
+    """It knew neither its record's step nor its clock. Time methods are settled as it opens."""
+    added = dict.fromkeys(["record_step", "stamps", "timezone", "absent"])
+    options = {**json.loads(old.attrs["options"]), **added}
+    return old.assign_attrs(options=json.dumps(options, sort_keys=True))
+
+
 _STEPS = (
     _from_format_1,
     _from_format_2,
@@ -89,6 +99,7 @@ _STEPS = (
     _from_format_6,
     _from_format_7,
     _from_format_8,
+    _from_format_9,
 )
 FORMAT_VERSION = len(_STEPS) + 1
 

@@ -61,9 +61,17 @@ class State:
 
     @property
     def water(self) -> Array:
-        """(series,), with the gains."""
-        own = self.layout.water
-        return np.pad(own, (0, self.parameters.sizes["series"] - len(own)), constant_values=True)
+        return self._with_gains(self.layout.water)
+
+    @property
+    def supply(self) -> Array:
+        return self._with_gains(self.layout.supply)
+
+    def _with_gains(self, marked: Array) -> Array:
+        """By series that is modelled. Gains are marked too."""
+        return np.pad(
+            marked, (0, self.parameters.sizes["series"] - len(marked)), constant_values=True
+        )
 
     @cached_property
     def present(self) -> Present | None:
@@ -91,7 +99,7 @@ class State:
     @property
     def summed(self) -> Array:
         """By series of the ensemble."""
-        return self.layout.ask(lambda one: one.meaning.is_summed(one.attrs))
+        return self.layout.summed
 
     def changes_in_words(self) -> list[str]:
         if not self.present:
@@ -132,7 +140,9 @@ def fitted_state(
         gain_of[record.reaches.gain[having]] = record.reaches.series[having]
     attrs = {
         "method": method,
-        "options": sorted_json({**options, "freq": record.freq}),
+        "options": sorted_json(
+            {**options, "freq": record.freq, "record_step": periods.raw.timeline.step}
+        ),
         "calendar": record.calendar,
         "next_year": record.next_year,
         "fitted_by": __version__,

@@ -42,7 +42,7 @@ def daily_chunk(
     coarse: Floats, numbers: Array, cuts: Array, plan: DailyPlan, block_id: tuple[int, ...] = ()
 ) -> Floats:
     """`coarse` also has the periods on either side of its own that can bear on them."""
-    check_complete(coarse, plan.labels, "daily")
+    _check_complete(coarse, plan.labels)
     first, stop = cuts[block_id[-2] :][:2].tolist()
     lead, ahead = min(first, reach(plan.patterns.per_year)), int(plan.recent is not None)
     around = slice(ahead + first - lead, ahead + first - lead + coarse.shape[-2])
@@ -70,12 +70,12 @@ def daily_chunk(
     return days.reshape(*coarse.shape[:-2], *days.shape[1:])
 
 
-def check_complete(values: Floats, labels: list[str], step: str) -> None:
+def _check_complete(values: Floats, labels: list[str]) -> None:
     if not np.isfinite(values).all():
         *_, s = np.argwhere(~np.isfinite(values))[0]
         raise ValueError(
             f"{labels[s]} has a missing or infinite value; "
-            f"only a complete ensemble can be made {step}"
+            "only a complete ensemble can be made daily"
         )
 
 

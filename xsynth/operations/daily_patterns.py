@@ -44,6 +44,11 @@ def learn(
 ) -> Learnt:
     """For the periods of `axis`. The values of `record` are used up."""
     layout, days = record.layout, np.ascontiguousarray(record.values.T)
+    floors = record.discovery.rules.floors
+    for s in np.flatnonzero(
+        layout.ask(lambda one: one.kind.supply and floors.get(one.variable) == 0)
+    ):
+        np.maximum(days[s], 0, out=days[s])
     methods = _methods(layout, days, reaches)
     for s in np.flatnonzero(methods == Method.STORMS):
         np.maximum(days[s], 0, out=days[s])  # Rain is never negative, but for a model's noise.
@@ -56,7 +61,8 @@ def learn(
         if options["gaps"] == "fill" and min(len(found.starts) for found in usual) < enough:
             if other_years:
                 _warn_of_lost_links(layout, days)
-            days = borrow_days(days, variables[:, None] == variables, other_years=other_years)
+            alike, year_days = variables[:, None] == variables, record.axis.steps_per_year
+            days = borrow_days(days, alike, year_days, other_years=other_years)
             usual = _windows(days, record.axis, year)
     needed = _windows(days, record.axis, shapes)
     for (month, day, length), found in zip(shapes, needed, strict=True):

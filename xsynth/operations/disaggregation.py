@@ -26,9 +26,10 @@ from xsynth.operations.daily_chunks import DailyPlan, daily_chunk
 from xsynth.operations.reference import by_period
 from xsynth.record.limits.enforcing import laid_out
 from xsynth.record.limits.rules import Rules
-from xsynth.record.meaning import cell_methods, kinds
+from xsynth.record.meaning import kinds
 from xsynth.record.periods import Periods
 from xsynth.record.series.layout import Layout
+from xsynth.record.series.meanings import in_steps_of
 from xsynth.record.series.network import network_of_totals
 from xsynth.record.time import calendars
 from xsynth.record.time.axis import TimeAxis
@@ -57,14 +58,14 @@ def to_days(
     )
     # Gains are small differences, which single precision would blur.
     record = pair.read("daily", own_precision=network_of_totals(pair.layout) is None)
-    layout, watch = observed_layout(pair, record), pair.watch(record)
+    layout, watches = observed_layout(pair, record), pair.watches(record)
     provenance = with_rules(pair, record.discovery.rules, layout).with_population(
         layout, *_population_of_rain(ensemble, layout, record)
     )
     plan = _plan(pair, record, layout, seed, options)
 
     daily = axis.divided(DAY)
-    coarse = ensemble.stack(layout, pair.extra_dims, math.ceil(len(daily) / len(axis)), watch)
+    coarse = ensemble.stack(layout, pair.extra_dims, math.ceil(len(daily) / len(axis)), watches)
     cuts = blocks.chunk_edges(coarse.chunks[-2])
     days = tuple(np.diff(axis.day_edges[cuts]).tolist())
     if len(days) > 1:
@@ -80,13 +81,6 @@ def to_days(
         meta=np.empty((0,) * coarse.ndim),
     )
     result = labelled(values, pair, layout, daily)
-    for name in layout.names:
-        attrs = result.variables[name].attrs
-        statistic, *others = {one.meaning.statistic for one in layout.series if one.name == name}
-        if statistic and not others:
-            attrs["cell_methods"] = cell_methods.only(attrs, statistic)
-        elif "cell_methods" in attrs:
-            attrs["cell_methods"] = cell_methods.of_days(attrs)
     used = {"n_neighbors": len(plan.draws.size_limits), "smooth": options["smooth"]}
     event = "disaggregated to days after Nowak et al. (2010)"
     provenance = provenance.extended(event, daily_seed=str(seed), daily_options=sorted_json(used))
@@ -111,6 +105,8 @@ def labelled(values: da.Array, pair: Pair, layout: Layout, axis: TimeAxis) -> xr
     ensemble = pair.ensemble
     coords = {name: c.variable for name, c in ensemble.ds.coords.items() if "time" not in c.dims}
     dims = *pair.extra_dims, "realization", "time"
+    layout = in_steps_of(layout, axis.step)
+    coords.pop("cell_methods", None)  # The layout has those of the new step.
     return labels.label(
         values, dims, layout, coords | labels.time_coordinates(axis), ensemble.dtype
     )

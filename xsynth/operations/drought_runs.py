@@ -12,7 +12,7 @@ from xsynth import checks
 from xsynth.ensemble import blocks, labels
 from xsynth.ensemble.blocks import Place
 from xsynth.ensemble.intake import Ensemble, Watch
-from xsynth.handover.pairing import Pair, pair_up
+from xsynth.handover.pairing import Pair, for_both, pair_up
 from xsynth.handover.volumes import Volumes
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.supply.runs import running_mean, shortfalls
@@ -42,15 +42,15 @@ class Definition(NamedTuple):
     levels: Floats  # (period of the year, series)
     volumes: Volumes
     window: int
-    watch: Watch | None
+    watches: list[Watch]
 
     @classmethod
     def of(cls, obj: Labelled, obs: Labelled, options: Mapping[str, Any]) -> "Definition":
         if is_record(ds := as_dataset(obj)):
             obj = _as_one_realization(ds, options)
         if options["variables"] is None:
-            whole = Ensemble.of(obj, options["kind"])
-            kept = water_variables(whole.layout(), options["aggregate"] or "auto", whole.timeline)
+            whole = Ensemble.of(obj, for_both(options))
+            kept = water_variables(whole.layout())
             options = {**options, "variables": kept}
         pair, window = pair_up(obj, obs, options, whole_record=False), options["window"]
         warn_if_kirsch(pair.ensemble)
@@ -58,7 +58,7 @@ class Definition(NamedTuple):
         smoothed = replace(record, values=running_mean(record.values, window))
         levels = _levels(smoothed, options["drought_quantile"], window)
         volumes = Volumes.of(record.layout, record.summed, record.axis.days)
-        return cls(pair, smoothed, levels, volumes, window, pair.watch(record))
+        return cls(pair, smoothed, levels, volumes, window, pair.watches(record))
 
     def in_record(self) -> Floats:
         """(period, series): the volume that each lacks of its level."""
@@ -72,7 +72,7 @@ class Definition(NamedTuple):
         It is NaN where a value is missing. Each chunk has whole realizations.
         """
         ensemble, (plan, axis) = self.pair.ensemble, self._plan()
-        values = ensemble.stack(self.record.layout, self.pair.extra_dims, watch=self.watch)
+        values = ensemble.stack(self.record.layout, self.pair.extra_dims, watches=self.watches)
         shared, cuts = blocks.shared(plan, "periods"), blocks.chunk_edges(values.chunks[-2])
         counts = np.diff(np.searchsorted(plan.edges[:-1], cuts)).tolist()
         chunks = (*values.chunks[:-2], tuple(counts), values.chunks[-1])

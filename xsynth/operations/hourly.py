@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from xsynth import checks
-from xsynth.ensemble import blocks
+from xsynth.ensemble import blocks, claims
 from xsynth.ensemble.encoding import sorted_json
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.provenance import plain_attrs, resolve_seed
 from xsynth.handover.hourly_variables import Counterparts, DailyRange
-from xsynth.handover.pairing import Pair, pair_up
+from xsynth.handover.pairing import Pair, for_both, on_the_fitted_clock, pair_up
 from xsynth.kernels.hours.assembly import REACH
 from xsynth.kernels.networks.reconciliation import Weights
 from xsynth.kernels.nowak.choosing import Draws
@@ -25,10 +25,9 @@ from xsynth.operations.answers import Labelled
 from xsynth.operations.daily_patterns import TooFewWindows
 from xsynth.operations.hourly_chunks import HourlyPlan, hourly_chunk
 from xsynth.operations.inflows import is_record
-from xsynth.record.cleaning.editing import as_record
+from xsynth.record.cleaning.editing import on_one_clock
 from xsynth.record.limits.rules import Rules
-from xsynth.record.meaning import cell_methods
-from xsynth.record.meaning.decided import STATED_KIND, SUMMED_RATE
+from xsynth.record.meaning.decided import MEANING
 from xsynth.record.periods import Periods
 from xsynth.record.series.layout import Layout
 from xsynth.record.series.variables import as_dataset
@@ -45,18 +44,25 @@ _N_NEIGHBORS = 10
 
 def to_hours(obj: Labelled, obs: Labelled, options: Mapping[str, Any]) -> Any:
     if is_record(as_dataset(obj)):
-        obj = obj.assign_coords(realization=0)  # A climate model's run is one realization.
-    ensemble, record = Ensemble.of(obj, options["kind"]), as_record(obs)
-    timeline, seed = Timeline.of(record), resolve_seed(options["seed"])
+        obj = _as_one_realization(obj)
+    ensemble, seed = Ensemble.of(obj, for_both(options)), resolve_seed(options["seed"])
+    record, timeline = on_the_fitted_clock(ensemble, obs, options)
     _check_request(ensemble, timeline)
-    counterparts = Counterparts.of(ensemble, record, timeline.dim)
-    days = counterparts.chosen(ensemble)
+    counterparts = Counterparts.of(ensemble, record, timeline)
+    days, record = counterparts.chosen(ensemble), record.drop_vars(counterparts.logged)
     if ensemble.timeline.step != "daily":
         with_extremes = counterparts.with_daily_extremes(record, timeline)
         days = _to_days(days, with_extremes, {**options, "seed": seed})
     days = _with_means(days, counterparts.extremes, options["kind"])
     extremes = {one.hourly: one.hourly in counterparts.names for one in counterparts.extremes}
-    return _from_days(days, record, counterparts.extremes, extremes, {**options, "seed": seed})
+    hours = _from_days(days, record, counterparts.extremes, extremes, {**options, "seed": seed})
+    return counterparts.with_logged_extremes(hours, ensemble)
+
+
+def _as_one_realization(record: Labelled) -> Labelled:
+    """Of a gauge's own days or a climate model's run. A day without a row is a gap."""
+    ds = on_one_clock(as_dataset(record), {"absent": "gap"}).assign_coords(realization=0)
+    return ds if isinstance(record, xr.Dataset) else next(iter(ds.values())).rename(record.name)
 
 
 def _check_request(ensemble: Ensemble, record: Timeline) -> None:
@@ -97,7 +103,7 @@ def _with_means(days: Labelled, extremes: list[DailyRange], kind: Any) -> Any:
     if not extremes:
         return days
     assert isinstance(days, xr.Dataset)
-    firsts, days = Ensemble.of(days, kind).layout().firsts, days.copy()
+    firsts, days = Ensemble.of(days, {"kind": kind}).layout().firsts, days.copy()
     for hourly, *ends in extremes:
         wanted = firsts.get(str(hourly), firsts[str(ends[0])]).units
         for name in ends:
@@ -112,7 +118,10 @@ def _with_means(days: Labelled, extremes: list[DailyRange], kind: Any) -> Any:
             kept = {key: attrs[key] for key in ("units", "units_metadata") if key in attrs}
             carried = {k: v for k, v in days[ends[0]].attrs.items() if k == "xsynth_provenance"}
             days[hourly] = (days[ends[0]] + days[ends[1]]) / 2
-            days[hourly].attrs = {**kept, **carried, STATED_KIND: "temperature"}
+            middle = firsts[str(ends[0])].meaning._replace(
+                name=str(hourly), statistic="", rank=0, method="mean", cell_method=""
+            )
+            days[hourly].attrs = {**kept, **carried, MEANING: middle.to_json()}
         for name in ends:
             days[name] = days[name].broadcast_like(days[hourly]).transpose(*days[hourly].dims)
     return days
@@ -127,14 +136,16 @@ def _from_days(
 ) -> Any:
     ends = [name for side in (1, 2) for name in (one[side] for one in extremes)]
     plain = days.drop_vars(ends) if ends else days
-    pair = pair_up(plain, obs, options, whole_record=False, as_fitted=False).as_stated()
+    pair = pair_up(plain, obs, options, whole_record=False, as_fitted=False)
     ensemble, axis = pair.ensemble, pair.ensemble.axis
+    if ensemble.provenance.has_given_days:
+        claims.warn_if_joined(ensemble, "otherwise all get the same hours of today")
     hourly = axis.divided(HOUR)
     record = pair.read_like(hourly)
     layout, rules = disaggregation.observed_layout(pair, record), _rules(pair, record, options)
     is_long = len(hourly) * len(layout.series) > blocks.CHUNK_VALUES
     expansion = 24 * (_SMALLER_PARTS if is_long else 1)
-    values = ensemble.stack(layout, pair.extra_dims, expansion, pair.watch(record))
+    values = ensemble.stack(layout, pair.extra_dims, expansion, pair.watches(record))
     names = list(layout.labels)
     if extremes:
         values, names = _beside_extremes(values, days, pair, layout, extremes)
@@ -154,8 +165,6 @@ def _from_days(
         meta=np.empty((0,) * values.ndim),
     )
     result = disaggregation.labelled(hours, pair, layout, hourly)
-    for name in layout.names:
-        _describe(result.variables[name].attrs, bool(record.summed[layout.numbers(name).max()]))
     used = {"n_neighbors": len(plan.draws.size_limits), "smooth": options["smooth"]}
     event = "disaggregated to hours by the method of fragments"
     event += "".join(f"; {name} meets {low} and {high}" for name, low, high in extremes)
@@ -207,6 +216,7 @@ def _plan(
     dates = hourly_patterns.dates_of(axis)
     library = hourly_patterns.learn(columns, rules, has_mean, options["smooth"], np.unique(dates))
     n_neighbors = options["n_neighbors"] or _N_NEIGHBORS
+    recent = pair.ensemble.provenance.recent(disaggregation.observed_layout(pair, record), axis)
     return HourlyPlan(
         library,
         axis.day_edges[:-1],
@@ -216,10 +226,6 @@ def _plan(
         hourly_patterns.ordered_within_a_day(record, rules, next(map(str, has_mean), None)),
         labels,
         (reaches, Weights.of_sample(columns.values[:, None])) if reaches else None,
+        hourly_patterns.extremes_of(record),
+        recent if recent and len(recent.hours) else None,
     )
-
-
-def _describe(attrs: dict[Any, Any], summed: bool) -> None:
-    """Whatever each day's value was a statistic of, each hour's is a mean or a sum."""
-    attrs.pop(SUMMED_RATE, None)
-    attrs["cell_methods"] = cell_methods.only(attrs, "sum" if summed else "mean")

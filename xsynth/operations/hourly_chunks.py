@@ -1,10 +1,12 @@
 """Make one chunk of days hourly."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from dask.sizeof import sizeof
 
+from xsynth.ensemble.recent import Recent
 from xsynth.kernels.adjustments.confining import Confined, confine
 from xsynth.kernels.hours.assembly import REACH, DailyValues, make_hours
 from xsynth.kernels.hours.donor_days import Days
@@ -15,7 +17,7 @@ from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.nowak.choosing import Draws
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
-from xsynth.operations.daily_chunks import check_complete, on_network
+from xsynth.operations.daily_chunks import on_network
 from xsynth.record.limits.enforcing import warn_of_shortfall
 
 # A short record may lack a wholly clear day, so a day may be this much brighter without remark.
@@ -24,6 +26,25 @@ _ROUNDING = 1e-5  # of a value that may have been stored in single precision
 _BEYOND_LIMITS = "are beyond its limits, and their hours are held to those"
 _BEYOND_EXTREMES = "have a mean that their lowest and highest rule out, and meet only the mean"
 _TOO_BRIGHT = "are far brighter than the record's clearest, and so are their hours"
+
+
+class Extreme(NamedTuple):
+    """A series whose day is the highest or the lowest of its hours, such as a gust."""
+
+    series: int
+    pick: Callable[..., Floats]
+    shifted: bool
+    usual: float  # the day's mean less its extreme or, unless it is `shifted`, over it
+
+    def means(self, days: Floats) -> Floats:
+        return days + self.usual if self.shifted else days * self.usual
+
+    def meeting(self, hours: Floats, days: Floats) -> Floats:
+        """`hours` are (realization, day, hour), and `days` (realization, day)."""
+        reached, days = self.pick(hours, axis=-1, keepdims=True), days[..., None]
+        if self.shifted:
+            return hours + (days - reached)
+        return np.where(reached > 0, hours * days / np.where(reached > 0, reached, 1), hours + days)
 
 
 class HourlyPlan(NamedTuple):
@@ -35,6 +56,8 @@ class HourlyPlan(NamedTuple):
     limits: list[Confined]  # on the hours of one day, for variables that keep an order
     labels: list[str]  # of every column that comes in
     network: tuple[Reaches, Weights] | None
+    extremes: list[Extreme]
+    recent: Recent | None  # of an outlook whose last given day has hours
 
 
 @sizeof.register(HourlyPlan)
@@ -49,13 +72,16 @@ def hourly_chunk(
     """`block` also has the days on either side of its own. After its series come the lowest of
     those that have extremes, and then the highest.
     """
-    check_complete(block, plan.labels, "hourly")
+    if np.isinf(block).any():
+        label = plan.labels[np.argwhere(np.isinf(block))[0, -1]]
+        raise ValueError(f"{label} has an infinite value; correct it, or make it NaN")
     first, stop = cuts[block_id[-2] :][:2].tolist()
     lead, n_series = min(first, REACH), len(plan.summed)
     around = slice(first - lead, first - lead + block.shape[-2])
     own = slice(lead, lead + stop - first)
     days = Days(plan.numbers[around], plan.dates[around], np.array(streams.ravel()))
-    wanted = _wanted(block.reshape(block.shape[-3:]), plan)
+    given = block.reshape(block.shape[-3:])
+    wanted = _wanted(given, plan)
     _warn_of_impossible_days(wanted, days, plan)
     hours = make_hours(plan.library, days, wanted, plan.draws, own).swapaxes(1, 2)
     edges = np.arange(0, hours.shape[1] + 1, 24)
@@ -68,17 +94,42 @@ def hourly_chunk(
         limits = [variable.during(np.arange(hours.shape[1]) % 24) for variable in plan.limits]
         shortfall = confine(hours, limits, edges)
         warn_of_shortfall(shortfall, hours, plan.labels, "the hours from adding up to their days")
-    return hours.reshape(*block.shape[:-2], *hours.shape[1:])
+    by_day = hours.reshape(len(hours), -1, 24, n_series)
+    _as_given(by_day, given[:, own], plan.numbers[first:stop], plan)
+    return by_day.reshape(*block.shape[:-2], *hours.shape[1:])
+
+
+def _as_given(hours: Floats, days: Floats, numbers: Array, plan: HourlyPlan) -> None:
+    """Give (realization, day, hour, series) `hours` their days' extremes, gaps and known hours."""
+    traits, n_series = plan.library.traits, len(plan.summed)
+    for extreme in plan.extremes:
+        s = extreme.series
+        met = extreme.meeting(hours[..., s], days[..., s])
+        hours[..., s] = met.clip(traits.floor[s], traits.ceiling[s])
+    if recent := plan.recent:
+        for today in np.flatnonzero(numbers == recent.start + len(recent.days) - 1):
+            unchanged = np.isclose(days[:, today, None, :n_series], recent.days[-1], rtol=1e-5)
+            np.copyto(hours[:, today], recent.hours, where=unchanged & ~np.isnan(recent.hours))
+    if (gaps := np.isnan(days[..., :n_series])).any():
+        np.copyto(hours, np.nan, where=gaps[:, :, None])
 
 
 def _wanted(block: Floats, plan: HourlyPlan) -> DailyValues:
     """An amount in a day is its rate per day, so every series is a rate here."""
-    means, extremes = np.split(block, [len(plan.summed)], axis=-1)
+    means, extremes = np.split(block.copy(), [len(plan.summed)], axis=-1)
+    for extreme in plan.extremes:
+        means[..., extreme.series] = extreme.means(means[..., extreme.series])
     means = plan.network[0].with_gains(means) if plan.network else np.ascontiguousarray(means)
     low, high = np.full((2, *means.shape), np.nan)
     one, other = np.split(extremes, 2, axis=-1)
     having = plan.library.traits.has_extremes
     low[..., having], high[..., having] = np.minimum(one, other), np.maximum(one, other)
+    if (gaps := np.isnan(means)).any():
+        # The days beside a gap choose their hours as if it were a usual day.
+        means = np.where(gaps, np.nanmedian(plan.library.means, axis=1), means)
+    if (gaps := having & (gaps | np.isnan(low))).any():
+        usual = np.nanmedian(np.ptp(plan.library.hours[having], axis=-1)) / 2
+        low, high = np.where(gaps, means - usual, low), np.where(gaps, means + usual, high)
     return DailyValues(means, low, high)
 
 

@@ -22,6 +22,7 @@ from xsynth.kernels.hours.library import (
 )
 from xsynth.kernels.runtime import Array, one_blas_thread
 from xsynth.messages import listing, warn
+from xsynth.operations.hourly_chunks import Extreme
 from xsynth.record.limits.enforcing import laid_out
 from xsynth.record.limits.rules import Rules
 from xsynth.record.periods import Periods
@@ -45,6 +46,7 @@ def learn(
     rates = record.values.T * np.where(record.summed, 24, 1)[:, None]
     hours = np.ascontiguousarray(rates, np.float32).reshape(len(rates), -1, 24)
     floor, ceiling = _limits(record, rules)
+    np.maximum(hours, floor[:, None, None], out=hours, where=(floor == 0)[:, None, None])
     shapes = _shapes(layout, hours)
     variables = layout.ask(lambda one: one.variable)
     _, families = np.unique([variables, shapes], axis=1, return_inverse=True)
@@ -79,6 +81,17 @@ def learn(
         return DonorDays.of(hours, dates, traits, prepared)
 
 
+def extremes_of(record: Periods) -> list[Extreme]:
+    found, picks = [], {"maximum": np.max, "minimum": np.min}
+    for s, one in enumerate(record.layout.series):
+        if pick := picks.get(one.meaning.method):
+            days = record.values[:, s].reshape(-1, 24)
+            mean, extreme = np.nanmean(days.mean(axis=1)), np.nanmean(pick(days, axis=1))
+            usual = mean - extreme if one.kind.shifted else mean / (extreme or mean or 1)
+            found.append(Extreme(s, pick, one.kind.shifted, float(usual)))
+    return found
+
+
 def ordered_within_a_day(record: Periods, rules: Rules, first: str | None) -> list[Confined]:
     """The variables that keep an order. The variable `first` never gives way."""
     day = record.axis[:24]
@@ -89,15 +102,29 @@ def ordered_within_a_day(record: Periods, rules: Rules, first: str | None) -> li
 
 def _shapes(layout: Layout, hours: Array) -> Array:
     methods, shapes = layout.ask(lambda one: one.meaning.days), np.full(len(hours), Profile.SMOOTH)
-    is_sunlight = layout.ask(lambda one: one.meaning.quantity == "sunlight")
+    is_sunlight = layout.ask(lambda one: one.meaning.traits.follows_sun)
     for s, method in enumerate(methods):
         if method in ("storms", "copy"):
             shapes[s] = Profile.STORMS if method == "storms" else Profile.TURNING
         elif is_sunlight[s] or (method in ("scores", "either") and sunlight.has_nights(hours[s])):
             shapes[s] = Profile.SUN
+        elif method == "either" and _falls_in_showers(hours[s]):
+            shapes[s] = Profile.STORMS
+            if layout.series[s].meaning.is_assumed:
+                name = layout.series[s].variable
+                warn(
+                    f"nothing says what {name} is. Its wet days have dry hours, so it is made "
+                    f"hourly as rain is; pass kind={{'{name}': 'precipitation'}} to confirm that"
+                )
         elif method in ("floods", "either") and np.nanmin(hours[s]) >= 0:
             shapes[s] = Profile.FLOODS
     return shapes
+
+
+def _falls_in_showers(hours: Array) -> bool:
+    """Of (day, hour) values. A river that dries up still flows through most of its wet days."""
+    wet_days = hours[hours.sum(axis=1) > 0]
+    return bool(len(wet_days) and np.nanmin(hours) >= 0 and (wet_days == 0).mean() > 0.5)
 
 
 def _limits(record: Periods, rules: Rules) -> tuple[Array, Array]:

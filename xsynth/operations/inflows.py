@@ -19,8 +19,7 @@ from xsynth.record.cleaning.editing import as_record
 from xsynth.record.periods import Periods, read_periods
 from xsynth.record.series import variables
 from xsynth.record.series.layout import Layout
-from xsynth.record.series.meanings import warn_if_unknown, with_meanings
-from xsynth.record.series.summing import summed_series
+from xsynth.record.series.meanings import warn_if_unknown, warn_of_units, with_meanings
 from xsynth.record.time.calendars import DAY
 from xsynth.record.time.timeline import Timeline
 
@@ -37,19 +36,19 @@ class Inflows(NamedTuple):
         """`options` are those of `Selecting`."""
         ds = variables.as_dataset(obj, "the inflow")
         if is_record(ds):
-            return cls._of_record(as_record(ds), options)
-        ensemble = Ensemble.of(obj, options["kind"]).only(options["variables"])
+            return cls._of_record(as_record(ds, options), options)
+        ensemble = Ensemble.of(obj, options).only(options["variables"])
         warn_if_kirsch(ensemble)
-        timeline, aggregate = ensemble.timeline, options["aggregate"]
         if options["variables"] is None:
-            ensemble = ensemble.only(water_variables(ensemble.layout(), aggregate, timeline))
-        return cls.of_ensemble(ensemble, aggregate)
+            ensemble = ensemble.only(water_variables(ensemble.layout()))
+        return cls.of_ensemble(ensemble, options["aggregate"])
 
     @classmethod
     def of_ensemble(cls, ensemble: Ensemble, aggregate: Any) -> "Inflows":
         layout = ensemble.layout()
+        warn_of_units(layout, aggregate)
         axes = Axes(layout, realizations_of(ensemble.given), ensemble.axis)
-        return cls(ensemble.stack(layout), axes, ensemble.summed(layout, aggregate), 1, ensemble)
+        return cls(ensemble.stack(layout), axes, layout.summed, 1, ensemble)
 
     @classmethod
     def of_periods(cls, periods: Periods, own_steps: float = 1) -> "Inflows":
@@ -64,23 +63,14 @@ class Inflows(NamedTuple):
         reading = completed(Reading, options)
         if options["variables"] is None:
             ds, names = variables.select(ds, timeline.dim, None)
-            whole = Layout.of(
-                ds := with_meanings(ds, names, options["kind"]), names, [timeline.dim]
-            )
-            reading["kind"] = None
-            reading["variables"] = water_variables(whole, options["aggregate"], timeline)
-        reading["year_start_month"], own_steps = timeline.likely_start_month(), 1.0
-        steps = timeline.own_steps(reading["year_start_month"])
-        periods = None if timeline.uneven else read_periods(ds, reading, bins=steps)
-        if periods is None or (
-            timeline.step == "sub-daily" and Gaps.of(periods.values).broken.any()
-        ):
+            ds, reading["kind"] = with_meanings(ds, names, timeline, options), None
+            reading["variables"] = water_variables(Layout.of(ds, names, [timeline.dim]))
+        reading["year_start_month"] = timeline.likely_start_month()
+        periods = in_its_own_steps(ds, timeline, reading)
+        if periods.axis.step == "sub-daily" and Gaps.of(periods.values).broken.any():
             periods = read_periods(ds, reading | {"freq": "daily"})
-            own_steps = DAY / timeline.step_seconds
-            warn(
-                "the record's steps are uneven or have gaps, so it is taken day by day. An amount "
-                f"in each step is still one in every {timeline.step_seconds / 60:g} minutes"
-            )
+            warn("the record has gaps within its days, so it is taken day by day")
+        own_steps = periods.bins.steps[0] if timeline.step == "sub-daily" else 1.0
         _warn_of_gaps(periods)
         return cls.of_periods(periods, own_steps)
 
@@ -94,6 +84,22 @@ class Inflows(NamedTuple):
 
     def volumes(self) -> Volumes:
         return Volumes.of(self.axes.layout, self.summed, self.days)
+
+
+def in_its_own_steps(ds: xr.Dataset, timeline: Timeline, reading: Mapping[str, Any]) -> Periods:
+    """One step holds throughout, so that a window is one duration and an amount one rate."""
+    bins, longest = timeline.own_steps(reading["year_start_month"]), timeline.longest_step()
+    if timeline.uneven or longest == DAY != timeline.step_seconds:
+        bins = timeline.bins("daily", reading["year_start_month"])
+        warn("the record's steps are uneven, so it is taken day by day, and windows are days")
+    elif longest != timeline.step_seconds:
+        bins = timeline.bins_within_days(longest)
+        warn(
+            f"the record's step changes, and is {timeline.step_seconds / 60:g} minutes at its "
+            f"finest, so all of it is taken in steps of {longest / 60:g} minutes. Select the "
+            "finer part to use its own"
+        )
+    return read_periods(ds, reading, bins=bins)
 
 
 def is_record(ds: xr.Dataset) -> bool:
@@ -114,12 +120,11 @@ def warn_if_kirsch(ensemble: Ensemble) -> None:
         )
 
 
-def water_variables(layout: Layout, aggregate: Any, timeline: Timeline) -> list[Hashable]:
+def water_variables(layout: Layout) -> list[Hashable]:
     """The variables that are supply and add up to a volume, with a warning of any others."""
-    summed = summed_series(layout, aggregate, timeline, quiet=True)
     stacked = len(layout.names) == 1 and variables.VARIABLE_DIM in layout.template.indexes
     named = [s.variable if stacked else s.name for s in layout.series]
-    inflow = (summed | ~layout.ask(is_no_rate)) & layout.supply
+    inflow = (layout.summed | ~layout.ask(is_no_rate)) & layout.supply
     others = dict.fromkeys(compress(named, ~inflow))
     kept = [name for name in dict.fromkeys(named) if name not in others]
     if kept and others:

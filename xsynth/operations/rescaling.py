@@ -7,9 +7,10 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xsynth.ensemble import blocks, labels, scenarios
+from xsynth.ensemble import blocks, claims, labels, scenarios
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.population import Population
 from xsynth.ensemble.provenance import Provenance
@@ -29,7 +30,6 @@ from xsynth.record.limits.enforcing import columns_of, laid_out
 from xsynth.record.limits.rules import Rules
 from xsynth.record.series.layout import Layout
 from xsynth.record.series.network import Network, holds_gains, network_of_totals
-from xsynth.record.series.summing import summed_series
 from xsynth.record.time import calendars
 
 # A chunk is checked against its population on this many years. Fewer would hide a smaller change,
@@ -47,7 +47,7 @@ def rescale(
     extremes: Factor | None,
     kind: Any = None,
 ) -> Any:
-    ensemble = Ensemble.of(obj, kind)
+    ensemble = Ensemble.of(obj, {"kind": kind})
     layout, fine = ensemble.layout(), ensemble.timeline.step not in calendars.PERIODS
     if extremes is not None and ensemble.timeline.step != "daily":
         raise ValueError(
@@ -59,7 +59,7 @@ def rescale(
             )
         )
     axes, periods, n_periods = _axes(ensemble, layout)
-    summed = summed_series(layout, "auto", ensemble.timeline, quiet=True)
+    summed = layout.summed
     asked = read_changes(axes, summed, mean, std, shift, extremes)
     on_totals = _is_for_totals(asked.changes, layout)
     suffixes = _suffixes(layout, on_totals)
@@ -69,7 +69,9 @@ def rescale(
     subject = Rescaled(periods, n_periods, population, layout.shifted, layout.labels)
     plan = _plan(asked, subject, ensemble, axes, summed, on_totals)
 
-    values = stacked = ensemble.stack(layout)
+    if plan.settled or ensemble.provenance.rules(layout).ceilings:
+        claims.warn_if_joined(ensemble, "otherwise their limits and given days may be wrong")
+    values = stacked = ensemble.stack(layout, watches=claims.watches(ensemble, layout))
     baseline, tree = None, plan.tree
     if std is not None and _reshaped(plan, len(values), "std").any():
         if fine:
@@ -147,7 +149,9 @@ def _plan(
     keys = subject.periods * 12 + months
     for positions in times:
         keys = np.unique(keys, return_inverse=True)[1] * (positions.max() + 1) + positions
-    _, examples, kinds = np.unique(keys, return_index=True, return_inverse=True)
+    kinds = pd.factorize(keys)[0]
+    examples = np.empty(kinds.max() + 1, np.int64)
+    examples[kinds] = np.arange(len(kinds))
     fine, network = axes.time.step not in calendars.PERIODS, network_of_totals(layout)
     recent = ensemble.provenance.recent(layout, axes.time)
     return RescalePlan(
@@ -192,7 +196,8 @@ def _remembering(ensemble: Ensemble, plan: RescalePlan, grid: xr.DataArray) -> P
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A doubt about the sites changes nothing here.
         earlier = ensemble.scenarios
-    return scenarios.with_factors(ensemble.provenance, layout, earlier, grid, factors)
+    provenance = ensemble.provenance.without_likely_range()
+    return scenarios.with_factors(provenance, layout, earlier, grid, factors)
 
 
 def _reshaped(plan: RescalePlan, count: int, other: str) -> Array:

@@ -18,7 +18,11 @@ from xsynth.record.series.layout import Layout
 from xsynth.record.series.variables import VARIABLE_DIM
 
 _RESULTS = {
-    "storage": {"long_name": "storage at the end of the step", STATED_KIND: "store"},
+    "storage": {
+        "long_name": "storage at the end of the step",
+        STATED_KIND: "store",
+        "cell_methods": "time: point",
+    },
     "release": {"long_name": "release that meets the demand", STATED_KIND: "flow"},
     "spill": {"long_name": "spill from the full reservoir", STATED_KIND: "flow"},
 }
@@ -33,7 +37,9 @@ class _State(NamedTuple):
 def reservoir(obj: Labelled, asked: Scheme, options: Mapping[str, Any]) -> xr.Dataset:
     study = Study.of(obj, asked, options)
     inflows, n_series = study.inflows, len(study.inflows.summed)
-    time = labels.time_coordinates(inflows.axes.time)
+    time = labels.time_coordinates(
+        inflows.axes.time, inflows.ensemble.ds if inflows.ensemble else None
+    )
     found = blocks.scan(_advance, study.values, study.cases, study.grid.size, 3 * n_series)
     result = xr.Dataset()
     for i, (name, attrs) in enumerate(_RESULTS.items()):

@@ -18,13 +18,16 @@ from xsynth.kernels.supply.runs import window_means
 from xsynth.messages import counted, listing, warn
 from xsynth.operations import rarity
 from xsynth.operations.answers import Labelled, in_the_form_of, labelled
-from xsynth.operations.inflows import Inflows, is_record
+from xsynth.operations.inflows import Inflows, in_its_own_steps, is_record
 from xsynth.options.declared import Reading, Selecting
 from xsynth.options.signatures import completed, picked
 from xsynth.record.cleaning.editing import as_record
-from xsynth.record.periods import read_periods
 from xsynth.record.series.variables import as_dataset
 from xsynth.record.time.timeline import Timeline
+
+# A window counts if it has this share of its steps. With more, scattered gaps would rule out most
+# long windows, and the year's extreme with them. With fewer, a few steps would stand for the whole.
+_LEAST_OF_A_WINDOW = 0.75
 
 
 class Ranking(NamedTuple):
@@ -41,6 +44,7 @@ class RankedYears(NamedTuple):
     ranked: Floats  # (window, series, rank), from the most extreme year on
     n_years: Array  # (window, series): those that count
     n_gappy: Array  # (series,): years that have values, but too few
+    n_bridged: Array  # (series,): years that count, though their windows have gaps
 
     def levels(self, periods: Sequence[float]) -> Floats:
         """(window, series, period)."""
@@ -90,15 +94,11 @@ def steps_of(obj: Labelled, options: Mapping[str, Any]) -> Inflows:
     """An ensemble or a record in its own steps, and in years that begin as asked."""
     ds, start_month = as_dataset(obj), options["year_start_month"]
     if is_record(ds):
-        timeline = Timeline.of(ds := as_record(ds))
-        reading = completed(Reading, picked(Selecting, options))
-        if timeline.uneven:
-            warn("the record's steps are uneven, so it is taken day by day, and windows are days")
-        bins = timeline.bins("daily", 1) if timeline.uneven else timeline.own_steps(1)
-        steps = Inflows.of_periods(read_periods(ds, reading, bins=bins))
+        ds, reading = as_record(ds, options), completed(Reading, picked(Selecting, options))
+        steps = Inflows.of_periods(in_its_own_steps(ds, Timeline.of(ds), reading))
     else:
         rarity.warn_if_chosen(obj)
-        ensemble = Ensemble.of(obj, options["kind"]).only(options["variables"])
+        ensemble = Ensemble.of(obj, options).only(options["variables"])
         steps = Inflows.of_ensemble(ensemble, options["aggregate"])
     return steps.in_years_from(start_month)
 
@@ -117,17 +117,18 @@ def rank_years(steps: Inflows, options: Mapping[str, Any], shortest_period: floa
         )
     sign = 1 if options["extreme"] == "max" else -1
     plan = Ranking(edges, windows, sign, steps.summed, options["min_coverage"])
-    shape = len(edges) - 1, len(windows), len(steps.summed)
+    shape = len(edges) - 1, len(windows) + 1, len(steps.summed)
     years = blocks.fold(_advance, _signed_extremes, steps.values, plan, shape)
     years = years.reshape(-1, *shape[1:])
+    years, n_bridged = years[:, :-1], years[:, -1].sum(axis=0)
     count = min(math.ceil(frequency.rank_at(shortest_period, len(years))), len(years))
     counts = (mark.sum(axis=0) for mark in (da.isfinite(years), da.isnan(years[:, 0])))
     rarest = da.where(da.isnan(years), -np.inf, years).topk(count, axis=0)
     # A record is in memory, and is not sent to a cluster.
     where = {} if steps.ensemble else {"scheduler": "threads"}
-    rarest, n_years, n_gappy = dask.compute(rarest, *counts, **where)
+    rarest, n_years, n_gappy, n_bridged = dask.compute(rarest, *counts, n_bridged, **where)
     ranked = np.where(np.isfinite(rarest), sign * rarest, np.nan)
-    return RankedYears(np.moveaxis(ranked, 0, -1), n_years, n_gappy)
+    return RankedYears(np.moveaxis(ranked, 0, -1), n_years, n_gappy, n_bridged)
 
 
 def warn_if_unsure(steps: Inflows, extremes: RankedYears, period: float) -> None:
@@ -140,6 +141,13 @@ def warn_if_unsure(steps: Inflows, extremes: RankedYears, period: float) -> None
             f"left out up to {counted(int(extremes.n_gappy.max()), 'year')} of "
             f"{listing(labels[extremes.n_gappy > 0])}, whose gaps may hide an extreme. To count "
             "them, lower min_coverage="
+        )
+    if extremes.n_bridged.any():
+        warn(
+            f"up to {counted(int(extremes.n_bridged.max()), 'year')} of "
+            f"{listing(labels[extremes.n_bridged > 0])} have gaps, and still count. A window with "
+            f"{_LEAST_OF_A_WINDOW:.0%} of its steps takes their mean, and a highest sum only what "
+            "was observed; fill the gaps to have it otherwise"
         )
     if steps.ensemble:
         # The empty cells of a grid have no years, and need no more.
@@ -170,7 +178,8 @@ def _advance(
         starts, stop = edges[years], edges[-1]
         extremes = [
             np.fmax.reduceat(
-                plan.sign * window_means(joined[:, n_before + 1 - w : n_before + stop], w),
+                plan.sign
+                * _means(joined[:, n_before + 1 - w : n_before + stop], w, place.steps.start, plan),
                 starts,
                 axis=1,
             )
@@ -184,8 +193,20 @@ def _advance(
     return joined[:, joined.shape[1] - n_before :].copy(), parts
 
 
+def _means(values: Floats, window: int, first_step: int, plan: Ranking) -> Floats:
+    """Of each window's known steps. Rain that was not observed never adds to a highest sum."""
+    if window == 1 or not np.isnan(values[:, max(window - 1 - first_step, 0) :].sum()):
+        return window_means(values, window)
+    covered, means = (window_means(x, window) for x in (~np.isnan(values), np.nan_to_num(values)))
+    covered = np.where(covered >= _LEAST_OF_A_WINDOW, covered, np.nan)
+    covered[:, : max(window - 1 - first_step, 0)] = np.nan  # These begin before the first step.
+    return means / np.where(plan.summed & (plan.sign > 0), np.ceil(covered), covered)
+
+
 def _signed_extremes(place: Place, last: tuple[Floats, list[_ChunkYears]], plan: Ranking) -> Floats:
-    """(realization, year, window, series). A year with gaps is NaN, and one with nothing -inf."""
+    """(realization, year, window, series). A year with too many gaps is NaN, and one with nothing
+    -inf. After the windows comes whether the year counts though its windows have gaps.
+    """
     lengths, (lead, parts) = np.diff(plan.year_edges)[:, None], last
     n_known = np.zeros((len(lead), len(lengths), lead.shape[2]))
     extremes = np.full((*n_known.shape[:2], len(plan.windows), lead.shape[2]), -np.inf)
@@ -196,4 +217,5 @@ def _signed_extremes(place: Place, last: tuple[Floats, list[_ChunkYears]], plan:
         extremes[:, :, i] *= np.where(plan.summed, window, 1)
         extremes[:, ~_usable_years(plan.year_edges, window), i] = -np.inf
     gappy = (n_known > 0) & (n_known < plan.min_coverage * lengths)
-    return np.where(gappy[:, :, None], np.nan, extremes)
+    bridged = (n_known > 0) & (n_known < lengths) & ~gappy & (plan.windows[-1] > 1)
+    return np.concatenate([np.where(gappy[:, :, None], np.nan, extremes), bridged[:, :, None]], 2)

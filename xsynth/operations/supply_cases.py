@@ -87,7 +87,11 @@ class Study(NamedTuple):
             demand.numbers, axes.layout, volumes, inflows.days, inflows.own_steps
         )
         demands.warn_if_years_are_time(demanded, axes)
-        demands.warn_if_amounts_are_held(demanded, (measure.per_day == 0), axes)
+        if form is DEMAND:
+            provenance = inflows.ensemble.provenance if inflows.ensemble else None
+            record_steps = provenance.record_steps if provenance and provenance.method else set()
+            demands.warn_of_unclear_steps(demanded, axes, record_steps)
+            demand = demand._replace(weights=demands.weights_of(demanded, axes, inflows.own_steps))
         held = {o: _volumes(o, parts, grid, inflows, volumes) for o, parts in sized.items()}
         capacity = held.get("capacity", np.zeros((grid.size, 1, len(inflows.summed))))
         deficit = _deficit(capacity, held.get("initial", capacity), axes)

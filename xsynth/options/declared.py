@@ -70,6 +70,19 @@ class Screening(TypedDict, total=False):
         "Codes that stand for zero, such as -1 for a trace of rain.", by_variable=True)]
 
 
+class Clocking(TypedDict, total=False):
+    stamps: Annotated[str | None, Option(None, choice("start", "end"),
+        """Which end of its step each date marks. By default the start, unless time bounds, a stamp
+        of 24:00 or ERA5's attributes show that it is the end.""")]
+    timezone: Annotated[str | bool | None, Option(None, types.ZONE,
+        """The zone whose clock time the dates are in, such as 'Europe/Vienna'. They are moved to
+        its standard time, so that daylight saving neither repeats an hour nor skips one.""",
+        can_be_off=True)]
+    absent: Annotated[ByVariable[str] | None, Option(None, choice("gap", "zero"),
+        """What a step without a row is: missing or, for a gauge that lists only its wet steps,
+        zero. By default it is missing.""", by_variable=True)]
+
+
 class Naming(TypedDict, total=False):
     kind: Annotated[ByVariable[str] | None, Option(None, choice(*KINDS),
         """What a variable is, which decides how it is aggregated, changed and limited. By default
@@ -106,13 +119,13 @@ class Editing(TypedDict, total=False):
         can_be_off=True)]
 
 
-class Mending(Naming, Screening, Limiting, Updating, Editing, total=False):
+class Mending(Naming, Screening, Clocking, Limiting, Updating, Editing, total=False):
     gaps: Annotated[str | None, Option("drop", choice("drop", "fill"),
         """Leave out each year in which any series lacks a period, or fill such periods from the
         other series and keep every observation.""")]
 
 
-class Selecting(Naming, Screening, total=False):
+class Selecting(Naming, Screening, Clocking, total=False):
     variables: Annotated[str | Sequence[str] | None, Option(None, several(types.NAME),
         "The variables to use. By default, every numeric measurement along time.")]
     aggregate: Annotated[ByVariable[str] | None, Option("auto", choice("auto", "mean", "sum"),
@@ -331,7 +344,7 @@ class Parsing(TypedDict, total=False):
         "By default a byte-order mark decides, then UTF-8, then Windows-1252 with a warning.")]
 
 
-class Opening(Parsing, Editing, Naming, total=False):
+class Opening(Parsing, Clocking, Editing, Naming, total=False):
     missing_values: Annotated[CodesOrWords, Option(None, types.CODES_OR_WORDS,
         "Numbers or words that stand for missing data, besides blanks and the usual words.",
         by_variable=True)]

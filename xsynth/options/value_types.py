@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -161,6 +162,15 @@ def _date(name: str, value: Any) -> str:
     return str(value)
 
 
+def _zone(name: str, value: Any) -> str:
+    try:
+        return ZoneInfo(str(value)).key
+    except (KeyError, ValueError, OSError):
+        raise ValueError(
+            f"{name} must be a zone of the IANA database, such as 'Europe/Vienna', not {value!r}"
+        ) from None
+
+
 def _persistence(name: str, value: Any) -> Any:
     if isinstance(value, xr.Dataset | xr.DataArray):
         return value
@@ -236,6 +246,7 @@ ESTIMATES = "unbiased", "sample"
 SWITCH = choice(True, False)
 FLAG = ValueType(lambda name, value: bool(value), "bool", choices=SWITCH.choices)
 SHARES = ValueType(_shares, "list of float", "X", float, many=True)
+ZONE = ValueType(_zone, "str", "ZONE")
 TEXT = instance("str", "TEXT", str)
 NAME = instance("str", "NAME", str, int, tuple)
 POSITION_OR_NAME = instance("str or int", "NAME", str, int, np.integer)

@@ -96,7 +96,9 @@ def read_files(
         pieces, notes, tables = list[Piece](), list[str](), list[Table]()
         for one in paths:
             if is_dss(one):
-                pieces += read_dss(one, notes)
+                pieces += (of_dss := read_dss(one, notes))
+                for piece in of_dss:
+                    piece.source.settled.add("stamps")
             else:
                 source = sources.load(one, options["encoding"], options["sheet"])
                 pieces += _pieces(source, options, notes, tables)
@@ -105,16 +107,16 @@ def read_files(
             source = sources.of_frame(frame, f"the {type(frame).__name__}{number}", f"site{number}")
             pieces += _pieces(source, options, notes, tables)
         check_preferences(tables, options["prefer"] or {})
-        ds, notes = combine(pieces, options["units"] is not None), list(dict.fromkeys(notes))
+        ds, notes = combine(pieces, options), list(dict.fromkeys(notes))
     elif datasets == paths and not frames and all(options[name] is None for name in _FOR_TABLES):
-        ds = as_record(open_datasets(paths))
+        ds = open_datasets(paths)
     else:
         raise ValueError(
             f"{datasets[0]} is not a table, so it cannot be combined with one or take a table's "
             "options; variables= chooses among a dataset's variables"
         )
     ds = with_stated_kinds(_relabel(ds, options["name"], options["units"]), options["kind"])
-    return with_codes(ds, options), notes
+    return with_codes(as_record(ds, options), options), notes
 
 
 def _pieces(

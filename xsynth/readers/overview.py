@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsynth.kernels.runtime import Array
 from xsynth.messages import counted, listing, warn
 from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
 from xsynth.record.cleaning.aggregation import SuspectCodes
-from xsynth.record.cleaning.editing import edited, in_chunks, with_codes
+from xsynth.record.cleaning.editing import as_record, edited, in_chunks, with_codes
 from xsynth.record.cleaning.raw import RawRecord
 from xsynth.record.findings import Finding, examine
 from xsynth.record.limits.discovery import discover
@@ -25,7 +24,6 @@ from xsynth.record.present import in_the_present
 from xsynth.record.series import cells, variables
 from xsynth.record.series.layout import Layout
 from xsynth.record.series.meanings import with_meanings
-from xsynth.record.series.summing import summed_series
 from xsynth.record.time import calendars
 from xsynth.record.time.timeline import Timeline
 
@@ -33,16 +31,18 @@ from xsynth.record.time.timeline import Timeline
 class Survey:
     def __init__(self, ds: xr.Dataset, given: Mapping[str, Any]) -> None:
         self.options = completed(Reading, given)
-        ds = edited(ds, self.options)
+        ds = edited(as_record(ds, self.options), self.options)
         self.timeline = Timeline.of(ds)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # fitting says the same
             ds, self.names = variables.select(ds, self.timeline.dim, self.options["variables"])
-            ds = with_meanings(ds, self.names, self.options["kind"])
+            ds = with_meanings(ds, self.names, self.timeline, self.options)
             self.layout = Layout.of(ds, self.names, [self.timeline.dim])
-            summed = summed_series(self.layout, self.options["aggregate"], self.timeline)
-        self.ds, self.how = with_codes(ds, self.options), np.where(summed, "summed", "averaged")
-        self.raw = RawRecord(ds, self.timeline, self.layout, summed, self.options)
+        self.ds, self.how = (
+            with_codes(ds, self.options),
+            np.where(self.layout.summed, "summed", "averaged"),
+        )
+        self.raw = RawRecord(ds, self.timeline, self.layout, self.options)
         self.counts = self.by_series(lambda values, dim: values.count(dim))
         if not self.counts.any():
             raise ValueError(f"every value of {listing(self.names)} is missing")
@@ -108,11 +108,11 @@ def _in_one_line(survey: Survey) -> str:
     )
 
 
-def kinds_table(layout: Layout, summed: Array, rules: Rules) -> pd.DataFrame:
+def kinds_table(layout: Layout, timeline: Timeline, rules: Rules) -> pd.DataFrame:
     """A row for each variable."""
     rows = {}
     for variable in layout.variables:
-        name, one, sums = variable.name, variable.first, summed[variable.columns[0]]
+        name, one, sums = variable.name, variable.first, variable.first.meaning.summed
         floor = rules.floors.get(name, 0 if one.kind.floor and one.kind.water else None)
         limits = [] if floor is None else [f">= {floor:g}"]
         limits += [f"<= {rules.ceiling_in_words(name)}"] if name in rules.ceilings else []
@@ -121,6 +121,8 @@ def kinds_table(layout: Layout, summed: Array, rules: Rules) -> pd.DataFrame:
             "evidence": one.meaning.evidence,
             "units": one.units,
             "aggregation": "sum" if sums else "circular mean" if one.full_turn else "mean",
+            "time_method": one.meaning.method,
+            "step": timeline.step_name,
             "limits": ", ".join(limits) + " for each day" * bool(sums and name in rules.ceilings),
             "order": "; ".join(rules.links_in_words(name)),
         }
@@ -195,7 +197,7 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
         notes += periods.present.in_lines(
             periods.layout.labels, periods.present.in_words(periods.layout)
         )
-    kinds = kinds_table(survey.layout, survey.raw.summed, survey.rules)
+    kinds = kinds_table(survey.layout, timeline, survey.rules)
     return Inspection(_in_one_line(survey), kinds, table, notes, periods, examine(periods))
 
 

@@ -17,12 +17,15 @@ from xsynth.record.limits.discovery import Discovery, discover
 from xsynth.record.meaning import kinds, units
 from xsynth.record.series import variables
 from xsynth.record.series.layout import Layout
-from xsynth.record.series.meanings import with_meanings
-from xsynth.record.series.summing import summed_series, with_cell_methods
+from xsynth.record.series.meanings import in_steps_of, warn_of_units, with_meanings
 from xsynth.record.time.axis import TimeAxis
 from xsynth.record.time.calendars import DAY, PERIODS
 from xsynth.record.time.timeline import Bins, Timeline
 from xsynth.record.trends import Present
+
+# Absent rows look like dry spells if they follow this share of all rows, and come in more than this
+# many lengths. Lower figures would also refuse a gauge that is read only on working days.
+_SCATTERED, _DRY_SPELLS = 0.05, 10
 
 
 @dataclass(frozen=True)
@@ -60,9 +63,10 @@ def read_periods(
 ) -> Periods:
     """`options` are those of `Reading`, checked and complete; `freq` may also be "daily".
 
-    They may add `to_units`, by series, and `own_precision`. `bins` replace the periods of `freq`.
+    They may add `to_units`, by series, `own_precision` and `scale_up_sums`. `bins` replace the
+    periods of `freq`.
     """
-    ds = edited(as_record(obs), options)
+    ds = edited(as_record(obs, options), options)
     timeline = Timeline.of(ds)
     if timeline.bounds == "stale":
         warn(
@@ -78,15 +82,15 @@ def read_periods(
             )
     freq = options["freq"] or ("weekly" if timeline.step == "weekly" else "monthly")
     bins = bins or timeline.bins(freq, options["year_start_month"])
-    ds = with_meanings(ds, names, options["kind"])
+    ds = with_meanings(ds, names, timeline, options)
     layout = Layout.of(ds.drop_vars("realization", errors="ignore"), names, [timeline.dim])
-    summed = summed_series(layout, options["aggregate"], timeline)
-    raw = RawRecord(ds, timeline, layout, summed, options)
+    warn_of_units(layout, options["aggregate"])
+    raw, summed = RawRecord(ds, timeline, layout, options), layout.summed
     how = Treatment(
         np.array(layout.labels),
         np.fromiter(layout.per_series("missing_values", options["missing_values"]), object),
         np.fromiter(layout.per_series("zero_values", options["zero_values"]), object),
-        summed,
+        layout.ask(lambda one: one.meaning.method),
         layout.turns,
         layout.are(kinds.TEMPERATURE),
     )
@@ -97,9 +101,10 @@ def read_periods(
     observed = np.concatenate([variable.observed for variable in screened])
     if not observed.any():
         raise ValueError(f"every value of {listing(names)} is missing")
+    _refuse_wet_steps_only(raw, np.concatenate([variable.lowest for variable in screened]))
     own = np.result_type(np.float32, *(variable.dtype for variable in screened))
     dtype = own if options.get("own_precision") else np.float64
-    values, touched, detail = _aggregated(screened, bins, options["min_coverage"], dtype, detailed)
+    values, touched, detail = _aggregated(screened, bins, options, dtype, detailed)
 
     threshold = np.array(layout.per_series("zero_threshold", options["zero_threshold"]), float)
     if "to_units" in options:
@@ -114,7 +119,7 @@ def read_periods(
         values,
         touched,
         bins,
-        with_cell_methods(layout, summed, timeline.dim).keep(observed),
+        in_steps_of(layout, bins.axis.step, timeline.dim).keep(observed),
         summed[observed],
         threshold,
         detail,
@@ -122,8 +127,28 @@ def read_periods(
     )
 
 
+def _refuse_wet_steps_only(raw: RawRecord, lowest: NDArray[np.float64]) -> None:
+    """A gauge that lists only its wet steps would otherwise seem to have rain in every one."""
+    timeline, layout = raw.timeline, raw.layout
+    could_be_rain = layout.are(kinds.PRECIPITATION) | layout.ask(
+        lambda one: one.meaning.is_assumed and not units.is_rate(one.units)
+    )
+    never_dry = could_be_rain & (lowest > 0)
+    if timeline.step in PERIODS or not never_dry.any():
+        return
+    gaps = np.diff(np.sort(timeline.stamps)).astype(np.float64) / timeline.step_seconds
+    outages = gaps[gaps > 1.5]
+    scattered = len(outages) > _SCATTERED * len(gaps) and len(np.unique(outages)) > _DRY_SPELLS
+    if scattered and not raw.options["absent"]:
+        raise ValueError(
+            f"{listing(np.array(layout.labels)[never_dry], 4)} is never zero, and "
+            f"{1 - len(gaps) / gaps.sum():.0%} of its steps have no row. If only wet steps are "
+            "listed, pass absent='zero'; if the others are unknown, pass absent='gap'"
+        )
+
+
 def _aggregated(
-    screened: Sequence[Screened], bins: Bins, min_coverage: float, dtype: Any, detailed: bool
+    screened: Sequence[Screened], bins: Bins, options: Mapping[str, Any], dtype: Any, detailed: bool
 ) -> tuple[NDArray[Any], NDArray[np.bool_], Detail | None]:
     """The first fields of `Periods`, for the series that were observed."""
     n_periods, first = len(bins.expected), 0
@@ -134,8 +159,9 @@ def _aggregated(
         numbers = first + np.cumsum(variable.observed) - 1
         for periods, columns, (means, counts, *detail) in variable.averages(detailed):
             touched[periods] |= counts.any(axis=1)
-            means *= np.where(variable.how.summed[columns], bins.steps[periods, None], 1)
-            means[counts / bins.expected[periods, None] < min_coverage - 1e-12] = np.nan
+            steps = bins.steps[periods, None] if options.get("scale_up_sums", True) else counts
+            means *= np.where(variable.how.method[columns] == "sum", steps, 1)
+            means[counts / bins.expected[periods, None] < options["min_coverage"] - 1e-12] = np.nan
             kept = variable.observed[columns]
             unbroken = np.ptp(periods) < len(periods)  # a slice is much quicker
             rows, span = numbers[columns[kept]], slice(periods[0], periods[-1] + 1)

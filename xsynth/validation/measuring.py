@@ -117,7 +117,9 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
         labels,
         record.reaches,
     )
-    values = blocks.whole(ensemble.stack(periods.layout, watch=pair.watch(periods)), "validating")
+    values = blocks.whole(
+        ensemble.stack(periods.layout, watches=pair.watches(periods)), "validating"
+    )
     shared = blocks.shared(plan, "reference")
     firsts = blocks.chunk_edges(values.chunks[0])[:-1]
     chunks = zip(blocks.delayed_chunks(values).ravel(), firsts, strict=True)

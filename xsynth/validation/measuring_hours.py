@@ -35,7 +35,7 @@ def measure_hours(pair: Pair) -> xr.Dataset:
     ensemble, axis = pair.ensemble, pair.ensemble.axis
     if axis.step_name != "hour" or not len(edges := axis.whole_years()):
         raise ValueError("only whole years of hours, days, weeks or months can be validated")
-    record = pair.as_stated().read_like(axis)
+    record = pair.read_like(axis)
     layout, count, n_years = record.layout, ensemble.ds.sizes["realization"], len(edges) - 1
     names, years = _whole_years(record, axis.start_month)
     length = min(len(years), n_years)
@@ -49,7 +49,10 @@ def measure_hours(pair: Pair) -> xr.Dataset:
         Possibility.of(record, axis[:1]),
         layout.keys,
     )
-    values, shared = ensemble.stack(layout, watch=pair.watch(record)), blocks.shared(plan, "hours")
+    values, shared = (
+        ensemble.stack(layout, watches=pair.watches(record)),
+        blocks.shared(plan, "hours"),
+    )
     tasks = [
         [dask.delayed(_measure)(chunk, place, shared) for chunk, place in zip(*row, strict=True)]
         for row in zip(blocks.delayed_chunks(values)[..., 0], blocks.places(values), strict=True)

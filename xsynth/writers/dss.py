@@ -16,6 +16,7 @@ from xsynth.options.declared import PathLike
 from xsynth.readers.hec_dss import dss_library
 from xsynth.record.meaning import kinds, units
 from xsynth.record.series.layout import Layout, Series
+from xsynth.record.series.meanings import warn_of_units
 from xsynth.record.time import calendars
 from xsynth.record.time.axis import TimeAxis
 from xsynth.writers import members
@@ -27,6 +28,7 @@ _UNITS = {
 }  # fmt: skip
 # DSS has no interval for 52 weeks a year, so they go as an irregular series.
 _INTERVALS = {"hour": "1Hour", "day": "1Day", "month": "1Month", "week": "IR-Decade"}
+_DATA_TYPES = {"sum": "PER-CUM", "maximum": "PER-MAX", "minimum": "PER-MIN", "point": "INST-VAL"}
 _MISSING = -float(np.finfo(np.float32).max)
 _YEARS = (1000, 9999)  # hecdss writes and reads dates with four digits
 _WEIGHTS = "///MEMBER-WEIGHT///XSYNTH/"
@@ -106,7 +108,8 @@ def _member_numbers(ensemble: Ensemble) -> Array:
 
 
 def _headers(ensemble: Ensemble, layout: Layout) -> list[_Header]:
-    interval, summed = _interval(ensemble.axis), ensemble.summed(layout)
+    interval, summed = _interval(ensemble.axis), layout.summed
+    warn_of_units(layout)
     places = [f"/{_part(series.variable)}/{_part(series.site)}" for series in layout.series]
     headers, bare = [], set()
     for series, place, sums in zip(
@@ -119,7 +122,7 @@ def _headers(ensemble: Ensemble, layout: Layout) -> list[_Header]:
             _Header(
                 f"{place}/{_parameter(series, text, sums)}//{interval}/",
                 _UNITS.get(units.spelled(text)) or _ascii(units.spelled(text)) or "UNDEF",
-                "PER-CUM" if sums else "PER-AVER",
+                _DATA_TYPES.get(series.meaning.method, "PER-AVER"),
             )
         )
     if bare:

@@ -3,6 +3,7 @@
 import keyword
 import math
 import re
+import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +18,7 @@ from xsynth.kernels.runtime import Array
 from xsynth.messages import import_extra, listing, warn
 from xsynth.options.declared import PathLike
 from xsynth.record.series.layout import Layout, Series
+from xsynth.record.series.meanings import warn_of_units
 from xsynth.record.time import calendars
 from xsynth.writers import members
 from xsynth.writers.atomic import check_space, replacing
@@ -47,7 +49,8 @@ def to_pywr(
                 _write_labels(file, ensemble)
                 parts = list(_write_values(tables, file, ensemble, layout, names, progress))
             # PyTables says nothing when the disk fills, so everything is read back.
-            with tables.open_file(str(temporary)) as file:
+            # It also warns of the damage, which the error below reports.
+            with warnings.catch_warnings(action="ignore"), tables.open_file(str(temporary)) as file:
                 whole = all(_checksum(file.root[n][:, batch]) == sum_ for n, batch, sum_ in parts)
         except (tables.HDF5ExtError, LookupError):
             whole = False
@@ -95,7 +98,8 @@ def _check_steps(ensemble: Ensemble, layout: Layout) -> None:
             "a year here has 52 weeks, so pywr's steps of 7 days will fall behind its dates by "
             "five days in four years; disaggregate to days to avoid that"
         )
-    summed = ensemble.summed(layout)
+    warn_of_units(layout)
+    summed = layout.summed
     if ensemble.timeline.step != "daily" and summed.any():
         names = dict.fromkeys(layout.series[s].variable for s in np.flatnonzero(summed))
         warn(
@@ -124,6 +128,6 @@ def _write_labels(file: Any, ensemble: Ensemble) -> None:
     file.create_array("/", "realization", labels)
     if (weights := members.about_realizations(ensemble).get("weight")) is not None:
         file.create_array("/", "weight", weights)
-    for key, value in {**ensemble.provenance.spare, **ensemble.provenance.attrs}.items():
+    for key, value in ensemble.provenance.attrs.items():
         if str(key).startswith("xsynth_") or key == "history":
             file.set_node_attr("/", str(key), str(value))

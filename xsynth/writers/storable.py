@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 
 from xsynth.ensemble.credit import about_array
-from xsynth.ensemble.intake import check_realizations
 from xsynth.ensemble.labels import described
 from xsynth.record.series.attributes import portable_attrs
 from xsynth.record.series.variables import as_dataset
@@ -24,7 +23,6 @@ _GREGORIAN_REFORM = int(calendars.day_number(calendars.GREGORIAN, 1583)) * calen
 def storable(obj: xr.Dataset | xr.DataArray) -> tuple[xr.Dataset, list[Hashable]]:
     """The dataset, with everything loaded but the variables to stream, and their names."""
     ds = as_dataset(obj, "the ensemble")
-    check_realizations(ds)
     _check_names(ds)
     names = [
         name
@@ -88,7 +86,9 @@ def _encode_dates(variables: dict[Hashable, xr.Variable]) -> None:
         # Bounds that no longer fit are kept, but not as those of the time axis.
         if bounds not in variables or name in seconds or bounds in seconds:
             variable.attrs.pop("bounds", None)
-    by_day = not any((stamps % calendars.DAY).any() for _, stamps in seconds.values())
+    by_day = not any(
+        (stamps // calendars.DAY * calendars.DAY != stamps).any() for _, stamps in seconds.values()
+    )
     unit, length = ("days", calendars.DAY) if by_day else ("hours", HOUR)
     for name, (calendar, stamps) in seconds.items():
         variable, origin = variables[name], origins[name]
@@ -106,10 +106,17 @@ def _whole_hours(variable: xr.Variable) -> tuple[str, Any] | None:
     dates = variable.to_numpy()
     if dates.dtype.kind == "M" and (dates.astype("datetime64[h]") != dates).any():
         return None
-    if dates.dtype.kind == "O" and not all(isinstance(d, cftime.datetime) for d in dates.flat):
+    columns = list(dates.reshape(len(dates), -1).T) if dates.ndim else [dates.ravel()]
+    unchecked = (
+        date for column in columns if not calendars.regular_step(column) for date in column
+    )
+    if dates.dtype.kind == "O" and not all(isinstance(date, cftime.datetime) for date in unchecked):
         return None
-    calendar, seconds = calendars.to_seconds(dates)
+    (calendar, *_), by_column = zip(*map(calendars.to_seconds, columns), strict=True)
+    seconds = np.column_stack(by_column).reshape(dates.shape)
     reformed = getattr(dates.flat[0], "calendar", "") == "standard"
-    if (seconds % HOUR).any() or (reformed and seconds.min() < _GREGORIAN_REFORM):
+    if (seconds // HOUR * HOUR != seconds).any() or (
+        reformed and seconds.min() < _GREGORIAN_REFORM
+    ):
         return None
     return calendar, seconds

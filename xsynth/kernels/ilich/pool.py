@@ -27,6 +27,7 @@ class Recipe(NamedTuple):
     extreme_fractions: Floats  # (series, 2): dry, wet
     targets: Targets
     tolerance: float
+    supply: Array  # (series,): whether it is water that flows in, and so has droughts
 
 
 class Pool(NamedTuple):
@@ -50,9 +51,9 @@ def make_pool(recipe: Recipe, n_years: int, rng: np.random.Generator) -> Pool:
         noise = columns.draw_noise(recipe.start, n_years, rng)
         latent = columns.iman_conover(recipe.start, noise, rng)
         if recipe.refine:
-            # Only the distributions of water have hinges.
-            water = np.asarray(~np.isnan(recipe.marginals.hinges).all(axis=(0, 2)))
-            goals = refinement.Goals(recipe.observed, recipe.targets, recipe.joined, water)
+            # A distribution of format 1 has no hinges, and its droughts were not deepened.
+            supply = recipe.supply & ~np.isnan(recipe.marginals.hinges).all(axis=(0, 2))
+            goals = refinement.Goals(recipe.observed, recipe.targets, recipe.joined, supply)
             refinement.refine(latent, ordered, goals, recipe.refine, rng)
         pool = columns.arrange(ordered, latent[recipe.twins])
         del ordered, latent

@@ -16,13 +16,13 @@ _RARE = 2.0
 _DEEPENING = 0.5
 
 
-def deepen(latent: Array, water: Array) -> None:
-    """Lower the (series, period, year) latent scores of the `water` series, in place.
+def deepen(latent: Array, supply: Array) -> None:
+    """Lower the (series, period, year) latent scores of the `supply` series, in place.
 
     Only the order of each period's values changes, so their distribution stays as it is.
     """
     n_periods = latent.shape[1]
-    for s in np.flatnonzero(water):
+    for s in np.flatnonzero(supply):
         in_time = latent[s].T.ravel()
         sums = np.append(0, np.cumsum(in_time, dtype=np.float64))
         yearly_means = (sums[n_periods:] - sums[:-n_periods]) / n_periods

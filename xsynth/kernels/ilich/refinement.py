@@ -62,7 +62,7 @@ class Goals(NamedTuple):
     observed: Observed
     targets: Targets
     droughts: bool  # whether low flows, annual extremes and the links between years are matched
-    water: Array  # (series,): those whose rarest droughts are deepened
+    supply: Array  # (series,): those whose rarest droughts are deepened
 
 
 class _Pool(NamedTuple):
@@ -134,7 +134,7 @@ def refine(
     Those are the Pearson and rank errors within a year, and any that the `goals` add.
     Many series are refined in groups, drawn afresh at each step.
     """
-    observed, targets, droughts, water = goals
+    observed, targets, droughts, supply = goals
     n_series, n_periods, n_years = latent.shape
     n_groups = max(round(n_series / _GROUP_SERIES), -(-n_series // (DENSE_COLUMNS // n_periods)))
     flat = latent.reshape(-1, n_years)
@@ -147,7 +147,7 @@ def refine(
         settling = steps - step <= _SETTLING_STEPS
         if settling and not deepened:
             # The last steps are enough to mend the correlations, and too small to undo this.
-            deepen(latent, water)
+            deepen(latent, supply)
             deepened = True
         for series in _regroup(observed.scores[RANK], n_groups, step, rng):
             if n_groups > 1 or not step:

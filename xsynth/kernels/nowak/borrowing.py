@@ -15,10 +15,9 @@ from xsynth.kernels.runtime import Array, Floats
 
 _LEAST_CORRELATION = 0.5  # below this, a series' own other years are the better guide
 _FEWEST_SHARED_DAYS = 365
-_YEAR = 365.25
 
 
-def borrow_days(days: Floats, alike: Array, *, other_years: bool) -> Floats:
+def borrow_days(days: Floats, alike: Array, year_days: float, *, other_years: bool) -> Floats:
     """`days` is (series, day), with NaN in gaps. `alike` says which series may lend to which.
 
     A day from `other_years` knows nothing of what the other series did on the day that it fills.
@@ -28,7 +27,7 @@ def borrow_days(days: Floats, alike: Array, *, other_years: bool) -> Floats:
     filled = days.copy()
     for s in np.flatnonzero(np.isnan(days).any(axis=1)).tolist():
         gaps, guide = np.isnan(days[s]), np.full(days.shape[1], np.nan)
-        for lender in _lenders(scores, s, alike[s], other_years):
+        for lender in _lenders(scores, s, alike[s], year_days if other_years else None):
             guide = np.where(np.isnan(guide), lender, guide)
             if not np.isnan(guide[gaps]).any():
                 break
@@ -48,14 +47,14 @@ def _scores(days: Floats) -> Floats:
     return scores
 
 
-def _lenders(scores: Floats, s: int, alike: Array, other_years: bool) -> Iterator[Floats]:
-    """The best first."""
+def _lenders(scores: Floats, s: int, alike: Array, year_days: float | None) -> Iterator[Floats]:
+    """The best first. Its own other years come last, if the length of a year is given."""
     others = [scores[other] for other in np.flatnonzero(alike) if other != s]
     usable = [row for row in others if _correlation(row, scores[s]) >= _LEAST_CORRELATION]
     changes = np.diff(scores[s])
     yield from sorted(usable, key=lambda row: -round(_correlation(np.diff(row), changes), 9))
-    for years in range(1, int(scores.shape[1] / _YEAR) + 1 if other_years else 0):
-        yield from (np.roll(scores[s], round(sign * years * _YEAR)) for sign in (1, -1))
+    for shift in np.arange(year_days, scores.shape[1], year_days) if year_days else ():
+        yield from (np.roll(scores[s], round(sign * shift)) for sign in (1, -1))
 
 
 def _correlation(a: Floats, b: Floats) -> float:

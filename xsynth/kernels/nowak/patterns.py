@@ -79,10 +79,11 @@ class Patterns(NamedTuple):
         origin, unit, normals = np.zeros(len(days)), np.ones(len(days)), []
         for s in range(len(days)):
             row = days[s].astype(np.float64)
-            if scaled[s]:
-                unit[s] = np.nanmean(abs(row)) or 1
-            elif methods[s] == Method.SHIFT:
+            # From here on every series has values near 1, whatever its units.
+            if methods[s] == Method.SHIFT:
                 origin[s], unit[s] = np.nanmean(row), np.nanstd(row) or 1
+            elif not copied[s]:
+                unit[s] = np.nanmean(abs(row)) or 1
             row = (row - origin[s]) / unit[s]
             if methods[s] == Method.SHIFT:
                 row, usual_row = _without_its_years(row, dates)

@@ -146,6 +146,7 @@ def _emphasis(guides: Guides) -> tuple[Floats, Array]:
 def _regression(features: Array, wanted: Array) -> Floats:
     """(guide, feature + 1), from (window, guide, feature). A little ridge settles it."""
     x = np.pad(features.astype(np.float64), ((0, 0), (0, 0), (0, 1)), constant_values=1)
-    ridge = np.diag([0.01 * len(x)] * features.shape[-1] + [0])
-    moments = np.einsum("wgi,wgj->gij", x, x) + ridge
+    moments, slopes = np.einsum("wgi,wgj->gij", x, x), np.arange(features.shape[-1])
+    # The second term tells only if features are so large that rounding would swallow the first.
+    moments[:, slopes, slopes] += 0.01 * len(x) + 1e-9 * moments[:, slopes, slopes]
     return np.linalg.solve(moments, np.einsum("wgi,wg->gi", x, wanted)[..., None])[..., 0]

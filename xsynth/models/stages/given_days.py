@@ -1,10 +1,13 @@
 """The last days of ``given=``: those that the traces keep, and what they say of those to come."""
 
+from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
-from xsynth.ensemble.recent import Recent
+from xsynth.ensemble.recent import BEYOND_LIKELY, Recent
 from xsynth.handover.pairing import Pair
 from xsynth.kernels.adjustments import remainders
 from xsynth.kernels.adjustments.remainders import N_VALUES, Coming
@@ -17,7 +20,7 @@ from xsynth.models.state import State
 from xsynth.record.periods import Periods
 from xsynth.record.present import brought_to
 from xsynth.record.time import calendars
-from xsynth.record.time.axis import TimeAxis
+from xsynth.record.time.axis import HOUR, TimeAxis
 from xsynth.record.time.calendars import DAY
 
 # The regression uses at most this much of the record. More years gain little, and a large grid gets
@@ -27,6 +30,8 @@ _MOST_YEARS, _MOST_VALUES = 40, 30_000_000
 _STALE_DAYS = 3
 # Gauges share a river as in this many of the latest days. More are steadier, and less up to date.
 _USUAL_DAYS = 7
+# With more of today still to come, it is worth a warning that no rain falls in it.
+_MOST_HOURS_LEFT = 6
 
 
 class FirstPeriods(NamedTuple):
@@ -59,6 +64,7 @@ def read_days(
     axis, layout = state.axis(start, 2), state.layout
     n_years = min(_MOST_VALUES // (366 * len(layout.series)), _MOST_YEARS)
     record = pair.read("daily", since=f"{max(start[0] - max(n_years, 1), 1):04d}")
+    record, hours = _with_today(pair, record, axis)
     _warn_of_later_days(record, axis)
     observed = in_climate = _up_to_first_period(record, state, axis)
     if state.present:
@@ -82,14 +88,70 @@ def read_days(
     for day in observed[-lengths[0] - 1 - _STALE_DAYS : -lengths[0]]:
         eve = np.where(np.isnan(day), eve, day)
     before = state.axis((start[0] - 1, start[1] + state.n_periods - 1), 1).days
-    recent = Recent(
-        int(axis.day_edges[0]), previous / np.where(state.summed, before, 1), eve, begun
-    )
 
     columns = state.reaches.with_gains(in_climate) if state.reaches else in_climate
     days = _GivenDays(columns, lengths, axis.divided(DAY).steps_per_year)
     with one_blas_thread():
-        return recent, _opening(days, len(begun), state, start[1], quantiles)
+        opening = _opening(days, len(begun), state, start[1], quantiles)
+    recent = Recent(
+        int(axis.day_edges[0]),
+        previous / np.where(state.summed, before, 1),
+        eve,
+        begun,
+        _likely(opening, state, start[1]),
+        np.pad(hours, ((0, 0), (0, 1)), constant_values=np.nan)[
+            :, record.layout.positions_of(layout)
+        ],
+    )
+    return recent, opening
+
+
+def _with_today(pair: Pair, days: Periods, axis: TimeAxis) -> tuple[Periods, Floats]:
+    """With a last day that has only begun, and its (hour, series) values if the record has hours.
+
+    The rest of that day adds nothing to an amount, and anything else stays as it has been so far.
+    """
+    timeline = days.raw.timeline
+    today = int(timeline.stamps.max() // DAY)
+    no_hours = np.empty((0, days.values.shape[1]))
+    if timeline.step != "sub-daily" or not axis.day_edges[0] <= today < axis.day_edges[1]:
+        return days, no_hours
+    since = calendars.describe(axis.calendar, (today - 1) * DAY)
+    begun = pair.read("daily", since=since, min_coverage=1e-9, as_of=None, scale_up_sums=False)
+    own = begun.layout.positions_of(days.layout)
+    so_far = np.append(begun.values[today - begun.axis.day_edges[0]], np.nan)[own]
+    values = days.values.copy()
+    values[today - days.axis.day_edges[0]] = so_far
+    hours_left = (DAY - timeline.stamps.max() % DAY - timeline.step_seconds) / HOUR
+    if hours_left > _MOST_HOURS_LEFT and days.summed.any():
+        warn(
+            f"given= ends {hours_left:.0f} hours before midnight, and no trace adds to that day's "
+            f"{listing(np.array(days.layout.labels)[days.summed], 4)}. To have the day drawn "
+            "instead, end given= on the day before"
+        )
+    if HOUR % timeline.step_seconds:
+        return replace(days, values=values), no_hours
+    hours = pair.read_like(axis[:1].divided(HOUR), since=since)
+    of_today = np.pad(hours.values[-24:], ((0, 0), (0, 1)), constant_values=np.nan)
+    of_today = of_today[:, hours.layout.positions_of(days.layout)]
+    of_today = np.where(np.isnan(of_today), so_far * ~days.summed, of_today)
+    return replace(days, values=values), of_today
+
+
+def _likely(opening: FirstPeriods | None, state: State, period: int) -> Floats:
+    """(2, series of the ensemble): the range of the first period's values."""
+    n_series = len(state.layout.series)
+    if opening is None:
+        return np.full((2, n_series), np.nan)
+    scores = ndtri([[BEYOND_LIKELY], [1 - BEYOND_LIKELY]]) * np.ones(opening.drawn.shape[1])
+    rest = opening.quantiles.values(scores, np.zeros(2, np.int64))
+    whole = state.origin[period] + opening.part[0] + (1 - opening.share[0]) * rest
+    # A network, a limit or a trend moves the values after they have been drawn.
+    moved = state.layout.ask(
+        lambda one: one.variable in {*state.rules.ceilings, *chain(*state.rules.order)}
+    )
+    moved |= bool(state.reaches or state.present)
+    return np.where(opening.drawn[0, :n_series] & ~moved, whole[:, :n_series], np.nan)
 
 
 def _up_to_first_period(record: Periods, state: State, axis: TimeAxis) -> Floats:

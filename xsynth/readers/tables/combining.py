@@ -1,28 +1,37 @@
 """Put the series of one or more tables on one (time, site) grid."""
 
+import functools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xsynth.messages import listing
-from xsynth.readers.tables import headings
+from xsynth.kernels.runtime import Array
+from xsynth.messages import counted, listing, warn
+from xsynth.readers.tables import headings, sequence
 from xsynth.readers.tables.series import Piece
-from xsynth.record.meaning import kinds
+from xsynth.record.meaning import kinds, units
 from xsynth.record.meaning.units import spelled
 from xsynth.record.meaning.words import named_in
 from xsynth.record.series.sites import LENT_NAME
 from xsynth.record.series.variables import UNNAMED
+from xsynth.record.time import clock
 
 
-def combine(pieces: Sequence[Piece], units_given: bool = False) -> xr.Dataset:
+def combine(pieces: Sequence[Piece], options: Mapping[str, Any]) -> xr.Dataset:
+    units_given, unlisted = (
+        options["units"] is not None,
+        clock.ABSENT if options["absent"] else np.nan,
+    )
     if len({bool(piece.yearly) for piece in pieces}) > 1:
         raise ValueError("a table of years cannot be combined with one of dates; open them apart")
     if len({piece.source.name for piece in pieces}) > 1:
         pieces = _one_gauge_each(_on_one_step(pieces))
+    pieces = _on_their_steps(pieces)
     grouped: dict[str, dict[str, list[Piece]]] = defaultdict(lambda: defaultdict(list))
     for piece, variable in zip(pieces, _variables(pieces), strict=True):
         grouped[variable + "_value" * (variable in ("time", "site"))][piece.site].append(piece)
@@ -33,7 +42,7 @@ def combine(pieces: Sequence[Piece], units_given: bool = False) -> xr.Dataset:
     sites = {site: s for s, site in enumerate(dict.fromkeys(piece.site for piece in pieces))}
     variables = {}
     for variable, by_site in grouped.items():
-        values = np.full((len(time), len(sites)), np.nan)
+        values = np.full((len(time), len(sites)), unlisted if not pieces[0].yearly else np.nan)
         for site, parts in by_site.items():
             rows = _merge(f"{variable} at {site}", parts)
             dated = rows["time"].to_numpy("datetime64[s]")
@@ -49,7 +58,51 @@ def combine(pieces: Sequence[Piece], units_given: bool = False) -> xr.Dataset:
         ).rename(time="year")
     in_range = np.datetime64("1678") < time[0] and time[-1] < np.datetime64("2262")
     time = time.astype("datetime64[ns]") if in_range else time
-    return xr.Dataset(variables, {"time": time, "site": _site_labels(list(sites), pieces)})
+    ds = xr.Dataset(variables, {"time": time, "site": _site_labels(list(sites), pieces)})
+    done = set.intersection(*(piece.source.settled for piece in pieces))
+    return functools.reduce(
+        clock.noted, done | ({"timezone"} if options["timezone"] else set()), ds
+    )
+
+
+def _on_their_steps(pieces: Sequence[Piece]) -> list[Piece]:
+    """Rows between the regular ones may hold a step's amount so far, which would count twice."""
+    kept = []
+    for piece in pieces:
+        rows, name = piece.rows, piece.variable or piece.site
+        off = sequence.off_the_step(rows["time"].to_numpy())
+        if off.any() and "rank" in rows and (rows["rank"][off] > rows["rank"][~off].min()).all():
+            piece.source.notes.append("left out rows between the steps, as prefer= asks")
+            rows = rows[~off]
+        elif units.is_amount(piece.units) and (rows["value"][off] > 0).any():
+            problem = (
+                f"{name} is an amount, and {counted(off.sum(), 'row')} of it lie between its "
+                "regular steps. If they hold the step's amount so far, they count twice"
+            )
+            if mark := _mark_of_regular_rows(piece, off):
+                raise piece.source.error(
+                    rows.index[off][0],
+                    f"{problem}; pass prefer={mark} to leave them out. If each is an amount of "
+                    "its own, leave that column out with header=",
+                )
+            warn(f"{piece.source.name}, line {rows.index[off][0]}: {problem}, so take them out")
+        kept.append(replace(piece, rows=rows))
+    return kept
+
+
+def _mark_of_regular_rows(piece: Piece, off: Array) -> dict[str, str]:
+    """A column, and its usual entry, which no row that is `off` the step has."""
+    marks = piece.marks.loc[piece.rows.index] if piece.marks is not None else pd.DataFrame()
+    for title, entries in marks.items():
+        usual = entries[~off].mode()
+        if (
+            len(usual)
+            and isinstance(usual[0], str)
+            and usual[0]
+            and (entries[off] != usual[0]).all()
+        ):
+            return {title: usual[0]}
+    return {}
 
 
 def _site_labels(labels: list[str], pieces: Sequence[Piece]) -> xr.Variable:
@@ -93,7 +146,8 @@ def _merge(label: str, parts: Sequence[Piece]) -> pd.DataFrame:
     rows = pd.concat([part.rows.assign(part=n) for n, part in enumerate(parts)])
     if "rank" in rows:
         rows = rows[rows["rank"] <= rows.groupby("time")["rank"].transform("min")]
-    rows = rows.dropna(subset="value").drop_duplicates(["time", "value"])
+    blank = rows["value"].isna() & rows["time"].isin(rows["time"][rows["value"].notna()])
+    rows = rows[~blank].drop_duplicates(["time", "value"])
     clashing = rows[rows.duplicated("time", keep=False)].sort_values("time", kind="stable")
     if len(clashing):
         one, other = (
@@ -105,7 +159,7 @@ def _merge(label: str, parts: Sequence[Piece]) -> pd.DataFrame:
             f"{one}, and {other}. If one supersedes the other, pass "
             f"prefer={_preference(clashing.iloc[:2], parts)} to say which; if they are different "
             "gauges, name the column that tells them apart with site_column= (or add a 'site' "
-            "column)"
+            "column)" + clock.offer_of_timezone(clashing.time.iloc[0].timestamp())
         )
     return rows
 

@@ -80,6 +80,9 @@ def parse_dates(cells: pd.Series, dayfirst: bool | None, source: Source) -> Pars
     if (bad := parts["day"].isna()).any():
         raise source.error(bad.idxmax(), f"{original[bad].iloc[0]!r} is not a date; {_REMEDY}")
 
+    if parts["zone"].notna().any():
+        source.settled.add("timezone")
+
     def parse(text: pd.Series) -> pd.Series:
         # A workbook has no date cells before 1900, so text dates may stand among real ones.
         real = text.str.fullmatch(r"\d{4}-\d\d-\d\d") & source.typed

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from itertools import permutations
+from itertools import pairwise, permutations
 
 from xsynth.readers.tables import dssat, headings, numbers
 from xsynth.readers.tables.dates import DATE, TIME_NAME
@@ -70,11 +70,13 @@ def describe(
     sites = titles if of_sites else [site] * len(titles)
     if not given and (levels := _two_levels(stack, anchor, len(titles))):
         titles, sites = titles[: anchor + 1] + levels[0], sites[: anchor + 1] + levels[1]
+    by_key = _units_under_keys(rows)
     columns = []
     for title, own_units, own_site, description in zip(
         titles, units, sites, descriptions, strict=False
     ):
         explained = _explanation(texts, title)
+        own_units = own_units or by_key.get(title.lower(), "")
         columns.append(
             Column(
                 title, own_units or headings.units_in(explained), own_site, description or explained
@@ -89,6 +91,16 @@ def describe(
         codes.add(dssat.MISSING)
     columns = [c._replace(shared_units=shared, subject=subject) for c in columns]
     return columns, sorted(codes), None if given else names
+
+
+def _units_under_keys(rows: list[TextLine]) -> dict[str, str]:
+    """By heading, from a line of keys such as 'GHI Units' above a line of their values."""
+    return {
+        found[1].lower(): headings.as_units(value) or headings.as_units(value.upper())
+        for keys, values in pairwise(rows)
+        for key, value in zip(keys.cells, values.cells, strict=False)
+        if (found := re.fullmatch(rf"(?i)(.+?)[ _]{_UNITS}", key))
+    }
 
 
 def _two_levels(

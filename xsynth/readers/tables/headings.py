@@ -117,6 +117,9 @@ def split_units(heading: str) -> tuple[str, str]:
     """'Flow (m3/s)' is ('Flow', 'm3/s'); 'Delaware (Trenton)' has no units."""
     if (found := bracketed_units(heading)) and found[0].start():
         return heading[: found[0].start()] + heading[found[0].end() :], units_in(heading)
+    name, comma, rest = heading.rpartition(", ")
+    if comma and named_in(name) and (stated := as_units(rest.rstrip("."))):
+        return name, stated
     for gap in re.finditer(r"[_ ,]+", heading):
         name, rest = heading[: gap.start()], heading[gap.end() :]
         if rest.lower() in _SUFFIXES and "_" in gap[0]:
@@ -185,3 +188,8 @@ def from_parameter(parameter: str, statistic: str) -> tuple[str, str]:
         return plain(parameter) + suffix, ""
     name, stated = _USGS_PARAMETERS.get(parameter.zfill(5), (f"parameter_{parameter}", ""))
     return name + suffix, stated
+
+
+def codes_in(legend: str) -> list[float]:
+    """The codes that a column's legend explains in words, as in '990=variable'."""
+    return [float(code) for code in re.findall(r"(?<![\w.-])(-?9\d{2,}) ?= ?[^\W\d]", legend)]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from xsynth.messages import listing, warn
 from xsynth.readers.tables.dssat import is_dssat
 from xsynth.readers.tables.table import Table, distinct, is_parsed
 
@@ -23,6 +24,7 @@ _GROUPING = r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(?!\d))"
 _AMBIGUOUS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 _MARK = r"(?<=[\d-])(?:[*#$\u2020]+|e)$"  # of an estimate or another instrument
 _DSSAT_MARK = r"(?<=\d)[a-z]$"  # A letter says how a value was filled in.
+_LETTERED = r"-?\d+[.,]\d+[a-z]"
 _MOST_WORDS = 12  # that a message offers to pass
 _VOTERS = 20_000  # different cells of each column are plenty to show the decimal mark
 
@@ -112,6 +114,13 @@ def _parse_others(
     if (marked := text.str.contains(mark) & ~declared).any():
         table.source.notes.append("values with a mark such as * or E are kept")
         text = text.mask(marked, text.str.replace(mark, "", regex=True))
+    if 0 < (lettered := text.str.fullmatch(_LETTERED) & ~declared).sum() <= _MOST_WORDS:
+        warn(
+            f"{table.source.name}, line {lettered.idxmax()}: {listing(original[lettered], 3)} in "
+            f"{table.titles[column]!r} was read as a number with a flag. If the flag marks a bad "
+            f"value, pass missing_values={original[lettered].tolist()}"
+        )
+        text = text.mask(lettered, text.str[:-1])
     absent = text.isin([*MISSING, *words.missing]) & ~text.isin(words.zero)
     zero = text.isin([*ZERO, *words.zero]) & ~absent
     text = text.str.replace("\u2212", "-").str.replace(_GROUPING, "", regex=True)

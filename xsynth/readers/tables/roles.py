@@ -194,11 +194,13 @@ def _find_site(
     repeats = known.duplicated().sum()
     for i in candidates:
         column = table.cells[i]
-        if repeats > len(known) / 4:
+        if repeats > len(known) / 4 and column.nunique() > 1:
             if known.assign(site=column.array).duplicated().sum() < repeats / 10:
                 return i
-        elif column.nunique() == 1 and re.fullmatch(r"0\d{5,}", str(column.iloc[0])):
-            return i
+        elif column.nunique() == 1:
+            leads = i < table.anchor and not table.has_header
+            if re.fullmatch(r"\d{4,}" if leads else r"0\d{5,}", str(column.iloc[0])):
+                return i
     return None
 
 

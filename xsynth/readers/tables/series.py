@@ -11,14 +11,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from xsynth.messages import listing
-from xsynth.readers.tables import grids, headings, numbers, roles
+from xsynth.readers.tables import grids, headings, numbers, roles, sequence
 from xsynth.readers.tables.likeness import are_unlike
 from xsynth.readers.tables.preferring import ranked
 from xsynth.readers.tables.sources import Source
 from xsynth.readers.tables.stamps import is_water_year, read_stamps, read_years
 from xsynth.readers.tables.table import Table
 from xsynth.record.meaning.units import has_dimension
-from xsynth.record.meaning.words import named_in
+from xsynth.record.meaning.words import EVERY_WORD, named_in
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,11 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
         if any((own == code).any() for own in values.values()):
             table.source.notes.append(f"{code:g} is missing, as the file says")
         values = {i: np.where(own == code, np.nan, own) for i, own in values.items()}
+    for i in found.values if options["missing_values"] != [] else ():
+        for code in headings.codes_in(table.columns[i].description):
+            if (coded := values[i] == code).any():
+                table.source.notes.append(f"{code:g} in {titles[i]} is a code, as the file says")
+                values[i] = np.where(coded, np.nan, values[i])
     # Fixed grids hold a 30 February. Blank or coded, it is padding; with a value, a mistake.
     impossible = stamps.isna().to_numpy() & np.any([v >= 0 for v in values.values()], axis=0)
     if impossible.any():
@@ -88,6 +93,7 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
     quantities = _quantity_columns(table, found)
     if unlike and not quantities:
         quantities = set(found.values)
+        table = _with_abbreviations_spelled_out(table, found.values)
         table.source.notes.append(
             "the columns are unlike, so each is a variable; header= can name them"
         )
@@ -95,6 +101,8 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
     keys = found.keys | {f"units {i}": i for i in found.units.values()}
     for group, at in _groups(table, keys, ~np.isnat(times)):
         own_times, lines = times[at], cells.index[at]
+        if not long:
+            own_times = sequence.as_meant(own_times, lines, table.source, options["timezone"])
         for i in found.values:
             rows = pd.DataFrame({"time": own_times, "value": values[i][at]}, lines, copy=False)
             rows = rows if ranks is None else rows.assign(rank=ranks[rows.index].to_numpy())
@@ -102,6 +110,15 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
             identity = _identify(table, i, own, quantities, found)
             pieces.append(Piece(*identity, rows, table.source, i, yearly=yearly, marks=marks))
     return pieces
+
+
+def _with_abbreviations_spelled_out(table: Table, values: list[int]) -> Table:
+    """Among unlike columns, TA is no gauge's initials."""
+    columns = list(table.columns)
+    for i in values:
+        if quantity := named_in(columns[i].heading, meanings=EVERY_WORD):
+            columns[i] = columns[i]._replace(description=columns[i].description or quantity.name)
+    return replace(table, columns=columns)
 
 
 def _with_sites_apart(table: Table, values: list[int]) -> Table:

@@ -26,6 +26,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NOT_DATA = re.compile(r"(?i)(^|/)(__macosx/|\.|readme|licen[cs]e)|/$|\.(pdf|html?|xml|json|md)$")
+_LARGEST_NOTE = 0.02  # of a zip's largest member; a larger share could be a short record
 _SLICE = 1 << 18
 _BINARY_KINDS = {
     b"%PDF": "a PDF", b"GRIB": "a GRIB", b"SQLite": "an SQLite", b"\x0e\x03\x13\x01": "an HDF4",
@@ -48,6 +49,7 @@ class Source:
     headed: bool = False  # whether its first line is known to hold the headings
     encoding_guessed: bool = False
     notes: list[str] = field(default_factory=list)  # for the summary of what was read
+    settled: set[str] = field(default_factory=set)  # of "stamps" and "timezone": what it has said
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "text", self.text.replace("\xa0", " ").replace("\u202f", " "))
@@ -75,16 +77,17 @@ class Source:
 
 def load(path: Path, encoding: str | None, sheet: str | int | None) -> Source:
     name, stem, raw = str(path), path.name, path.read_bytes()
+    notes: list[str] = []
     try:
         if raw.startswith(b"\x1f\x8b"):
             raw, stem = _gunzip(name, raw), stem.removesuffix(".gz")
         elif raw.startswith(b"PK") and not workbooks.is_workbook(_archive(name, raw)):
-            stem, raw = _only_table(name, _archive(name, raw))
+            stem, raw = _only_table(name, _archive(name, raw), notes)
         stem = stem.rsplit(".", 1)[0]
         if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             archive = _archive(name, raw) if raw.startswith(b"PK") else None
-            text, notes = workbooks.as_text(name, raw, archive, sheet)
-            return Source(name, stem, text, typed=True, notes=notes)
+            text, on_sheets = workbooks.as_text(name, raw, archive, sheet)
+            return Source(name, stem, text, typed=True, notes=notes + on_sheets)
     except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RuntimeError) as error:
         raise ValueError(
             f"{name} cannot be unpacked ({error}); download it again, or unpack it yourself"
@@ -97,7 +100,7 @@ def load(path: Path, encoding: str | None, sheet: str | int | None) -> Source:
     # Plain Windows line ends are replaced first, since that is far quicker than a pattern.
     text = text.replace("\r\n", "\n") if "\r" in text and "\r\r" not in text else text
     text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
-    return Source(name, stem, text, encoding_guessed=guessed)
+    return Source(name, stem, text, encoding_guessed=guessed, notes=notes)
 
 
 def of_frame(table: pd.DataFrame | pd.Series, name: str, stem: str) -> Source:
@@ -125,8 +128,12 @@ def _gunzip(name: str, raw: bytes) -> bytes:
     return gzip.decompress(raw)
 
 
-def _only_table(name: str, archive: zipfile.ZipFile) -> tuple[str, bytes]:
+def _only_table(name: str, archive: zipfile.ZipFile, notes: list[str]) -> tuple[str, bytes]:
     members = [member for member in archive.namelist() if not _NOT_DATA.search(member)]
+    sizes = {member: archive.getinfo(member).file_size for member in members}
+    if small := [m for m in members if sizes[m] < _LARGEST_NOTE * max(sizes.values())]:
+        members = [member for member in members if member not in small]
+        notes.append(f"left out {listing(small)}, as notes on the table in the zip")
     if len(members) != 1:
         raise ValueError(
             f"{name} must hold one table, but it holds {listing(members)}; unpack it, and name "

@@ -13,6 +13,7 @@ from xsynth.readers.tables.dates import DATE, SERIAL, SHORT_ORDINAL, YEAR
 from xsynth.readers.tables.dssat import is_dssat
 from xsynth.readers.tables.table import Table, distinct, each_distinct, is_parsed, whole_numbers
 from xsynth.record.meaning.words import CALENDAR_PARTS
+from xsynth.record.time.calendars import DAY
 
 _SECONDS = {"hour": 3600, "minute": 60}
 _CLOCK = re.compile(r"(?i)\d\d?:\d\d.{0,9}|--:--")
@@ -45,6 +46,8 @@ def read_stamps(table: Table, options: Mapping[str, Any]) -> tuple[pd.Series, se
             _joined(table, [main, *beside]), options["dayfirst"], table.source
         )
         used |= {main, *beside}
+        if not seconds.any() and "hour" not in parts:
+            parts |= _clock_after(table, main, days)
         if "hour" in parts and not seconds.any() and _follows_a_clock(days, cells[parts["hour"]]):
             clock = {part: parts[part] for part in ("hour", "minute") if part in parts}
             seconds = sum(
@@ -54,11 +57,18 @@ def read_stamps(table: Table, options: Mapping[str, Any]) -> tuple[pd.Series, se
     else:
         parts = _asked_parts(table, asked, parts) if asked else parts or unnamed_parts(table)
         days, seconds = _from_parts(table, {"year": table.anchor} | parts, clocks)
+        if not seconds.any() and (last := parts.get("day", parts.get("doy"))) and not asked:
+            parts = _clock_after(table, last, days) | parts
+            days, seconds = _from_parts(table, {"year": table.anchor} | parts, clocks)
         used |= {*parts.values(), *clocks[:1]}
-    found = days + pd.to_timedelta(_within_their_days(seconds), unit="s") if seconds.any() else days
+    if options["stamps"] is None and (seconds == DAY).sum() > (seconds == 0).sum():
+        seconds = _within_their_days(seconds)
+        table.source.settled.add("stamps")
+    found = days + pd.to_timedelta(seconds, unit="s") if seconds.any() else days
     if zone := [i for i in cells if plain[i] == "tz_cd"]:
         summer = each_distinct(cells[zone[0]], lambda z: z.str.upper().str.endswith("DT"))
         found = found - pd.to_timedelta(summer.astype(int), unit="h")
+        table.source.settled.add("timezone")
     others = {
         i for i in dated if not cells[i].iloc[0].isdigit() or dates.TIME_NAME.search(plain[i])
     }
@@ -74,6 +84,25 @@ def read_stamps(table: Table, options: Mapping[str, Any]) -> tuple[pd.Series, se
             f"other columns of dates: {listing(table.titles[i] for i in sorted(others))}"
         )
     return found.astype("datetime64[s]"), used | others
+
+
+def _clock_after(table: Table, column: int, days: pd.Series) -> dict[str, int]:
+    """The hour and the minute, if the columns after a date run through them, however headed."""
+    parts: dict[str, int] = {}
+    for i, (part, whole) in enumerate((("hour", 24), ("minute", 60)), column + 1):
+        if i + 1 not in table.cells or is_parsed(table.cells[i]):
+            break
+        heading = headings.plain(table.columns[i].heading)
+        numbers = whole_numbers(table.cells[i])
+        if headings.SITE_ID.fullmatch(heading) or not numbers.isin(range(whole + 1)).all():
+            break
+        # Ids of gauges would hardly divide the clock evenly, and fill it.
+        seen = np.unique(numbers % whole)
+        even = np.array_equal(seen - seen[0], np.arange(len(seen)) * (whole / len(seen)))
+        if not even or (part == "hour" and (len(seen) < 4 or days.duplicated().mean() < 0.4)):
+            break
+        parts[part] = i
+    return parts
 
 
 def _holds_years_and_days(table: Table) -> bool:
@@ -137,10 +166,8 @@ def read_years(table: Table, options: Mapping[str, Any]) -> pd.Series | None:
 
 
 def _within_their_days(seconds: pd.Series) -> pd.Series:
-    """24:00 ends its own day, so a table that has it stamps each step at its end."""
+    """A table that has 24:00 in place of 00:00 stamps each step at its end."""
     clocks = np.unique(seconds.dropna())
-    if not len(clocks) or clocks[-1] != 86_400:
-        return seconds
     return seconds - np.diff(clocks[clocks > 0], prepend=0).min() * (seconds > 0)
 
 

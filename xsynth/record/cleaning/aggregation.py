@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 
 from xsynth.kernels.records.flaws import Detail
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.kernels.statistics.directions import mean_directions
 from xsynth.messages import counted, listing
 from xsynth.record.cleaning import screening
 from xsynth.record.cleaning.tiles import Tile, Tiles
 from xsynth.record.series.variables import decoded
+from xsynth.record.time import clock
+from xsynth.record.time.calendars import DAY
+from xsynth.record.time.carrying import carry, run_starts
 from xsynth.record.time.timeline import Bins, Timeline
 
 
@@ -32,7 +34,7 @@ class Treatment(NamedTuple):
     labels: Array
     missing: Array  # of lists of codes; None where the user has declared nothing
     zero: Array
-    summed: Array
+    method: Array
     turn: Floats  # of a direction; otherwise 0
     temperature: Array
 
@@ -44,7 +46,7 @@ class Screened(NamedTuple):
     tiles: Tiles
     how: Treatment
     noise: Floats  # (series,)
-    observed: Array
+    lowest: Floats  # NaN for a series that is missing throughout
     dtype: np.dtype
 
     @classmethod
@@ -72,7 +74,11 @@ class Screened(NamedTuple):
         if any(doubtful):
             _refuse_codes(tiles, how, np.array(doubtful))
         noise = screening.noise_level(low, high, packing_step)
-        return cls(tiles, how, noise, ~np.isnan(low), variable.dtype)
+        return cls(tiles, how, noise, low, variable.dtype)
+
+    @property
+    def observed(self) -> Array:
+        return ~np.isnan(self.lowest)
 
     def averages(self, detailed: bool) -> Iterator[tuple[Array, Array, list[Floats]]]:
         """Periods, series, and by those the mean, the number of valid steps and any `Detail`."""
@@ -94,7 +100,7 @@ def _clean(block: NDArray[Any], rows: Tile, how: Treatment) -> tuple[Floats, NDA
             f"{how.labels[rows.columns[column]]} is infinite on {rows.timeline.describe(row)}; "
             "correct the value, or make it NaN if it is unknown"
         )
-    firsts = _run_starts(rows.timeline.stamps)
+    firsts = run_starts(rows.timeline.stamps)
     if len(firsts) == values.shape[1]:
         return values, rows.periods
     low, high = (pick.reduceat(values, firsts, axis=1) for pick in (np.fmin, np.fmax))
@@ -105,12 +111,9 @@ def _clean(block: NDArray[Any], rows: Tile, how: Treatment) -> tuple[Floats, NDA
             f"{rows.timeline.describe(firsts[group])} is both {low[column, group]:g} and "
             f"{high[column, group]:g}. Keep one value for each step of the "
             f"{rows.timeline.step} record"
+            + clock.offer_of_timezone(rows.timeline.stamps[firsts[group]])
         )
     return low, rows.periods[firsts]
-
-
-def _run_starts(ordered: NDArray[np.int64]) -> NDArray[np.intp]:
-    return np.flatnonzero(np.diff(ordered, prepend=ordered[0] - 1))
 
 
 def _ends(block: NDArray[Any], rows: Tile, how: Treatment) -> Floats:
@@ -132,23 +135,22 @@ def _average(
     block: NDArray[Any], rows: Tile, how: Treatment, noise: Floats, detailed: bool
 ) -> tuple[Any, ...]:
     values, periods = _clean(block, rows, how)
-    valid, starts = ~np.isnan(values), _run_starts(periods)
+    how, timeline, starts = how.only(rows.columns), rows.timeline, run_starts(periods)
     values[np.abs(values) <= noise[rows.columns, None]] = 0
     detail = Detail.of(values, starts) if detailed else ()
-    values[~valid] = 0
-    turns = how.turn[rows.columns]
-    bearings = mean_directions(values[turns > 0], valid[turns > 0], starts, turns[turns > 0, None])
-    spans = valid.astype(np.float64)
-    if rows.timeline.step == "sub-daily":
-        stamps, complete = np.unique(rows.timeline.stamps), valid.all(axis=1)
-        spans[complete] = rows.timeline.spans(stamps)
-        for s in np.flatnonzero(~complete):
-            spans[s, valid[s]] = rows.timeline.spans(stamps[valid[s]])
-        values *= np.where(how.summed[rows.columns, None], 1, spans)
-    counts = np.add.reduceat(spans, starts, axis=1)
-    sums = np.add.reduceat(values, starts, axis=1)
-    sums[turns > 0] = bearings * counts[turns > 0]
-    return periods[starts], (sums / np.where(counts > 0, counts, np.nan)).T, counts.T, *detail
+    stamps = timeline.stamps[run_starts(timeline.stamps)]
+    spans = _spans(~np.isnan(values), stamps, timeline) if timeline.step == "sub-daily" else 1.0
+    means, covered = carry(values, spans, periods, stamps // DAY, how.method, how.turn)
+    return periods[starts], means.T, covered.T, *detail
+
+
+def _spans(known: Array, stamps: Array, timeline: Timeline) -> Floats:
+    """(series, step): how many of the record's finest steps each value stands for."""
+    spans, complete = np.zeros(known.shape), known.all(axis=1)
+    spans[complete] = timeline.spans(stamps)
+    for s in np.flatnonzero(~complete):
+        spans[s, known[s]] = timeline.spans(stamps[known[s]])
+    return spans
 
 
 def _refuse_codes(tiles: Tiles, how: Treatment, doubtful: Array) -> None:

@@ -10,22 +10,22 @@ import xarray as xr
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
 from xsynth.record.cleaning import era5, screening
-from xsynth.record.meaning import units
+from xsynth.record.meaning import evidence, units
 from xsynth.record.series import variables
 from xsynth.record.series.layout import Layout, Series
-from xsynth.record.time import calendars
+from xsynth.record.time import calendars, clock
 from xsynth.record.time.axis import Ints
 from xsynth.record.time.calendars import DAY
-from xsynth.record.time.timeline import Timeline
+from xsynth.record.time.timeline import Timeline, holds_dates
 
 DATE = r"\d{1,4}(?:-\d\d(?:-\d\d)?)?"
 _MASK = re.compile(rf"(.+?):({DATE}):({DATE})")
 _MEAN_OF_DAILY_SUMS = re.compile(r"(?i)sum within days.*mean over days")
 
 
-def as_record(obs: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    """With ERA5's two versions as one series, and a mean of daily amounts as the rate it is."""
-    ds = variables.as_dataset(obs).copy()
+def as_record(obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> xr.Dataset:
+    """On one clock, with ERA5's versions as one series, and a mean of daily amounts as a rate."""
+    ds = on_one_clock(variables.as_dataset(obs), options).copy()
     for name, variable in list(ds.data_vars.items()):
         if "expver" in variable.dims:
             ds[name] = variable = era5.as_one_version(variable)
@@ -34,6 +34,36 @@ def as_record(obs: xr.Dataset | xr.DataArray) -> xr.Dataset:
         if (stated and units.could_be_amount(text)) or era5.holds_daily_totals(variable):
             ds[name] = variable.assign_attrs(units=units.per_day(text))
     return ds.drop_dims("expver") if "expver" in ds.dims else ds
+
+
+def on_one_clock(ds: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
+    """As ``timezone``, ``absent`` and ``stamps`` say, or else the record itself."""
+    stamps, absent, zone = (options.get(key) for key in ("stamps", "absent", "timezone"))
+    if not any(holds_dates(ds[name]) for name, v in ds.variables.items() if v.ndim == 1):
+        return ds  # It has years, or else gets an error when its time axis is needed.
+    ds = clock.in_standard_time(ds, zone)
+    moving = stamps == "end" and not clock.is_done(ds, "stamps")
+    if absent:
+        ds = clock.with_absent_steps(ds, _dry_if_absent(ds, absent), stamped_at_ends=moving)
+    if stamps or clock.is_done(ds, "stamps"):
+        return clock.noted(clock.stamped_at_starts(ds) if moving else ds, "stamps")
+    if ending := era5.ending_at_their_stamps(ds):
+        ds = clock.stamped_at_starts(ds, ending).copy()
+        for name in ending:
+            del ds.variables[name].attrs[era5.STEP_TYPE]
+    return ds
+
+
+def _dry_if_absent(ds: xr.Dataset, absent: str | Mapping[str, str]) -> list[Hashable]:
+    """Unless a mapping names others, only what flows or falls can be zero for want of a row."""
+    if isinstance(absent, Mapping):
+        if unknown := [name for name in absent if name not in ds]:
+            raise ValueError(
+                f"absent names {listing(map(repr, unknown))}, but the variables are {listing(ds)}"
+            )
+        return [name for name, what in absent.items() if what == "zero"]
+    flowing = [n for n, v in ds.items() if evidence.decide(str(n), v.attrs).kind.accumulates]
+    return (flowing or list(ds)) if absent == "zero" else []
 
 
 def edited(ds: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
@@ -81,14 +111,24 @@ def with_codes(ds: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
     ds = ds.copy()
     for option, meaning in (("missing_values", np.nan), ("zero_values", 0)):
         for name, variable in ds.data_vars.items():
-            codes = options[option]
-            codes = codes.get(name) if isinstance(codes, Mapping) else codes
-            for code in codes or () if variable.dtype.kind in "fiu" else ():
-                if not isinstance(code, str):
+            for codes, where in _codes_of(variable, options.get(option)):
+                for code in (code for code in codes or () if not isinstance(code, str)):
                     values = in_chunks(ds[name])
-                    coded = screening.is_code(values, code)
+                    coded = screening.is_code(values, code) & where
                     ds[name] = values.where(~coded, meaning).assign_attrs(variable.attrs)
     return ds
+
+
+def _codes_of(variable: xr.DataArray, declared: Any) -> list[tuple[Any, Any]]:
+    """Each list of codes, with the part of a stack of variables that it is for."""
+    if variable.dtype.kind not in "fiu":
+        return []
+    if not isinstance(declared, Mapping):
+        return [(declared, True)]
+    stacked = variables.VARIABLE_DIM in variable.indexes
+    labels = variable[variables.VARIABLE_DIM] if stacked else ()
+    by_label = [(declared.get(label.item()), labels == label.item()) for label in labels]
+    return [(declared.get(variable.name), True), *by_label]
 
 
 def in_chunks(array: xr.DataArray) -> xr.DataArray:
@@ -119,7 +159,7 @@ def _differenced(array: xr.DataArray, timeline: Timeline, where: xr.Variable) ->
             continue
         totals[order, s] = _increments(totals[order, s], timeline.stamps[order], timeline)
     result = laid.copy(data=totals.reshape(laid.shape)).transpose(*array.dims).drop_encoding()
-    result.attrs = {k: v for k, v in array.attrs.items() if k != "GRIB_stepType"}
+    result.attrs = {k: v for k, v in array.attrs.items() if k != era5.STEP_TYPE}
     return result.assign_attrs(cell_methods="time: sum")
 
 

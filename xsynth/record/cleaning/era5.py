@@ -1,12 +1,17 @@
-"""ERA5's conventions. Its monthly files hold the mean total of a day, in the units of an amount."""
+"""ERA5's conventions: two versions, hours that end at their stamp, and months of daily totals."""
+
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
 
 from xsynth.messages import warn
 from xsynth.record.meaning import units
+from xsynth.record.meaning.decided import MEANING
+from xsynth.record.time.axis import HOUR
 from xsynth.record.time.timeline import Timeline
 
+STEP_TYPE = "GRIB_stepType"
 _ACCUMULATED = "tp cp lsp sf e pev ro sro ssro smlt ssrd strd ssr str"
 _AS_DOWNLOADED = "m", "J m-2"
 # A mean below this is more likely a day's than a month's, though a desert's month may be less.
@@ -27,7 +32,7 @@ def as_one_version(variable: xr.DataArray) -> xr.DataArray:
 def holds_daily_totals(variable: xr.DataArray) -> bool:
     """Attributes outlive a conversion, and older files lack them, so the values are asked too."""
     text = str(variable.attrs.get("units", ""))
-    marked = variable.attrs.get("GRIB_stepType") == "avgad"
+    marked = variable.attrs.get(STEP_TYPE) == "avgad"
     untouched = any(units.same(text, original) for original in _AS_DOWNLOADED)
     likely = untouched and variable.name in _ACCUMULATED.split()
     if (
@@ -54,3 +59,13 @@ def holds_daily_totals(variable: xr.DataArray) -> bool:
             f"that is wrong, {remedy}"
         )
     return daily
+
+
+def ending_at_their_stamps(ds: xr.Dataset) -> list[Hashable]:
+    """Its hourly accumulations, mean rates and extremes. The other variables are of an instant."""
+    of_a_step = "accum", "avg", "max", "min"
+    # One that has a meaning has been through here already.
+    names = [
+        n for n, v in ds.items() if v.attrs.get(STEP_TYPE) in of_a_step and MEANING not in v.attrs
+    ]
+    return names if names and Timeline.of(ds).step_seconds == HOUR else []

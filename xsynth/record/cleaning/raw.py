@@ -6,7 +6,6 @@ from typing import Any
 
 import xarray as xr
 
-from xsynth.kernels.runtime import Array
 from xsynth.record.cleaning.editing import in_chunks, with_codes
 from xsynth.record.meaning.units import Conversion
 from xsynth.record.series.layout import Layout, Series
@@ -19,7 +18,6 @@ class RawRecord:
     ds: xr.Dataset
     timeline: Timeline
     layout: Layout
-    summed: Array
     options: Mapping[str, Any]
 
     def values(self, one: Series, units: str | None = None) -> xr.DataArray:
@@ -36,9 +34,6 @@ class RawRecord:
     def units(self, one: Series) -> str:
         wanted = self.options.get("to_units")
         return (wanted[self.number(one)] if wanted else "") or one.units
-
-    def is_summed(self, one: Series) -> bool:
-        return bool(self.summed[self.number(one)])
 
     def number(self, one: Series) -> int:
         return int(self.layout.labels.index(one.label))

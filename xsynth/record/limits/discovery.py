@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy.ndimage import maximum_filter1d
 
 from xsynth.kernels.runtime import Array, Floats
@@ -11,10 +12,11 @@ from xsynth.record.cleaning.raw import RawRecord
 from xsynth.record.limits.enforcing import season_of
 from xsynth.record.limits.ordering import SLIPS, Breach, add_order, add_sums
 from xsynth.record.limits.rules import N_SEASONS, Rules
-from xsynth.record.meaning import units
+from xsynth.record.meaning import kinds, units
 from xsynth.record.series.layout import Series
 from xsynth.record.time.calendars import DAY
 
+_NOISE = 1e-6  # of the largest value; a negative one that is smaller comes of rounding
 _MONTHS_AT_A_LIMIT = 8  # The very same extreme must recur in this many; fewer could be rounding.
 
 
@@ -38,6 +40,14 @@ def _add_limits(
     rules: Rules, one: Series, raw: RawRecord, stated: tuple[float, float] | None
 ) -> Iterator[Breach]:
     unknown = one.meaning.is_assumed and not units.is_rate(one.units)
+    if (
+        stated is None
+        and (unknown or one.kind is kinds.PRECIPITATION)
+        and len(strays := _stray_negatives(raw.values(one)))
+    ):
+        rules.floors[one.variable] = 0.0
+        yield Breach(one.variable, "mostly zero, yet below zero", strays)
+        return
     if stated is None and one.kind.supply and not unknown:
         return  # Floods have no ceiling, and the methods keep water from going negative.
     name, array, timeline = one.variable, raw.values(one), raw.timeline
@@ -48,15 +58,18 @@ def _add_limits(
         return
     days = timeline.stamps // DAY
     # The limits of a sum are those of a day, which a longer or a shorter step cannot show.
-    by_day = timeline.step == "daily" or not raw.is_summed(one)
-    floor, ceiling = stated or _natural_limits(one, raw.units(one), low, high, by_day)
+    by_day = timeline.step == "daily" or not one.meaning.summed
+    # An hour of sunshine is a twenty-fourth of the most that a day can have.
+    to_day = DAY / timeline.step_seconds if timeline.step == "sub-daily" and not by_day else 1
+    judged = by_day or to_day > 1
+    floor, ceiling = stated or _natural_limits(one, raw.units(one), low, high * to_day, judged)
     if stated is None and by_day and np.nanmin(low) < np.nanmax(high):
         floor = floor if np.isfinite(floor) else -_recurring(-low, days)
         if np.isinf(ceiling) and (one.kind.capped or unknown):
             ceiling = _recurring(high, days)
     if np.isfinite(floor) and (floor or stated or not one.kind.water or np.isfinite(ceiling)):
         rules.floors[name] = float(floor)
-    if stated is None and timeline.step == "daily" and one.meaning.quantity == "sunlight":
+    if stated is None and timeline.step == "daily" and one.meaning.traits.follows_sun:
         rules.ceilings[name] = np.minimum(
             _clearest(high, timeline.calendar, days), ceiling
         ).tolist()
@@ -75,6 +88,14 @@ def _add_limits(
     ):
         if outside.any():
             yield Breach(name, rule + each, np.flatnonzero(outside))
+
+
+def _stray_negatives(array: xr.DataArray) -> Array:
+    """The steps at which a series that is mostly zero has one of a few negative readings."""
+    negative = array < -_NOISE * array.max()
+    if not 0 < negative.sum() <= SLIPS * array.count() or (array == 0).sum() < array.count() / 2:
+        return np.empty(0, np.int64)
+    return np.flatnonzero(negative.any(array.dims[1:]))
 
 
 def _natural_limits(

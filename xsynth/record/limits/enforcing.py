@@ -9,6 +9,7 @@ from xsynth.kernels.adjustments.confining import Confined, Shortfall, Tie
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
 from xsynth.record.limits.rules import N_SEASONS, Rules, place_of
+from xsynth.record.meaning import units
 from xsynth.record.meaning.units import Conversion
 from xsynth.record.series.layout import Layout
 from xsynth.record.time import calendars
@@ -75,8 +76,9 @@ def laid_out(
         floor, ceiling = _ends(rules, name, order, layout, axis)
         ones, turn = np.ones(len(axis)), layout.firsts[name].full_turn
         if summed[columns[0]]:
-            # All of a day's amount may come in one of its hours.
-            ends = floor * axis.days, ceiling * np.maximum(axis.days, 1), ones
+            # All of a day's amount may come in one of its hours, but not all of its sunshine hours.
+            is_duration = units.has_dimension(layout.firsts[name].units, "s")
+            ends = floor * axis.days, ceiling * np.maximum(axis.days, not is_duration), ones
         else:
             ends = floor * ones, ceiling * ones, axis.days
         settled[name] = Confined(columns, *ends, ties, turn)

@@ -76,7 +76,7 @@ def _add_pair(
     for one, values in ((low, lower), (high, upper)):
         if one.kind.water and values.min() >= 0:
             rules.floors.setdefault(one.variable, 0.0)
-    if raw.timeline.step not in PERIODS and not raw.is_summed(low) and (gap := _gap(lower, upper)):
+    if raw.timeline.step not in PERIODS and not low.meaning.summed and (gap := _gap(lower, upper)):
         rules.gaps.setdefault(a, {})[b] = gap * units.scale_to(text, raw.units(low))
     if named and swapped and low.kind is not kinds.PRECIPITATION:
         yield Breach(b, f"above {a}", np.zeros(0, int), a)
@@ -124,7 +124,7 @@ def _could_be_ordered(a: Series, b: Series, raw: RawRecord) -> bool:
 def _are_alike(a: Series, b: Series, raw: RawRecord) -> bool:
     dims = [{dim for dim, _ in one.place} - {VARIABLE_DIM} for one in (a, b)]
     comparable = units.conversion(raw.units(a), raw.units(b)) is not None
-    return comparable and dims[0] == dims[1] and raw.is_summed(a) == raw.is_summed(b)
+    return comparable and dims[0] == dims[1] and a.meaning.summed == b.meaning.summed
 
 
 def _check_pair(pair: Sequence[str], raw: RawRecord) -> None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 _ENTRY = re.compile(r"((?:\w+:\s*)+)(\w+)([^:(]*?(?:\([^)]*\))?)(?=\s*\w+:|\s*$)")
 
+STATISTICS = "minimum", "maximum", "range"
 _MERGING = "mean", "sum", "point"  # A mean of means is one mean, but one of maxima is of maxima.
 _OF_EACH_DAY = re.compile(r"\(comment: of each day's (\w+)\)")
 
@@ -25,12 +26,14 @@ def for_time(attrs: Mapping[Any, Any], time_dim: str = "time") -> str | None:
     return methods[-1] if methods else None
 
 
-def extreme(attrs: Mapping[Any, Any]) -> str:
-    """'minimum' or 'maximum', if that is the first method given for time."""
-    methods = [
-        e.method for e in _entries({"cell_methods": of_days(attrs)}, "time") if "time" in e.dims
-    ]
-    return methods[0] if methods and methods[0] in ("minimum", "maximum") else ""
+def of_each_day(attrs: Mapping[Any, Any]) -> str:
+    """'minimum', 'maximum' or 'range', if the values are that, or are means of it."""
+    for entry in _entries(attrs, "time"):
+        if "time" in entry.dims:
+            comment = _OF_EACH_DAY.search(entry.qualifier)
+            method = comment[1] if comment else entry.method
+            return method if method in STATISTICS else ""
+    return ""
 
 
 def ending_in(attrs: Mapping[Any, Any], time_dim: str, method: str) -> str:
@@ -58,18 +61,6 @@ def only(attrs: Mapping[Any, Any], method: str) -> str:
     """`cell_methods` with `method` in place of all that it said of time."""
     others = (e._replace(dims=[d for d in e.dims if d != "time"]) for e in _entries(attrs, "time"))
     return " ".join([*(str(entry) for entry in others if entry.dims), f"time: {method}"])
-
-
-def of_days(attrs: Mapping[Any, Any]) -> str:
-    """`cell_methods` once periods have been made daily: a mean of maxima is maxima again."""
-    entries = _entries(attrs, "time")
-    timed = [i for i, entry in enumerate(entries) if "time" in entry.dims]
-    if timed and (comment := _OF_EACH_DAY.search(entries[timed[-1]].qualifier)):
-        entries[timed[-1]] = entries[timed[-1]]._replace(method=comment[1], qualifier="")
-    elif len(timed) > 1 and entries[timed[-2]].qualifier in ("", "within days"):
-        entries[timed[-2]] = entries[timed[-2]]._replace(qualifier="")
-        del entries[timed[-1]]
-    return " ".join(map(str, entries))
 
 
 def _entries(attrs: Mapping[Any, Any], time_dim: str) -> list[_Entry]:

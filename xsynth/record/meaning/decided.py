@@ -3,18 +3,16 @@
 import functools
 import json
 import math
-from collections.abc import Mapping
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from xsynth.record.meaning import cell_methods, kinds, units
+from xsynth.record.meaning import kinds, units
 from xsynth.record.meaning.kinds import KINDS, Kind
+from xsynth.record.meaning.units import Conversion
+from xsynth.record.meaning.words import QUANTITIES, UNKNOWN, Quantity
 
 MEANING = "xsynth_meaning"
 STATED_KIND = "xsynth_kind"
-# Other tools leave "time: sum" on daily rates that have since been averaged, so only with this
-# attribute beside it does it say that a rate's steps were summed.
-SUMMED_RATE = "xsynth_summed_rate"
 
 
 class Basis(IntEnum):
@@ -32,12 +30,18 @@ class Meaning(NamedTuple):
     basis: Basis
     evidence: str  # in words
     quantity: str = ""  # such as "wind" or "sunlight", if it is known
-    statistic: str = ""  # "minimum" or "maximum"
+    statistic: str = ""  # "minimum", "maximum" or "range": what it is of each day
     family: str = ""  # Of two variables of one family, that of lower rank never exceeds the other.
     rank: int = 0
     accumulates: bool = False  # whether its steps are summed, if its units could be an amount
     often_negative: bool = False  # noted only of a variable that nothing else is known of
-    standard_name: str = ""  # as it was when this was decided
+    method: str = ""  # what a value is of its step; see `time_methods`
+    # What is decided holds only for these, which are as they were at the time.
+    name: str = ""
+    standard_name: str = ""
+    units: str = ""
+    cell_method: str = ""
+    step: str = ""
 
     def to_json(self) -> str:
         fields = self._asdict() | {"kind": self.kind.name, "basis": self.basis.name.lower()}
@@ -54,20 +58,19 @@ class Meaning(NamedTuple):
 
     @property
     def days(self) -> str:
-        """How it is made daily. New snow is no water, but it falls as water does."""
-        if self.quantity == "new snow":
-            return kinds.PRECIPITATION.days
-        return kinds.LOSS.days if self.is_assumed else self.kind.days
+        """How it is made daily. The values choose for a series that is only assumed to flow."""
+        return self.traits.days or ("either" if self.is_assumed else self.kind.days)
 
-    def is_summed(self, attrs: Mapping[Any, Any], time_dim: str = "time") -> bool:
-        """An amount is summed, and a rate or a state averaged: whichever keeps the units true."""
-        if stated := stated_aggregation(attrs, time_dim):
-            return stated == "sum"
-        text = str(attrs.get("units", ""))
-        is_amount = units.is_amount if self.is_assumed else units.could_be_amount
-        return self.accumulates and is_amount(text)
+    @property
+    def summed(self) -> bool:
+        return self.method == "sum"
 
-    def conversion(self, source: str, target: str) -> units.Conversion | None:
+    @property
+    def traits(self) -> Quantity:
+        """Its row in the table of quantities."""
+        return QUANTITIES.get(self.quantity, UNKNOWN)
+
+    def conversion(self, source: str, target: str) -> Conversion | None:
         """Only a temperature has an offset: a range of 8 K is one of 8 degC."""
         found = units.conversion(source, target) if source and target else units.Conversion()
         return found if not found or self.kind is kinds.TEMPERATURE else found._replace(offset=0.0)
@@ -85,7 +88,7 @@ class Meaning(NamedTuple):
             return turn
         if units.is_percent(text) and not self.kind.shifted:
             return 100.0
-        if self.kind is kinds.SHARE and text in ("1", "fraction"):
+        if self.kind is kinds.SHARE and units.same(text, "1") and not units.is_ratio(text):
             return 1.0
         whole_day = units.conversion("d", text) if self.kind is kinds.POSITIVE else None
         return whole_day.scale if whole_day else math.inf
@@ -96,16 +99,3 @@ def _from_json(text: str) -> Meaning:
     fields = json.loads(text)
     fields |= {"kind": KINDS[fields["kind"]], "basis": Basis[fields["basis"].upper()]}
     return Meaning(**{key: fields[key] for key in Meaning._fields if key in fields})
-
-
-def stated_aggregation(attrs: Mapping[Any, Any], time_dim: str = "time") -> str | None:
-    """'sum' or 'mean', if `cell_methods` says."""
-    if not (stated := cell_methods.for_time(attrs, time_dim)):
-        return None
-    return "sum" if stated == "sum" and not has_doubtful_sums(attrs, time_dim) else "mean"
-
-
-def has_doubtful_sums(attrs: Mapping[Any, Any], time_dim: str) -> bool:
-    """Whether its units say that it is a rate, and its `cell_methods` that it was summed."""
-    rate = units.is_rate(str(attrs.get("units", ""))) and not attrs.get(SUMMED_RATE)
-    return rate and cell_methods.for_time(attrs, time_dim) == "sum"

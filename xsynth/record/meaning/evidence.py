@@ -75,6 +75,14 @@ def decide(
     return _completed(found, name, attrs)
 
 
+def named_otherwise(name: str, attrs: Mapping[Any, Any], carried: Meaning) -> Kind | None:
+    """The other kind that a variable's new name plainly says, if it does."""
+    if carried.name in ("", name) or len(name) <= 2 or not words.is_only_a_quantity(name):
+        return None
+    said = _by_description(name, {"units": _units(attrs)})
+    return said.kind if said.basis is Basis.NAME and said.kind is not carried.kind else None
+
+
 def allowed_by(attrs: Mapping[Any, Any]) -> tuple[Kind, ...]:
     """The kinds that a variable in these units can be, with the likeliest first."""
     text = _units(attrs)
@@ -122,23 +130,30 @@ def _still_holds(earlier: Meaning, attrs: Mapping[Any, Any]) -> bool:
         return True
     if _standard_name(attrs) not in ("", earlier.standard_name):
         return False
+    if earlier.kind.shifted and cell_methods.of_each_day(attrs) == "range":
+        return False
     allowed = allowed_by(attrs)
     if earlier.basis is Basis.NOTHING:
         return allowed[0] is FLOW
     if earlier.basis is Basis.STANDARD_NAME and earlier.kind is not TEMPERATURE:
         return True
-    return earlier.kind in allowed or earlier.quantity == "new snow"
+    return earlier.kind in allowed or (earlier.traits.accumulates and earlier.kind is POSITIVE)
 
 
 def _by_statement(name: str, attrs: Mapping[Any, Any], kind: Kind) -> Meaning:
     guessed = _by_description(name, attrs)
-    return Meaning(kind, Basis.STATED, "stated", guessed.quantity * (guessed.kind is kind))
+    return Meaning(kind, Basis.STATED, "stated", guessed.quantity if guessed.kind is kind else "")
 
 
 def _by_description(name: str, attrs: Mapping[Any, Any]) -> Meaning:
     allowed, text, standard = allowed_by(attrs), _units(attrs), _standard_name(attrs)
     is_difference = allowed == (SIGNED, POSITIVE)
     known = standard_names.look_up(standard)
+    is_range = cell_methods.of_each_day(attrs) == "range"
+    if is_range and (known[0] if known else allowed[0]).shifted:
+        of_heat = units.has_dimension(text, "K")
+        quantity_name = "temperature range" if of_heat else ""
+        return Meaning(POSITIVE, Basis.STANDARD_NAME, "cell method 'range'", quantity_name)
     if known and not (is_difference and known[0] is TEMPERATURE):
         return Meaning(known[0], Basis.STANDARD_NAME, f"standard name {standard}", known[1])
 
@@ -228,22 +243,22 @@ def _unless_vetoed(guess: Meaning, text: str, sample: Sample) -> Meaning:
 def _completed(found: Meaning, name: str, attrs: Mapping[Any, Any]) -> Meaning:
     """With all else that later calls would need its name for."""
     standard, said = _standard_name(attrs), _words_about(name, attrs)
-    statistic = cell_methods.extreme(attrs) or words.statistic_in(
-        name, str(attrs.get("long_name", ""))
-    )
+    named = words.statistic_in(name, str(attrs.get("long_name", "")))
+    if found.kind.supply and not said & {named, named[:3]}:
+        named = ""  # A river may be called Maxwell or Minden.
+    statistic = cell_methods.of_each_day(attrs) or named
     family, rank = standard or words.stem_of(name), {"minimum": -1, "maximum": 1}.get(statistic, 0)
     if found.kind is PRECIPITATION:
         family, rank, statistic = "precipitation", -bool(said & _PARTS), ""
     elif standard == "dew_point_temperature":
         family, rank = "air_temperature", -1
     # Energy that is called radiation is an amount in each step; srad or rsds is one in each day.
-    energy = found.quantity in ("sunlight", "radiation") and bool(said & {"radiation", "flux"})
-    named = QUANTITIES.get(found.quantity)
-    of_a_flux = named is not None and named.kinds[0].accumulates
-    accumulates = (
-        found.kind.accumulates or energy or of_a_flux or found.quantity in ("change", "new snow")
-    )
+    traits = found.traits
+    energy = traits.radiant and bool(said & {"radiation", "flux"})
+    of_a_flux = any(kind.accumulates for kind in traits.kinds[:1])
+    accumulates = found.kind.accumulates or energy or of_a_flux or traits.accumulates
     return found._replace(
+        name=name,
         statistic=statistic,
         family=family,
         rank=rank,

@@ -30,7 +30,7 @@ _ALIASES = {
     r"(deg(rees?)?[-_ ]?|°\s?)k(elvins?)?|^k$": "K",
     "mb(ars?)?|hpa": "hPa",
     "in[-_ ]?hg": "inch_Hg",
-    "(?-i:W/M2)": "W m-2",
+    "w/m2": "W m-2",
     "kph": "km h-1",
     "ly|langleys?": "41840 J m-2",
     "kpa": "kPa",
@@ -48,6 +48,7 @@ _ALIASES = {
     "(?<=[a-z] )a[.]?m?[.]?s[.]?l[.]?|(?<=m)asl|maod": "",
 }
 _WATER_EQUIVALENT = re.compile(r"(?i)[ _](of[ _])?(water([ _]equivalent)?|w\.?e\.?|h2o)(?=$|[ /])")
+_PLAIN_NUMBER = re.compile(r"-|~|none|unitless|dimensionless|fraction|[(\[]?0 ?- ?1[)\]]?")
 _POWERS = {"cubic": 3, "cu": 3, "square": 2, "sq": 2}
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 # In capitals these would be other units, and lowering them all would make ML millilitres.
@@ -89,7 +90,8 @@ def parse(text: str) -> Any:
                 unit = cf_units.Unit(_in_udunits(spelling))
         except ValueError:
             continue
-        if unit.is_unknown() or unit.is_time_reference():
+        # UDUNITS can neither multiply nor divide a logarithmic unit, such as dBm.
+        if unit.is_unknown() or unit.is_time_reference() or "(re " in unit.definition:
             return None
         scale = re.search("deg[CF]", _in_udunits(spelling))
         return _with_its_zero(unit, cf_units.Unit(scale[0])) if scale else unit
@@ -122,7 +124,7 @@ def _in_udunits(text: str) -> str:
     text = re.sub(r"(?i)_?(?<![a-z])per(?![a-z])_?", "/", text)
     text = _PER_STEP.sub(lambda found: f"/({found[1] or found[3]} {found[2] or found[4]})", text)
     text = re.sub(r"(?<=[a-z]\d)(?=[a-z])|(?<=[a-z]-\d)(?=[a-z])", " ", text)  # m3s-1
-    return "1" if text in ("-", "none", "unitless", "dimensionless", "fraction") else text.strip()
+    return "1" if _PLAIN_NUMBER.fullmatch(text) else text.strip()
 
 
 def _with_plain_powers(text: str) -> str:
@@ -167,7 +169,20 @@ def same(one: object, other: object) -> bool:
 
 def spelled(text: str) -> str:
     """The same units in CF's style, so that 'm^3/s' and 'cms' are both 'm3 s-1'."""
-    usual = "m3 s-1", "ft3 s-1", "mm d-1", "mm", "in", "m", "ft", "m3", "degC", "degF", "acre-ft"
+    usual = (
+        "m3 s-1",
+        "ft3 s-1",
+        "mm d-1",
+        "mm",
+        "in",
+        "m",
+        "ft",
+        "m3",
+        "degC",
+        "degF",
+        "acre-ft",
+        "W m-2",
+    )
     if known := next((u for u in usual if same(text, u)), None):
         return known
     styled = _with_plain_powers(text)
@@ -206,8 +221,10 @@ def scale_to(text: str, target: str) -> float:
 
 
 def is_rate(text: str) -> bool:
-    unit = parse(text)
-    return unit is not None and bool(re.search(r"(^|[. ])s-\d", unit.definition))
+    """Energy is an amount, although seconds appear in its base units."""
+    if (unit := parse(text)) is None or has_dimension(text, "J", "J m-2"):
+        return False
+    return bool(re.search(r"(^|[. ])s-\d", unit.definition))
 
 
 def is_monthly(text: str) -> bool:

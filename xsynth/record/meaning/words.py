@@ -17,7 +17,15 @@ class Quantity(NamedTuple):
     words: str = ""
     # These could as well name a place or a column of codes, so they count only beside known units.
     abbreviations: str = ""
+    days: str = ""  # how it is made daily, if not as its kind is
+    accumulates: bool = False  # whether an amount of it is summed, though its kind is not
+    radiant: bool = False  # whether it is energy that arrives or leaves
+    follows_sun: bool = False  # whether it is nil at night, and at most that of a clear day
+    follows_heat: bool = False  # whether a warmer climate would change it
+    part_of: str = ""  # the quantity whose change it may take, for want of its own
 
+
+UNKNOWN = Quantity("", ())
 
 QUANTITIES = {
     quantity.name: quantity
@@ -29,8 +37,10 @@ QUANTITIES = {
             lluvia chuva precipitacao precipitacion""",
             "pre prc prlp prectot prectotcorr neerslag precipitations",
         ),
-        Quantity("snowfall", (kinds.PRECIPITATION,), "snow snowfall prsn", "sf"),
-        Quantity("new snow", (kinds.POSITIVE,)),
+        Quantity(
+            "snowfall", (kinds.PRECIPITATION,), "snow snowfall prsn", "sf", part_of="precipitation"
+        ),
+        Quantity("new snow", (kinds.POSITIVE,), days="storms", accumulates=True),
         Quantity(
             "flow",
             (kinds.FLOW,),
@@ -47,6 +57,7 @@ QUANTITIES = {
             (kinds.LOSS,),
             "evaporation evap evapotranspiration transpiration sublimation et pet aet eto",
             "e ev pev etp etr eta etc etref evspsbl evspsblpot verdunstung evaporacion",
+            follows_heat=True,
         ),
         Quantity(
             "demand",
@@ -54,7 +65,7 @@ QUANTITIES = {
             "loss losses withdrawal diversion demand",
             "demands withdrawals diversions abstraction irrigation consumption seepage pumping",
         ),
-        Quantity("change", (kinds.SIGNED,), "change", "tendency increment"),
+        Quantity("change", (kinds.SIGNED,), "change", "tendency increment", accumulates=True),
         Quantity(
             "storage", (kinds.STORE,), "storage stored stor content contents pool moisture", "mrso"
         ),
@@ -70,7 +81,7 @@ QUANTITIES = {
             "temperature",
             (kinds.TEMPERATURE,),
             "temperature temp t tas tasmin tasmax tmin tmax tavg tmean tobs maxt mint",
-            "tn tx tg tm tmn tmx tair temperatur temperatura",
+            "ta tn tx tg tm tmn tmx tair temperatur temperatura",
         ),
         Quantity("dew point", (kinds.TEMPERATURE,), "", "dew dewp dewpoint tdew tdps td"),
         Quantity("temperature range", (kinds.POSITIVE,), "", "dtr tasrange trange"),
@@ -85,11 +96,13 @@ QUANTITIES = {
         Quantity(
             "sunlight",
             (kinds.POSITIVE, kinds.SHARE),
-            "radiation srad radn sun sunshine rsds",
-            "solar shortwave ssrd ghi",
+            "radiation srad radn sun sunlight sunshine rsds",
+            "solar shortwave ssrd ghi sw",
+            radiant=True,
+            follows_sun=True,
         ),
-        Quantity("radiation", (kinds.POSITIVE,), "", "rlds longwave strd"),
-        Quantity("duration", (kinds.POSITIVE, kinds.SHARE), "dayl frost"),
+        Quantity("radiation", (kinds.POSITIVE,), "", "rlds longwave strd lw", radiant=True),
+        Quantity("duration", (kinds.POSITIVE, kinds.SHARE), "dayl frost duration"),
         Quantity("direction", (kinds.DIRECTION,), "direction wdir wdf windrichtung", "dir wd dd"),
     )
 }
@@ -107,6 +120,8 @@ _PHRASES = {
     r"(reservoir|lake)[ _]volume": "storage",
     r"snow[ _]on[ _](the[ _])?gr(ou)?nd": "snowpack",
     r"water[ _]use": "demand",
+    r"long[ _-]wave": "longwave",
+    r"short[ _-]wave": "shortwave",
     r"precip(itation)?[ _]increment": "precipitation",
 }
 _STREAMS = {"creek", "river", "brook", "fork", "run"}

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from xsynth import checks
 from xsynth.messages import listing
 from xsynth.options.value_types import PerVariable
-from xsynth.record.meaning import evidence
-from xsynth.record.meaning.decided import MEANING, SUMMED_RATE, Meaning
+from xsynth.record.meaning import evidence, time_methods
+from xsynth.record.meaning.decided import MEANING, Meaning
 from xsynth.record.meaning.kinds import Kind
 from xsynth.record.series import sites
 from xsynth.record.series.attributes import (
@@ -197,6 +197,10 @@ class Layout:
         return self.ask(lambda one: one.kind.shifted)
 
     @cached_property
+    def summed(self) -> NDArray[np.bool_]:
+        return self.ask(lambda one: one.meaning.summed)
+
+    @cached_property
     def water(self) -> NDArray[np.bool_]:
         return self.ask(lambda one: one.kind.water)
 
@@ -241,16 +245,17 @@ class Layout:
             if key in array.coords
         }
         shared = dict(array.attrs)
-        if "xsynth_options" in {*shared, *self.template.attrs}:  # older ensembles lack the mark
-            shared[SUMMED_RATE] = "true"
         variable, selected = self._selected(array)
 
         @functools.cache
         def described(label: str, *texts: str) -> tuple[dict[Any, Any], Meaning]:
             attrs = own_attrs(shared, label) | dict(zip(varying, texts, strict=True))
-            if MEANING in attrs:
-                return attrs, Meaning.from_json(attrs[MEANING])
-            return attrs, evidence.decide(label, attrs)  # as in a model of an earlier format
+            # The labels of a model of an earlier format lack a meaning, or its time method.
+            known = MEANING in attrs
+            meaning = Meaning.from_json(attrs[MEANING]) if known else evidence.decide(label, attrs)
+            if not meaning.method:
+                meaning = time_methods.settle(meaning, attrs | {time_methods.SUMMED_RATE: True})
+            return attrs, meaning
 
         found, held = [], self.numbers(name).ravel() >= 0
         for position, labels in enumerate(product(*axes)):

@@ -1,4 +1,4 @@
-"""Write on each variable what it is, as a record or an ensemble comes in."""
+"""Write on each variable what it is and what its values cover, as it comes in and goes out."""
 
 import functools
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -9,18 +9,33 @@ import xarray as xr
 
 from xsynth.kernels.runtime import Floats
 from xsynth.messages import listing, warn
-from xsynth.record.meaning import evidence
+from xsynth.record.cleaning import era5
+from xsynth.record.meaning import cell_methods, evidence, time_methods, units
 from xsynth.record.meaning.decided import MEANING, STATED_KIND, Basis
 from xsynth.record.series.attributes import own_attrs, with_own_attrs
 from xsynth.record.series.layout import Layout
 from xsynth.record.series.variables import VARIABLE_DIM, decoded
+from xsynth.record.time.calendars import PERIODS
+from xsynth.record.time.timeline import Timeline
 
+_STATING = "kind", "aggregate"
 _SAMPLE_STEPS, _SAMPLE_PLACES = 4_000, 8  # along time, and along each dimension of sites
 
 
-def with_meanings(ds: xr.Dataset, names: Sequence[Hashable], stated: Any = None) -> xr.Dataset:
-    """`stated` is the option ``kind``: one for all variables, or a mapping by name."""
+def with_meanings(
+    ds: xr.Dataset,
+    names: Sequence[Hashable],
+    timeline: Timeline | None,
+    options: Mapping[str, Any],
+    former_units: Mapping[str, str] | None = None,
+) -> xr.Dataset:
+    """As the options ``kind`` and ``aggregate`` state them, or else as the evidence shows.
+
+    Annual values have no `timeline`. `former_units` are by variable, and say what is summed
+    where the attributes have been lost.
+    """
     ds, known = ds.copy(), [*names]
+    step, time_dim = (timeline.step, timeline.dim) if timeline else ("monthly", "time")
     for name in names:
         variable = ds.variables[name]
         if VARIABLE_DIM not in variable.dims:
@@ -29,17 +44,92 @@ def with_meanings(ds: xr.Dataset, names: Sequence[Hashable], stated: Any = None)
             variable.attrs = own_attrs(variable.attrs, label or "")
         for label, stacked, part in _parts(ds[name]):
             known.append(label)
-            kind = stated.get(label, stated.get(name)) if isinstance(stated, Mapping) else stated
+            kind, aggregate = (own_share(options.get(key), label, name) for key in _STATING)
             attrs = own_attrs(variable.attrs, label) | _described_by_coordinates(part)
             meaning = evidence.decide(label, attrs, kind, functools.partial(_sample, part))
-            changes = {MEANING: meaning.to_json()} | ({STATED_KIND: kind} if kind else {})
+            if not kind and (other := evidence.named_otherwise(label, attrs, meaning)):
+                warn(
+                    f"{label} was made from {meaning.name}, and is still taken for that kind of "
+                    f"variable ({meaning.kind.name}). If it is what its name says, pass "
+                    f"kind={{'{label}': '{other.name}'}}, or drop its attributes"
+                )
+            if MEANING not in attrs and label in (former_units or {}):
+                attrs = {"units": (former_units or {})[label]} | attrs
+            meaning = time_methods.settle(meaning, attrs, step, aggregate, time_dim)
+            changes = {MEANING: meaning._replace(name=label).to_json()}
+            changes |= {STATED_KIND: kind} if kind else {}
             variable.attrs = with_own_attrs(variable.attrs, label if stacked else None, changes)
-    if isinstance(stated, Mapping) and (unknown := [key for key in stated if key not in known]):
-        raise ValueError(
-            f"kind names {listing(map(repr, unknown))}, but the variables in use are "
-            f"{listing(dict.fromkeys(known))}"
-        )
+    for option in _STATING:
+        stated = options.get(option)
+        if isinstance(stated, Mapping) and (unknown := [key for key in stated if key not in known]):
+            raise ValueError(
+                f"{option} names {listing(map(repr, unknown))}, but the variables in use are "
+                f"{listing(dict.fromkeys(known))}"
+            )
     return ds
+
+
+def in_steps_of(layout: Layout, step: str, time_dim: str = "time") -> Layout:
+    """The labels of values that were carried to another step, whose time methods they state."""
+    template = layout.template.copy(deep=True)
+    methods: dict[Hashable, dict[str, str]] = {}
+    for variable in layout.variables:
+        (name, label), one = variable.key, variable.first
+        in_present_units = one.meaning._replace(units=one.units or one.meaning.units)
+        meaning = time_methods.carried_to(in_present_units, step)
+        methods.setdefault(name, {})[label] = meaning.method
+        stated = {MEANING: meaning._replace(cell_method=meaning.method).to_json()}
+        array = template.variables[name]
+        array.attrs = with_own_attrs(
+            array.attrs, label if VARIABLE_DIM in array.dims else None, stated
+        )
+    for name, by_label in methods.items():
+        attrs, (method, *others) = template.variables[name].attrs, set(by_label.values())
+        for outdated in (time_methods.SUMMED_RATE, era5.STEP_TYPE):
+            attrs.pop(outdated, None)
+        if VARIABLE_DIM in template[name].dims and (others or "cell_methods" in template.coords):
+            labels = [label for label, _, _ in _parts(template[name])]
+            by_variable = [f"time: {by_label.get(label, 'mean')}" for label in labels]
+            template.coords["cell_methods"] = VARIABLE_DIM, by_variable
+            attrs.pop("cell_methods", None)
+        elif step in PERIODS:
+            attrs["cell_methods"] = cell_methods.ending_in(attrs, time_dim, method)
+        else:
+            attrs["cell_methods"] = cell_methods.only(attrs, method)
+    return Layout(template)
+
+
+def warn_of_units(layout: Layout, aggregate: Any = None) -> None:
+    """For a call that adds values up over time, wherever `aggregate` does not say how."""
+    for one in (variable.first for variable in layout.variables):
+        name, meaning, text = one.variable, one.meaning, one.units
+        left_to_us = own_share(aggregate, name, one.name) in (None, "auto")
+        understood = not text or units.parse(text) is not None or units.is_angle(text)
+        if (
+            left_to_us
+            and meaning.cell_method == "sum"
+            and not meaning.summed
+            and meaning.step in PERIODS
+        ):
+            warn(
+                f"{name} has the units of a rate, but its cell_methods say that it is a sum. It is "
+                "taken for a rate; if each step holds a sum, pass aggregate='sum'"
+            )
+        if left_to_us and not understood and not meaning.cell_method:
+            warn(
+                f"the units {text!r} of {name} are not understood, so the values are averaged. "
+                "Respell the units, or pass aggregate='sum' or aggregate='mean'"
+            )
+        if evidence.has_unlikely_units(name, one.attrs, meaning):
+            warn(
+                f"the units {text!r} of {name} were read as {units.reading(text)}, which does not "
+                "suit it, so converting them would go wrong. Respell them"
+            )
+
+
+def own_share(stated: Any, label: str, name: Hashable) -> Any:
+    """One variable's share of an option, which may be a mapping by name."""
+    return stated.get(label, stated.get(name)) if isinstance(stated, Mapping) else stated
 
 
 def with_stated_kinds(ds: xr.Dataset, stated: Any) -> xr.Dataset:

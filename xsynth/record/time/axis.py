@@ -26,6 +26,13 @@ def first_year_of(name: Any, start_month: int) -> Any:
     return name - name_of_year(0, start_month)
 
 
+def name_of_step(step: str, seconds: int) -> str:
+    """Such as "month", "hour" or "15-minute step"."""
+    if step != "sub-daily":
+        return {"daily": "day", "weekly": "week", "monthly": "month"}[step]
+    return "hour" if seconds == HOUR else f"{seconds / 60:g}-minute step"
+
+
 def years_of_days(calendar: str, days: Ints, start_month: int) -> Ints:
     """The name of the year that holds each day number."""
     years, months, _ = calendars.fields(calendar, days)
@@ -68,11 +75,7 @@ class TimeAxis:
 
     @property
     def step_name(self) -> str:
-        """Such as "month", "hour" or "15-minute step"."""
-        if self.step != "sub-daily":
-            return {"daily": "day", "weekly": "week", "monthly": "month"}[self.step]
-        seconds = self.ends[0] - self.starts[0]
-        return "hour" if seconds == HOUR else f"{seconds / 60:g}-minute step"
+        return name_of_step(self.step, self.ends[0] - self.starts[0])
 
     @property
     def edges(self) -> Ints:
@@ -92,12 +95,14 @@ class TimeAxis:
     @property
     def middles(self) -> Ints:
         """As day numbers. A step belongs to the month and the year that hold its middle."""
+        if self.step == "daily":
+            return self.starts // DAY
         return self.starts // DAY + (self.ends - self.starts) // DAY // 2
 
     @cached_property
     def months(self) -> Ints:
         """Of each step, from 0 for January."""
-        return calendars.fields(self.calendar, self.middles)[1] - 1
+        return calendars.months_of(self.calendar, self.middles)
 
     @cached_property
     def years(self) -> Ints:
@@ -108,6 +113,12 @@ class TimeAxis:
     def seasons(self) -> NDArray[np.float64]:
         """How much of the calendar year has passed at the middle of each step."""
         return calendars.share_of_year(self.calendar, self.middles)
+
+    def shares_of_months(self) -> NDArray[np.float64]:
+        """Of each step: how many calendar months it covers."""
+        years = self.first_year - 1, self.n_years + 2, self.start_month
+        month_edges = calendars.period_edges(self.calendar, "monthly", *years) * DAY
+        return np.diff(np.interp(self.edges, month_edges, np.arange(len(month_edges))))
 
     @cached_property
     def first_year(self) -> int:

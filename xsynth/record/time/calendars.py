@@ -18,6 +18,7 @@ _ALIASES = {
     "365_day": "noleap",
     "366_day": "all_leap",
 }
+_SAMPLED_DATES = 500  # More would notice a shorter stretch that is out of order, and take longer.
 _NANOSECOND_DAYS = 106_751  # datetime64[ns] reaches this far either side of 1970
 
 
@@ -64,10 +65,28 @@ def to_dates(calendar: str, seconds: NDArray[np.int64], compact: bool = False) -
 
 def fields(calendar: str, days: NDArray[np.int64]) -> tuple[NDArray[np.int64], ...]:
     """The year, month and day of each day number."""
-    first, last = (year_of(calendar, day, 1) for day in (days.min(), days.max()))
-    edges = period_edges(calendar, "monthly", first, last - first + 1, 1)
-    month = np.searchsorted(edges, days, side="right") - 1
+    first, edges = _months_around(calendar, days)
+    month = periods_of(edges, days)
     return first + month // 12, month % 12 + 1, days - edges[month] + 1
+
+
+def months_of(calendar: str, days: NDArray[np.int64]) -> NDArray[np.int64]:
+    """From 0 for January."""
+    edges = _months_around(calendar, days)[1]
+    return (np.arange(len(edges)) % 12)[periods_of(edges, days)]
+
+
+def _months_around(calendar: str, days: NDArray[np.int64]) -> tuple[int, NDArray[np.int64]]:
+    first, last = (year_of(calendar, day, 1) for day in (days.min(), days.max()))
+    return first, period_edges(calendar, "monthly", first, last - first + 1, 1)
+
+
+def periods_of(edges: NDArray[np.int64], days: NDArray[np.int64]) -> NDArray[np.int64]:
+    """The period that holds each day. Among many days in order, the edges are the fewer to seek."""
+    if days.ndim == 1 and len(days) > len(edges) and (days[1:] >= days[:-1]).all():
+        counts = np.diff(np.searchsorted(days, edges), prepend=0, append=len(days))
+        return np.repeat(np.arange(-1, len(edges)), counts)
+    return np.searchsorted(edges, days, side="right") - 1
 
 
 def share_of_year(calendar: str, days: NDArray[np.int64]) -> NDArray[np.float64]:
@@ -125,6 +144,29 @@ def to_seconds(dates: NDArray[Any]) -> tuple[str, NDArray[np.int64]]:
     if dates.dtype.kind == "M":
         return GREGORIAN, (dates.astype("datetime64[ms]").astype(np.int64) + 500) // 1000
     calendar = canonical(dates.flat[0].calendar)
+    if step := regular_step(dates):
+        return calendar, _each_in_seconds(dates[:1]) + step * np.arange(len(dates))
+    return calendar, _each_in_seconds(dates)
+
+
+def regular_step(dates: NDArray[Any]) -> int:
+    """The seconds between cftime dates that are too many to walk through, if they are even; or 0.
+
+    Both ends and a sample between them are compared, which shows any date that was added or left
+    out, and any stretch that was moved.
+    """
+    if dates.dtype != object or dates.ndim != 1 or len(dates) < 40 * _SAMPLED_DATES:
+        return 0
+    places = np.linspace(0, len(dates) - 1, _SAMPLED_DATES).astype(np.int64)
+    if not all(isinstance(date, cftime.datetime) for date in dates[places]):
+        return 0
+    elapsed = (seconds := _each_in_seconds(dates[places])) - seconds[0]
+    step = int(elapsed[-1]) // (len(dates) - 1)
+    return step if step > 0 and np.array_equal(elapsed, step * places) else 0
+
+
+def _each_in_seconds(dates: NDArray[Any]) -> NDArray[np.int64]:
+    calendar = canonical(dates.flat[0].calendar)
     # One number for each date, since a tuple for each takes several times as long.
     packed = (
         ((d.year * 12 + d.month - 1) * 31 + d.day - 1) * DAY
@@ -135,7 +177,7 @@ def to_seconds(dates: NDArray[Any]) -> tuple[str, NDArray[np.int64]]:
     )
     days, seconds = np.divmod(np.fromiter(packed, np.int64, dates.size), DAY)
     days = day_number(calendar, 0, days // 31 + 1, days % 31 + 1)
-    return calendar, (days * DAY + seconds).reshape(dates.shape)
+    return (days * DAY + seconds).reshape(dates.shape)
 
 
 def convert(seconds: NDArray[np.int64], source: str, target: str) -> NDArray[np.int64]:
@@ -144,3 +186,11 @@ def convert(seconds: NDArray[np.int64], source: str, target: str) -> NDArray[np.
         return seconds
     days, clock = np.divmod(seconds, DAY)
     return day_number(target, *fields(source, days)) * DAY + clock
+
+
+def exist_in(target: str, seconds: NDArray[np.int64], source: str) -> NDArray[np.bool_]:
+    """Whether the calendar `target` has each date too, as a noleap one lacks 29 February."""
+    if source == target:
+        return np.ones(len(seconds), bool)
+    years, months, days = fields(source, seconds // DAY)
+    return day_number(target, years, months, days) < day_number(target, years, months + 1)

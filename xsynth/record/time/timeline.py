@@ -1,5 +1,6 @@
 """The dates of a dataset as they come in: find them, tell their step, and place them on an axis."""
 
+import math
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from xsynth.messages import listing
 from xsynth.record.time import calendars
-from xsynth.record.time.axis import Ints, TimeAxis
+from xsynth.record.time.axis import Ints, TimeAxis, name_of_step
 from xsynth.record.time.calendars import DAY
 
 _MAX_SPAN_YEARS = 200_000
@@ -43,7 +44,7 @@ class Timeline:
 
     @classmethod
     def of(cls, ds: xr.Dataset, what: str = "the record") -> "Timeline":
-        time = _find_time(ds, what)
+        time = find_time(ds, what)
         if time.size < 2:
             raise ValueError(f"{what} has fewer than two dates; several years are needed")
         calendar, stamps = seconds_of(time.to_numpy(), f"{what}'s {time.name!r}")
@@ -53,13 +54,19 @@ class Timeline:
             ends = _bounds(ds[bounds].transpose(time.dims[0], ...).to_numpy(), calendar, stamps)
         if ends is not None:
             # Some models stamp an interval at its end, which lies in the next period.
-            lower, upper = ends.T
-            weeks = (upper - lower >= 6 * DAY) & (upper - lower <= 9 * DAY)
-            stamps = np.where(weeks, lower + 3 * DAY, (lower + upper) // 2)
+            lower, lengths = np.minimum(*ends.T), abs(ends[:, 1] - ends[:, 0])
+            weeks = (lengths >= 6 * DAY) & (lengths <= 9 * DAY)
+            stamps = lower + (
+                np.where(weeks, 3 * DAY, lengths // 2) if weeks.any() else lengths // 2
+            )
         step, step_seconds, stamps = _snap(calendar, stamps, what)
         state = "used" if ends is not None else "stale" if dated else "none"
         uneven = step == "sub-daily" and _is_uneven(_distinct(stamps), step_seconds)
         return cls(str(time.dims[0]), calendar, step, step_seconds, stamps, state, uneven)
+
+    @property
+    def step_name(self) -> str:
+        return name_of_step(self.step, self.step_seconds)
 
     def describe(self, row: int | np.integer) -> str:
         text = calendars.describe(self.calendar, self.stamps[row])
@@ -75,6 +82,11 @@ class Timeline:
         steady = (self.uneven | _in_runs(gaps)) & (gaps <= DAY)
         spans[1:][steady] = spans[:-1][steady] = gaps[steady] / self.step_seconds
         return spans
+
+    def longest_step(self) -> int:
+        """In seconds: the shortest step that each of a changing record's own steps makes up."""
+        steps = _lasting_steps(_distinct(self.stamps)) if self.step == "sub-daily" else []
+        return math.lcm(self.step_seconds, *steps) if len(steps) > 1 else self.step_seconds
 
     def bins(self, freq: str, start_month: int) -> Bins:
         """In whole years of periods."""
@@ -115,6 +127,12 @@ class Timeline:
 
     def own_steps(self, start_month: int) -> Bins:
         """Every step from the first stamp to the last, whether it has a stamp or not."""
+        if self.step == "daily":
+            first, last = self.stamps.min(), self.stamps.max()
+            edges = np.arange(first, last + 2 * DAY, DAY)
+            axis = TimeAxis.between(self.calendar, self.step, edges, start_month)
+            ones = np.broadcast_to(1.0, len(axis))
+            return Bins(axis, (self.stamps - first) // DAY, ones, ones)
         starts, length = self._week_starts() * DAY, 7 * DAY
         if self.step == "sub-daily":
             length = self.step_seconds
@@ -154,7 +172,7 @@ class Timeline:
             calendars.year_of(self.calendar, day, start_month) for day in (days.min(), days.max())
         )
         axis = TimeAxis.of_years(self.calendar, freq, first, last - first + 1, start_month)
-        return axis, np.searchsorted(axis.day_edges, days, side="right") - 1
+        return axis, calendars.periods_of(axis.day_edges, days)
 
     def _fixed_weeks(self) -> bool:
         """Whether the record has 52 weeks a year rather than a stamp every seventh day."""
@@ -179,16 +197,19 @@ def bounds_name(time: xr.DataArray) -> Any:
 def enclosing(ends: Ints, stamps: Ints) -> bool:
     if ends.shape != (*stamps.shape, 2):
         return False
-    return bool(((ends.min(axis=-1) <= stamps) & (stamps <= ends.max(axis=-1))).all())
+    one, other = ends[..., 0], ends[..., 1]
+    return bool(
+        (((one <= stamps) & (stamps <= other)) | ((other <= stamps) & (stamps <= one))).all()
+    )
 
 
 def _bounds(dates: NDArray[Any], calendar: str, stamps: Ints) -> Ints | None:
     """(step, 2), or None if they do not fit: xarray leaves them be when it changes the time."""
-    if pd.isna(dates).any():
+    if dates.ndim != 2 or any(_undated(side).any() for side in dates.T):
         return None
-    own, ends = seconds_of(dates.ravel(), "the time bounds")
-    ends = calendars.convert(ends, own, calendar).reshape(dates.shape)
-    return np.sort(ends) if enclosing(ends, stamps) else None
+    sides = [seconds_of(side, "the time bounds") for side in dates.T]
+    ends = np.array([calendars.convert(side, own, calendar) for own, side in sides]).T
+    return ends if enclosing(ends, stamps) else None
 
 
 def holds_dates(variable: xr.DataArray) -> bool:
@@ -200,7 +221,7 @@ def holds_dates(variable: xr.DataArray) -> bool:
     return isinstance(first, cftime.datetime | pd.Period) or hasattr(first, "toordinal")
 
 
-def _find_time(ds: xr.Dataset, what: str) -> xr.DataArray:
+def find_time(ds: xr.Dataset, what: str = "the record") -> xr.DataArray:
     dated = [ds[name] for name in ds.variables if ds[name].ndim == 1 and holds_dates(ds[name])]
     for preferred in (
         [v for v in dated if v.name == "time"],
@@ -238,13 +259,17 @@ def _find_time(ds: xr.Dataset, what: str) -> xr.DataArray:
 
 def seconds_of(dates: NDArray[Any], what: str) -> tuple[str, Ints]:
     """The calendar, and each date as seconds since 1970 in it."""
-    if (absent := pd.isna(dates)).any():
+    if (absent := _undated(dates)).any():
         raise ValueError(f"{what} has no date at position {absent.argmax()}; drop or mend that row")
     if isinstance(dates[0], pd.Period):
         dates = pd.PeriodIndex(dates).to_timestamp().to_numpy()
     elif dates.dtype == object and not isinstance(dates[0], cftime.datetime):
         dates = np.array([_local_clock(date) for date in dates], "datetime64[s]")
     return calendars.to_seconds(dates)
+
+
+def _undated(dates: NDArray[Any]) -> NDArray[np.bool_]:
+    return np.zeros(1, bool) if calendars.regular_step(dates) else pd.isna(dates)
 
 
 def _local_clock(date: Any) -> Any:
@@ -256,12 +281,19 @@ def _in_runs(gaps: Ints) -> NDArray[np.bool_]:
     return np.repeat(lengths >= _RUN, lengths)
 
 
-def _changing_step(distinct: Ints) -> int:
-    """If the record has several steps of a day or less: the finest grid that holds them all."""
+def _lasting_steps(distinct: Ints) -> list[int]:
+    """The steps of a day or less that the record keeps for a week or more."""
     gaps = np.diff(distinct)
     steps, counts = np.unique(gaps[_in_runs(gaps) & (gaps <= DAY)], return_counts=True)
-    grid = int(np.gcd.reduce(np.append(gaps, DAY)))
-    return grid if (steps * counts >= 7 * DAY).sum() > 1 and grid % 60 == 0 else 0
+    return steps[steps * counts >= 7 * DAY].tolist()
+
+
+def _changing_step(distinct: Ints) -> int:
+    """If the record has several such steps: the finest grid that holds them all."""
+    if len(_lasting_steps(distinct)) < 2:
+        return 0
+    grid = int(np.gcd.reduce(np.append(np.diff(distinct), DAY)))
+    return 0 if grid % 60 else grid
 
 
 def _is_uneven(distinct: Ints, step: int) -> bool:
@@ -273,6 +305,8 @@ def _is_uneven(distinct: Ints, step: int) -> bool:
 
 def _distinct(stamps: NDArray[np.int64]) -> NDArray[np.int64]:
     """As np.unique, which hashes integers, and so takes 50 times as long over sorted ones."""
+    if (stamps[1:] > stamps[:-1]).all():
+        return stamps
     ordered = np.sort(stamps)
     return ordered[np.diff(ordered, prepend=ordered[:1] - 1) > 0]
 
@@ -284,9 +318,11 @@ def _snap(calendar: str, stamps: Ints, what: str) -> tuple[str, int, Ints]:
         raise ValueError(f"{what} has one date only; several years are needed")
     if distinct[-1] - distinct[0] > _MAX_SPAN_YEARS * 366 * DAY:
         raise ValueError(f"{what} spans over {_MAX_SPAN_YEARS:,} years; check its dates")
-    if grid := _changing_step(distinct):
+    gaps = np.diff(distinct)
+    even = gaps.min() == gaps.max()
+    if not even and (grid := _changing_step(distinct)):
         return "sub-daily", grid, stamps
-    typical = float(np.median(np.diff(distinct))) / DAY
+    typical = float(gaps[0] if even else np.median(gaps)) / DAY
     if 27.5 <= typical <= 31.5:
         first, last = (calendars.year_of(calendar, s // DAY, 1) for s in distinct[[0, -1]])
         edges = calendars.period_edges(calendar, "monthly", first, last - first + 1, 1) * DAY
@@ -298,7 +334,8 @@ def _snap(calendar: str, stamps: Ints, what: str) -> tuple[str, int, Ints]:
     if typical > 1:
         raise ValueError(
             f"{what} has a step of about {typical:.3g} days; "
-            "it must be monthly, weekly, daily or finer"
+            "it must be monthly, weekly, daily or finer. If only wet steps are listed, pass "
+            "absent='zero'"
         )
     # Stamps stored as float32 days jitter by minutes, so the step is the nearest that fits a day.
     divisors = np.array([n for n in range(1, DAY // 2 + 1) if DAY % n == 0 and n % 60 == 0])
