@@ -5,6 +5,7 @@ import platform
 import sys
 import warnings
 
+import adjustments
 import changes
 import days
 import fidelity
@@ -69,6 +70,7 @@ BENCHMARKS = {
         floods.rare_floods,
         floods.desert_floods,
         floods.flood_dates,
+        adjustments.flood_and_drought_ablations,
         fidelity.correlations,
         fidelity.daily_statistics,
         days.seams,

@@ -11,9 +11,10 @@ project = "xsynth"
 copyright = "The xsynth project"
 release = __version__
 
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxarg.ext", "thumbnails"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxarg.ext", "thumbnails", "constants"]
 default_role = "code"
 myst_heading_anchors = 3
+myst_enable_extensions = ["dollarmath"]
 
 # Pages with code cells run at each build, so a figure cannot fall out of step with its code.
 nb_execution_mode = "force"

@@ -159,11 +159,15 @@ def refitted(s, method):
 def finer(s):
     days = s.ens.isel(realization=[0, 1]).synth.disaggregate(s.obs, seed=1).compute()
     _, _, low, high = s.as_first_stated(days)
+    drier = (
+        s.ens[s.name("rain")].isel(realization=0).synth.disaggregate(s.obs, wet_days=0.9, seed=1)
+    )
     wanted = [s.name("flow"), s.name("tasmin"), s.name("tasmax")]
     hours = days[wanted].head(time=60).synth.disaggregate(s.hours, freq="hourly", seed=1).compute()
     heat = hours.tas - (273.15 if hours.tas.units == "K" else 0)
     return [
         *means(s, days),
+        (drier >= 1).sum() < (days[s.name("rain")].isel(realization=0) >= 1).sum(),
         (low <= high).all(),
         high.max(),
         s.plain(hours[s.name("flow")].mean("time") / s.cfs),

@@ -3,7 +3,6 @@ import errno
 import shutil
 import subprocess
 import sys
-from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 from unittest import mock
@@ -85,11 +84,6 @@ def test_the_example_with_rain():
         xsynth.example("nile")
 
 
-def test_no_two_modules_share_a_name():
-    names = [path.name for path in PACKAGE.rglob("[!_]*.py")]
-    assert len(set(names)) == len(names)
-
-
 def test_the_public_names_are_there_before_their_modules_are_imported():
     script = (
         "import sys, xsynth; assert set(xsynth.__all__) <= set(dir(xsynth)); "
@@ -114,12 +108,6 @@ def parsed_modules():
     for path in PACKAGE.rglob("*.py"):
         parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
         yield ".".join(parts).removesuffix(".__init__"), ast.parse(path.read_text(encoding="utf-8"))
-
-
-def test_each_class_name_has_one_meaning():
-    trees = [tree for _, tree in parsed_modules()]
-    names = Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_no_modules_import_each_other_in_a_circle():

@@ -185,8 +185,8 @@ class SynthAccessor(Generic[Data]):
             Added afterwards, in the variable's units unless it states its own. Unless a mapping
             names other variables, it is for temperatures.
         extremes : likewise, optional
-            For a daily ensemble: the factor on the 99.9th percentile of precipitation, whose mean
-            still changes by `mean`.
+            The factor on the 99.9th percentile of daily precipitation or, for hours, of each day's
+            wettest hour. The mean still changes by `mean`.
         {keywords}
 
         Examples

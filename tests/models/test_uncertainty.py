@@ -8,7 +8,7 @@ import xarray as xr
 
 import xsynth
 from tests.helpers import cube, from_cube, generate, made_up_rivers, nothing_computed
-from xsynth.kernels.adjustments.flashy_rivers import with_flood_tails
+from xsynth.kernels.adjustments.shared_tail import with_shared_tail
 from xsynth.kernels.distributions.marginals import TABLE_DEVIATES, TABLE_MASSES
 from xsynth.kernels.distributions.quantiles import Quantiles
 
@@ -85,17 +85,21 @@ def test_a_flashy_rivers_rarest_months_are_near_the_truth():
     assert np.median(uncertain.mean(axis=(0, 1)) / obs.mean("time")) == pytest.approx(1, abs=0.02)
 
 
-def test_only_flashy_water_gets_a_flood_tail_and_each_mean_stays():
-    # The series are flashy water, steady water, flashy weather and flashy water that goes negative.
-    powers, offsets = np.array([3, 1, 3, 3]), np.array([0, 0, 0, -1])
-    record = made_up_rivers(200, 1) ** powers + offsets
-    capped = np.exp(0.6 * powers[:, None] * TABLE_DEVIATES.clip(max=2.5)) + offsets[:, None]
-    before = Quantiles.of(np.tile(capped, (12, 1, 1)), np.full((12, 4), 0.2))
-    after = with_flood_tails(before, record, np.array([True, True, False, True]))
+@pytest.mark.parametrize("n_periods", [12, 52])
+def test_the_periods_of_supply_share_one_tail_and_its_mean_and_zeros_stay(n_periods):
+    # The series are a river, the same as weather, and one that goes negative. One month is flashy.
+    slopes = np.where(np.arange(n_periods) * 12 // n_periods == 6, 1.6, 0.8)[:, None, None]
+    table = np.exp(slopes * TABLE_DEVIATES.clip(max=2.5)) + np.array([0, 0, -1])[:, None]
+    before = Quantiles.of(table, np.full((n_periods, 3), 0.2))
+    after = with_shared_tail(before, np.array([True, False, True]), np.zeros(3, bool))
     np.testing.assert_array_equal(after.table[:, 1:], before.table[:, 1:])
-    assert (after.table[:, 0, -1] > 2 * before.table[:, 0, -1]).all()
+    np.testing.assert_array_equal(after.at_nodes() == 0, before.at_nodes() == 0)
     assert (np.diff(after.table) >= 0).all()
-    np.testing.assert_allclose(after.at_nodes() @ TABLE_MASSES, before.at_nodes() @ TABLE_MASSES)
+    np.testing.assert_allclose(*((x.at_nodes() @ TABLE_MASSES).sum(0) for x in (after, before)))
+    rare = [x.table[:, 0, np.searchsorted(TABLE_DEVIATES, 3.1)] for x in (before, after)]
+    flashy, beside, far = (int((month + 0.5) * n_periods / 12) for month in (6, 7, 0))
+    assert rare[1][flashy] / rare[1][beside] < 0.5 * rare[0][flashy] / rare[0][beside]
+    assert rare[1][beside] > 1.3 * rare[1][far]
 
 
 def test_a_shorter_or_more_filled_record_leaves_more_doubt():

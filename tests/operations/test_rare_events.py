@@ -164,3 +164,65 @@ def test_a_warmer_climate_has_its_own_spread_of_days():
     obs = xr.DataArray(heat, {"time": time}, name="tas", attrs={"units": "degC"})
     days = obs.synth.kirsch(n_realizations=3, seed=1, as_of=2020).synth.disaggregate(obs, seed=1)
     assert_allclose(days.std(), 4, rtol=0.08)
+
+
+def desert_basins(n_years=30):
+    """Three rivers that flood the day after a storm, but only on soil that is wet already."""
+    rng, time = np.random.default_rng(0), pd.date_range("1961", f"{1960 + n_years}-12-31")
+    shared = pareto_rain(rng, len(time)) * (rng.random(len(time)) < 0.3)
+    rain = shared[:, None] * rng.lognormal(0, 0.7, (len(time), 3))
+    soil = lfilter([1], [1, -0.95], rain, axis=0) * rng.lognormal(0, 0.8, rain.shape)
+    flow = lfilter([0, 0.5], [1, -0.6], np.maximum(rain + soil / 2 - 60, 0) * (rain > 0), axis=0)
+    values = {"rain": rain, "flow": np.where(flow > 1e-3, flow, 0)}
+    coords = {"time": time, "site": list("abc")}
+    return xr.Dataset(
+        {k: (tuple(coords), v, {"units": "mm d-1"}) for k, v in values.items()}, coords
+    )
+
+
+def rain_before_peaks(days):
+    found = []
+    for _, year in days.groupby("time.year"):
+        flow, rain = (year[k].transpose(..., "time").to_numpy() for k in ("flow", "rain"))
+        recent = np.take_along_axis(rain, (flow.argmax(-1)[..., None] - np.arange(5)).clip(0), -1)
+        found.append(recent.mean(-1)[flow.max(-1) > 0].ravel())
+    return np.concatenate(found).mean()
+
+
+def test_floods_come_with_their_rain_and_validate_sees_when_they_do_not():
+    obs = desert_basins()
+    months = obs.synth.ilich(n_realizations=24, seed=1, check=False, refine=8).compute()
+    days = months.synth.disaggregate(obs, seed=1).compute()
+    apart = days.assign(flow=months.flow.synth.disaggregate(obs, seed=2).variable)
+    assert rain_before_peaks(apart) < 0.4 * rain_before_peaks(obs)
+    assert rain_before_peaks(days) > 0.6 * rain_before_peaks(obs)
+    together, parted = (x.synth.validate(obs) for x in (days, apart))
+    statistics = together.statistics.sel(series="flow at a")
+    assert statistics.rain_before_peak_record == pytest.approx(
+        rain_before_peaks(obs.sel(site="a")), rel=0.02
+    )
+    lagged = np.corrcoef(obs.flow[1:, 0], obs.rain[:-1, 0])[0, 1]
+    assert statistics.rain_flow_correlation_record.sel(rain_lag=1) == pytest.approx(lagged)
+    for name in ("rain_before_peak", "rain_flow_correlation"):
+        assert not parted.summary().ok[name, "flow"]
+        assert together.summary().error[name, "flow"] < parted.summary().error[name, "flow"] / 2
+
+
+def test_a_floods_hours_come_from_floods_of_any_season():
+    """Winter has seen only slow rises, and summer only sharp ones."""
+    time, rng = pd.date_range("2001", "2008-12-31 23:00", freq="h"), np.random.default_rng(0)
+    summer = time.month.isin([6, 7, 8])
+    bursts = (rng.random(len(time)) < 0.004) * summer * rng.gamma(2, 300, len(time))
+    flow = (
+        1 + lfilter([0.001], [1, -0.999], rng.random(len(time))) + lfilter([0.3], [1, -0.7], bursts)
+    )
+    hours = xr.DataArray(flow, {"time": time}, name="flow", attrs={"units": "m3 s-1"})
+    days = hours.resample(time="D").mean().assign_attrs(hours.attrs).sel(time="2002")
+    made = days.roll(time=182).synth.disaggregate(hours, freq="hourly", seed=1).to_numpy()
+
+    def sharpness(values):
+        by_day = values.reshape(-1, 24)
+        floods = by_day[by_day.mean(axis=1) > 10]
+        return (floods.max(axis=1) / floods.mean(axis=1)).mean()
+
+    assert sharpness(made) == pytest.approx(sharpness(flow), rel=0.25)

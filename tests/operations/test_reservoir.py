@@ -149,7 +149,7 @@ def test_a_demand_that_does_not_fit_is_refused_or_queried(flow):
         needed(pd.date_range("2001-01-09", "2009"))
     with pytest.warns(UserWarning, match="ends on 2003-01-01, and its last value is held"):
         needed(pd.date_range("2001", periods=3, freq="YS"))
-    with pytest.warns(UserWarning, match="each value is asked for in every month"):
+    with pytest.warns(UserWarning, match="asked for in every month until the next"):
         needed(pd.date_range("2001", periods=8, freq="YS"), units="m3")
     with pytest.raises(ValueError, match="every value in demand must be a finite number of at"):
         flow.synth.storage(demand=-flow.drop_attrs().chunk()).compute()

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from tests.helpers import cube
+from xsynth.validation.summary import failures, summarise
 
 
 def process(n_realizations, seed, n_years=40):
@@ -213,3 +214,16 @@ def test_without_matplotlib(report, tmp_path, monkeypatch):
         report.plot.seasonal()
     report.to_html(tmp_path / "page.html")
     assert (tmp_path / "page.html").read_text(encoding="utf-8").count("<img") == 1 + 3 * 6
+
+
+def test_a_difference_too_small_to_matter_passes_and_failures_come_by_size():
+    rng = np.random.default_rng(0)
+    factors = {"annual_std": 1.03, "annual_mean": 1.03, "hurst": 1.1}
+    statistics = xr.Dataset(coords={"series": ["q"], "variable": ("series", ["q"])})
+    for name, factor in factors.items():
+        windows = factor + 0.001 * rng.standard_normal((200, 1, 1))
+        statistics[name] = ("realization", "window", "series"), windows
+        statistics[f"{name}_record"] = "series", [1.0]
+    summary = summarise(statistics)
+    assert list(summary.outside) == [1, 1, 1]
+    assert list(failures(summary).index.get_level_values(0)) == ["hurst", "annual_mean"]

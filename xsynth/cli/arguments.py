@@ -60,6 +60,7 @@ def build_parser() -> argparse.ArgumentParser:
             generating.add_argument(f"--annual-{part}", metavar=part.upper(), help=text)
         _add_flags(sub, "fitting", model._fitting)
         daily = _add_flags(sub, "daily and hourly series", declared.Patterning)
+        _add_flags(sub, "other rain", declared.Restructuring)
         daily.add_argument("--daily", action="store_true", help="disaggregate to days")
         daily.add_argument(
             "--hourly",
@@ -82,6 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
             metavar="X",
             help="a factor on the 99.9th percentile of daily rain",
         )
+        _add_hourly_extremes(change)
         _add_flags(sub, "reading tables", declared.Parsing)
         _add_cluster_flags(sub)
 
@@ -91,6 +93,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--hourly", action="store_true", help="make hours, and not days")
     _add_flags(sub, "patterns", declared.Seeding)
     _add_flags(sub, "patterns", declared.Patterning)
+    _add_hourly_extremes(_add_flags(sub, "other rain", declared.Restructuring))
     _add_flags(sub, "reading the record", declared.Mending, as_made=options_of(declared.Mending))
     _add_flags(sub, "reading tables", declared.Parsing)
     _add_cluster_flags(sub)
@@ -185,6 +188,16 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("-n", type=int, required=True, help="how many to choose")
     _add_cluster_flags(sub)
     return parser
+
+
+def _add_hourly_extremes(section: Any) -> None:
+    section.add_argument(
+        "--hourly-extremes",
+        type=float,
+        default=None,
+        metavar="X",
+        help="a factor on the 99.9th percentile of each day's wettest hour",
+    )
 
 
 def _add_storage_flags(sub: argparse.ArgumentParser) -> None:

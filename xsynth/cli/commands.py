@@ -57,8 +57,13 @@ def generate(args: Namespace) -> None:
     check_format(args.output)
     daily = picked(declared.Patterning, vars(args))
     hourly = args.hourly is not None
-    if (daily or hasattr(args, "extremes")) and not (args.daily or hourly):
-        raise ValueError("--neighbors, --smooth and --extremes apply to daily series; add --daily")
+    other_rain = picked(declared.Restructuring, vars(args))
+    if (daily or other_rain or hasattr(args, "extremes")) and not (args.daily or hourly):
+        raise ValueError(
+            "--neighbors, --smooth, --wet-days, --dry-spells and --extremes apply to daily series; "
+            "add --daily"
+        )
+    _check_hourly_extremes(args, hourly)
     if args.daily:
         checks.whole_number(
             "--years with --daily", getattr(args, "n_years", 1), 1, checks.MAX_DAILY_YEARS
@@ -84,25 +89,37 @@ def generate(args: Namespace) -> None:
         ensemble = ensemble.synth.rescale(**factors)
     hours = records.read_beside(args, args.hourly, "Hours of") if args.hourly else obs
     if args.daily or hourly:
-        ensemble = ensemble.synth.disaggregate(obs, seed=seed, **daily)
+        ensemble = ensemble.synth.disaggregate(obs, seed=seed, **daily, **other_rain)
     if hasattr(args, "extremes"):
         ensemble = ensemble.synth.rescale(extremes=args.extremes)
     if hourly:
         ensemble = ensemble.synth.disaggregate(hours, freq="hourly", seed=seed, **daily)
     else:
         _offer_hours(args, obs, "daily" if args.daily else "coarser")
-    write_ensemble(args, ensemble, args.output)
+    write_ensemble(args, _with_hourly_extremes(args, ensemble), args.output)
 
 
 def disaggregate(args: Namespace) -> None:
     check_output(args, [args.ensemble, *args.record])
     check_format(args.output)
+    _check_hourly_extremes(args, args.hourly)
     obs, options = records.read(args, declared.Disaggregating)
     if not args.hourly:
         _offer_hours(args, obs, "daily")
     with open_dataset(args.ensemble) as ensemble:
         freq = "hourly" if args.hourly else "daily"
-        write_ensemble(args, ensemble.synth.disaggregate(obs, freq=freq, **options), args.output)
+        finer = ensemble.synth.disaggregate(obs, freq=freq, **options)
+        write_ensemble(args, _with_hourly_extremes(args, finer), args.output)
+
+
+def _check_hourly_extremes(args: Namespace, hourly: bool) -> None:
+    if args.hourly_extremes is not None and not hourly:
+        raise ValueError("--hourly-extremes applies to hourly series; add --hourly")
+
+
+def _with_hourly_extremes(args: Namespace, hours: xr.Dataset) -> xr.Dataset:
+    factor = args.hourly_extremes
+    return hours if factor is None else hours.synth.rescale(extremes=factor)
 
 
 def _offer_hours(args: Namespace, obs: xr.Dataset, step: str) -> None:

@@ -1,6 +1,6 @@
 """Tell scenarios from sites by their dimensions' names, and remember the factors that made them."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,7 @@ from xsynth.record.series import sites
 from xsynth.record.series.layout import Layout, Variable
 from xsynth.record.series.variables import VARIABLE_DIM
 
+BESIDE_THE_MEAN = "std", "extremes"  # Any factor on the mean changes these too.
 _MOST_CASES = 1_000  # whose factors are remembered
 
 
@@ -104,3 +105,42 @@ def with_factors(
         return {"scenarios": names or None, "factors": stated}
 
     return provenance.carrying(layout, items)
+
+
+def with_asked(
+    provenance: Provenance, layout: Layout, grid: xr.DataArray, asked: Mapping[str, Floats]
+) -> Provenance:
+    """For the report. Each change is its (case, 2, series) lowest and highest, or NaN if none."""
+
+    def items(variable: Variable) -> Carried:
+        entries = list(provenance.of(variable).get("asked", ()))
+        for change, ends in asked.items() if grid.size <= _MOST_CASES else ():
+            own = ends[..., variable.columns]
+            by_case = np.column_stack([own[:, 0].min(axis=-1), own[:, 1].max(axis=-1)])
+            if not np.isnan(by_case).any() and (by_case != (change != "shift")).any():
+                entries.append(
+                    {"change": change, "places": Places.of(grid).labels, "ends": by_case}
+                )
+        return {"asked": entries or None}
+
+    return provenance.carrying(layout, items)
+
+
+def asked_of(provenance: Provenance, layout: Layout) -> dict[str, dict[str, Floats]]:
+    """By variable and change: the lowest and the highest that was asked of the one scenario."""
+    found: dict[str, dict[str, Floats]] = {}
+    for variable in layout.variables:
+        for entry in provenance.of(variable).get("asked", ()):
+            case, change = (
+                Places(entry["places"]).numbers_in(variable.numbers).min(),
+                entry["change"],
+            )
+            if case >= 0:
+                changes, ends = found.setdefault(variable.name, {}), np.array(entry["ends"][case])
+                is_shift = change == "shift"
+                before = changes.get(change, 0 if is_shift else 1)
+                changes[change] = before + ends if is_shift else before * ends
+    for changes in found.values():
+        for name in set(BESIDE_THE_MEAN) & set(changes):
+            changes[name] = changes[name] * changes.get("mean", 1)
+    return found

@@ -112,10 +112,6 @@ def pair_up(
     Unless `as_fitted`, it keeps the years that the fit left out.
     """
     ensemble, record, parties = Ensemble.of(obj, for_both(given)), as_dataset(obs), wording.parties
-    if "realization" in record.dims:
-        raise ValueError(
-            f"{parties.given} has a 'realization' dimension, as only an ensemble does; select one"
-        )
     single = len(ensemble.names) == 1 == len(record.data_vars)
     if single and variables.UNNAMED in (ensemble.names[0], *record.data_vars):
         record = record.rename({next(iter(record.data_vars)): ensemble.names[0]})
@@ -125,6 +121,11 @@ def pair_up(
             "If the other holds totals, convert it with synth.gains()"
         )
     record, timeline = on_the_fitted_clock(ensemble, record, given)
+    if "realization" in record.dims:
+        raise ValueError(
+            f"{parties.given} has a 'realization' dimension, as only an ensemble does; select one, "
+            "or pass members='realization' to pool its runs"
+        )
     ensemble = ensemble.only(given.get("variables"))
     time_dim = timeline.dim
     chosen = (
@@ -162,14 +163,16 @@ def pair_up(
     options = picked(Cleaning, carried)
     asked = {key: value for key, value in picked(Cleaning, given).items() if value is not None}
     inherited = {key: options.pop(key, None) for key in ("since", "until", "as_of")}
-    if as_fitted:
+    if as_fitted and not clock.is_done(record, "members"):
         inherited = {key: value for key, value in inherited.items() if key not in asked}
         options |= _fitting(inherited, timeline, ensemble.start_month, parties)
     layout = ensemble.layout(list(extra_dims))
     warn_of_units(layout, given.get("aggregate"))
     ways = {variable.name: _aggregation(variable.first.meaning) for variable in layout.variables}
     # The record is on its clock, and each of its variables has its kind.
-    options |= asked | dict.fromkeys([*options_of(Clocking), "kind"]) | {"aggregate": ways}
+    options |= (
+        asked | dict.fromkeys([*options_of(Clocking), "members", "kind"]) | {"aggregate": ways}
+    )
     ordered = record.drop_vars(ensemble.names).assign({n: record[n] for n in ensemble.names})
     options |= {"variables": ensemble.names, "year_start_month": ensemble.start_month}
     reading = completed(Reading, options) | {"to_units": [one.units for one in layout.series]}
@@ -186,12 +189,19 @@ def for_both(options: Mapping[str, Any]) -> dict[str, Any]:
 def on_the_fitted_clock(
     ensemble: Ensemble, obs: xr.Dataset | xr.DataArray, given: Mapping[str, Any]
 ) -> tuple[xr.Dataset, Timeline]:
-    """A record with another step than the fitted one comes from elsewhere, and inherits nothing."""
+    """With any members pooled. A record of another step than the fitted one inherits no clock."""
     stated = {key: value for key, value in picked(Clocking, given).items() if value is not None}
     inherited = {key: value for key, value in ensemble.provenance.clock().items() if value}
     if inherited and clock.finest_step(as_dataset(obs)) in ensemble.provenance.record_steps:
         stated = inherited | stated
     record = as_record(obs, stated)
+    pooling = given.get("members")
+    if pooling is None and ensemble.provenance.option("members") in record.dims:
+        pooling = ensemble.provenance.option("members")
+    if pooling:
+        carried = ensemble.provenance.options(ensemble.layout(ensemble.scenarios))
+        asked = {key: value for key, value in given.items() if value is not None}
+        record = edited(record, completed(Cleaning, carried | asked | {"members": pooling}))
     return record, Timeline.of(record)
 
 

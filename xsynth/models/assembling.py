@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xsynth.ensemble import labels
+from xsynth.ensemble import labels, scenarios
 from xsynth.ensemble.credit import as_synthetic
 from xsynth.ensemble.provenance import Provenance, plain_attrs
 from xsynth.models.state import State
@@ -40,6 +40,9 @@ def provenance_of(state: State, attrs: Mapping[str, str]) -> Provenance:
         **attrs,
     )
     provenance = provenance.with_settings(layout, options, state.rules)
+    if isinstance(hurst := options.get("persistence"), float):
+        asked = {"persistence": np.full((1, 2, len(layout.series)), hurst)}
+        provenance = scenarios.with_asked(provenance, layout, xr.DataArray(0.0), asked)
     if not attrs.get("made_to_differ"):
         days = state.axis((int(parameters.attrs["next_year"]), 0), state.n_periods).days.mean()
         years = state.array("observed").mean(axis=1)[:, : len(layout.series)]

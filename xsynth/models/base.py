@@ -27,6 +27,7 @@ from xsynth.models.stages.sampler import Draw, Request, Sampler
 from xsynth.models.state import Arrays, State, fitted_state
 from xsynth.options.declared import Generating
 from xsynth.options.signatures import keywords, picked
+from xsynth.record.cleaning import members
 from xsynth.record.findings import refuse_or_warn
 from xsynth.record.periods import read_periods
 from xsynth.record.present import in_the_present
@@ -111,6 +112,8 @@ class Model(ABC):
         """`generating` is what will be asked for, so as to refuse too much before fitting."""
         periods = read_periods(obs, options, detailed=options["check"])
         options = {**options}
+        if options["members"] is None:
+            members.warn_if_taken_for_sites(periods.layout.template.dims)
         periods = on_network(periods, options.pop("downstream"))
         periods = in_the_present(periods, obs, options)
         record = read_years(periods, options)

@@ -16,6 +16,7 @@ from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.records.climate import Trend
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.record.limits.rules import Rules
+from xsynth.record.meaning import kinds
 from xsynth.record.periods import Periods
 from xsynth.record.series.layout import Layout
 from xsynth.record.series.network import network_of_totals
@@ -66,6 +67,10 @@ class State:
     @property
     def supply(self) -> Array:
         return self._with_gains(self.layout.supply)
+
+    @property
+    def rain(self) -> Array:
+        return ~self._with_gains(~self.layout.are(kinds.PRECIPITATION))
 
     def _with_gains(self, marked: Array) -> Array:
         """By series that is modelled. Gains are marked too."""

@@ -30,6 +30,7 @@ class DailyPlan(NamedTuple):
     months: Array  # of each period of the schedule
     unchanged: Floats  # (*scenarios, month, series): what undoes a small change of climate
     recent: Recent | None
+    tilts: Floats | None  # (*scenarios, month, 2), for other wet days or dry spells
 
 
 @sizeof.register(DailyPlan)
@@ -43,6 +44,9 @@ def daily_chunk(
 ) -> Floats:
     """`coarse` also has the periods on either side of its own that can bear on them."""
     _check_complete(coarse, plan.labels)
+    if plan.tilts is not None:
+        tilts = plan.tilts[block_id[:-3]][plan.months].astype(np.float32)
+        plan = plan._replace(schedule=plan.schedule._replace(tilts=tilts))
     first, stop = cuts[block_id[-2] :][:2].tolist()
     lead, ahead = min(first, reach(plan.patterns.per_year)), int(plan.recent is not None)
     around = slice(ahead + first - lead, ahead + first - lead + coarse.shape[-2])

@@ -8,17 +8,19 @@ import numpy as np
 
 from xsynth.kernels.networks.reconciliation import Weights
 from xsynth.kernels.networks.tree import Reaches
-from xsynth.kernels.nowak import windows
+from xsynth.kernels.nowak import spells, windows
 from xsynth.kernels.nowak.borrowing import borrow_days
 from xsynth.kernels.nowak.choosing import Schedule
 from xsynth.kernels.nowak.guides import N_REGIONS
 from xsynth.kernels.nowak.patterns import Method, Patterns, has_floods
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
+from xsynth.kernels.statistics.meteorology import known_mean
 from xsynth.messages import listing, warn
 from xsynth.record.periods import Periods
 from xsynth.record.series.layout import Layout
 from xsynth.record.time import calendars
 from xsynth.record.time.axis import TimeAxis
+from xsynth.record.time.calendars import DAY
 
 # One year gives this many windows.
 _MIN_WINDOWS = 15
@@ -37,6 +39,7 @@ class Learnt(NamedTuple):
     schedule: Schedule
     n_neighbors: int
     network: tuple[Reaches, Weights] | None
+    trial: spells.Trial | None  # if the rain is to have other wet days or dry spells
 
 
 def learn(
@@ -52,7 +55,9 @@ def learn(
     methods = _methods(layout, days, reaches)
     for s in np.flatnonzero(methods == Method.STORMS):
         np.maximum(days[s], 0, out=days[s])  # Rain is never negative, but for a model's noise.
-    shapes, kinds = np.unique(_shapes(axis), axis=0, return_inverse=True)
+    restructuring = any(options.get(name) is not None for name in ("wet_days", "dry_spells"))
+    axes = [axis, _trial_axis(record, axis.step)] if restructuring else [axis]
+    shapes = np.unique(np.vstack([_shapes(one) for one in axes]), axis=0)
     # What all periods share is learnt from one plain year, whatever part of time is asked for.
     year = _shapes(TimeAxis.of_years("noleap", axis.step, 2001, 1, 1))
     variables = layout.ask(lambda one: one.variable)
@@ -79,10 +84,50 @@ def learn(
     n_neighbors = options["n_neighbors"] or max(1, round(math.sqrt(n_windows)))
     joined = np.array([x is not False for x in layout.per_series("smooth", options["smooth"])])
     families = families_of(layout, methods, joined)
+    trial = None
+    if restructuring:
+        trial = _trial(days, record, axis, shapes, methods, n_neighbors)
     with one_blas_thread():
         patterns = Patterns.of(days, record.axis.seasons, methods, joined, families, needed, usual)
-    schedule = Schedule(kinds.ravel(), axis.day_edges, _turns(axis))
-    return Learnt(patterns, schedule, n_neighbors, network)
+    if trial:
+        patterns = spells.with_structure(patterns, trial.wet, shapes[:, 2])
+    return Learnt(patterns, _schedule(axis, shapes), n_neighbors, network, trial)
+
+
+def _schedule(axis: TimeAxis, shapes: Array) -> Schedule:
+    kind_of = {tuple(shape): kind for kind, shape in enumerate(shapes.tolist())}
+    own, which = np.unique(_shapes(axis), axis=0, return_inverse=True)
+    kinds = np.array([kind_of[tuple(shape)] for shape in own.tolist()])[which.ravel()]
+    return Schedule(kinds, axis.day_edges, _turns(axis), np.zeros((len(axis), 2), np.float32))
+
+
+def _trial_axis(record: Periods, step: str) -> TimeAxis:
+    """Plain years, so that a factor's tilt does not depend on which years are made daily."""
+    return TimeAxis.of_years("noleap", step, 2001, record.axis.n_years, record.axis.start_month)
+
+
+def _trial(
+    days: Floats, record: Periods, axis: TimeAxis, shapes: Array, methods: Array, n_neighbors: int
+) -> spells.Trial:
+    """Each period is like the record's one a month later, which none of its own windows holds."""
+    own, years = record.axis, _trial_axis(record, axis.step)
+    edges = TimeAxis.of_years(
+        own.calendar, axis.step, own.first_year, own.n_years, own.start_month
+    ).day_edges
+    means = np.add.reduceat(
+        days, edges[:-1] - own.day_edges[0], axis=1, dtype=np.float64
+    ) / np.diff(edges)
+    by_year = means.T.reshape(own.n_years, -1, len(days))
+    usual, ahead = known_mean(by_year.transpose(1, 2, 0)), by_year.shape[1] // 12
+    later, its_usual = (
+        np.roll(means.T, -ahead, axis=0).reshape(by_year.shape),
+        np.roll(usual, -ahead, axis=0),
+    )
+    ratios = np.divide(usual, its_usual, out=np.ones(usual.shape), where=usual * its_usual > 0)
+    moved = np.where(methods <= Method.STORE, later * ratios, later + usual - its_usual)
+    moved = np.where(np.isnan(moved), np.nan_to_num(usual), moved).reshape(-1, len(days))
+    seasons, wet = years.divided(DAY).seasons, record.layout.wet_day_levels
+    return spells.Trial(moved, _schedule(years, shapes), seasons, years.months, wet, n_neighbors)
 
 
 def families_of(layout: Layout, *traits: Array) -> Array:

@@ -23,6 +23,7 @@ from xsynth.kernels.nowak.patterns import reach
 from xsynth.kernels.runtime import Floats
 from xsynth.operations import daily_patterns
 from xsynth.operations.daily_chunks import DailyPlan, daily_chunk
+from xsynth.operations.rain_structure import RainStructure
 from xsynth.operations.reference import by_period
 from xsynth.record.limits.enforcing import laid_out
 from xsynth.record.limits.rules import Rules
@@ -46,6 +47,8 @@ def to_days(
     obj: xr.Dataset | xr.DataArray, obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]
 ) -> Any:
     seed, pair = resolve_seed(options["seed"]), pair_up(obj, obs, options, whole_record=False)
+    if structure := RainStructure.of(pair, options):
+        pair = structure.widened(pair)
     ensemble, freq = pair.ensemble, pair.ensemble.timeline.step
     if freq not in calendars.PERIODS:
         raise ValueError(
@@ -62,7 +65,8 @@ def to_days(
     provenance = with_rules(pair, record.discovery.rules, layout).with_population(
         layout, *_population_of_rain(ensemble, layout, record)
     )
-    plan = _plan(pair, record, layout, seed, options)
+    provenance = structure.remembered(provenance, layout) if structure else provenance
+    plan = _plan(pair, record, layout, seed, options, structure)
 
     daily = axis.divided(DAY)
     coarse = ensemble.stack(layout, pair.extra_dims, math.ceil(len(daily) / len(axis)), watches)
@@ -125,7 +129,12 @@ def stream_numbers(ensemble: Ensemble, values: da.Array) -> da.Array:
 
 
 def _plan(
-    pair: Pair, record: Periods, layout: Layout, seed: int, options: Mapping[str, Any]
+    pair: Pair,
+    record: Periods,
+    layout: Layout,
+    seed: int,
+    options: Mapping[str, Any],
+    structure: RainStructure | None,
 ) -> DailyPlan:
     """The values of `record` are used up."""
     provenance, axis = pair.ensemble.provenance, pair.ensemble.axis
@@ -149,13 +158,14 @@ def _plan(
         layout.labels,
         learnt.network,
         axis.months,
-        _unchanged(pair, layout),
+        1 / rescaled_by(pair, layout).clip(1 / _SAME_PATTERNS, _SAME_PATTERNS),
         recent,
+        structure.tilts(learnt.patterns, learnt.trial) if structure and learnt.trial else None,
     )
 
 
-def _unchanged(pair: Pair, layout: Layout) -> Floats:
-    """(*scenarios, month, series): the factors that undo those of `rescale`, if they are small."""
+def rescaled_by(pair: Pair, layout: Layout) -> Floats:
+    """(*scenarios, month, series): what `rescale` has multiplied the means by."""
     ds, dims = pair.ensemble.ds, pair.extra_dims
     coords = {n: c.variable for n, c in ds.coords.items() if set(c.dims) <= set(dims)}
     cases = xr.DataArray(np.zeros([ds.sizes[dim] for dim in dims]), coords, dims)
@@ -165,7 +175,7 @@ def _unchanged(pair: Pair, layout: Layout) -> Floats:
     found = np.ones((*cases.shape, 12, len(layout.series)))
     for variable, own in zip(layout.variables, factors, strict=True):
         found[..., variable.columns] = own.to_numpy()[..., None]
-    return 1 / found.clip(1 / _SAME_PATTERNS, _SAME_PATTERNS)
+    return found
 
 
 def _population_of_rain(

@@ -16,11 +16,12 @@ from xsynth.ensemble.provenance import plain_attrs, resolve_seed
 from xsynth.handover.hourly_variables import Counterparts, DailyRange
 from xsynth.handover.pairing import Pair, for_both, on_the_fitted_clock, pair_up
 from xsynth.kernels.hours.assembly import REACH
+from xsynth.kernels.hours.features import Profile
 from xsynth.kernels.networks.reconciliation import Weights
 from xsynth.kernels.nowak.choosing import Draws
 from xsynth.kernels.streams import HOURLY
 from xsynth.messages import warn
-from xsynth.operations import disaggregation, hourly_patterns
+from xsynth.operations import disaggregation, hourly_patterns, rain_structure
 from xsynth.operations.answers import Labelled
 from xsynth.operations.daily_patterns import TooFewWindows
 from xsynth.operations.hourly_chunks import HourlyPlan, hourly_chunk
@@ -50,6 +51,9 @@ def to_hours(obj: Labelled, obs: Labelled, options: Mapping[str, Any]) -> Any:
     _check_request(ensemble, timeline)
     counterparts = Counterparts.of(ensemble, record, timeline)
     days, record = counterparts.chosen(ensemble), record.drop_vars(counterparts.logged)
+    restructuring = [name for name in rain_structure.OPTIONS if options[name] is not None]
+    if restructuring and ensemble.timeline.step == "daily":
+        raise ValueError(f"{restructuring[0]}= acts as days are made; pass it in that call")
     if ensemble.timeline.step != "daily":
         with_extremes = counterparts.with_daily_extremes(record, timeline)
         days = _to_days(days, with_extremes, {**options, "seed": seed})
@@ -216,7 +220,9 @@ def _plan(
     dates = hourly_patterns.dates_of(axis)
     library = hourly_patterns.learn(columns, rules, has_mean, options["smooth"], np.unique(dates))
     n_neighbors = options["n_neighbors"] or _N_NEIGHBORS
-    recent = pair.ensemble.provenance.recent(disaggregation.observed_layout(pair, record), axis)
+    layout = disaggregation.observed_layout(pair, record)
+    recent = pair.ensemble.provenance.recent(layout, axis)
+    is_rain = library.traits.shapes[: len(layout.series)] == Profile.STORMS
     return HourlyPlan(
         library,
         axis.day_edges[:-1],
@@ -228,4 +234,6 @@ def _plan(
         (reaches, Weights.of_sample(columns.values[:, None])) if reaches else None,
         hourly_patterns.extremes_of(record),
         recent if recent and len(recent.hours) else None,
+        axis.months,
+        np.where(is_rain, disaggregation.rescaled_by(pair, layout), 1),
     )

@@ -58,6 +58,10 @@ class HourlyPlan(NamedTuple):
     network: tuple[Reaches, Weights] | None
     extremes: list[Extreme]
     recent: Recent | None  # of an outlook whose last given day has hours
+    months: Array  # of each day
+    # (*scenarios, month, series). Rain takes its hours as before `rescale`, and is then scaled.
+    # Otherwise a wetter day would take a longer storm, and its wettest hour would rise too little.
+    climate: Floats
 
 
 @sizeof.register(HourlyPlan)
@@ -81,9 +85,15 @@ def hourly_chunk(
     own = slice(lead, lead + stop - first)
     days = Days(plan.numbers[around], plan.dates[around], np.array(streams.ravel()))
     given = block.reshape(block.shape[-3:])
-    wanted = _wanted(given, plan)
+    wanted, climate = _wanted(given, plan), plan.climate[block_id[:-3]]
+    climate = climate[plan.months[around]] if (climate != 1).any() else None
+    if climate is not None:
+        wanted.means[..., :n_series] /= climate
     _warn_of_impossible_days(wanted, days, plan)
     hours = make_hours(plan.library, days, wanted, plan.draws, own).swapaxes(1, 2)
+    if climate is not None:
+        wanted.means[..., :n_series] *= climate
+        hours[..., :n_series] *= climate[own].repeat(24, axis=0)
     edges = np.arange(0, hours.shape[1] + 1, 24)
     if plan.network:
         means = np.ascontiguousarray(wanted.means[:, own, :n_series])

@@ -9,7 +9,7 @@ import numpy as np
 
 from xsynth.ensemble import blocks
 from xsynth.ensemble.population import Population
-from xsynth.kernels.distributions import change_factors
+from xsynth.kernels.distributions import change_factors, storms
 from xsynth.kernels.distributions.change_factors import FINE, Summary
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
@@ -34,6 +34,7 @@ class Rescaled(NamedTuple):
 class Baseline(NamedTuple):
     cells: Floats  # (period, series, 1 + point), condensed
     stated: Array  # (series,): whether they are the population's, and so still to be checked
+    heavy: Floats | None = None  # (series,), of hours: a high percentile of each day's wettest
 
 
 def lazy_reference(values: da.Array, subject: Rescaled) -> Any:
@@ -44,13 +45,29 @@ def lazy_reference(values: da.Array, subject: Rescaled) -> Any:
     return dask.delayed(_choose, pure=True)(summaries, shared)
 
 
-def lazy_storms(values: da.Array, subject: Rescaled, wanted: Array) -> Any:
-    """Likewise for the days of the `wanted` series. The others have no cells."""
+def lazy_storms(values: da.Array, subject: Rescaled, wanted: Array, steps_per_day: int) -> Any:
+    """Likewise for the days or hours of the `wanted` series. The others have no cells."""
     # Days state a population for all their rain or for none, but for cells that are empty.
     chunks = _sample(values, subject, bool(_known(subject)[wanted].any()))
     shared = blocks.shared((subject, wanted), "subject")
     summaries = [dask.delayed(_summarise_days, pure=True)(*chunk, shared) for chunk in chunks]
-    return dask.delayed(_choose_days, pure=True)(summaries, shared)
+    baseline = dask.delayed(_choose_days, pure=True)(summaries, shared)
+    if steps_per_day == 1:
+        return baseline
+    wettest = [
+        dask.delayed(_wettest_of_days, pure=True)(block, steps_per_day) for block, _ in chunks
+    ]
+    return dask.delayed(_with_heavy_hours, pure=True)(baseline, wettest)
+
+
+def _wettest_of_days(block: Floats, steps_per_day: int) -> Floats:
+    days = np.fmax.reduceat(block, np.arange(0, block.shape[1], steps_per_day), axis=1)
+    return days.reshape(-1, block.shape[-1])
+
+
+def _with_heavy_hours(baseline: Baseline, wettest: list[Floats]) -> Baseline:
+    heavy = np.quantile(np.nan_to_num(np.vstack(wettest)), 1 - storms.EXCEEDANCE, axis=0)
+    return baseline._replace(heavy=np.where(heavy > 0, heavy, np.nan))
 
 
 def by_period(block: Floats, periods: Array, n_periods: int, shifted: Array) -> Summary:

@@ -140,7 +140,8 @@ def _storm_transforms(
 ) -> Floats:
     """(realization or 1, kind, series, 3)."""
     months, periods = Summary.of_cells(baseline.cells), plan.periods
-    heavy, days = storms.percentile(months), Summary(*(part[periods] for part in months))
+    heavy = storms.percentile(months) if baseline.heavy is None else baseline.heavy
+    days = Summary(*(part[periods] for part in months))
     # A part follows its whole, and a series that has no value needs no transform.
     passive = (plan.wholes >= 0) | (months.weights.sum(axis=(0, 2)) == 0)
     mean, extremes, _ = np.broadcast_arrays(mean, np.where(passive, mean, extremes), days.zeros)

@@ -14,6 +14,7 @@ from xsynth.ensemble import blocks, claims, labels, scenarios
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.population import Population
 from xsynth.ensemble.provenance import Provenance
+from xsynth.ensemble.scenarios import BESIDE_THE_MEAN
 from xsynth.handover.changes import Asked, Changes, read_changes
 from xsynth.handover.factors import Axes
 from xsynth.kernels.distributions import change_factors
@@ -49,15 +50,8 @@ def rescale(
 ) -> Any:
     ensemble = Ensemble.of(obj, {"kind": kind})
     layout, fine = ensemble.layout(), ensemble.timeline.step not in calendars.PERIODS
-    if extremes is not None and ensemble.timeline.step != "daily":
-        raise ValueError(
-            "extremes applies to days; "
-            + (
-                "rescale the days, and then make hours"
-                if fine
-                else "disaggregate first, then rescale"
-            )
-        )
+    if extremes is not None and not fine:
+        raise ValueError("extremes applies to days or hours; disaggregate first, then rescale")
     axes, periods, n_periods = _axes(ensemble, layout)
     summed = layout.summed
     asked = read_changes(axes, summed, mean, std, shift, extremes)
@@ -86,8 +80,9 @@ def rescale(
                 "synth.totals()"
             )
         ensemble.provenance.warn_if_population_is_lost(layout)
+        steps_per_day = calendars.DAY // ensemble.timeline.step_seconds
         plan = plan._replace(wholes=_wholes(ensemble.provenance.rules(layout), layout, stormy))
-        baseline = reference.lazy_storms(values, subject, stormy & (plan.wholes < 0))
+        baseline = reference.lazy_storms(values, subject, stormy & (plan.wholes < 0), steps_per_day)
     grid = asked.grid
     changed = blocks.map_places(
         rescaled_chunk,
@@ -104,6 +99,8 @@ def rescale(
     )
     after = _changed(population, plan) if population and not grid.ndim else None
     provenance = _remembering(ensemble, plan, grid).extended(event, f"it was {event}")
+    wanted = [name for name, value in given.items() if value is not None]
+    provenance = scenarios.with_asked(provenance, layout, grid, _ends(plan, wanted))
     provenance = provenance.with_population(layout, after, list(enumerate(suffixes)))
     coords = {name: c.variable for name, c in {**grid.coords, **ensemble.ds.coords}.items()}
     dims = *grid.dims, "realization", "time"
@@ -198,6 +195,18 @@ def _remembering(ensemble: Ensemble, plan: RescalePlan, grid: xr.DataArray) -> P
         earlier = ensemble.scenarios
     provenance = ensemble.provenance.without_likely_range()
     return scenarios.with_factors(provenance, layout, earlier, grid, factors)
+
+
+def _ends(plan: RescalePlan, changes: list[str]) -> dict[str, Floats]:
+    """The (case, 2, series) lowest and highest of each, with any factor of the mean taken out."""
+    found = {}
+    for name in changes:
+        numbers = getattr(plan.changes, name)
+        found[name] = np.empty((math.prod(plan.grid), 2, len(numbers.stated)))
+        for series, values, _ in numbers.parts:
+            ends = [pick(values, axis=(1, 2, 3)) for pick in (np.min, np.max)]
+            found[name][..., series] = np.stack(ends, axis=1)
+    return found | {name: found[name] / found["mean"] for name in BESIDE_THE_MEAN if name in found}
 
 
 def _reshaped(plan: RescalePlan, count: int, other: str) -> Array:

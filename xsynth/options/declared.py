@@ -117,6 +117,10 @@ class Editing(TypedDict, total=False):
     running_totals: Annotated[str | Sequence[str] | bool | None, Option(None, several(types.NAME),
         "Variables that accumulate, and may start again each day or year. They are differenced.",
         can_be_off=True)]
+    members: Annotated[str | bool | None, Option(None, types.NAME,
+        """A dimension of runs, as of a climate model's large ensemble. Each is then further years
+        of one record, and none leads into the next. By default they would be taken for sites.""",
+        can_be_off=True)]
 
 
 class Mending(Naming, Screening, Clocking, Limiting, Updating, Editing, total=False):
@@ -193,7 +197,8 @@ class FittingIlich(Fitting, total=False):
     persistence: Annotated[Persistence, Option("unbiased", types.PERSISTENCE,
         """How wet and dry years cluster. "unbiased" gives samples like the record, and "sample",
         as published, the record's own autocorrelation, which understates it. A Hurst exponent or
-        a long annual record gives every series that persistence instead.""")]
+        a long annual record gives every series that persistence instead, and the record's own
+        annual spread, which is below the default's. So single dry years can be milder.""")]
     tolerance: Annotated[float, Option(0.002, number(0),
         "Stop reordering years once the root mean square error between them is this small.")]
     dry_year_fraction: Annotated[ByVariable[float], Option(0, number(0, 0.5),
@@ -292,7 +297,15 @@ class Patterning(TypedDict, total=False):
         by_variable=True)]
 
 
-class Disaggregating(Seeding, Patterning, Mending, total=False):
+class Restructuring(TypedDict, total=False):
+    wet_days: Annotated[float | xr.DataArray | None, Option(None, types.MONTHLY_FACTORS,
+        """A factor on the share of days with 1 mm of rain or more. Months keep their totals. It may
+        run along ``month`` or a dimension of scenarios; a command takes one number or twelve.""")]
+    dry_spells: Annotated[float | xr.DataArray | None, Option(None, types.MONTHLY_FACTORS,
+        """Likewise, on the mean length of dry spells. Alone, it keeps the share of wet days.""")]
+
+
+class Disaggregating(Seeding, Patterning, Restructuring, Mending, total=False):
     freq: Annotated[str, Option("daily", choice("daily", "hourly"),
         """The step of the result. Hours need an hourly or finer record, which may be short.""")]
 

@@ -171,6 +171,17 @@ def _zone(name: str, value: Any) -> str:
         ) from None
 
 
+def _monthly_factors(name: str, value: Any) -> Any:
+    """A command gives a list."""
+    if isinstance(value, list) and len(value) in (1, 12):
+        return xr.DataArray(value, dims="month").squeeze()
+    if isinstance(value, xr.DataArray):
+        return value
+    return checks.number(
+        f"{name}, unless it is a DataArray or twelve numbers,", value, 0, above=True
+    )
+
+
 def _persistence(name: str, value: Any) -> Any:
     if isinstance(value, xr.Dataset | xr.DataArray):
         return value
@@ -246,6 +257,7 @@ ESTIMATES = "unbiased", "sample"
 SWITCH = choice(True, False)
 FLAG = ValueType(lambda name, value: bool(value), "bool", choices=SWITCH.choices)
 SHARES = ValueType(_shares, "list of float", "X", float, many=True)
+MONTHLY_FACTORS = ValueType(_monthly_factors, "float or DataArray", "X", float, many=True)
 ZONE = ValueType(_zone, "str", "ZONE")
 TEXT = instance("str", "TEXT", str)
 NAME = instance("str", "NAME", str, int, tuple)

@@ -78,7 +78,8 @@ def read_periods(
         if taken := {"realization", "time"} & (set(ds[name].dims) - {timeline.dim}):
             raise ValueError(
                 f"{name!r} has a dimension called {taken.pop()!r}, a name that the ensemble "
-                "needs; select one position along it, or rename it"
+                "needs; select one position along it, rename it, or pass members='realization' to "
+                "pool its runs as one long record"
             )
     freq = options["freq"] or ("weekly" if timeline.step == "weekly" else "monthly")
     bins = bins or timeline.bins(freq, options["year_start_month"])

@@ -14,6 +14,7 @@ from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.records import filling
 from xsynth.kernels.runtime import one_blas_thread
 from xsynth.messages import counted, listing, warn
+from xsynth.record.cleaning import members
 from xsynth.record.periods import Periods
 from xsynth.record.reaches import with_gains
 from xsynth.record.series.layout import Layout
@@ -58,10 +59,14 @@ def read_years(periods: Periods, options: Mapping[str, Any]) -> Record:
             f"fewer than {checks.MIN_RECORD_YEARS // 2} complete years are followed by another, "
             f"too few to learn how one year leads into the next. {_costliest(periods, broken)}"
         )
-    if not used.all() and fill:
-        empty = describe_years(years[~used], options["year_start_month"])
+    added = members.years_added(periods.raw.ds)
+    # The years between pooled members are empty on purpose.
+    between = ~periods.touched.reshape(len(years), -1).any(axis=1) & bool(added)
+    broken[between] = False
+    if not (used | between).all() and fill:
+        empty = describe_years(years[~used & ~between], options["year_start_month"])
         warn(f"left out {empty}, in which no series has a complete period")
-    elif not used.all():
+    elif not (used | between).all():
         warn(_left_out(periods, years, broken, options))
     reaches = None
     if network := network_of_totals(periods.layout):
@@ -72,7 +77,7 @@ def read_years(periods: Periods, options: Mapping[str, Any]) -> Record:
     return Record(
         np.ascontiguousarray(values[used]),
         years[used],
-        int(years[-1]) + 1,
+        int(years[-1]) + 1 - added,
         axis.step,
         axis.calendar,
         options["year_start_month"],

@@ -91,6 +91,16 @@ STATISTICS = {
         multi_day_peak=("mean annual peak of several days", ("series", "span"), "relative"),
         heat_spell=("length of hot spells", ("series", "measure"), "relative"),
         wet_day_contrast=("difference between wet and dry days", ("series",), "absolute"),
+        wet_day_share=("share of days with 1 mm or more", ("series",), "relative"),
+        mean_dry_spell=("mean run of days with under 1 mm", ("series",), "relative"),
+        heavy_day=("99.9th percentile of daily rain", ("series",), "relative"),
+        rain_flow_correlation=(
+            "correlation with the rain of the last days",
+            ("series", "rain_lag"),
+            "absolute",
+        ),
+        rain_before_peak=("rain in the five days up to the year's peak", ("series",), "relative"),
+        joint_floods=("share of flood days that its neighbour has too", ("series",), "absolute"),
         wind_rose=("share of days from each direction", ("series", "sector"), "absolute"),
     ),
     **_group(
@@ -108,3 +118,15 @@ STATISTICS = {
         hourly_peak=("mean annual peak of 1 to 24 hours", ("series", "duration"), "relative"),
     ),
 }
+
+
+def tolerance_of(name: str) -> float:
+    """The error below which no check fails, however surely a long record could tell it."""
+    statistic = STATISTICS[name]
+    if statistic.kind in ("test", "rule"):
+        return 0.0
+    if name.endswith("mean") or (statistic.kind == "absolute" and name.endswith("_share")):
+        return 0.01
+    if statistic.kind == "absolute":
+        return 0.03
+    return 0.1 if statistic.group == "Hourly" else 0.05

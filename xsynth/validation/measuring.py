@@ -7,11 +7,12 @@ import dask
 import numpy as np
 import xarray as xr
 
-from xsynth.ensemble import blocks
+from xsynth.ensemble import blocks, scenarios
+from xsynth.ensemble.encoding import to_json
 from xsynth.handover.pairing import Pair
 from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
-from xsynth.kernels.statistics import daily, meteorology, periodic
+from xsynth.kernels.statistics import daily, links, meteorology, periodic
 from xsynth.kernels.statistics.directions import N_SECTORS, mean_directions
 from xsynth.messages import counted, warn
 from xsynth.record.findings import examine, in_brief
@@ -36,6 +37,7 @@ Found = dict[str, Array]
 class _DailyThresholds(NamedTuple):
     dry_level: Floats
     weather: meteorology.Thresholds
+    links: links.Links
 
 
 class _Windows(NamedTuple):
@@ -92,10 +94,14 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
         record_days, day_edges = _record_days(pair, record)
         temperature = record.layout.are(kinds.TEMPERATURE)
         water = record.layout.water
-        about = meteorology.Thresholds.of(
-            record_days, temperature, rain_beside(record.layout), turns
+        rain, rivers = rain_beside(record.layout), record.layout.are(kinds.FLOW)
+        of_weather = np.where(water | (turns > 0), -1, rain)
+        variables = record.layout.ask(lambda one: one.variable)
+        of_days = _DailyThresholds(
+            daily.dry_level(record_days),
+            meteorology.Thresholds.of(record_days, temperature, of_weather, turns),
+            links.Links.of(record_days, rivers, variables, rain, record.layout.wet_day_levels),
         )
-        of_days = _DailyThresholds(daily.dry_level(record_days), about)
         extremes = daily.ranked_extremes(record_days, day_edges)
         for part, s, own in zip(parts, starts, gaps, strict=True):
             part |= _daily([(record_days, day_edges[s : s + length], own)], of_days)
@@ -143,6 +149,7 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
         drought_quantile=drought_quantile,
         findings="\n".join(map(str, in_brief(examine(periods), periods))),
         made_to_differ=ensemble.provenance.made_to_differ,
+        asked=to_json(scenarios.asked_of(ensemble.provenance, ensemble.layout())),
         method=ensemble.provenance.method,
     )
 
@@ -308,7 +315,7 @@ def _assemble(
         coords |= {"x": ("series", places[0]), "y": ("series", places[1])}
     if plan.days:
         coords |= {"daily_lag": np.arange(1, daily.DAILY_LAGS + 1), "span": meteorology.SPANS}
-        coords["return_period"] = daily.RETURN_PERIODS
+        coords |= {"return_period": daily.RETURN_PERIODS, "rain_lag": links.RAIN_LAGS}
     if "wind_rose" in variables:
         coords["sector"] = np.arange(0, 360, 360 // N_SECTORS)
     return xr.Dataset(variables, coords)

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from xsynth.validation import charts, maps, svg
+from xsynth.validation import achieved, charts, maps, svg
 from xsynth.validation.catalogue import STATISTICS
 from xsynth.validation.summary import amount, failures_in_words
 from xsynth.version import __version__
@@ -34,6 +34,7 @@ def render(statistics: xr.Dataset, summary: pd.DataFrame) -> str:
         about=statistics.attrs,
         sizes=statistics.sizes,
         findings=statistics.attrs.get("findings", "").splitlines(),
+        achieved=achieved.in_words(achieved.achieved(statistics)),
         n_checks=len(summary),
         failures=failures_in_words(summary),
         n_leading=_LEADING_FAILURES,

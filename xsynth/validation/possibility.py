@@ -9,7 +9,6 @@ from xsynth.kernels.adjustments.confining import Confined
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.record.limits.enforcing import laid_out
 from xsynth.record.limits.rules import place_of
-from xsynth.record.meaning import kinds
 from xsynth.record.periods import Periods
 from xsynth.record.series.layout import Layout
 from xsynth.record.time.axis import TimeAxis
@@ -52,8 +51,7 @@ class Possibility(NamedTuple):
 
 
 def rain_beside(layout: Layout) -> Array:
-    """By series: for weather, the number of the precipitation at its place; otherwise -1."""
-    wholes = layout.ask(lambda one: one.kind is kinds.PRECIPITATION and one.meaning.rank == 0)
+    """By series: the number of the precipitation at its place, or -1."""
+    wholes = layout.all_rain
     rain = {place_of(layout.series[s]): s for s in np.flatnonzero(wholes)[::-1]}
-    beside = np.array([rain.get(place_of(one), -1) for one in layout.series])
-    return np.where(layout.water | (layout.turns > 0), -1, beside)
+    return np.array([rain.get(place_of(one), -1) for one in layout.series])

@@ -10,11 +10,11 @@ import xarray as xr
 
 from xsynth.handover.pairing import pair_up
 from xsynth.messages import counted, listing
-from xsynth.validation import page
+from xsynth.validation import achieved, page
 from xsynth.validation.measuring import measure
 from xsynth.validation.measuring_hours import measure_hours
 from xsynth.validation.plots import Plots
-from xsynth.validation.summary import summarise
+from xsynth.validation.summary import failures, summarise
 from xsynth.writers.atomic import replacing
 
 
@@ -31,6 +31,9 @@ class Report:
         What is wrong with the record itself. An ensemble can match a flawed record well.
     made_to_differ : str
         How the ensemble was asked to be unlike the record, if it was. Some checks then fail.
+    achieved : DataFrame
+        For each such change and variable, what was ``asked`` (from that to ``asked_up_to``, if it
+        varies) beside what was ``achieved``. Factors and shifts are measured from the record.
     """
 
     def __init__(self, statistics: xr.Dataset) -> None:
@@ -38,6 +41,7 @@ class Report:
         self.plot = Plots(statistics)
         self.findings: list[str] = statistics.attrs.get("findings", "").splitlines()
         self.made_to_differ: str = statistics.attrs.get("made_to_differ", "")
+        self.achieved = achieved.achieved(statistics)
         self._summary = summarise(statistics)
 
     def summary(self) -> pd.DataFrame:
@@ -48,7 +52,7 @@ class Report:
         ``test``, ``error`` is the share rejected. ``outside`` is the share of cells in which the
         record is outside the ensemble's central 90%, and ``worst`` the series furthest off.
         ``ok`` is False if the record strays more often, or further, than 99.5% of the ensemble's
-        own windows do.
+        own windows do, and the error of some series is above the ``tolerance``.
         """
         return self._summary.copy()
 
@@ -64,7 +68,7 @@ class Report:
             f"{counted(sizes['realization'], 'realization')}, {sizes['series']:,} series>"
         ]
         lines += self._caveats()
-        if failed := [f"{name} ({variable})" for name, variable in table.index[~table["ok"]]]:
+        if failed := [f"{name} ({variable})" for name, variable in failures(table).index]:
             lines.append(f"failed: {listing(failed, 6)}")
         return "\n".join(lines)
 
@@ -73,7 +77,7 @@ class Report:
         lines = [f"the record may be flawed: {finding}" for finding in self.findings]
         if self.made_to_differ:
             lines.append(f"the ensemble was made to differ from the record: {self.made_to_differ}")
-        return lines
+        return lines + achieved.in_words(self.achieved)
 
     def _repr_html_(self) -> str:
         return f'<pre style="white-space: pre-wrap">{escape(repr(self))}</pre>'

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xsynth.kernels.runtime import Array
 from xsynth.kernels.statistics import verdict
-from xsynth.validation.catalogue import STATISTICS
+from xsynth.validation.catalogue import STATISTICS, tolerance_of
 
 _MAX_JUDGED_VALUES = 8_000_000
 
@@ -18,13 +18,20 @@ def summarise(statistics: xr.Dataset) -> pd.DataFrame:
     rows = {}
     for name in filter(statistics.__contains__, STATISTICS):
         for variable, windows, record, owners in _cells(statistics, name):
-            rows[name, variable] = _row(STATISTICS[name].kind, windows, record, owners)
+            rows[name, variable] = _row(name, windows, record, owners)
     table = pd.DataFrame(list(rows.values()))
     return table.set_axis(pd.MultiIndex.from_tuples(rows, names=["statistic", "variable"]))
 
 
 def failures_in_words(summary: pd.DataFrame) -> list[str]:
-    return [_in_words(row) for row in summary[~summary["ok"]].itertuples()]
+    return [_in_words(row) for row in failures(summary).itertuples()]
+
+
+def failures(summary: pd.DataFrame) -> pd.DataFrame:
+    """Broken rules first, and then the largest errors, each measured by its tolerance."""
+    failed = summary[~summary["ok"]]
+    allowed = failed["tolerance"].mask(failed["kind"] == "test", verdict.MAX_REJECTED)
+    return failed.iloc[np.argsort(-(failed["error"] / allowed).to_numpy(), kind="stable")]
 
 
 def _in_words(row: Any) -> str:
@@ -79,8 +86,9 @@ def _cells(statistics: xr.Dataset, name: str) -> Iterator[tuple[str, Array, Arra
             yield str(variable), some[:, cells], record[cells], owners[cells]
 
 
-def _row(kind: str, windows: Array, record: Array, owners: Array) -> dict[str, Any]:
+def _row(name: str, windows: Array, record: Array, owners: Array) -> dict[str, Any]:
     labels, series = np.unique(owners, return_inverse=True)
+    kind, tolerance, negligible = STATISTICS[name].kind, tolerance_of(name), False
 
     def by_series(cells: Array) -> Array:
         known = ~np.isnan(cells)
@@ -102,6 +110,7 @@ def _row(kind: str, windows: Array, record: Array, owners: Array) -> dict[str, A
         size = np.where(size > 0, size, absolute)
         scale = np.where(size > 0, size, 1) if kind == "relative" else 1
         error, bias = (float(np.mean(x / scale)) for x in (absolute, signed))
+        negligible = bool((absolute / scale).max() < tolerance)
     worst = str(labels[by_series(judged.distances).argmax()])
     return {
         "error": error,
@@ -109,5 +118,6 @@ def _row(kind: str, windows: Array, record: Array, owners: Array) -> dict[str, A
         "kind": kind,
         "outside": judged.outside,
         "worst": worst,
-        "ok": judged.ok,
+        "tolerance": tolerance,
+        "ok": judged.ok or negligible,
     }

@@ -6,6 +6,7 @@ import re
 import warnings
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -44,16 +45,19 @@ def to_pywr(
     names = members.unique(stems, "{}_{}".format, [*taken, *layout.labels])[len(taken) :]
     with replacing(path, overwrite=overwrite) as temporary:
         check_space(temporary.parent, ensemble.ds[ensemble.names].nbytes)
-        try:
+        whole = False
+        with suppress(tables.HDF5ExtError):
             with tables.open_file(str(temporary), "w") as file:
                 _write_labels(file, ensemble)
                 parts = list(_write_values(tables, file, ensemble, layout, names, progress))
             # PyTables says nothing when the disk fills, so everything is read back.
             # It also warns of the damage, which the error below reports.
-            with warnings.catch_warnings(action="ignore"), tables.open_file(str(temporary)) as file:
+            with (
+                warnings.catch_warnings(action="ignore"),
+                suppress(RuntimeError, LookupError),
+                tables.open_file(str(temporary)) as file,
+            ):
                 whole = all(_checksum(file.root[n][:, batch]) == sum_ for n, batch, sum_ in parts)
-        except (tables.HDF5ExtError, LookupError):
-            whole = False
         if not whole:
             raise OSError(f"writing {path} failed; is its disk full?")
     has_data = np.isin(names, [part.name for part in parts])

@@ -9,13 +9,14 @@ import numpy as np
 
 from xsynth.kernels.hours.features import Profile, Role
 from xsynth.kernels.hours.library import DonorDays
-from xsynth.kernels.nowak.choosing import Draws, drawn, lot_of, make_room
+from xsynth.kernels.nowak.choosing import Draws, Lot, Room, drawn, lot_of, make_room
 from xsynth.kernels.runtime import Array, compiled, inlined
 
 # Rain or flow that is this far from the shared donor takes one of its own. Lower keeps its storms
 # truer, and less in step with the other variables.
 _MOST_MISFIT = 1.0
-_DAWN, _DUSK, _FLOODS = int(Role.DAWN), int(Role.DUSK), int(Profile.FLOODS)
+_DAWN, _DUSK = int(Role.DAWN), int(Role.DUSK)
+_STORMS, _FLOODS = int(Profile.STORMS), int(Profile.FLOODS)
 
 
 class Days(NamedTuple):
@@ -36,9 +37,9 @@ def choose(library: DonorDays, days: Days, known: Array, draws: Draws, out: Arra
     distances = np.empty(features.shape[1], np.float32)
     room, wanted = make_room(len(distances)), np.empty(len(features), np.float32)
     opposite = _opposites(library)
-    may_go_alone = np.zeros(out.shape[2], np.bool_)  # Only water takes a donor of its own.
+    shapes = np.empty(out.shape[2], np.int64)  # by family
     for s, family in enumerate(library.traits.families):
-        may_go_alone[family] = library.traits.shapes[s] <= _FLOODS and out.shape[2] > 1
+        shapes[family] = library.traits.shapes[s]
     for r, number in enumerate(days.realizations):
         for turn in range(2):
             for t in range((turn + days.numbers[0] + number % 2) % 2, len(days.numbers), 2):
@@ -57,11 +58,39 @@ def choose(library: DonorDays, days: Days, known: Array, draws: Draws, out: Arra
                 shared = first + drawn(some, donors, lot, room)
                 for family in range(out.shape[2]):
                     out[r, t, family] = shared
-                    if may_go_alone[family]:
+                    if shapes[family] == _FLOODS or (shapes[family] == _STORMS and len(shapes) > 1):
                         _measure(features, families, wanted, family, shared, some[:1])
                         if some[0] > _MOST_MISFIT:
-                            _measure(features, families, wanted, family, first, some)
-                            out[r, t, family] = first + drawn(some, donors, lot, room)
+                            out[r, t, family] = _own_donor(
+                                library,
+                                wanted,
+                                family,
+                                shapes[family],
+                                days.dates[t],
+                                lot,
+                                room,
+                                distances,
+                            )
+
+
+@inlined()
+def _own_donor(
+    library: DonorDays,
+    wanted: Array,
+    family: int,
+    shape: int,
+    date: int,
+    lot: Lot,
+    room: Room,
+    distances: Array,
+) -> int:
+    """A season holds few floods, and flatter ones than most, so a flood takes one of any season."""
+    first, stop = library.seasons[date]
+    if shape == _FLOODS:
+        first, stop = library.whole_year
+    some = distances[: stop - first]
+    _measure(library.features, library.projection.families, wanted, family, first, some)
+    return int(first + drawn(some, library.donors[first:stop], lot, room))
 
 
 @inlined()

@@ -60,6 +60,7 @@ class DonorDays(NamedTuple):
     amounts: Array  # (series, position): the logarithm of the mean
     wetness: Array  # (series, 4, position): of storms at each midnight, and on the days beside
     seasons: Array  # (date, 2): the first position of its donors, and the end
+    whole_year: Array  # (2,): likewise, with every donor once
 
     @classmethod
     def of(cls, hours: Array, dates: Array, traits: Traits, prepared: Prepared) -> "DonorDays":
@@ -94,6 +95,7 @@ class DonorDays(NamedTuple):
             np.ascontiguousarray(np.log(means[:, whole[donors]].clip(1e-300)), np.float32),
             np.ascontiguousarray(_wetness(seam_levels, own, means, scales)[..., whole[donors]]),
             seasons,
+            np.argmin(donors) + np.array([0, len(whole)]),
         )
 
 
@@ -163,7 +165,7 @@ def _seams(
 
 
 def _wetness(seams: list[Floats], own: list[Floats], means: Floats, scales: Scales) -> Array:
-    """(series, 4, day). Times the root of a day's mean, they are levels."""
+    """(series, 4, day): how wet its midnights and the days beside it are, for a day's mean of 1."""
     levels = np.transpose([*seams, own[Role.BEFORE], own[Role.AFTER]], (2, 0, 1))
     roots = np.sqrt(
         np.where((means > 0) & (scales.shapes == Profile.STORMS)[:, None], means, np.inf)

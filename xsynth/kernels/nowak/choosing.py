@@ -14,9 +14,12 @@ from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 from xsynth.kernels.streams import DAILY, STORMS, open_stream, stream_key, uniform
 
 _N_FEATURES = len(FEATURES)
-# A river that is this far from the shared window, in squared logarithms, takes one of its own.
-# Lower keeps its low flows truer, and its floods less in step with the rain and with other rivers.
-_MOST_MISFIT = 4.0
+# Any window but the shared one is this much further from a series, in squared logarithms. Less
+# keeps its low flows truer, and more keeps its ordinary rises in step with the rain.
+_LEAVING = 3.0
+# A window whose rises bear no likeness to the rain that was given is this much further again. More
+# ties floods to their rain, and lets their size and low flows count for less.
+_UNLIKENESS = 16.0
 _LANES = 32  # Windows are scanned this many at a time.
 _STREAM_ROOM = 2**32  # Each period has this many random numbers, one for each day of the record.
 
@@ -27,15 +30,27 @@ class Schedule(NamedTuple):
     kinds: Array  # (period,)
     edges: Array  # their first days, as day numbers, and then the end
     turns: Array  # (period,): 0 and 1 by turns, whatever part of time is in hand
+    tilts: Array  # (period, 2): the cost of a window's wet days and of its dry spells
 
     def during(self, some: slice) -> "Schedule":
-        return Schedule(self.kinds[some], self.edges[some.start : some.stop + 1], self.turns[some])
+        edges = self.edges[some.start : some.stop + 1]
+        return Schedule(self.kinds[some], edges, self.turns[some], self.tilts[some])
 
 
 class Wanted(NamedTuple):
     means: Floats  # (realization, period, guide)
     context: Array  # (realization, period, guide, feature), up to LOW
     realizations: Array  # the numbers of their random streams
+
+
+class _Need(NamedTuple):
+    """What one guide asks of a window in one period."""
+
+    kind: int
+    length: int
+    shared: int  # the window that all series have drawn together
+    features: Array
+    weights: Array
 
 
 class Draws(NamedTuple):
@@ -75,7 +90,9 @@ def choose(library: Library, periods: Schedule, wanted: Wanted, draws: Draws, ou
                 if (periods.turns[t] + number % 2) % 2 != turn:
                     continue
                 lot = lot_of(draws, number, periods.edges[t], len(some))
-                some[:] = 0
+                structure, tilts = library.structure[kind], periods.tilts[t]
+                for w in range(len(some)):
+                    some[w] = tilts[0] * structure[0, w] + tilts[1] * structure[1, w]
                 for g in range(len(ours)):
                     means, chosen = wanted.means[r, :, g], out[r, :, g]
                     for f in range(_N_FEATURES):
@@ -91,13 +108,48 @@ def choose(library: Library, periods: Schedule, wanted: Wanted, draws: Draws, ou
                     _add_distances(theirs[g], ours[g], weights[g], some)
                 shared = drawn(some, library.starts[kind], lot, room)
                 for g in range(len(ours)):
-                    out[r, t, g], misfit = shared, 0.0
-                    for f in range(_N_FEATURES):
-                        misfit += own_weights[g, f] * (theirs[g, f, shared] - ours[g, f]) ** 2
-                    if misfit > _MOST_MISFIT:
-                        some[:] = 0
-                        _add_distances(theirs[g], ours[g], own_weights[g], some)
-                        out[r, t, g] = drawn(some, library.starts[kind], lot, room)
+                    out[r, t, g] = shared
+                    if library.guides.knees[g] and wanted.means[r, t, g]:
+                        length = periods.edges[t + 1] - periods.edges[t]
+                        need = _Need(kind, length, shared, ours[g], own_weights[g])
+                        out[r, t, g] = _nearest_to_water(library, g, need, some)
+
+
+@inlined(fastmath={"contract", "reassoc"})
+def _nearest_to_water(library: Library, g: int, need: _Need, distances: Array) -> int:
+    """The window that suits guide `g` best, knowing the rain that the shared window gives it.
+
+    The distance of any other is that of its features, plus _LEAVING, plus _UNLIKENESS times one
+    less the cosine between that rain and the window's own response.
+    """
+    kind, length, shared, ours, weights = need
+    theirs, means = library.features[kind, g], library.means[kind, g]
+    nearest, least = shared, 0.0 if means[shared] else np.inf
+    for f in range(_N_FEATURES):
+        least += weights[f] * (theirs[f, shared] - ours[f]) ** 2
+    if least <= _LEAVING:
+        return shared
+    distances[:] = _LEAVING
+    _add_distances(theirs, ours, weights, distances)
+    starts, norms = library.starts[kind], library.response_norms[kind, g]
+    given = library.guides.storms[g, starts[shared] : starts[shared] + length]
+    given_norm = np.sqrt(_dot(given, given))
+    for w in range(len(distances)):
+        if distances[w] < least and means[w]:
+            product = _dot(given, library.guides.responses[g, starts[w] : starts[w] + length])
+            cosine = min(product / (given_norm * norms[w]), 1.0) if product > 0 else 0.0
+            distance = distances[w] + _UNLIKENESS * (1 - cosine)
+            if distance < least:
+                nearest, least = w, distance
+    return nearest
+
+
+@inlined(fastmath={"contract", "reassoc"})
+def _dot(one: Array, other: Array) -> np.float32:
+    total = np.float32(0)
+    for k in range(len(one)):
+        total += one[k] * other[k]
+    return total
 
 
 @inlined()

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from xsynth.kernels.dependence.correlation import standardise
 from xsynth.kernels.runtime import Array, Floats, inlined
@@ -16,6 +17,9 @@ MOST_GUIDES, N_REGIONS = 128, 32
 _KNEE = 0.02
 # A series is a river if its daily autocorrelation passes this. Rain has about 0.3, and rivers 0.8.
 _RIVER_MEMORY = 0.6
+# A river answers to each rain gauge by this power of their correlation. More ties it to its own
+# basin's rain, and less to its neighbours' floods.
+_LINK_POWER = 4
 
 
 class Guides(NamedTuple):
@@ -23,12 +27,14 @@ class Guides(NamedTuple):
     knees: Floats  # (guide,): 0 for weather, which takes no logarithm
     memory: Floats  # (guide,): the correlation of one day with the next; 0 if it is not carried on
     rivers: Array  # (guide,): whether it is water that remembers the past months
+    storms: Array  # (guide, day): the heavy rain that drives it
+    responses: Array  # (guide, day): its own answer to that: a river's rise on the day after
 
     @classmethod
     def of(
-        cls, days: Array, dates: Array, water: Array, flowing: Array, carried: Array
+        cls, days: Array, dates: Array, water: Array, rain: Array, flowing: Array, carried: Array
     ) -> "Guides":
-        """`dates` number each day's time of year. The last three are by guide."""
+        """`dates` number each day's time of year. The last four are by guide."""
         knees, memory = np.zeros((2, len(days)))
         for g, row in enumerate(days):
             known = ~np.isnan(row)
@@ -40,7 +46,25 @@ class Guides(NamedTuple):
             own = (own - usual[dates]) * known
             memory[g] = (own[1:] * own[:-1]).sum() / max((own * own).sum(), 1e-20)
         memory = memory.astype(np.float32).clip(0, 1).astype(np.float64) * carried
-        return cls(days, knees, memory, water & flowing & (memory > _RIVER_MEMORY))
+        rivers = water & flowing & (memory > _RIVER_MEMORY)
+        return cls(days, knees, memory, rivers, *_storms_and_responses(days, water, rain))
+
+
+def _storms_and_responses(days: Array, water: Array, rain: Array) -> tuple[Array, Array]:
+    """Both are blurred by a day. In a record without rain, the rivers' rises stand for it."""
+    storms, responses = np.zeros((2, *days.shape), np.float32)
+    if not water.any():
+        return storms, responses
+    amounts, rain = np.nan_to_num(days[water]).clip(0), rain[water]
+    rises = np.diff(amounts, prepend=amounts[:, :1]).clip(0)
+    pulses, drivers = np.where(rain[:, None], amounts, rises), rain if rain.any() else ~rain
+    timing = standardise(uniform_filter1d(np.sqrt(pulses), 3).astype(np.float64), axis=1)
+    links = (timing @ timing[drivers].T / days.shape[1]).clip(0) ** _LINK_POWER
+    links = (links / links.sum(axis=1, keepdims=True).clip(1e-30)).round(6)
+    storms[water] = gaussian_filter1d(links @ (pulses[drivers] ** (2 if rain.any() else 1)), 1)
+    answers = gaussian_filter1d(np.roll(rises, -1 if rain.any() else 0, axis=1), 1)
+    responses[water] = np.where(rain[:, None], storms[water], answers)
+    return storms, responses
 
 
 @inlined()

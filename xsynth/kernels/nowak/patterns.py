@@ -96,6 +96,7 @@ class Patterns(NamedTuple):
             averaging @ record,
             dates,
             scaled[first],
+            methods[first] == Method.STORMS,
             methods[first] == Method.FLOODS,
             (joined & ~copied)[first],
         )
@@ -182,6 +183,16 @@ class Patterns(NamedTuple):
             out[:, shifted] += np.repeat(levels.swapaxes(1, 2), lengths[kept], axis=-1)
         return out
 
+    def filling_only(self, kept: Array) -> "Patterns":
+        """All series still choose the windows, but only this water gets days. The rest are 0."""
+        rows = kept[self.water.series]
+        own_tails = tails.Tails(*(part[rows] for part in self.water.tails))
+        series, guide, extremes, memory, sharpening, _ = self.water
+        some = water.Water(
+            series[rows], guide[rows], extremes[rows], memory[rows], sharpening[rows], own_tails
+        )
+        return self._replace(water=some, weather=self.weather._replace(series=some.series[:0]))
+
     @property
     def memory(self) -> Memory:
         guides = self.library.guides
@@ -209,7 +220,7 @@ class Patterns(NamedTuple):
         realizations: Array,
     ) -> Floats:
         edges = periods.edges - periods.edges[0]
-        out = np.empty((len(means), means.shape[2], edges[-1]))
+        out = np.zeros((len(means), means.shape[2], edges[-1]))
         if len(self.water.series):
             water.fill_water(
                 self.record,

@@ -33,9 +33,6 @@ _SHRINKAGE = 0.5
 _DAMPING_OF_RAIN = 0.38
 # With parameter uncertainty, the standard deviation of the logarithm of a realization's variance.
 _UNCERTAINTY = 0.7
-# Uncertain months reach further beyond the record by themselves, so the factor's mean is only this.
-# More counts the same uncertainty twice, and less lowers the floods of ordinary years.
-_MEAN_IF_UNCERTAIN = 0.94
 _MOST_MIXED = 0.9  # Beyond this share, the days beside a storm would all but vanish.
 
 
@@ -68,26 +65,17 @@ class Tails(NamedTuple):
         return cls(threshold, variance, _DAMPING_OF_RAIN * rain)
 
 
-class OwnTail(NamedTuple):
-    """How one realization's tails differ from the fitted ones."""
-
-    heaviness: float  # multiplies the variance, and has a mean of 1
-    mean: float  # of the factor
+@inlined()
+def own_heaviness(stream: tuple[np.uint64, np.uint64]) -> float:
+    """What multiplies the variance in one realization. Its mean is 1."""
+    return math.exp(_UNCERTAINTY * normal(stream, 0) - _UNCERTAINTY**2 / 2)
 
 
 @inlined()
-def own_tail(stream: tuple[np.uint64, np.uint64], uncertain: bool) -> OwnTail:
-    if not uncertain:
-        return OwnTail(1.0, 1.0)
-    heaviness = math.exp(_UNCERTAINTY * normal(stream, 0) - _UNCERTAINTY**2 / 2)
-    return OwnTail(heaviness, _MEAN_IF_UNCERTAIN)
-
-
-@inlined()
-def excess_factor(tails: Tails, i: int, own: OwnTail, stretch: float, deviate: float) -> float:
+def excess_factor(tails: Tails, i: int, heaviness: float, stretch: float, deviate: float) -> float:
     """All series share the `deviate`, so a flood comes with its rain and with its neighbours."""
-    variance = own.heaviness * tails.variance[i]
-    factor = own.mean * math.exp(math.sqrt(variance) * deviate - variance / 2)
+    variance = heaviness * tails.variance[i]
+    factor = math.exp(math.sqrt(variance) * deviate - variance / 2)
     return factor / stretch ** tails.damping[i] if stretch > 1 else factor
 
 

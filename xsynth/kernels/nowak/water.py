@@ -8,17 +8,18 @@ import numpy as np
 
 from xsynth.kernels.nowak.choosing import Draws, Schedule
 from xsynth.kernels.nowak.scaling import factors_by_sign, scale_to_mean
-from xsynth.kernels.nowak.tails import Tails, excess_factor, move_peak, own_tail
+from xsynth.kernels.nowak.tails import Tails, excess_factor, move_peak, own_heaviness
 from xsynth.kernels.nowak.windows import Library, Windows
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 from xsynth.kernels.streams import normal, open_stream
 
-# A window may be scaled this far, or only by the second factor if that takes it beyond the record's
-# highest day. More keeps series on the shared window, and turns showers into great storms.
-_MOST_STRETCH, _MOST_STRETCH_OF_A_FLOOD = 30.0, 3.0
+# On a grid, windows are chosen for regions. A cell may scale its region's this far, and otherwise
+# seeks another. More keeps it in step with its neighbours, and turns showers into great storms.
+_MOST_STRETCH = 30.0
 _FAIR_STRETCH = 2.0  # ends the search for another window; less leaves fewer shapes to choose from
 # Where positive and negative days nearly cancel, both may go this far beyond the record's extremes.
 _SIGNED_HEADROOM = 1.5
+_BEYOND_EXTREMES = 1e6  # the stretch of a window that goes further; any other is better
 # Months are bent towards their neighbours in this many passes, and weeks in half as many. More
 # passes close a gap better, and wear down floods and low flows.
 PASSES = 4
@@ -27,7 +28,7 @@ _CLOSE = 0.02  # a gap that is left as it is, which saves most of the later pass
 # bending, and fewer low flows.
 _FLOOD = 3.0
 _STRIDE = 7919  # a prime, so that steps through the windows visit every year
-_DAYS_BEFORE_1970 = 10**6
+_DAYS_BEFORE_1970 = 10**6  # keeps the day number of any date above zero
 
 
 class Water(NamedTuple):
@@ -54,7 +55,8 @@ def sharpening(days: Array, kinds: Sequence[Windows]) -> Floats:
         effect = ((peak - centre) * wet).sum(axis=1, keepdims=True) / count
         offset = (size - size.sum(axis=1, keepdims=True) / count) * wet
         sums += (offset * np.stack([peak - size, offset * effect])).sum(axis=-1)
-    return sums[0] / np.maximum(sums[1], 1e-12)
+    # A flashy river's wetter periods are flatter, but only since its trickles last a day.
+    return np.maximum(sums[0], 0) / np.maximum(sums[1], 1e-12)
 
 
 @compiled
@@ -76,31 +78,29 @@ def fill_water(
     for i, s in enumerate(water.series):
         source, g = record[s], water.guide[i]
         knee = library.guides.knees[g] if library.guides.rivers[g] else 0.0
+        most = _MOST_STRETCH if (water.guide == g).sum() > 1 else _BEYOND_EXTREMES
         for r in range(len(out)):
             stream = open_stream(draws.storm_key, realizations[r])
-            own = own_tail(stream, draws.uncertain)
+            heaviness = own_heaviness(stream) if draws.uncertain else 1.0
             for t, kind in enumerate(periods.kinds):
                 first, stop = edges[t] - edges[0], edges[t + 1] - edges[0]
                 days, wanted = out[r, s, first:stop], means[r, t, s]
                 starts = library.starts[kind, : library.counts[kind]]
-                start, up, down = _suitable(
-                    source, starts, chosen[r, t, g], len(days), wanted, water.extremes[i]
+                start, up, down = _usable(
+                    source, starts, chosen[r, t, g], len(days), wanted, water.extremes[i], most
                 )
                 for k in range(len(days)):
                     day = source[np.uint64(start + k)]
                     days[k] = wanted if up != up else day * (up if day >= 0 else down)
                 lead_in = source[start - 1] * up
-                # A flashy river's wetter periods are flatter, but only since its trickles last a
-                # day. Its floods stay as sharp as they were seen.
                 slope, threshold = water.sharpening[i], water.tails.threshold[i]
-                blunts_a_flood = slope < 0 and _highest(days) > threshold
-                if slope and wanted > 0 and down == up and not blunts_a_flood:
+                if slope and wanted > 0 and down == up:
                     lead_in = _sharpen(days, lead_in, slope * math.log(up), lasting[0, first:stop])
                 peak = _highest(days)
                 if peak > threshold:
-                    # Positions are days, which may lie before 1970, and 0 is the heaviness's.
+                    # Each period has its own place in the random stream, after the first.
                     deviate = normal(stream, edges[t] + _DAYS_BEFORE_1970)
-                    factor = excess_factor(water.tails, i, own, up, deviate)
+                    factor = excess_factor(water.tails, i, heaviness, up, deviate)
                     excess, before = peak - threshold, days[0]
                     move_peak(days, peak, excess, factor, lasting[0, first:stop])
                     lead_in *= days[0] / before if before > 0 else 1.0
@@ -137,32 +137,13 @@ def _strain(days: Array, wanted: float, extremes: Floats) -> tuple[float, float,
     )
     stretch = max(up, 1 / up)
     if below and excess > _SIGNED_HEADROOM:
-        return 1e6 * excess, up, down
-    if excess > 1 and stretch > _MOST_STRETCH_OF_A_FLOOD:
-        return _MOST_STRETCH * stretch, up, down
+        return _BEYOND_EXTREMES * excess, up, down
     return stretch, up, down
 
 
 @inlined()
-def _suitable(
-    source: Array, starts: Array, window: int, n: int, wanted: float, extremes: Floats
-) -> tuple[int, float, float]:
-    """The start and the factors of the window that serves a period.
-
-    A period far wetter than every window searches again, as if it were as wet as the wettest.
-    Otherwise all the rarest floods would take that window's shape, which is often a flat one.
-    """
-    start, up, down = _search(source, starts, window, n, wanted, extremes)
-    if start != starts[window] and up > _FAIR_STRETCH and extremes[0] >= 0:
-        beyond = up
-        start, up, down = _search(source, starts, window, n, wanted / beyond, extremes)
-        return start, up * beyond, down * beyond
-    return start, up, down
-
-
-@inlined()
-def _search(
-    source: Array, starts: Array, window: int, n: int, wanted: float, extremes: Floats
+def _usable(
+    source: Array, starts: Array, window: int, n: int, wanted: float, extremes: Floats, most: float
 ) -> tuple[int, float, float]:
     """The start and the factors of the chosen window or, if it cannot serve, of one that can.
 
@@ -178,7 +159,7 @@ def _search(
         found = _strain(source[start : start + n], wanted, extremes)
         if found[0] < least:
             best, (least, up, down) = start, found
-            if least <= (_FAIR_STRETCH if step else _MOST_STRETCH):
+            if least <= (_FAIR_STRETCH if step else most):
                 break
     return best, up, down
 

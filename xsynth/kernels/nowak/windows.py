@@ -22,6 +22,9 @@ FEATURES = SIZE, ROOT, BEFORE, AFTER, PAST, LOW, LEAD_IN, LAST_DAY = range(8)
 # A contrast weighs this much in the k-NN distance, where a period's size weighs 1. More joins
 # periods better, and needs more scaling of their days.
 _CONTEXT_WEIGHT = 0.5
+# The size of rain, or of a store, weighs this much in its own distance, where a river's weighs 1.
+# Less keeps it on the shared window with the other weather, and turns showers into great storms.
+_SIZE_WEIGHT_OF_RAIN = 0.1
 
 Beside = Callable[[int], Array]  # n -> the (..., guide) means n periods on, or NaN where unknown
 
@@ -47,7 +50,9 @@ class Library(NamedTuple):
     features: Array  # (kind, guide, feature, window)
     low_slopes: Floats  # (kind, guide, LOW + 2): of the lowest day, on the `context` and a constant
     weights: Array  # (kind, guide, feature): in the distance that all guides share
-    own_weights: Array  # (guide, feature): in that of a river by itself
+    own_weights: Array  # (guide, feature): in that of water by itself
+    response_norms: Array  # (kind, guide, window): the Euclidean length of its `responses`
+    structure: Array  # (kind, 2, window): its wet days and its dry spells; see `spells`
 
     def expecting_lows(self, context: Array, kinds: Array) -> Array:
         """A (..., period, guide, feature) `context`, with its expected lowest day for LOW."""
@@ -95,6 +100,7 @@ def build_library(guides: Guides, kinds: Sequence[Windows], per_year: int) -> Li
         np.pad(x, ((1, 0), (0, 0))).cumsum(0, np.float64)
         for x in (np.where(known, days.T, 0), known)
     )
+    energy = np.pad(guides.responses**2, ((0, 0), (1, 0))).cumsum(1, np.float64)
     counts = np.array([len(kind.starts) for kind in kinds])
     shape = len(kinds), len(days), counts.max()
     shared, own = _emphasis(guides)
@@ -107,6 +113,8 @@ def build_library(guides: Guides, kinds: Sequence[Windows], per_year: int) -> Li
         np.zeros((*shape[:2], LOW + 2)),
         np.zeros((*shape[:2], len(FEATURES)), np.float32),
         own,
+        np.zeros(shape, np.float32),
+        np.zeros((len(kinds), 2, shape[2]), np.float32),
     )
     for k, (starts, length) in enumerate(kinds):
 
@@ -124,6 +132,9 @@ def build_library(guides: Guides, kinds: Sequence[Windows], per_year: int) -> Li
         variance = found.var(axis=0)
         np.divide(shared, variance, out=library.weights[k], where=variance > 1e-10)
         library.starts[k, :n], library.means[k, :, :n] = starts, beside(0).T
+        library.response_norms[k, :, :n] = np.sqrt(
+            (energy[:, starts + length] - energy[:, starts]).clip(0)
+        )
         library.features[k, ..., :n] = np.moveaxis(found, 0, -1)
     return library
 
@@ -139,8 +150,10 @@ def _emphasis(guides: Guides) -> tuple[Floats, Array]:
     shared[PAST] = _CONTEXT_WEIGHT * guides.rivers
     shared[[LEAD_IN, LAST_DAY]] = _CONTEXT_WEIGHT * (guides.memory > 0)
     own = shared.copy()
-    own[SIZE], own[[ROOT, PAST]], own[LOW] = 1, 0, _CONTEXT_WEIGHT
-    return shared.T, np.ascontiguousarray((own * guides.rivers).T, np.float32)
+    own[SIZE], own[ROOT] = 1, 0
+    own *= guides.rivers
+    own[SIZE, (guides.knees > 0) & ~guides.rivers] = _SIZE_WEIGHT_OF_RAIN
+    return shared.T, np.ascontiguousarray(own.T, np.float32)
 
 
 def _regression(features: Array, wanted: Array) -> Floats:

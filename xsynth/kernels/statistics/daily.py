@@ -4,6 +4,7 @@ import numpy as np
 
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.statistics import frequency
+from xsynth.kernels.statistics.links import Links, link_statistics
 from xsynth.kernels.statistics.meteorology import Thresholds, known_mean, weather_statistics
 from xsynth.kernels.statistics.periodic import EXCEEDANCES, autocorrelation
 from xsynth.kernels.supply.runs import runs
@@ -21,7 +22,11 @@ def dry_level(record: Floats) -> Floats:
 
 
 def daily_statistics(
-    days: Floats, edges: Array, level: Floats, weather: Thresholds | None = None
+    days: Floats,
+    edges: Array,
+    level: Floats,
+    weather: Thresholds | None = None,
+    links: Links | None = None,
 ) -> dict[str, Floats]:
     """`edges` is (year, period + 1): where each period of each year begins, and the year ends."""
     used = np.zeros(days.shape[1], bool)
@@ -57,6 +62,7 @@ def daily_statistics(
         "daily_wet_spell": runs(days > level, filled, never)[:, 0],
     }
     found |= weather_statistics(days, edges, weather) if weather else {}
+    found |= link_statistics(days, edges, links) if links else {}
     for values in found.values():
         values[~known.any(axis=1)] = np.nan
     return found

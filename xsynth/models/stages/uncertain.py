@@ -8,7 +8,7 @@ import numpy as np
 
 from xsynth.ensemble import blocks
 from xsynth.kernels import streams
-from xsynth.kernels.adjustments.flashy_rivers import with_flood_tails
+from xsynth.kernels.adjustments.shared_tail import with_shared_tail
 from xsynth.kernels.adjustments.uncertainty import ParameterUncertainty
 from xsynth.kernels.distributions.quantiles import Quantiles
 from xsynth.kernels.runtime import Floats, one_blas_thread
@@ -29,9 +29,7 @@ def apply(sampler: Sampler, request: Request) -> Sampler:
     scores = incoming.scores(state.anomalies, np.arange(state.n_periods))
     with one_blas_thread():
         uncertainty = ParameterUncertainty.of(scores, state.array("year"), state.effective_years)
-    outgoing = uncertainty.keeping_the_mean(
-        with_flood_tails(incoming, state.anomalies, state.water)
-    )
+    outgoing = uncertainty.keeping_the_mean(with_shared_tail(incoming, state.supply, state.rain))
 
     def draw(wanted: Draw) -> da.Array:
         change = blocks.shared(

@@ -73,7 +73,9 @@ def _column_number(letters: bytes) -> int:
 def _chosen(name: str, workbook: Any, sheet: str | int | None) -> str:
     titles: list[str] = workbook.sheet_names
     if sheet is None:
-        filled = [title for title in titles if workbook.get_sheet_by_name(title).height]
+        filled = [
+            t for t in titles if workbook.get_sheet_by_name(t, load_merged_cells=False).height
+        ]
         if len(filled) <= 1:
             return (filled or titles)[0]
         raise ValueError(

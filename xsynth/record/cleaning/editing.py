@@ -9,7 +9,7 @@ import xarray as xr
 
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
-from xsynth.record.cleaning import era5, screening
+from xsynth.record.cleaning import era5, members, screening
 from xsynth.record.meaning import evidence, units
 from xsynth.record.series import variables
 from xsynth.record.series.layout import Layout, Series
@@ -67,9 +67,16 @@ def _dry_if_absent(ds: xr.Dataset, absent: str | Mapping[str, str]) -> list[Hash
 
 
 def edited(ds: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
-    """As `running_totals`, `mask`, `since` and `until` ask."""
-    if not any(options.get(name) for name in ("running_totals", "mask", "since", "until")):
+    """As `running_totals`, `mask`, `since`, `until` and then `members` ask."""
+    asked = ("running_totals", "mask", "since", "until", "members")
+    if not any(options.get(name) for name in asked):
         return ds
+    if clock.is_done(ds, "members"):
+        return ds  # Its years are no longer those that the options speak of.
+    if options.get("members") and options.get("as_of"):
+        raise ValueError(
+            "as_of= cannot detrend pooled members; choose years with since= and until="
+        )
     timeline, ds = Timeline.of(ds), with_codes(ds, options)
     names = [n for n, v in ds.data_vars.items() if timeline.dim in v.dims and v.dtype.kind in "fiu"]
     layout = Layout.of(ds, names, [timeline.dim])
@@ -95,7 +102,7 @@ def edited(ds: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
             )
             raise ValueError(f"since= and until= leave nothing of the record, which is of {span}")
         ds = ds.isel({timeline.dim: np.flatnonzero(kept)})
-    return ds
+    return members.pooled(ds, options["members"]) if options.get("members") else ds
 
 
 def masked(text: str, series: Sequence[Series]) -> tuple[list[int], str, str]:

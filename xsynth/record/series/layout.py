@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from xsynth import checks
 from xsynth.messages import listing
 from xsynth.options.value_types import PerVariable
-from xsynth.record.meaning import evidence, time_methods
+from xsynth.record.meaning import evidence, kinds, time_methods, units
 from xsynth.record.meaning.decided import MEANING, Meaning
 from xsynth.record.meaning.kinds import Kind
 from xsynth.record.series import sites
@@ -207,6 +207,21 @@ class Layout:
     @cached_property
     def supply(self) -> NDArray[np.bool_]:
         return self.ask(lambda one: one.kind.supply)
+
+    @cached_property
+    def all_rain(self) -> NDArray[np.bool_]:
+        """By series: whether it is precipitation, and no part of that such as snowfall."""
+        return self.ask(lambda one: one.kind is kinds.PRECIPITATION and one.meaning.rank == 0)
+
+    @cached_property
+    def wet_day_levels(self) -> NDArray[np.float64]:
+        """By series: 1 mm in a day, in its units. It is NaN unless that is `all_rain`."""
+        scales = self.ask(
+            lambda one: np.fmin(
+                units.scale_to("mm", one.units), units.scale_to("mm d-1", one.units)
+            )
+        )
+        return np.where(self.all_rain, scales, np.nan)
 
     @cached_property
     def turns(self) -> NDArray[np.float64]:
