@@ -124,7 +124,10 @@ def run_grid(side: int, workers: int = 0) -> None:
 
 def _peak() -> float:
     """In GB. A worker's own figure would include its parent's."""
-    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e6
+    return (
+        int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text(encoding="utf-8"))[1])
+        / 1e6
+    )
 
 
 def cost() -> None:

@@ -35,7 +35,7 @@ def reservoir() -> None:
         return
     obs = xsynth.example().sel(site=["01434000"])
     days = obs.synth.ilich(n_realizations=1000, n_years=30, seed=1).synth.disaggregate(obs, seed=1)
-    days, described = days.compute(), json.loads(MODEL.read_text())
+    days, described = days.compute(), json.loads(MODEL.read_text(encoding="utf-8"))
     described["scenarios"][0]["size"] = 1000
     nodes = {node["name"]: node for node in described["nodes"]}
     capacity, demand = nodes["reservoir"]["max_volume"], nodes["town"]["max_flow"] / 86400

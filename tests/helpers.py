@@ -148,3 +148,8 @@ def made_up_grid(n_rows, n_columns, n_years=20):
     rain[:, 0, 0] = np.nan
     coords = {"time": time, "lat": 50 - np.arange(n_rows) / 2, "lon": np.arange(n_columns) / 2}
     return xr.DataArray(rain, coords, name="pr", attrs={"units": "mm d-1"})
+
+
+def load_written(path):
+    """On Windows, xarray cannot guess the engine of a folder."""
+    return xr.load_dataset(path, engine="zarr" if str(path).endswith(".zarr") else "netcdf4")

@@ -9,7 +9,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 
-from tests.helpers import generate, made_up_network, monthly
+from tests.helpers import generate, load_written, made_up_network, monthly
 from xsynth.cli import main
 from xsynth.record.series.variables import as_dataset
 from xsynth.writers import streaming
@@ -43,7 +43,7 @@ def test_everything_runs_unchanged(client, basin, method, tmp_path):
     ens.to_netcdf(tmp_path / "plain.nc")
     ens.chunk(realization=10).to_zarr(tmp_path / "plain.zarr", zarr_format=2)
     for name in ("plain.nc", "plain.zarr"):
-        xr.testing.assert_equal(xr.load_dataset(tmp_path / name), locally(ens))
+        xr.testing.assert_equal(load_written(tmp_path / name), locally(ens))
     with dask.config.set(scheduler="synchronous"):
         local = ens.synth.validate(basin).statistics
     remote = ens.synth.validate(basin).statistics
@@ -79,7 +79,7 @@ def test_a_worker_dies_mid_run(client, months, tmp_path, name):
     fragile = ens.assign(flow=ens.flow.copy(data=ens.flow.data.map_blocks(die_once, dtype=float)))
     fragile.synth.write(tmp_path / name)
     assert marker.exists()
-    xr.testing.assert_equal(xr.load_dataset(tmp_path / name), locally(ens))
+    xr.testing.assert_equal(load_written(tmp_path / name), locally(ens))
 
 
 @pytest.mark.parametrize("flag", ["--workers", "--scheduler"])

@@ -19,7 +19,7 @@ import xarray as xr
 from hecdss import HecDss
 from numpy.testing import assert_allclose
 
-from tests.helpers import generate, made_up_basin, without_provenance
+from tests.helpers import generate, load_written, made_up_basin, without_provenance
 from xsynth.accessor import SynthAccessor
 from xsynth.data.invented import hourly_station, weather_station
 
@@ -95,7 +95,7 @@ def in_kelvin(s):
 def stored(s):
     path = s.folder / f"{len(list(s.folder.iterdir()))}.nc"
     s.ens.to_netcdf(path)
-    return s._replace(ens=xr.load_dataset(path))
+    return s._replace(ens=load_written(path))
 
 
 def merged_with_another(s):
@@ -435,6 +435,7 @@ def test_results_go_back_in_and_out_to_a_file(dammed, tmp_path):
     xr.testing.assert_allclose(xr.load_dataarray(tmp_path / "levels.nc"), levels)
 
 
+@pytest.mark.filterwarnings("ignore:limits or order keep")
 def test_later_bounds_outlast_the_loss_of_a_variables_attributes(dammed):
     record = dammed.isel(site=[0]).to_dataset()
     days = fit(record).synth.disaggregate(record, seed=1, bounds=(0, 4))

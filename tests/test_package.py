@@ -54,11 +54,12 @@ def test_a_changed_helper_in_another_file_is_compiled_afresh(tmp_path):
     kernels.mkdir()
     shutil.copy(PACKAGE / "kernels" / "runtime.py", kernels)
     (kernels / "outer.py").write_text(
-        "from inner import step; from runtime import compiled\nprint(compiled(lambda: step())())"
+        "from inner import step; from runtime import compiled\nprint(compiled(lambda: step())())",
+        encoding="utf-8",
     )
     for answer in ("1", "22"):
         helper = f"from runtime import inlined\n@inlined()\ndef step(): return {answer}"
-        (kernels / "inner.py").write_text(helper)
+        (kernels / "inner.py").write_text(helper, encoding="utf-8")
         assert (
             subprocess.check_output([sys.executable, kernels / "outer.py"]).strip().decode()
             == answer
@@ -97,9 +98,9 @@ def test_a_listener_hears_of_compiling_once_and_not_of_a_later_call():
     heard = []
     first, second = compiled(lambda x: x + 3), compiled(lambda x: x + 4)
     with mock.patch("numba.core.caching.Cache.load_overload", return_value=None):
-        with on_first_compile(lambda: heard.append("cold")):
+        with on_first_compile(lambda _: heard.append("cold")):
             assert (first(1), second(1)) == (4, 5)
-        with on_first_compile(lambda: heard.append("warm")):
+        with on_first_compile(lambda _: heard.append("warm")):
             first(2)
     assert heard == ["cold"]
 
@@ -123,3 +124,17 @@ def test_no_modules_import_each_other_in_a_circle():
         }
     order = list(TopologicalSorter(imports).static_order())
     assert order.index("xsynth.record.meaning.kinds") < order.index("xsynth.models.base")
+
+
+def test_text_files_name_their_encoding():
+    """Windows would take its own. ruff sees only the calls on what it knows to be a path."""
+    unnamed = [
+        f"{path.name}:{call.lineno}"
+        for folder in ("xsynth", "tests", "benchmarks")
+        for path in (Path(__file__).parents[1] / folder).rglob("*.py")
+        for call in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(call, ast.Call)
+        and getattr(call.func, "attr", "").endswith(("read_text", "write_text"))
+        if "encoding" not in [keyword.arg for keyword in call.keywords]
+    ]
+    assert not unnamed

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import xarray as xr
 
+from tests.helpers import load_written
 from xsynth.cli import first_run, main
 from xsynth.kernels import runtime
 
@@ -124,13 +125,13 @@ def test_demo(run, tmp_path):
     ],
 )
 def test_errors_take_one_line(run, tmp_path, line, message):
-    (tmp_path / "old.nc").write_text("precious")
+    (tmp_path / "old.nc").write_text("precious", encoding="utf-8")
     status, _, err = run(line)
     assert status != 0
     assert err.count("\n") == 1
     assert message in err
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.nc", "old.nc"]
-    assert (tmp_path / "old.nc").read_text() == "precious"
+    assert (tmp_path / "old.nc").read_text(encoding="utf-8") == "precious"
 
 
 @pytest.mark.parametrize(
@@ -173,7 +174,7 @@ def test_an_interrupt_leaves_the_old_output(run, tmp_path, stop, flags):
         assert job.stderr.read() == b"xsynth: interrupted; no partial output was left\n"
     assert job.returncode == 130
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.nc", output.name]
-    assert xr.load_dataset(output).sizes["realization"] == 1
+    assert load_written(output).sizes["realization"] == 1
 
 
 def test_an_interrupt_while_the_store_is_replaced_says_that_it_was(run, tmp_path, monkeypatch):
@@ -188,7 +189,7 @@ def test_an_interrupt_while_the_store_is_replaced_says_that_it_was(run, tmp_path
     status, _, err = run("kirsch in.nc -o out.zarr --overwrite --realizations 2")
     assert (status, "already been written whole" in err) == (130, True)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.nc", "out.zarr"]
-    assert xr.load_dataset("out.zarr").sizes["realization"] == 2
+    assert load_written("out.zarr").sizes["realization"] == 2
 
 
 @posix

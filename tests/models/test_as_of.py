@@ -119,5 +119,5 @@ def test_a_far_year_is_refused_and_the_commands_tell(station, tmp_path, capsys):
         capsys.readouterr().out.count("As of 2010, tasmax: a steady trend; 1981 was moved by +")
         == 2
     )
-    assert "climate of each year" in (tmp_path / "p.svg").read_text()
+    assert "climate of each year" in (tmp_path / "p.svg").read_text(encoding="utf-8")
     assert "tasmin" in xr.load_dataset(tmp_path / "e.nc").xsynth_as_of

@@ -105,7 +105,7 @@ def test_format_1_generates_as_it_was_fitted_and_says_so():
 
 def test_a_foreign_file(months, tmp_path):
     months.to_netcdf(tmp_path / "record.nc")
-    (tmp_path / "text.nc").write_text("hello")
+    (tmp_path / "text.nc").write_text("hello", encoding="utf-8")
     for name in ("record.nc", "text.nc"):
         with pytest.raises(ValueError, match="not an xsynth model"):
             xsynth.open_model(tmp_path / name)

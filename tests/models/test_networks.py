@@ -10,6 +10,7 @@ import xsynth
 from tests.helpers import (
     LINKS,
     generate,
+    load_written,
     made_up_network,
     monthly,
     nothing_computed,
@@ -112,7 +113,7 @@ def test_every_form_of_the_links_gives_one_result(river, tmp_path):
 def test_a_table_of_links_may_have_a_title_and_other_columns(river, tmp_path):
     wide = pd.DataFrame({"id": list(LINKS), "area": 1.5, "Downstream id": list(LINKS.values())})
     path = tmp_path / "links.csv"
-    path.write_text("Our basin\n\n" + wide.to_csv(index=False))
+    path.write_text("Our basin\n\n" + wide.to_csv(index=False), encoding="utf-8")
     for links in (wide, path):
         xr.testing.assert_equal(*(river.synth.gains(downstream=x) for x in (links, LINKS)))
     wide.rename(columns={"Downstream id": "other"}).to_csv(path, index=False)
@@ -167,7 +168,7 @@ def test_models_and_files_keep_it(river, tmp_path):
     xr.testing.assert_identical(made, model.generate(seed=1))
     for name in ("out.nc", "out.zarr"):
         made.synth.write(tmp_path / name)
-        with xr.open_dataset(tmp_path / name) as saved:
+        with load_written(tmp_path / name) as saved:
             np.testing.assert_array_equal(saved.synth.gains().flow, made.synth.gains().flow)
 
 
@@ -180,7 +181,7 @@ def test_validation_judges_the_gains(river, ensemble, tmp_path):
     report = ensemble.synth.validate(river)
     assert report.summary().loc[[("std", "flow gain"), ("losing_share", "flow gain")], "ok"].all()
     report.to_html(tmp_path / "page.html")
-    assert "flow gain" in (tmp_path / "page.html").read_text("utf-8")
+    assert "flow gain" in (tmp_path / "page.html").read_text(encoding="utf-8")
     apart = generate(river, "kirsch", n_realizations=30).assign_coords(
         downstream=ensemble.downstream
     )

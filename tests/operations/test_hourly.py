@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from tests.helpers import generate, nothing_computed, plain_gains
+from tests.helpers import generate, load_written, nothing_computed, plain_gains
 from tests.operations.test_long_realizations import in_parts
 from xsynth.cli import main
 from xsynth.data.invented import hourly_station
@@ -270,7 +270,7 @@ def test_the_other_operations_work_on_hours(record, truth, tmp_path):
     short = hours.isel(time=slice(100))
     for name in ("hours.nc", "hours.zarr"):
         short.synth.write(tmp_path / name)
-        xr.testing.assert_equal(xr.load_dataset(tmp_path / name), short)
+        xr.testing.assert_equal(load_written(tmp_path / name), short)
     (table,) = short.synth.to_csv(tmp_path / "tables")
     assert (pd.read_csv(table, parse_dates=["time"]).time == short.time.data).all()
     with pytest.warns(UserWarning, match="pywr takes flows by day"):
@@ -302,7 +302,7 @@ def test_the_report_tells_true_hours_from_flat_ones(record, tmp_path):
     cycle = record.tas.groupby("time.hour").mean() - record.tas.mean()
     assert_allclose(report.plot.daily_cycle("tas").lines[1].get_ydata(), cycle, atol=0.05)
     report.to_html(tmp_path / "report.html")
-    assert "daily cycle" in (tmp_path / "report.html").read_text()
+    assert "daily cycle" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_the_commands(station, record, tmp_path, monkeypatch, capsys):

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xsynth
-from tests.helpers import LINKS, generate, made_up_network
+from tests.helpers import LINKS, generate, load_written, made_up_network
 from xsynth.ensemble import blocks
 from xsynth.kernels.ilich import pool
 from xsynth.writers import streaming
@@ -92,7 +92,7 @@ def test_writing_makes_the_pool_once(basin, tmp_path, name):
     with in_parts(3000), mock.patch.object(pool, "make_pool", wraps=pool.make_pool) as pools:
         days().synth.write(tmp_path / name)
     assert pools.call_count == 1
-    xr.testing.assert_equal(xr.load_dataset(tmp_path / name), days().compute())
+    xr.testing.assert_equal(load_written(tmp_path / name), days().compute())
 
 
 def test_exports(basin, tmp_path):
@@ -100,7 +100,9 @@ def test_exports(basin, tmp_path):
     whole = days.synth.to_csv(tmp_path / "whole")
     with in_parts(1000):
         cut = days.synth.to_csv(tmp_path / "cut")
-    assert [path.read_text() for path in cut] == [path.read_text() for path in whole]
+    assert [path.read_text(encoding="utf-8") for path in cut] == [
+        path.read_text(encoding="utf-8") for path in whole
+    ]
 
 
 def test_too_much_is_refused_before_the_fit(months):

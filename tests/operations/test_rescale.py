@@ -90,12 +90,16 @@ def test_any_part_rescales_as_the_whole(basin, method, freq, tmp_path):
 
 def test_an_overwritten_store_and_changed_values_get_their_own_maps(ens, tmp_path):
     ens.synth.write(tmp_path / "a.zarr")
-    xr.open_dataset(tmp_path / "a.zarr").synth.rescale(mean=0.8, std=1).compute()
+    xr.open_dataset(tmp_path / "a.zarr", engine="zarr").synth.rescale(mean=0.8, std=1).compute()
     july = xr.where(ens.time.dt.month == 7, 0.5, 1)
     for other in (3 * ens.flow, ens.flow * july):
         other.rename("flow").synth.write(tmp_path / "a.zarr", overwrite=True)
         with pytest.warns(UserWarning, match="flow at 001.*no longer as they were generated"):
-            changed = xr.open_dataset(tmp_path / "a.zarr").synth.rescale(mean=0.8, std=1).compute()
+            changed = (
+                xr.open_dataset(tmp_path / "a.zarr", engine="zarr")
+                .synth.rescale(mean=0.8, std=1)
+                .compute()
+            )
         assert_allclose(ratios(changed, other)[0][:, :2], 0.8, rtol=0.01)
 
 

@@ -222,7 +222,9 @@ def test_stores_and_flows_in_the_same_units_are_kept_apart(read):
 def test_gauges_of_different_years_are_not_spliced(tmp_path):
     for gauge, part in (("71", ONE[:200]), ("72", ONE[200:])):
         head = f"# GRDC-No.: {gauge}\nYYYY-MM-DD;hh:mm; Messwert\n"
-        (tmp_path / f"{gauge}.day").write_text(head + rows("{d:%Y-%m-%d};--:--;{v}", part))
+        (tmp_path / f"{gauge}.day").write_text(
+            head + rows("{d:%Y-%m-%d};--:--;{v}", part), encoding="utf-8"
+        )
     assert list(xsynth.open_record(tmp_path / "*.day").site) == ["71", "72"]
 
 

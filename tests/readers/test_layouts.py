@@ -1,5 +1,9 @@
 """Values stay under their headings, and only measurements become series."""
 
+import functools
+import http.server
+import threading
+
 import fsspec
 import numpy as np
 import pandas as pd
@@ -60,7 +64,7 @@ def test_a_crop_models_file_has_its_units_its_gaps_and_its_flags(read):
 def test_a_crop_models_yearly_files_are_one_station(tmp_path):
     text = "@ INSI      LAT\n  SOME   41.000\n@  DATE  TMAX  TMIN  RAIN\n"
     for year, table in WEATHER.groupby(DAYS.year):
-        (tmp_path / f"SOME{year}.WTH").write_text(text + fixed(table))
+        (tmp_path / f"SOME{year}.WTH").write_text(text + fixed(table), encoding="utf-8")
     ds = xsynth.open_record(tmp_path / "*.WTH")
     assert_weather(ds)
     assert ds.site.item() == "SOME"
@@ -199,3 +203,37 @@ def test_a_url_is_read_or_refused_as_one(capsys):
     assert "tmax" in capsys.readouterr().out
     with pytest.raises(OSError, match=r"the URL memory://gauges/none\.csv cannot be read"):
         xsynth.open_record("memory://gauges/none.csv")
+
+
+def test_an_http_url_is_read(tmp_path):
+    WEATHER.to_csv(tmp_path / "weather.csv")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            assert_weather(xsynth.open_record(f"http://127.0.0.1:{server.server_port}/weather.csv"))
+        finally:
+            server.shutdown()
+
+
+def crop_weather(year, head, odd=None):
+    lines = [f"{year}{day:03d}{day / 10:6.1f}{-day / 10:6.1f}" for day in range(1, 366)]
+    lines[130] = odd or lines[130]
+    return "\n".join([head, "@  DATE  RAIN  TMIN", *lines])
+
+
+@pytest.mark.parametrize(
+    "odd",
+    ["2001131  13.1e-13.1", "2001131e 13.1 -13.1", "2001131  13.1 -13.1   Wind from Ames 8 WSW"],
+)
+@pytest.mark.parametrize("head", ["@ INSI  LAT\n  SOME 41.0", "$WEATHER: X\n*GENERAL\n*DAILY DATA"])
+def test_a_crop_models_columns_are_fixed(read, head, odd):
+    ds = read(crop_weather(2001, head, odd))
+    assert (ds.rain.units, ds.rain[130].item(), ds.tmin[130].item()) == ("mm", 13.1, -13.1)
+
+
+def test_a_crop_models_station_code_may_be_in_either_case(tmp_path):
+    for year, code in ((2001, "some"), (2002, "SOME")):
+        text = crop_weather(year, f"@ INSI  LAT\n  {code} 41.0")
+        (tmp_path / f"{year}.WTH").write_text(text, encoding="utf-8")
+    assert dict(xsynth.open_record(tmp_path / "*.WTH").sizes) == {"time": 730, "site": 1}

@@ -1,11 +1,16 @@
 """pandas' parser reads the bulk of a long table, and must find what reading line by line finds."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from xsynth.readers.tables import bulk, rows
+import xsynth
+from xsynth.readers.tables import rows
 
 DAYS = pd.date_range("1990", periods=1500, name="date")
 SITES = pd.Index(["0012", "0345", "6789"], name="site")
@@ -59,8 +64,6 @@ def test_both_ways_give_the_same_record_or_the_same_error(read, monkeypatch, tex
             return xr.Dataset(attrs={"error": str(error)})
 
     in_bulk = outcome()
-    monkeypatch.setattr(bulk, "_PART", 9_001)
-    xr.testing.assert_identical(in_bulk, outcome())
     monkeypatch.setattr(rows, "read_bulk", lambda *args: None)
     xr.testing.assert_identical(in_bulk, outcome())
 
@@ -68,7 +71,60 @@ def test_both_ways_give_the_same_record_or_the_same_error(read, monkeypatch, tex
 @pytest.mark.parametrize("name", list(TABLES)[:11])
 def test_a_regular_table_is_not_read_line_by_line(read, monkeypatch, name):
     split, lines = rows.split, []
-    monkeypatch.setattr(bulk, "_PART", 9_001)
     monkeypatch.setattr(rows, "split", lambda line, mark: lines.append(line) or split(line, mark))
     assert read(TABLES[name]).site.values.tolist() == list(SITES)
     assert 900 < len(lines) < 1100
+
+
+WORDS = st.sampled_from(["-", "--", "M", "NA", "nan", "", "T", "dry", "x", "#N/A", "-9", "Ice"])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(
+    st.lists(st.tuples(WORDS, st.sampled_from([3, 500, 1200])), min_size=1, max_size=3),
+    st.lists(WORDS, max_size=2),
+    st.lists(WORDS, max_size=2),
+)
+def test_words_mean_the_same_in_bulk_and_line_by_line(tmp_path_factory, placed, zero, missing):
+    cells = ROUND.iloc[:, :1].astype(str)
+    for n, (word, first) in enumerate(placed):
+        cells.iloc[first + n :: 7] = word
+    cells.to_csv(path := tmp_path_factory.mktemp("words") / "rain.csv")
+
+    def outcome():
+        try:
+            return xsynth.open_record(path, zero_values=zero, missing_values=missing)
+        except ValueError as error:
+            return xr.Dataset(attrs={"error": str(error)})
+
+    in_bulk = outcome()
+    with patch.object(rows, "read_bulk", lambda *args: None):
+        xr.testing.assert_identical(in_bulk, outcome())
+
+
+def test_a_dash_that_is_declared_zero_is_no_gap(read):
+    cells = ROUND.astype(str).mask(ROUND < 500, "-")
+    (flow,) = read(cells.to_csv(), zero_values=["-"]).values()
+    np.testing.assert_array_equal(flow, ROUND.mask(ROUND < 500, 0))
+
+
+LONGER = pd.concat([GAPPY, GAPPY.shift(len(DAYS), freq="D")])
+FRAMES = {
+    "wide": LONGER,
+    "single precision": LONGER.astype("float32"),
+    "few values": LONGER // 1000,
+    "long": LONG,
+    "text dates": LONG.reset_index().astype({"date": str}),
+    "zoned": LONGER.tz_localize("UTC"),
+    "a late word": LONGER.astype(object).mask(LONGER.iloc[-1].max() == LONGER, "T"),
+    "a late remark": LONGER.set_axis([*LONGER.index[:-1].astype(str), "mean"]),
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("frame", FRAMES.values(), ids=FRAMES)
+def test_a_long_frame_is_read_as_its_text_would_be(frame, monkeypatch):
+    direct = xsynth.open_record(frame)
+    monkeypatch.setattr(rows, "read_bulk", lambda *args: None)
+    xr.testing.assert_identical(direct, xsynth.open_record(frame))

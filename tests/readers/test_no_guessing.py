@@ -48,7 +48,9 @@ def test_empty_brackets_are_no_units(read):
 
 def test_units_do_not_pass_between_files(tmp_path):
     for name, heading in (("a", "flow (cfs)"), ("b", "flow")):
-        (tmp_path / f"{name}.csv").write_text(f"date,{heading}\n" + rows("{d:%Y-%m-%d},{v}"))
+        (tmp_path / f"{name}.csv").write_text(
+            f"date,{heading}\n" + rows("{d:%Y-%m-%d},{v}"), encoding="utf-8"
+        )
     with pytest.raises(ValueError, match="no units at b") as refusal:
         xsynth.open_record(tmp_path / "*.csv")
     assert xsynth.open_record(tmp_path / "*.csv", **remedy(str(refusal.value))).sizes["site"] == 2

@@ -124,7 +124,7 @@ def test_inspect_the_page_and_the_flags(delaware, tmp_path, capsys, monkeypatch)
         report = obs.synth.ilich(n_realizations=30, seed=1).synth.validate(obs)
     report.to_html("page.html")
     assert "stuck at 3.5" in report.findings[0] and "stuck at 3.5" in repr(report)
-    headings = re.findall("<h1>(.*)</h1>", (tmp_path / "page.html").read_text())
+    headings = re.findall("<h1>(.*)</h1>", (tmp_path / "page.html").read_text(encoding="utf-8"))
     assert headings[0] == "The record may not be fit to use"
     assert not any("passed" in heading for heading in headings)
 

@@ -36,7 +36,7 @@ def test_maps_show_the_record_and_where_the_ensemble_is_off(grid, report):
 
 def test_the_page_has_maps_with_north_at_the_top(report, tmp_path):
     report.to_html(tmp_path / "page.html")
-    page = (tmp_path / "page.html").read_text()
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
     svg = base64.b64decode(re.search(r'Maps of pr: annual mean" src=".*?,(.*?)"', page)[1]).decode()
     error = imread(io.BytesIO(base64.b64decode(re.findall(r'png;base64,(.*?)"', svg)[2])))
     assert error.shape == (6, 9, 4)

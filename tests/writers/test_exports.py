@@ -98,13 +98,13 @@ def test_exports_are_atomic_and_name_their_extra(ensemble, form, library, tmp_pa
         raise ArithmeticError
 
     target, flow = tmp_path / "out.dss", ensemble.flow
-    target.write_text("old")
+    target.write_text("old", encoding="utf-8")
     with pytest.raises(FileExistsError):
         getattr(flow.synth, f"to_{form}")(target)
     failing = flow.copy(data=flow.data.map_blocks(fail, meta=flow.data._meta))
     with pytest.raises(ArithmeticError):
         getattr(failing.synth, f"to_{form}")(target, overwrite=True)
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    assert [path.read_text(encoding="utf-8") for path in tmp_path.iterdir()] == ["old"]
     with pytest.warns(UserWarning, match="nothing was written for flow at 002"):
         written = getattr(flow.where(flow.site != "002").synth, f"to_{form}")(
             target, overwrite=True

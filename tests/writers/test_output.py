@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from tests.helpers import load_written
 from xsynth.writers.atomic import scratch_folder
 from xsynth.writers.streaming import batches
 
@@ -39,7 +40,7 @@ def test_what_is_written_reopens_whole(ens, months, tmp_path, name):
     long = months.synth.kirsch(n_realizations=2, n_years=2000, dtype="float32")
     for ensemble in (ens, grid, long):
         ensemble.synth.write(tmp_path / name, overwrite=True)
-        reopened = xr.load_dataset(tmp_path / name)
+        reopened = load_written(tmp_path / name)
         xr.testing.assert_equal(reopened, ensemble.compute())
         assert (reopened.attrs, reopened.flow.attrs) == (ensemble.attrs, ensemble.flow.attrs)
     assert reopened.flow.encoding["preferred_chunks"] == {
@@ -61,7 +62,7 @@ def test_a_failure_leaves_things_as_they_were(ens, tmp_path, name, error):
         ens.synth.write(tmp_path / name)
     with pytest.raises(error):
         failing(ens, error).synth.write(tmp_path / name, overwrite=True)
-    xr.testing.assert_equal(xr.load_dataset(tmp_path / name), ens.isel(realization=[0]).compute())
+    xr.testing.assert_equal(load_written(tmp_path / name), ens.isel(realization=[0]).compute())
     assert [path.name for path in tmp_path.iterdir()] == [name]
 
 
@@ -75,7 +76,7 @@ def test_too_little_room_is_refused_at_once(ens, tmp_path, monkeypatch, name):
 def reopened(ens, folder, name):
     path = folder / f"{len(list(folder.iterdir()))}-{name}"
     ens.to_zarr(path, consolidated=False) if name == "plain.zarr" else ens.synth.write(path)
-    return xr.open_dataset(path, chunks={})
+    return xr.open_dataset(path, chunks={}, engine="zarr" if name.endswith(".zarr") else "netcdf4")
 
 
 CHANGES = {
@@ -125,7 +126,7 @@ def test_the_parts_of_a_job_array_merge(months, ens, tmp_path, name):
         ens.isel(realization=slice(first, first + 10)).synth.write(tmp_path / f"part-{first}.nc")
     with xr.open_mfdataset(str(tmp_path / "part-*.nc")) as parts:
         parts.synth.write(tmp_path / name)
-    xr.testing.assert_equal(xr.load_dataset(tmp_path / name), ens.isel(realization=slice(20)))
+    xr.testing.assert_equal(load_written(tmp_path / name), ens.isel(realization=slice(20)))
 
 
 @pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
@@ -147,7 +148,7 @@ def test_output_is_kept_when_another_program_holds_the_target(ens, tmp_path, mon
     def held(self, target):
         raise PermissionError("Access is denied")
 
-    (tmp_path / "out.nc").write_text("open elsewhere")
+    (tmp_path / "out.nc").write_text("open elsewhere", encoding="utf-8")
     monkeypatch.setattr(Path, "replace", held)
     with pytest.raises(PermissionError, match=r"kept as .*out-2\.nc"):
         ens.synth.write(tmp_path / "out.nc", overwrite=True)
@@ -162,7 +163,7 @@ def test_the_scratch_folder_has_ordinary_rights(tmp_path):
 
 def test_an_ordinary_folder_is_never_replaced(ens, tmp_path):
     (tmp_path / "work.zarr").mkdir()
-    (tmp_path / "work.zarr" / "thesis.txt").write_text("precious")
+    (tmp_path / "work.zarr" / "thesis.txt").write_text("precious", encoding="utf-8")
     with pytest.raises(IsADirectoryError):
         ens.synth.write(tmp_path / "work.zarr", overwrite=True)
 
@@ -205,7 +206,7 @@ def test_names_stay_text_and_stay_in_the_folder(ens, tmp_path, sites):
     assert sorted(paths) == sorted(path for path in tmp_path.rglob("*") if path.is_file())
     assert {path.parent for path in paths} == {tmp_path / "a" / "b"}
     assert len({path.name.lower() for path in paths}) == 6
-    assert paths[0].read_text().splitlines()[0] == "time,'=cmd(),'-1+2"
+    assert paths[0].read_text(encoding="utf-8").splitlines()[0] == "time,'=cmd(),'-1+2"
 
 
 def test_a_failed_export_leaves_no_table(ens, tmp_path):
@@ -230,4 +231,4 @@ def test_zarr_chunks_need_not_match_those_computed(
     grid = ens.synth.rescale(mean=xr.DataArray([0.5, 1.0], dims="climate"))[["flow"]]
     grid = grid.isel(time=slice(35)).chunk(realization=chunks)
     grid.synth.write(tmp_path / "a.zarr")
-    xr.testing.assert_equal(xr.load_dataset(tmp_path / "a.zarr"), grid.compute())
+    xr.testing.assert_equal(load_written(tmp_path / "a.zarr"), grid.compute())

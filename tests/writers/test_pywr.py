@@ -29,7 +29,7 @@ def test_reliability_is_what_pywr_finds(delaware, step, tmp_path):
     ens = generate(delaware, "ilich", n_realizations=10, n_years=30)
     ens = ens.synth.disaggregate(delaware, seed=1) if step == "daily" else ens
     ens.synth.to_pywr(tmp_path / "inflows.h5")
-    described = json.loads(MODEL.read_text())
+    described = json.loads(MODEL.read_text(encoding="utf-8"))
     described["timestepper"]["timestep"] = 1 if step == "daily" else "M"
     model = Model.load(described, path=str(tmp_path))
     supply = NumpyArrayNodeRecorder(model, model.nodes["town"])

@@ -13,6 +13,11 @@ from xsynth.version import __version__
 
 _RECORD = "the record: NetCDF, Zarr, or one or more tables"
 _ENSEMBLE = "a NetCDF file or a Zarr store"
+# With --daily, these come first in the help of a command that generates.
+_USUAL = {
+    "n_realizations", "n_years", "start_year", "seed", "uncertainty", "freq", "variables", "gaps",
+    "year_start_month",
+}  # fmt: skip
 _ANNUAL = {
     "site": "The site that --annual is for, if its heading does not say.",
     "variable": "The variable that --annual is for, if the record has several.",
@@ -55,13 +60,15 @@ def build_parser() -> argparse.ArgumentParser:
         summary = f"generate an ensemble by the {method.title()} method"
         sub = command(method, summary, "a NetCDF file, or a Zarr store if it ends in .zarr")
         sub.add_argument("record", nargs="+", help=_RECORD)
-        generating = _add_flags(sub, "generating", declared.Generating)
+        sub.usage = "%(prog)s record [record ...] -o OUTPUT [options]"
+        usual = sub.add_argument_group("the usual options")
+        generating = _add_flags(sub, "generating", declared.Generating, usual=usual)
         for part, text in _ANNUAL.items():
             generating.add_argument(f"--annual-{part}", metavar=part.upper(), help=text)
-        _add_flags(sub, "fitting", model._fitting)
+        _add_flags(sub, "fitting", model._fitting, usual=usual)
         daily = _add_flags(sub, "daily and hourly series", declared.Patterning)
         _add_flags(sub, "other rain", declared.Restructuring)
-        daily.add_argument("--daily", action="store_true", help="disaggregate to days")
+        usual.add_argument("--daily", action="store_true", help="disaggregate to days")
         daily.add_argument(
             "--hourly",
             nargs="*",
@@ -153,6 +160,14 @@ def build_parser() -> argparse.ArgumentParser:
         help="a number, one for each month, a variable of the ensemble, or a file with dates",
     )
     sub.add_argument("--demand-units", metavar="TEXT", help="by default its own, or the inflow's")
+    outlook = sub.add_argument_group("an outlook, by date")
+    outlook.add_argument(
+        "--until",
+        metavar="DATE",
+        help="end the run there, and list storage's percentiles and the chance of having run short",
+    )
+    outlook.add_argument("--plot", metavar="FILE", help="draw those")
+    outlook.add_argument("--series", metavar="TEXT", help="the site or variable to draw")
     _add_flags(sub, "the inflow", declared.Selecting)
     _add_cluster_flags(sub)
 
@@ -202,7 +217,10 @@ def _add_hourly_extremes(section: Any) -> None:
 
 def _add_storage_flags(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
-        "--initial", type=float, metavar="X", help="the first storage; by default full"
+        "--initial",
+        type=float,
+        metavar="X",
+        help="the first storage, or in an outlook today's; by default full",
     )
     sub.add_argument(
         "--capacity-units",
@@ -218,14 +236,18 @@ def _add_cluster_flags(sub: argparse.ArgumentParser) -> None:
 
 
 def _add_flags(
-    sub: argparse.ArgumentParser, title: str, group: Any, as_made: Collection[str] = ()
+    sub: argparse.ArgumentParser,
+    title: str,
+    group: Any,
+    as_made: Collection[str] = (),
+    usual: Any = None,
 ) -> Any:
     section = sub.add_argument_group(title)
     for keyword, option in options_of(group).items():
         text = help_of(option, keyword in as_made).replace("`", "").replace("%", "%%")
         if option.default is not None and keyword not in as_made:
             text += f" Default: {option.default}."
-        section.add_argument(
+        (usual if usual and keyword in _USUAL else section).add_argument(
             flag_of(keyword, option),
             dest=keyword,
             default=argparse.SUPPRESS,

@@ -10,7 +10,7 @@ import xarray as xr
 from tqdm.dask import TqdmCallback
 
 from xsynth import checks
-from xsynth.cli import decisions, events, long_records, records
+from xsynth.cli import decisions, events, long_records, records, reservoirs
 from xsynth.cli.console import in_flags
 from xsynth.cli.output import check_output, tell, write_ensemble
 from xsynth.data import example
@@ -34,7 +34,6 @@ from xsynth.writers.atomic import check_target, replacing
 from xsynth.writers.whole import check_format
 
 _EXPORTS = {".h5": "pywr", ".hdf5": "pywr", ".dss": "dss"}
-_COMPILING = "Compiling for this machine, which can take half a minute. Later runs skip this."
 _DEMO_ROWS = (
     "mean",
     "std",
@@ -207,10 +206,10 @@ _COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "inspect": inspect,
     "export": export,
     "demo": demo,
-    "reservoir": decisions.reservoir,
+    "reservoir": reservoirs.reservoir,
     "return-levels": events.return_levels,
     "drought-events": events.drought_events,
-    "firm-yield": decisions.firm_yield,
+    "firm-yield": reservoirs.firm_yield,
     "design-droughts": decisions.design_droughts,
     "representative": decisions.representative,
 }
@@ -219,7 +218,7 @@ _COMMANDS: dict[str, Callable[[Namespace], None]] = {
 def run(args: Namespace) -> None:
     context = copy_context()
     context.run(QUIET.set, getattr(args, "quiet", False))
-    with on_first_compile(lambda: tell(args, _COMPILING)):
+    with on_first_compile(lambda notice: tell(args, notice)):
         context.run(_COMMANDS[args.command], args)
 
 

@@ -60,11 +60,10 @@ def read_changes(
         x for x in (mean, std) if x is not None and not isinstance(x, Mapping) and np.any(x != 1)
     ]
     reached = np.isin(every, [s for part in (*means, *stds) for s in part.series])
-    if bare and (left := _names(layout, ~reached)):
+    if bare and (left := _names(layout, ~reached & layout.are(kinds.LOSS))):
         warn(
             f"a factor that names no variable changes the supply of water only, so it left "
-            f"{listing(left)} alone. Name the variables in a mapping, and warm a temperature with "
-            "shift="
+            f"{listing(left)} alone. To change evaporation or demand, name it in a mapping"
         )
     if unscalable := _names(layout, multiplied & layout.shifted):
         warn(

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import itertools
+import logging
 import os
 import pickle
 import threading
@@ -23,7 +24,9 @@ Array = NDArray[Any]
 
 _lock = threading.Lock()
 _unregistered: list[tuple[Callable[..., Any], dict[str, Any]]] = []
-_listeners: list[Callable[[], None]] = []
+_COMPILING = "Compiling for this machine, which can take half a minute. Later runs skip this."
+# It is no warning, since nothing is wrong. Unless logging is set up, it goes to standard error.
+_listeners: list[Callable[[str], None]] = [logging.getLogger("xsynth").warning]
 _conditions: list[Callable[[str], bool]] = []
 _blas_users = 0
 _blas_threads: list[int] = []
@@ -80,9 +83,9 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
 
 
 @contextmanager
-def on_first_compile(tell: Callable[[], None]) -> Iterator[None]:
-    """Call `tell` once, if a kernel has to be compiled. One from the cache does not count."""
-    _listeners.append(tell)
+def on_first_compile(tell: Callable[[str], None]) -> Iterator[None]:
+    """Let `tell` give the notice, if a kernel has to be compiled and is not in the cache."""
+    _listeners[:] = [tell]
     try:
         yield
     finally:
@@ -113,7 +116,7 @@ def _watch_the_compiler() -> None:
     class Watcher(event.Listener):
         def on_start(self, _: object) -> None:
             while _listeners:
-                _listeners.pop()()
+                _listeners.pop()(_COMPILING)
 
         def on_end(self, _: object) -> None:
             pass

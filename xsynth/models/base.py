@@ -1,8 +1,10 @@
 """What every method shares: an immutable state, lazy generation and saving."""
 
 import os
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import nullcontext
 from functools import cache, cached_property
 from typing import Any, ClassVar, NoReturn, Self, Unpack
 
@@ -32,7 +34,7 @@ from xsynth.record.findings import refuse_or_warn
 from xsynth.record.periods import read_periods
 from xsynth.record.present import in_the_present
 from xsynth.record.series.network import Network
-from xsynth.record.years import Record, read_years, without_gaps
+from xsynth.record.years import Record, UnfinishedYearWarning, read_years, without_gaps
 
 
 class Model(ABC):
@@ -132,7 +134,11 @@ class Model(ABC):
     def _fit_and_generate(cls, obs: xr.Dataset | xr.DataArray, options: Mapping[str, Any]) -> Any:
         generating = picked(Generating, options)
         fitting = {name: value for name, value in options.items() if name not in generating}
-        return cls._fit(obs, fitting, generating).generate(**generating)
+        # An outlook's record ends today, as it should.
+        quiet = warnings.catch_warnings(action="ignore", category=UnfinishedYearWarning)
+        with nullcontext() if generating["given"] is None else quiet:
+            model = cls._fit(obs, fitting, generating)
+        return model.generate(**generating)
 
     @classmethod
     @abstractmethod

@@ -8,7 +8,10 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from xsynth.ensemble import blocks
+from xsynth.ensemble.blocks import Place
 from xsynth.ensemble.intake import Ensemble
+from xsynth.ensemble.recent import Settled
 from xsynth.handover.factors import Axes
 from xsynth.handover.volumes import Volumes, is_no_rate
 from xsynth.kernels.runtime import Array, Floats
@@ -82,8 +85,30 @@ class Inflows(NamedTuple):
         time = self.axes.time.in_years_from(start_month)
         return self._replace(axes=self.axes._replace(time=time))
 
+    def from_today(self) -> tuple["Inflows", Floats]:
+        """Without the days that an outlook was given, and the share of each step that is left.
+
+        A step that has passed is NaN, and one that has begun takes the level of its other days.
+        """
+        layout, axis = self.axes.layout, self.axes.time
+        recent = self.ensemble and self.ensemble.provenance.recent(layout, axis)
+        if not recent or not (settled := recent.settled(axis, self.summed)):
+            return self, np.ones(len(self.days))
+        passed = (recent.start + len(recent.days) - axis.starts / DAY) / self.days
+        shares = 1 - passed.clip(0, 1).round(9)
+        values = blocks.map_places(
+            _still_to_come, self.values, blocks.shared((settled, shares), "given")
+        )
+        return self._replace(values=values), shares
+
     def volumes(self) -> Volumes:
         return Volumes.of(self.axes.layout, self.summed, self.days)
+
+
+def _still_to_come(block: Floats, place: Place, plan: tuple[Settled, Floats]) -> Floats:
+    settled, shares = plan
+    remainders = Settled(*(part[place.steps] for part in settled)).remainders(block)
+    return np.where(shares[place.steps, None] > 0, remainders, np.nan)
 
 
 def in_its_own_steps(ds: xr.Dataset, timeline: Timeline, reading: Mapping[str, Any]) -> Periods:

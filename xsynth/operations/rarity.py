@@ -17,11 +17,13 @@ def warn_if_short(n_years: float, period: float, event: str) -> None:
         )
 
 
-def warn_if_beyond_record(provenance: Provenance, period: float) -> None:
+def warn_if_beyond_record(
+    provenance: Provenance, period: float, doubt: str = "comes out too mild"
+) -> None:
     if 0 < provenance.n_years_fitted < period and not provenance.is_uncertain:
         warn(
             f"a return period of more than the {provenance.n_years_fitted} years that were fitted "
-            "comes out too mild, since this ensemble takes the record's statistics as exact. "
+            f"{doubt}, since this ensemble takes the record's statistics as exact. "
             "Generate it with uncertainty=True"
         )
 

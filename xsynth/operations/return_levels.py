@@ -28,6 +28,9 @@ from xsynth.record.time.timeline import Timeline
 # A window counts if it has this share of its steps. With more, scattered gaps would rule out most
 # long windows, and the year's extreme with them. With fewer, a few steps would stand for the whole.
 _LEAST_OF_A_WINDOW = 0.75
+# A record should be this many times the return period. It cannot be lengthened as an ensemble can,
+# so more would warn of ordinary practice.
+_FEWEST_IN_A_RECORD = 2
 
 
 class Ranking(NamedTuple):
@@ -62,7 +65,7 @@ class _ChunkYears(NamedTuple):
 def return_levels(obj: Labelled, options: Mapping[str, Any]) -> Any:
     steps, periods = steps_of(obj, options), options["return_periods"]
     extremes, layout = rank_years(steps, options, periods[0]), steps.axes.layout
-    warn_if_unsure(steps, extremes, periods[-1])
+    warn_if_unsure(steps, extremes, periods[-1], options)
     windows = {"long_name": f"window, in {steps.axes.time.step_name}s"}
     grid = xr.DataArray(
         np.empty((len(options["windows"]), len(periods))),
@@ -131,7 +134,9 @@ def rank_years(steps: Inflows, options: Mapping[str, Any], shortest_period: floa
     return RankedYears(np.moveaxis(ranked, 0, -1), n_years, n_gappy, n_bridged)
 
 
-def warn_if_unsure(steps: Inflows, extremes: RankedYears, period: float) -> None:
+def warn_if_unsure(
+    steps: Inflows, extremes: RankedYears, period: float, options: Mapping[str, Any]
+) -> None:
     layout = steps.axes.layout
     labels, n_years = np.array(layout.labels), extremes.n_years.min(axis=0)
     if layout.turns.any():
@@ -152,8 +157,13 @@ def warn_if_unsure(steps: Inflows, extremes: RankedYears, period: float) -> None
     if steps.ensemble:
         # The empty cells of a grid have no years, and need no more.
         rarity.warn_if_short(n_years[n_years > 0].min(initial=n_years.max()), period, "a level")
-        rarity.warn_if_beyond_record(steps.ensemble.provenance, period)
-    elif (short := n_years < rarity.FEWEST_EVENTS * period).any():
+        is_peak = options["extreme"] == "max" and options["windows"][-1] * steps.days.max() < 28
+        if not is_peak or not layout.supply.all():
+            rarity.warn_if_beyond_record(steps.ensemble.provenance, period)
+        elif not layout.all_rain.all():
+            doubt = "can be too mild on a dry river"
+            rarity.warn_if_beyond_record(steps.ensemble.provenance, period, doubt)
+    elif (short := n_years < _FEWEST_IN_A_RECORD * period).any():
         warn(
             f"the {n_years[short].max()} whole years of {listing(labels[short])} are too few to "
             f"tell a level of 1 in {period:g}, and one that is rarer than the record is NaN. "

@@ -95,7 +95,12 @@ class Study(NamedTuple):
         held = {o: _volumes(o, parts, grid, inflows, volumes) for o, parts in sized.items()}
         capacity = held.get("capacity", np.zeros((grid.size, 1, len(inflows.summed))))
         deficit = _deficit(capacity, held.get("initial", capacity), axes)
-        steps = reservoir.Steps(inflows.days, axes.time.months, volumes.measure, measure)
+        shares = np.ones(len(inflows.days))
+        if asked.initial is not None:
+            inflows, shares = inflows.from_today()
+        steps = reservoir.Steps(
+            inflows.days * shares, shares, axes.time.months, volumes.measure, measure
+        )
         values = demands.beside(inflows.values, demanded, grid, axes)
         return cls(inflows, volumes, values, Cases(steps, demand, capacity, deficit), grid)
 

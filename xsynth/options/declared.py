@@ -354,7 +354,7 @@ class Parsing(TypedDict, total=False):
     decimal: Annotated[str | None, Option(None, choice(".", ","),
         "The decimal mark. Needed only if the numbers themselves do not show it.")]
     encoding: Annotated[str | None, Option(None, types.TEXT,
-        "By default a byte-order mark decides, then UTF-8, then Windows-1252 with a warning.")]
+        "By default UTF-8, UTF-16 or UTF-32, or else Windows-1252 with a warning.")]
 
 
 class Opening(Parsing, Clocking, Editing, Naming, total=False):

@@ -25,7 +25,8 @@ _SECTIONS = {
     A volume, in the units that `storage` gives unless it states its own. A DataArray may run
     along sites and realizations, and any other dimension becomes a dimension of the result.""",
     "initial": """initial : float, DataArray, or a mapping of those by variable, optional
-    The storage before the first step, stated like the capacity. By default it is full.""",
+    The storage before the first step, stated like the capacity. By default it is full. In an
+    outlook it is today's: the run begins after the last day that was ``given``.""",
     "ensemble": """Dataset or DataArray
     The kind that the record was, with dimensions (realization, time, the record's others).
     Nothing is generated until values are asked for.""",

@@ -3,6 +3,7 @@
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias, Unpack, cast
 
@@ -16,7 +17,7 @@ from xsynth.readers.datasets import existing, is_dataset, open_datasets
 from xsynth.readers.ghcn import is_ghcn, read_ghcn, with_totals_shared
 from xsynth.readers.hec_dss import is_dss, read_dss
 from xsynth.readers.overview import describe_record
-from xsynth.readers.tables import sources
+from xsynth.readers.tables import dssat, sources
 from xsynth.readers.tables.combining import combine
 from xsynth.readers.tables.numbers import Words
 from xsynth.readers.tables.preferring import check_preferences
@@ -106,6 +107,8 @@ def read_files(
             number = f" {n + 1}" * (len(frames) > 1)
             source = sources.of_frame(frame, f"the {type(frame).__name__}{number}", f"site{number}")
             pieces += _pieces(source, options, notes, tables)
+        codes = dssat.in_one_case(p.site for p in pieces if dssat.is_dssat(p.source))
+        pieces = [replace(piece, site=codes.get(piece.site, piece.site)) for piece in pieces]
         check_preferences(tables, options["prefer"] or {})
         ds, notes = combine(pieces, options), list(dict.fromkeys(notes))
     elif datasets == paths and not frames and all(options[name] is None for name in _FOR_TABLES):
@@ -127,7 +130,7 @@ def _pieces(
         pieces = read_ghcn(source)
     else:
         words = Words(*(_words(options[name]) for name in _CODES))
-        tables = read_tables(source, options)
+        tables = read_tables(source, options, words)
         seen += tables if options["prefer"] else []
         pieces = [piece for table in tables for piece in read_series(table, options, words)]
     notes += source.notes

@@ -1,7 +1,8 @@
 """Tell the user what is wrong with a record, where, by how much, and what to do about it."""
 
+import functools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -9,10 +10,12 @@ import numpy as np
 
 from xsynth import checks
 from xsynth.kernels.records.flaws import Evidence, Flaw, FlawType, find_flaws
+from xsynth.kernels.runtime import Array
 from xsynth.messages import RecordWarning, listing, warn
 from xsynth.record.limits.ordering import Breach
 from xsynth.record.meaning import kinds, units
 from xsynth.record.periods import Periods
+from xsynth.record.present import would_move
 from xsynth.record.series import cells
 from xsynth.record.time import calendars
 from xsynth.record.time.calendars import DAY
@@ -50,10 +53,14 @@ def examine(periods: Periods) -> list[Finding]:
     alike: dict[tuple[int, FlawType], list[Flaw]] = {}
     for flaw in flaws:
         alike.setdefault((flaw.series, flaw.kind), []).append(flaw)
+    moved = functools.cache(lambda: would_move(periods))  # Few records need it.
     return [
         *(_of_breach(breach, periods) for breach in periods.discovery.breaches),
         *_wrong_temperatures(periods),
-        *(Finding(some, series[s].label, *_words(some, periods)) for (s, _), some in alike.items()),
+        *(
+            Finding(some, series[s].label, *_words(some, periods, moved))
+            for (s, _), some in alike.items()
+        ),
     ]
 
 
@@ -143,7 +150,21 @@ def _in_units(value: float, units: str) -> str:
     return f"{value:{',.0f' if abs(value) >= 100 else '.3g'}} {units}".strip()
 
 
-def _words(flaws: list[Flaw], periods: Periods) -> tuple[str, str]:
+def _doubt(flaw: Flaw, periods: Periods, moved: Callable[[], Array]) -> str:
+    """What comes before the remedy of leaving years out, which may lose the drought of record."""
+    if flaw.kind is FlawType.SPREAD:
+        return ""
+    if not periods.present and moved()[flaw.series]:
+        year = periods.axis.year_names[-1]
+        remedy = f"to model it as it is today, pass as_of={year}, which keeps every year; or else "
+    else:
+        remedy = "if you know of a lasting cause, such as a diversion, then "
+    if periods.layout.supply[flaw.series]:
+        return f"that may be a real drought, which the fit should keep. Otherwise, {remedy}"
+    return f"that may be natural variability. Otherwise, {remedy}"
+
+
+def _words(flaws: list[Flaw], periods: Periods, moved: Callable[[], Array]) -> tuple[str, str]:
     flaw = flaws[0]
     series, edges = periods.layout.series[flaw.series], periods.axis.day_edges
 
@@ -182,11 +203,7 @@ def _words(flaws: list[Flaw], periods: Periods) -> tuple[str, str]:
     }[flaw.kind]
     complete = ~np.isnan(own.reshape(-1, n_periods).sum(axis=1))
     before, after = np.split(complete, [flaw.first // n_periods])
-    year = periods.axis.year_names[-1]
-    offer = f"to model it as it is today, pass as_of={year}, which keeps every year; or else "
-    if periods.present:
-        offer = "that was not taken out, since it could be natural variability; if it is not, "
-    offer *= flaw.kind is not FlawType.SPREAD
+    offer = _doubt(flaw, periods, moved)
     if after.sum() >= checks.MIN_RECORD_YEARS:
         return problem, f"{offer}to model it from then on, pass since='{since}'"
     if before.sum() >= checks.MIN_RECORD_YEARS:

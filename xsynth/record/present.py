@@ -47,6 +47,20 @@ def in_the_present(
     return brought_to(present, record)
 
 
+def would_move(record: Periods) -> Array:
+    """By series: whether ``as_of=`` would find a change to take out."""
+    values, years = _held_years(record)
+    with one_blas_thread():
+        return climate.find_shapes(values, years, record.layout.shifted) != climate.NONE
+
+
+def _held_years(record: Periods) -> tuple[Floats, Array]:
+    """(year, period, series) values from the first year that has any to the last, and the years."""
+    values = record.values.reshape(record.axis.n_years, -1, len(record.layout.series))
+    held = np.flatnonzero(~np.isnan(values).all(axis=(1, 2)))
+    return values[held[0] : held[-1] + 1], record.axis.year_names[held[0] : held[-1] + 1]
+
+
 def years_within_reach(first: int, last: int) -> range:
     """Those to which a record of these years can be brought."""
     beyond = min(_MOST_YEARS_BEYOND, (last - first + 1) // 4)
@@ -54,9 +68,7 @@ def years_within_reach(first: int, last: int) -> range:
 
 
 def _trend(months: Periods, year: int, shapes: Array | None) -> climate.Trend:
-    values, years = months.values.reshape(months.axis.n_years, 12, -1), months.axis.year_names
-    held = np.flatnonzero(~np.isnan(values).all(axis=(1, 2)))
-    values, years = values[held[0] : held[-1] + 1], years[held[0] : held[-1] + 1]
+    values, years = _held_years(months)
     if year not in (reach := years_within_reach(years[0], years[-1])):
         raise ValueError(
             f"as_of={year} is too far outside the record, which is of {years[0]}-{years[-1]}, "

@@ -44,6 +44,10 @@ class Record:
         return self.values - self.origin
 
 
+class UnfinishedYearWarning(UserWarning):
+    """The only year that is left out is the one in which the record ends."""
+
+
 def read_years(periods: Periods, options: Mapping[str, Any]) -> Record:
     """The years to use. With ``gaps="fill"``, their gaps are still NaN."""
     axis, shape = periods.axis, (periods.axis.n_years, calendars.PERIODS[periods.axis.step], -1)
@@ -67,7 +71,9 @@ def read_years(periods: Periods, options: Mapping[str, Any]) -> Record:
         empty = describe_years(years[~used & ~between], options["year_start_month"])
         warn(f"left out {empty}, in which no series has a complete period")
     elif not (used | between).all():
-        warn(_left_out(periods, years, broken, options))
+        only_unfinished = np.asarray(used | between)[:-1].all() and not periods.touched[-1]
+        category = UnfinishedYearWarning if only_unfinished else UserWarning
+        warn(_left_out(periods, years, broken, options), category)
     reaches = None
     if network := network_of_totals(periods.layout):
         unused = np.repeat(~used, shape[1])[:, None]

@@ -23,8 +23,13 @@ _PAST = np.timedelta64(731, "D")
 
 
 def plot_traces(
-    obj: Labelled, recent: Labelled | None, series: int | str, ax: "Axes | None"
+    obj: Labelled,
+    recent: Labelled | None,
+    series: int | str,
+    ax: "Axes | None",
+    with_risk: bool = False,
 ) -> "Axes":
+    """`with_risk` adds the share of traces that have been at zero, as an empty reservoir is."""
     pair = None
     if recent is not None:
         pair = pair_up(obj, recent, {}, whole_record=False, as_fitted=False)
@@ -52,6 +57,11 @@ def plot_traces(
     ax.plot(dates, np.median(traces, axis=0), color=ENSEMBLE, label="median")
     if pair:
         ax.plot(observed_dates, observed, color=RECORD, label="record")
+    if with_risk:
+        risk = 100 * np.logical_or.accumulate(traces <= 0, axis=1).mean(axis=0)
+        twin = ax.twinx()
+        twin.plot(dates, risk, color=RECORD, linestyle="--")
+        twin.set(ylabel="has run short (%, dashed)", ylim=(0, None))
     formatter = import_extra("matplotlib.dates", "plotting").ConciseDateFormatter
     ax.xaxis.set_major_formatter(formatter(ax.xaxis.get_major_locator()))
     chosen = layout.series[series]

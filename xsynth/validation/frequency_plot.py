@@ -39,7 +39,7 @@ def plot_return_levels(
         series = drawing.position(series, layout.keys, sites, variables)
     shortest = min(periods[0], 2)
     extremes = return_levels.rank_years(steps, options, shortest)
-    return_levels.warn_if_unsure(steps, extremes, periods[-1])
+    return_levels.warn_if_unsure(steps, extremes, periods[-1], options)
     observed = None if steps.ensemble else (extremes, series)
     if obs is not None:
         observed = _of_record(obj, obs, steps, series, options, shortest)

@@ -1,14 +1,14 @@
 """Charts as SVG, for the page. matplotlib would take half a second for each series."""
 
 import base64
+import io
 import math
-import struct
-import zlib
 from collections.abc import Iterator, Sequence
 from html import escape
 from typing import NamedTuple
 
 import numpy as np
+from PIL import Image
 
 from xsynth.kernels.runtime import Array
 from xsynth.validation.charts import BOX_WIDTH, Band, Boxes, Chart, Line, Mark, Matrices
@@ -172,15 +172,9 @@ def _image(shares: Array, colours: Array, x: float, y: float, width: float, heig
     place = np.nan_to_num(shares) * (len(colours) - 1)
     channels = [np.interp(place, range(len(colours)), c) for c in colours.T]
     pixels = np.dstack([*channels, 255 * np.isfinite(shares)]).round().astype(np.uint8)
-    png = b"\x89PNG\r\n\x1a\n"
-    for chunk in (
-        b"IHDR" + struct.pack(">2I5B", *shares.shape[::-1], 8, 6, 0, 0, 0),
-        b"IDAT" + zlib.compress(b"".join(b"\0" + row.tobytes() for row in pixels)),
-        b"IEND",
-    ):
-        png += struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
+    Image.fromarray(pixels).save(png := io.BytesIO(), "PNG")
     box = f'x="{x}" y="{y}" width="{width}" height="{height}" preserveAspectRatio="none"'
-    source = "data:image/png;base64," + base64.b64encode(png).decode()
+    source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
     return f'<image {box} style="image-rendering:pixelated" href="{source}"/>'
 
 

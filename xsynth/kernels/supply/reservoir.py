@@ -29,6 +29,7 @@ class Measure(NamedTuple):
 
 class Steps(NamedTuple):
     days: Floats  # (step,)
+    shares: Floats  # (step,): how much of it is simulated, which is less than 1 if it has begun
     seasons: Array  # (step,): which of the demands holds
     inflow: Measure
     demand: Measure  # in the same units of volume
@@ -37,10 +38,13 @@ class Steps(NamedTuple):
     def of_volumes(cls, n_steps: int, n_series: int) -> "Steps":
         """For inflows and one steady demand that are volumes in each step already."""
         as_they_are = Measure(np.zeros(n_series), np.ones(n_series))
-        return cls(np.zeros(n_steps), np.zeros(n_steps, np.int64), as_they_are, as_they_are)
+        seasons = np.zeros(n_steps, np.int64)
+        return cls(np.zeros(n_steps), np.ones(n_steps), seasons, as_they_are, as_they_are)
 
     def during(self, steps: slice) -> "Steps":
-        return self._replace(days=self.days[steps], seasons=self.seasons[steps])
+        return self._replace(
+            days=self.days[steps], shares=self.shares[steps], seasons=self.seasons[steps]
+        )
 
 
 class Performance(NamedTuple):
@@ -111,8 +115,8 @@ def simulate(
 
 
 @inlined()
-def volume(measure: Measure, s: int, days: float) -> float:
-    return days * measure.per_day[s] + measure.per_step[s]
+def volume(measure: Measure, steps: Steps, t: int, s: int) -> float:
+    return steps.days[t] * measure.per_day[s] + steps.shares[t] * measure.per_step[s]
 
 
 @inlined()
@@ -139,8 +143,8 @@ def _sequent_peak(
             for k in range(len(demand)):
                 peaks[k], deficits[k] = state[0, k, r, s], state[1, k, r, s]
             for t in range(len(steps.days)):
-                arriving = inflow[r, t, s] * volume(steps.inflow, s, steps.days[t])
-                to_volume, season = volume(steps.demand, s, steps.days[t]), steps.seasons[t]
+                arriving = inflow[r, t, s] * volume(steps.inflow, steps, t, s)
+                to_volume, season = volume(steps.demand, steps, t, s), steps.seasons[t]
                 for k in range(len(demand)):
                     carried = 0.0 if refills[t] else deficits[k]
                     deficit = carried + (demand[k, member, season, s] * to_volume - arriving)
@@ -160,8 +164,8 @@ def _simulate(
         deficit, worst = float(tally.deficit[at]), float(tally.worst[at])
         days = demanded = 0.0
         for t in range(len(steps.days)):
-            wanted = demand[k, member, steps.seasons[t], s] * volume(steps.demand, s, steps.days[t])
-            to_volume = volume(steps.inflow, s, steps.days[t])
+            wanted = demand[k, member, steps.seasons[t], s] * volume(steps.demand, steps, t, s)
+            to_volume = volume(steps.inflow, steps, t, s)
             arriving = inflow[r, t, s] * to_volume
             if np.isnan(arriving):
                 continue

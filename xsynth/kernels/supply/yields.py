@@ -76,9 +76,9 @@ def _firm_yields(
         for t in range(len(steps.days)):
             if np.isnan(inflow[r, t, s]):
                 continue
-            demanded = pattern[k, steps.seasons[t], s] * volume(steps.demand, s, steps.days[t])
+            demanded = pattern[k, steps.seasons[t], s] * volume(steps.demand, steps, t, s)
             asked = hull[end, 0] + demanded
-            arrived = hull[end, 1] + inflow[r, t, s] * volume(steps.inflow, s, steps.days[t])
+            arrived = hull[end, 1] + inflow[r, t, s] * volume(steps.inflow, steps, t, s)
             # Lower the yield to the tangent. The corners that it passes can never matter again.
             while True:
                 if _lack(hull, first, asked, arrived, level) > capacity[at]:
@@ -159,8 +159,8 @@ def _count_failures(
         levels, top = yields[k, s], yields[k, s].argmax()
         highest, behind, refilled = deficit[top], 0, False
         for t in range(n_steps):
-            asked[t] = pattern[k, steps.seasons[t], s] * volume(steps.demand, s, steps.days[t])
-            arriving[t] = inflow[r, t, s] * volume(steps.inflow, s, steps.days[t])
+            asked[t] = pattern[k, steps.seasons[t], s] * volume(steps.demand, steps, t, s)
+            arriving[t] = inflow[r, t, s] * volume(steps.inflow, steps, t, s)
             highest += levels[top] * asked[t] - arriving[t] if arriving[t] == arriving[t] else 0
             if highest <= 0:
                 highest, behind, refilled = 0.0, t + 1, True

@@ -4,39 +4,28 @@ Whatever is not plainly regular is left to be read line by line, which can name 
 """
 
 import io
-import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from itertools import chain, pairwise
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from xsynth.readers.tables import numbers
+from xsynth.readers.tables import frames
 from xsynth.readers.tables.dates import DATE, are_plain_days
+from xsynth.readers.tables.numbers import NOTED_ERRORS, Words
 from xsynth.readers.tables.sniffing import Shape, cleaned, is_comment, split
 from xsynth.readers.tables.sources import Source
-from xsynth.readers.tables.table import TextLine
+from xsynth.readers.tables.table import TextLine, is_parsed
 
-SAMPLE_ROWS = 1000
 _LONGEST_FOOTER = 1000  # lines
-# Threads parse this many characters at a time. More take fresh memory, which is slow to get, and
-# fewer spend longer on starting the parser.
-_PART = 4_000_000
-_MOST_THREADS = 4
 _FEWEST_VALUES = 30  # different ones in the sample. Fewer may be codes, and are cheap as text.
 # Before 3.1, pandas may round a number of more than 15 digits wrongly, unless told to be slow.
 _EXACT_DIGITS = 15
 _ROUNDS_EXACTLY = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
-_BLANKS = {
-    word
-    for text in numbers.MISSING - numbers.ERROR_CELLS
-    for word in (text, text.upper(), text.title())
-} | {"NaN", "#N/A"}
 
 
 class Bulk(NamedTuple):
@@ -45,69 +34,95 @@ class Bulk(NamedTuple):
     footer: list[TextLine]
 
 
-class _Body(NamedTuple):
-    """The rows of data. They are not cut out of the text, since a copy takes as long as parsing."""
-
-    text: str
-    start: int
-    stop: int
-
-    def parts(self) -> list[slice]:
-        """Runs of whole lines, without the line end that follows each."""
-        found = (self.text.find("\n", at, self.stop) for at in range(self.start, self.stop, _PART))
-        ends = sorted({end for end in found if end >= 0})[1:]
-        return [slice(a + 1, b) for a, b in pairwise([self.start - 1, *ends, self.stop])]
-
-
 class _Layout(NamedTuple):
     delimiter: str
     width: int
     measured: list[int]  # the columns that are read as numbers
     decimal: str
     many_digits: bool
-    blanks: set[str]  # the words that stand for a gap in those columns
+    gaps: set[str]  # as they are spelled in those columns
+
+    @classmethod
+    def of(cls, shape: Shape, sample: Sequence[TextLine], decimal: str, words: Words) -> "_Layout":
+        # Each word for a gap slows the parser, so it is told only the likely ones.
+        likely = {"", "NA", "NaN", *chain.from_iterable(row.cells for row in sample)}
+        # Error cells get a note. Between blanks, an empty cell means a short line.
+        silent = words.gaps - NOTED_ERRORS - ({""} if shape.delimiter == " " else set())
+        gaps = {word for word in likely if word.lower() in silent}
+        # A declared word may look like a number, and must be found as it is spelled.
+        spelled = any(re.search(r"\d", word) for word in (*words.missing, *words.zero))
+        measured = (
+            _measured_columns(sample, shape, decimal, gaps) if decimal and not spelled else []
+        )
+        many_digits = not _ROUNDS_EXACTLY and any(
+            len(row.cells[i]) > _EXACT_DIGITS or "e" in row.cells[i].lower()
+            for row in sample[:50]
+            for i in measured
+        )
+        return cls(shape.delimiter, len(sample[0].cells), measured, decimal, many_digits, gaps)
 
 
 def read_bulk(
-    source: Source, shape: Shape, sample: Sequence[TextLine], options: Mapping[str, Any]
+    source: Source, shape: Shape, sample: Sequence[TextLine], decimal: str | None, words: Words
 ) -> Bulk | None:
     """From the first of the `sample` rows to the last row of the file."""
     widths = {len(row.cells) for row in sample}
     if len(widths) > 1 or len(shape.dated) > 1:
         return None
-    (width,), first = widths, sample[0].number
-    body, footer = _body_and_footer(source, shape, first)
-    decimal = options["decimal"] or _decimal_mark(sample, shape.delimiter)
-    # A declared word may look like a number, and must be found as it is spelled.
-    spelled = any(isinstance(code, str) and re.search(r"\d", code) for code in _declared(options))
-    measured = _measured_columns(sample, shape, decimal) if decimal and not spelled else []
-    long = not _ROUNDS_EXACTLY and any(
-        len(row.cells[i]) > _EXACT_DIGITS or "e" in row.cells[i].lower()
-        for row in sample[:50]
-        for i in measured
+    layout, first = (
+        _Layout.of(shape, sample, decimal or _decimal_mark(sample, shape), words),
+        sample[0].number,
     )
-    # Each word for a gap slows the parser, so the likely ones are tried first, and text last.
-    likely = _BLANKS & {"", "NA", *chain.from_iterable(row.cells for row in sample)}
-    quick = _Layout(shape.delimiter, width, measured, decimal or ".", long, likely)
-    layouts = [quick, quick._replace(blanks=_BLANKS), quick._replace(measured=[])]
-    tries = (_parsed(body, layout) for layout in (layouts if measured else [quick]))
-    if (cells := next((found for found in tries if found is not None), None)) is None:
+    if source.frame is None:
+        body, footer = _body_and_footer(source, shape, first)
+        cells = _parsed(body, layout)
+    else:
+        cells, footer = frames.as_cells(source.frame, layout.measured), []
+    if cells is None or any(np.isinf(cells[i]).any() for i in cells if is_parsed(cells[i])):
         return None
+    for i in [i for i in cells if not is_parsed(cells[i])]:
+        cells[i] = _cleaned(cells[i])
     after = first + len(cells)
     cells = _regular(cells.set_axis(pd.RangeIndex(first, after)), shape)
     lines = [TextLine(after + i, *line) for i, line in enumerate(footer)]
-    return None if cells is None else Bulk(cells, decimal, [row for row in lines if any(row.cells)])
+    return (
+        None
+        if cells is None
+        else Bulk(cells, layout.decimal, [row for row in lines if any(row.cells)])
+    )
 
 
-def _declared(options: Mapping[str, Any]) -> list[Any]:
-    given = [options[name] or () for name in ("missing_values", "zero_values")]
-    lists = [own for one in given for own in (one.values() if isinstance(one, Mapping) else [one])]
-    return [code for codes in lists for code in codes]
+def _parsed(body: str, layout: _Layout) -> pd.DataFrame | None:
+    """A row for every line, or None. A measured column with any other word in it stays text."""
+    delimiter, width, measured = layout.delimiter, layout.width, layout.measured
+    decimal = layout.decimal or "."
+    # A first row of text keeps pandas from reading ids such as 0012 as numbers.
+    opening = delimiter.join(f'"0{decimal}0"' if i in measured else "?" for i in range(width))
+    data = f"{opening}\n{body}\n".encode()
+    try:
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            cells = pd.read_csv(
+                io.BytesIO(data),
+                sep=r"\s+" if delimiter == " " else delimiter,
+                names=range(width),
+                index_col=False,
+                na_values=dict.fromkeys(measured, layout.gaps),
+                keep_default_na=False,
+                skip_blank_lines=False,
+                skipinitialspace=delimiter != "\t" and " " in body,  # It is a third slower.
+                decimal=decimal,
+                float_precision="round_trip" if layout.many_digits else None,
+                low_memory=False,
+            )
+    except (ValueError, pd.errors.ParserWarning):
+        return None
+    # A quoted cell may run over several lines.
+    return cells.iloc[1:].copy(deep=False) if len(cells) == data.count(b"\n") else None
 
 
 def _body_and_footer(
     source: Source, shape: Shape, first: int
-) -> tuple[_Body, list[tuple[str, list[str]]]]:
+) -> tuple[str, list[tuple[str, list[str]]]]:
     text, start, footer = source.text, 0, list[tuple[str, list[str]]]()
     for _ in range(first - 1):
         start = text.index("\n", start) + 1
@@ -118,19 +133,21 @@ def _body_and_footer(
             break
         footer.insert(0, (line, cells))
         stop -= len(line) + 1
-    return _Body(text, start, stop), footer
+    return text[start:stop], footer
 
 
-def _decimal_mark(sample: Sequence[TextLine], delimiter: str) -> str:
+def _decimal_mark(sample: Sequence[TextLine], shape: Shape) -> str:
     """Empty unless the sample leaves no doubt."""
     cells = "\n".join(cell for row in sample[:200] for cell in row.cells)
     marks = [m for m in ".," if re.search(rf"(?m)^-?\d+[{m}](\d\d?|\d{{4,}})$", cells)]
-    if not marks and delimiter == "," and "," not in cells:
+    if not marks and shape.delimiter == "," and "," not in cells:
         return "."
     return marks[0] if len(marks) == 1 else ""
 
 
-def _measured_columns(sample: Sequence[TextLine], shape: Shape, decimal: str) -> list[int]:
+def _measured_columns(
+    sample: Sequence[TextLine], shape: Shape, decimal: str, gaps: set[str]
+) -> list[int]:
     """Those that hold plain numbers, which are too varied for ids, flags or parts of a date."""
     columns = list(zip(*(row.cells for row in sample), strict=True))
     rows_per_date = max(Counter(columns[shape.dated[0]]).values())
@@ -144,50 +161,7 @@ def _measured_columns(sample: Sequence[TextLine], shape: Shape, decimal: str) ->
         return not could_be_dates and all(map(plain.fullmatch, found))
 
     undated = (i for i in range(len(columns)) if i not in shape.dated)
-    return [i for i in undated if is_measured(set(columns[i]) - _BLANKS)]
-
-
-def _parsed(body: _Body, layout: _Layout) -> pd.DataFrame | None:
-    """A row for every line, or None."""
-    n_threads = min(os.cpu_count() or 1, _MOST_THREADS)
-    try:
-        with warnings.catch_warnings(), ThreadPoolExecutor(n_threads) as threads:
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            parts = threads.map(lambda part: _read_csv(body.text[part], layout), body.parts())
-            cells = pd.concat(parts, ignore_index=True)
-            texts = [i for i in cells if i not in layout.measured]
-            categories = list(threads.map(_cleaned, [cells[i] for i in texts]))
-    except (ValueError, pd.errors.ParserWarning):
-        return None
-    for i, categorical in zip(texts, categories, strict=True):
-        cells[i] = categorical
-    return None if any(np.isinf(cells[i]).any() for i in layout.measured) else cells
-
-
-def _read_csv(text: str, layout: _Layout) -> pd.DataFrame:
-    delimiter, width, measured = layout.delimiter, layout.width, layout.measured
-    # Between blanks, an empty cell means a short line, which must not pass for a gap.
-    blanks = layout.blanks - {""} if delimiter == " " else layout.blanks
-    # A first row of text keeps pandas from reading ids such as 0012 as numbers.
-    opening = delimiter.join("0" if i in measured else "?" for i in range(width))
-    data = f"{opening}\n{text}\n".encode()
-    cells = pd.read_csv(
-        io.BytesIO(data),
-        sep=r"\s+" if delimiter == " " else delimiter,
-        names=range(width),
-        index_col=False,
-        dtype=dict.fromkeys(measured, np.float64),
-        na_values=dict.fromkeys(measured, blanks),
-        keep_default_na=False,
-        skip_blank_lines=False,
-        skipinitialspace=delimiter != "\t" and " " in text,  # It slows the parser by a third.
-        decimal=layout.decimal,
-        float_precision="round_trip" if layout.many_digits else None,
-        low_memory=False,
-    )
-    if len(cells) != np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")):
-        raise ValueError("a quoted cell runs over several lines")
-    return cells.iloc[1:]
+    return [i for i in undated if is_measured(set(columns[i]) - gaps)]
 
 
 def _regular(cells: pd.DataFrame, shape: Shape) -> pd.DataFrame | None:
@@ -212,7 +186,7 @@ def _cleaned(cells: pd.Series) -> pd.Categorical:
     codes, distinct = pd.factorize(cells)
     found = distinct.tolist()
     if codes.min() < 0 or re.search(r"""[\s"']""", "".join(found)):
-        tidy = [*map(cleaned, found), *[""] * bool(codes.min() < 0)]
+        tidy = [*map(cleaned, found), *([""] if codes.min() < 0 else [])]
         merged, found = pd.factorize(np.array(tidy, object))
         codes = merged[codes]
     return pd.Categorical.from_codes(codes, pd.Index(found, dtype=object), validate=False)

@@ -1,7 +1,9 @@
 """What the weather files of the DSSAT crop model leave unsaid."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
+from itertools import pairwise
 
 from xsynth.readers.tables.sources import Source
 
@@ -11,15 +13,33 @@ _UNITS = {
     "T2M": "degC", "TAVG": "degC", "RH2M": "%", "VAPR": "kPa",
 }  # fmt: skip
 MISSING = -99.0
+_FIELD = re.compile(r"[A-Za-z]?(?P<value> *(-?\d*\.?\d+\.?)?)")  # after the flag of the one before
+_BEYOND = re.compile(r"[A-Za-z]?\s*($|[^\s\d.+-])")  # anything but a further number
 
 
 def is_dssat(source: Source) -> bool:
-    return bool(re.search(r"(?m)^@ *INSI\b", source.text[:5000]))
+    return bool(re.search(r"(?m)^(@ *INSI\b|\$WEATHER|\*DAILY DATA)", source.text[:5000]))
 
 
-def without_remarks(source: Source) -> Source:
-    """A remark may follow the values of a line."""
-    return replace(source, text=re.sub(r"(?m)(?<=\S)[ \t]+!.*", "", source.text))
+def with_blanks_between(source: Source) -> Source:
+    """Each value ends under the end of its heading. A flag may follow it, and text the last."""
+    lines, ends = re.sub(r"(?m)(?<=\S)[ \t]+!.*", "", source.text).split("\n"), []
+    for number, line in enumerate(lines):
+        if re.match(r"@ *DATE\b", line):
+            ends = [heading.end() for heading in re.finditer(r"[^@\s]+", line)]
+        elif ends and re.search(r"[A-Za-z]", line):
+            fields = [_FIELD.fullmatch(line[start:stop]) for start, stop in pairwise([0, *ends])]
+            values = [found["value"].rjust(len(found[0])) for found in fields if found]
+            if all(fields) and values[0].strip() and _BEYOND.match(line[ends[-1] :]):
+                lines[number] = "".join(values)
+                source.notes.append("values with a flag are kept, and text beside them left out")
+    return replace(source, text="\n".join(lines))
+
+
+def in_one_case(codes: Iterable[str]) -> dict[str, str]:
+    """The first spelling of each station code, since DSSAT tells no capital from a small letter."""
+    firsts: dict[str, str] = {}
+    return {code: firsts.setdefault(code.upper(), code) for code in codes}
 
 
 def station(source: Source) -> str:

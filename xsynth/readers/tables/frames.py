@@ -1,7 +1,9 @@
-"""A pandas table as text, so that it is read as any other is. What its structure says is kept."""
+"""A pandas table as cells, so that it is read as any other is. What its structure says is kept."""
 
+from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from xsynth.readers.tables import headings
@@ -9,8 +11,8 @@ from xsynth.readers.tables.workbooks import CELL_MARK
 from xsynth.record.meaning.words import named_in
 
 
-def as_text(table: pd.DataFrame | pd.Series) -> str:
-    """Every number keeps all its digits."""
+def flattened(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
+    """With one level of headings, and any labels of its rows as columns."""
     frame = (
         table.to_frame("value" if table.name is None else table.name)
         if isinstance(table, pd.Series)
@@ -24,8 +26,29 @@ def as_text(table: pd.DataFrame | pd.Series) -> str:
         frame = _in_one_level(frame)
     frame = frame.set_axis([" ".join(str(heading).split()) for heading in frame], axis=1)
     labelled = frame.index.dtype.kind != "i" or any(frame.index.names)
-    text = frame.to_csv(sep=CELL_MARK, index=labelled, lineterminator="\r")
+    names = [name or "" for name in frame.index.names]
+    return frame.reset_index(drop=not labelled, names=names, allow_duplicates=True)
+
+
+def as_text(frame: pd.DataFrame) -> str:
+    """Every number keeps all its digits."""
+    text = frame.to_csv(sep=CELL_MARK, index=False, lineterminator="\r")
     return str(text.replace("\n", " ").replace("\r", "\n"))
+
+
+def as_cells(frame: pd.DataFrame, measured: Collection[int]) -> pd.DataFrame:
+    """As its text would be parsed. Only the different values of a column are spelled out."""
+    cells = {}
+    for i, (_, column) in enumerate(frame.items()):
+        if i in measured and column.dtype in (np.float64, np.int64):
+            cells[i] = column.to_numpy(np.float64)
+        else:
+            codes, distinct = pd.factorize(column)
+            spelled = [" ".join(text.splitlines()) for text in pd.Series(distinct).astype(str)]
+            cells[i] = np.array([*spelled, ""], object)[codes]
+    return pd.DataFrame(
+        {i: pd.Series(x, dtype=x.dtype, copy=False) for i, x in cells.items()}, copy=False
+    )
 
 
 def _in_one_level(frame: pd.DataFrame) -> pd.DataFrame:

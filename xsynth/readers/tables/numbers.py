@@ -12,6 +12,7 @@ from xsynth.readers.tables.dssat import is_dssat
 from xsynth.readers.tables.table import Table, distinct, is_parsed
 
 ERROR_CELLS = {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv", "#wert!"}
+NOTED_ERRORS = ERROR_CELLS - {"#n/a"}  # That one is how a spreadsheet marks a gap on purpose.
 MISSING = {
     "", "na", "n/a", "n.a.", "#na", "nan", "<na>", "null", "none", "nd", "n.d.", "m", "missing",
     "-", "--", "---", "----", "\u2013", "\u2014", ".", "?", "*", "***", "\\n", "lücke",
@@ -34,6 +35,11 @@ class Words(NamedTuple):
 
     missing: Collection[str]
     zero: Collection[str]
+
+    @property
+    def gaps(self) -> set[str]:
+        """A declared zero outranks any other reading of a word."""
+        return {*MISSING, *self.missing} - {*self.zero}
 
 
 def is_number(cell: str) -> bool:
@@ -108,7 +114,7 @@ def _parse_others(
 ) -> np.ndarray:
     text = original.str.lower()
     declared = text.isin([*words.missing, *words.zero])
-    if (errors := text.isin(ERROR_CELLS - {"#n/a"})).any():
+    if (errors := text.isin(NOTED_ERRORS)).any():
         table.source.notes.append(f"error cells such as {original[errors].iloc[0]} are missing")
     mark = _DSSAT_MARK if is_dssat(table.source) else _MARK
     if (marked := text.str.contains(mark) & ~declared).any():
@@ -121,7 +127,7 @@ def _parse_others(
             f"value, pass missing_values={original[lettered].tolist()}"
         )
         text = text.mask(lettered, text.str[:-1])
-    absent = text.isin([*MISSING, *words.missing]) & ~text.isin(words.zero)
+    absent = text.isin(words.gaps)
     zero = text.isin([*ZERO, *words.zero]) & ~absent
     text = text.str.replace("\u2212", "-").str.replace(_GROUPING, "", regex=True)
     if (bad := ~(text.str.fullmatch(_pattern(decimal)) | absent | zero)).any():

@@ -12,10 +12,10 @@ import pandas as pd
 
 from xsynth.messages import listing, warn
 from xsynth.readers.tables import dssat, fixed_width, header, numbers
-from xsynth.readers.tables.bulk import SAMPLE_ROWS, Bulk, read_bulk
+from xsynth.readers.tables.bulk import Bulk, read_bulk
 from xsynth.readers.tables.dates import TIME_NAME
 from xsynth.readers.tables.sniffing import Shape, is_comment, sniff, split
-from xsynth.readers.tables.sources import Source
+from xsynth.readers.tables.sources import SAMPLE_ROWS, Source
 from xsynth.readers.tables.table import Column, Table, TextLine, is_parsed
 from xsynth.record.meaning.words import is_flag
 
@@ -70,9 +70,9 @@ def _categorical(codes: Any, known: Iterable[str]) -> pd.Categorical:
     return pd.Categorical.from_codes(np.array(codes), pd.Index(list(known), dtype=object))
 
 
-def read_tables(source: Source, options: Mapping[str, Any]) -> list[Table]:
+def read_tables(source: Source, options: Mapping[str, Any], words: numbers.Words) -> list[Table]:
     """One table, or several where the header comes again, as in a download of many gauges."""
-    source = dssat.without_remarks(source) if dssat.is_dssat(source) else source
+    source = dssat.with_blanks_between(source) if dssat.is_dssat(source) else source
     if source.headed and options["header_line"] is None:
         options = {**options, "header_line": 1}
     if (given := options["header"]) and options["date_columns"]:
@@ -83,6 +83,8 @@ def read_tables(source: Source, options: Mapping[str, Any]) -> list[Table]:
     between: list[TextLine] = []
     last, remarks = 0, []
     for number, text in enumerate(source.lines(), 1):
+        if source.frame is not None and number > 1 + SAMPLE_ROWS:
+            return read_tables(source.spelled_out(), options, words)
         cells = split(text, shape.delimiter)
         if number <= start or not shape.holds_data(cells) or is_comment(cells):
             between += [TextLine(number, text, cells)] * any(cells)
@@ -99,7 +101,7 @@ def read_tables(source: Source, options: Mapping[str, Any]) -> list[Table]:
         blocks[-1].add(number, text, cells)
         between, last, block = [], number, blocks[-1]
         if len(blocks) == 1 and block.count == SAMPLE_ROWS and not remarks:
-            block.bulk = read_bulk(source, shape, block.first_rows, options)
+            block.bulk = read_bulk(source, shape, block.first_rows, options["decimal"], words)
             if block.bulk:
                 between, last = block.bulk.footer, block.bulk.cells.index[-1]
                 break
@@ -111,7 +113,7 @@ def read_tables(source: Source, options: Mapping[str, Any]) -> list[Table]:
     if footer:
         source.notes.append(f"left out the footer, from line {footer[0].number}")
     tables = [_table(source, shape, block, options) for block in blocks]
-    if source.encoding_guessed and not all(map(_is_ascii, tables)):
+    if source.is_legacy and not all(map(_is_ascii, tables)):
         warn(
             f"{source.name} is not UTF-8 and was read as Windows-1252; if names look wrong, "
             "pass encoding="

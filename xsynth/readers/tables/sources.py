@@ -1,30 +1,27 @@
 """Any file that holds a table, as text: plain, gzipped, zipped, a workbook or Parquet."""
 
-import codecs
 import gzip
 import io
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path, PurePosixPath
 
+import numpy as np
 import pandas as pd
+from charset_normalizer import from_bytes
 
 from xsynth import checks
 from xsynth.messages import import_extra, listing
 from xsynth.readers.tables import frames, workbooks
 
 CELL_MARK = workbooks.CELL_MARK
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+SAMPLE_ROWS = 1000  # that are read line by line, and show a table's layout
+# Latin-1 is for the five bytes that Windows-1252 lacks.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _NOT_DATA = re.compile(r"(?i)(^|/)(__macosx/|\.|readme|licen[cs]e)|/$|\.(pdf|html?|xml|json|md)$")
 _LARGEST_NOTE = 0.02  # of a zip's largest member; a larger share could be a short record
 _SLICE = 1 << 18
@@ -33,7 +30,6 @@ _BINARY_KINDS = {
     b"ARROW1": "an Arrow", b"MATLAB": "a MATLAB", b"\x93NUMPY": "a NumPy", b"\x89PNG": "a PNG",
     b"7z\xbc": "a 7-Zip", b"Rar!": "a RAR", b"BZh9": "a bzip2", b"\xfd7zXZ": "an xz",
 }  # fmt: skip
-_CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1e]")
 ANY_FORMAT = (
     "For any other format, read it with pandas and hand over the DataFrame: "
     "xsynth.open_record(frame, name=..., units=...)"
@@ -47,7 +43,8 @@ class Source:
     text: str
     typed: bool = False  # whether cells are split already, by CELL_MARK
     headed: bool = False  # whether its first line is known to hold the headings
-    encoding_guessed: bool = False
+    is_legacy: bool = False  # whether it was taken for Windows-1252, which nothing can prove
+    frame: pd.DataFrame | None = None  # the whole table, if the text is only a sample of it
     notes: list[str] = field(default_factory=list)  # for the summary of what was read
     settled: set[str] = field(default_factory=set)  # of "stamps" and "timezone": what it has said
 
@@ -70,6 +67,9 @@ class Source:
             return list(islice(self.lines(), first, None, max(1, text.count("\n") // count)))
         starts = (text.find("\n", at) + 1 for at in range(0, len(text), len(text) // count))
         return [text[start : text.find("\n", start)] for start in starts]
+
+    def spelled_out(self) -> "Source":
+        return replace(self, text=frames.as_text(self.frame), frame=None)
 
     def error(self, line: int, problem: str) -> ValueError:
         return ValueError(f"{self.name}, {'row' if self.typed else 'line'} {line}: {problem}")
@@ -96,15 +96,21 @@ def load(path: Path, encoding: str | None, sheet: str | int | None) -> Source:
         raise ValueError(f"{name} is not a workbook, so it has no sheets; leave out sheet=")
     if raw.startswith(b"PAR1"):
         return of_frame(_from_parquet(name, raw), name, stem)
-    text, guessed = _decode(name, raw, encoding)
+    text, is_legacy = _decode(name, raw, encoding)
     # Plain Windows line ends are replaced first, since that is far quicker than a pattern.
     text = text.replace("\r\n", "\n") if "\r" in text and "\r\r" not in text else text
     text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
-    return Source(name, stem, text, encoding_guessed=guessed, notes=notes)
+    return Source(name, stem, text, is_legacy=is_legacy, notes=notes)
 
 
 def of_frame(table: pd.DataFrame | pd.Series, name: str, stem: str) -> Source:
-    return Source(name, stem, frames.as_text(table), typed=True, headed=True)
+    frame = frames.flattened(table)
+    if len(frame) < 2 * SAMPLE_ROWS:
+        return Source(name, stem, frames.as_text(frame), typed=True, headed=True)
+    rows = np.r_[:SAMPLE_ROWS, SAMPLE_ROWS : len(frame) : len(frame) // 300]
+    return Source(
+        name, stem, frames.as_text(frame.iloc[rows]), typed=True, headed=True, frame=frame
+    )
 
 
 def _check_unpacked(name: str, n_bytes: int) -> None:
@@ -155,33 +161,20 @@ def _from_parquet(name: str, raw: bytes) -> pd.DataFrame:
 
 
 def _decode(name: str, raw: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its encoding is a guess."""
-    marked = next((codec for mark, codec in _MARKS if raw.startswith(mark)), None)
-    odd, even = raw[1:2000:2].count(0), raw[:2000:2].count(0)
-    if not marked and max(odd, even) > len(raw[:2000]) / 4:
-        marked = "utf-16-le" if odd > even else "utf-16-be"
-    kind = next((kind for magic, kind in _BINARY_KINDS.items() if raw.startswith(magic)), "")
-    opening = raw[:4000].decode(marked or "latin-1", errors="replace").rstrip("\x1a\0")
-    unreadable = marked and sum(not character.isascii() for character in opening) > len(opening) / 2
-    if kind or (
-        not encoding and (unreadable or len(_CONTROLS.findall(opening)) > len(opening) / 100)
-    ):
+    """The text, and whether it was taken for Windows-1252."""
+    if kind := next((kind for magic, kind in _BINARY_KINDS.items() if raw.startswith(magic)), ""):
         raise _binary(name, kind)
+    # A table is no prose, so only a high threshold lets every one through.
+    match = None if encoding else from_bytes(raw, threshold=1, cp_isolation=_ENCODINGS).best()
     try:
-        text, guessed = raw.decode(encoding or marked or "utf-8"), False
-    except LookupError:
-        raise ValueError(f"encoding={encoding!r} is not a known text encoding") from None
-    except UnicodeDecodeError as error:
-        if encoding or marked:
-            raise ValueError(
-                f"{name} is not valid {encoding or marked} ({error.reason}); pass encoding="
-            ) from None
-        text, guessed = raw.decode("cp1252", errors="replace"), True
+        text = raw.decode(encoding) if encoding else str(match)
+    except (LookupError, UnicodeDecodeError) as error:
+        raise ValueError(f"{name} is not valid {encoding} ({error}); correct encoding=") from None
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\0")
     text = text.replace("\uff08", "(").replace("\uff09", ")")  # as East Asian keyboards type them
-    if "\0" in text:
+    if "\0" in text or not (encoding or match):
         raise _binary(name, "")
-    return text, guessed
+    return text, bool(match and not match.encoding.startswith("utf"))
 
 
 def _binary(name: str, kind: str) -> ValueError:

@@ -20,6 +20,18 @@ _PATTERNS: tuple[tuple[str, Kind, str], ...] = (
     (r".*_(anomaly|difference)|(difference_of|difference_between)_.*", kinds.SIGNED, ""),
     (r".*_(from|to)_direction", kinds.DIRECTION, "direction"),
     (r".*temperature_range|dew_point_depression", kinds.POSITIVE, "temperature range"),
+    # These are made of words that would pass for water, or for a share.
+    (r".*_heat_flux(_\w+)?|thermal_energy_content_of_\w+", kinds.SIGNED, ""),
+    (
+        r"\w+_rate_of_\w+|(number|spell_length)_of_days_with_\w+|\w+_resistance_to_\w+",
+        kinds.POSITIVE,
+        "",
+    ),
+    (
+        r"\w*mass_content_of_(?!\w*(water|ice|rain|snow|graupel|hail))\w+|\w+_expressed_as_\w+",
+        kinds.POSITIVE,
+        "",
+    ),
     (r"dew_point_temperature", kinds.TEMPERATURE, "dew point"),
     (
         r"(air|soil|surface|canopy|land_ice|sea_ice|(sea_)?water|sea_surface|virtual|wet_bulb)"
@@ -32,7 +44,7 @@ _PATTERNS: tuple[tuple[str, Kind, str], ...] = (
         kinds.SIGNED,
         "wind component",
     ),
-    (r".*_(velocity|stress)|.*(sensible|latent)_heat_flux", kinds.SIGNED, ""),
+    (r".*_(velocity|stress)", kinds.SIGNED, ""),
     (r"wind_speed", kinds.POSITIVE, "wind"),
     (r".*net_(up|down)ward_(shortwave|longwave|radiative)_flux", kinds.SIGNED, "radiation"),
     (
@@ -70,6 +82,7 @@ _PATTERNS: tuple[tuple[str, Kind, str], ...] = (
         kinds.FLOW,
         "flow",
     ),
+    (r"water_flux_into_sea_water_from_rivers", kinds.FLOW, "flow"),
     (rf"(\w+_)?(melt|drainage)_{_OF_WATER}", kinds.FLOW, "other inflow"),
     (
         r"(\w+_of_)?(surface|canopy)_snow_(amount|mass|thickness)|\w+_content_of_surface_snow",
@@ -78,7 +91,9 @@ _PATTERNS: tuple[tuple[str, Kind, str], ...] = (
     ),
     (
         r"(\w+_of_)?((land|surface|canopy)_water|groundwater)_amount|(\w+_)?soil_moisture_content"
-        r"|(\w+_)?(mass|water|moisture)_content|volume_fraction_of_condensed_water",
+        r"|(\w+_)?(mass|water|moisture)_content|(sea_ice_and_surface_)?snow_amount"
+        r"|(volume_fraction|mass_concentration)_of_(condensed_|frozen_|liquid_)?water_in_soil\w*"
+        r"|volume_fraction_of_condensed_water",
         kinds.STORE,
         "storage",
     ),
