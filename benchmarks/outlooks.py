@@ -50,3 +50,21 @@ def first_days() -> None:
             for h, x in table.iterrows()
         )
         row(f"CRPS / error over persistence's / inside / bias, {case}", "; ".join(figures))
+
+
+def recessions() -> None:
+    """How often tomorrow rises by over a tenth, once a summer river has fallen for three days."""
+    wet = record("susquehanna.nc").streamflow.isel(site=slice(4))
+    for name, obs in (("Delaware", xsynth.example().streamflow), ("Susquehanna", wet)):
+        model, flows = xsynth.Ilich.fit(obs.sel(time=slice(None, "1985"))), obs.to_numpy()
+        falling = (obs < obs.shift(time=1)).rolling(time=3).sum() == 3
+        receding = (falling & obs.time.dt.month.isin([6, 7, 8, 9])).to_numpy()
+        starts = np.flatnonzero((receding.sum(axis=1) >= 3) & (obs.time.dt.year > 1985))
+        shares = []
+        for today in starts[:: len(starts) // 30]:
+            given = obs.isel(time=slice(today + 1))
+            months = model.generate(n_realizations=60, n_years=1, seed=int(today), given=given)
+            days = months.synth.disaggregate(given, seed=1).sel(time=obs.time[today + 1])
+            shares.append((days.to_numpy() > 1.1 * flows[today])[:, receding[today]].mean())
+        real = (flows[1:] > 1.1 * flows[:-1])[receding[:-1]].mean()
+        row(f"{name}: rises in a recession", f"{np.mean(shares):.0%} of traces, {real:.0%} of days")

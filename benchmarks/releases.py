@@ -11,7 +11,7 @@ from common import NoRecord, basin, in_new_process, row, seconds
 
 import xsynth
 
-_LAST_RELEASE = "088d8db"
+_LAST_RELEASE = "65d0008"
 _ROUNDS = 3  # The two trees take turns, since a machine's speed drifts.
 
 

@@ -67,6 +67,7 @@ BENCHMARKS = {
         short_records.coverage,
         short_records.forecasts,
         outlooks.first_days,
+        outlooks.recessions,
         floods.rare_floods,
         floods.desert_floods,
         floods.flood_dates,

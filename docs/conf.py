@@ -1,5 +1,6 @@
 """Build the manual with: sphinx-build -W docs build/docs"""
 
+import os
 import sys
 from pathlib import Path
 
@@ -11,12 +12,20 @@ project = "xsynth"
 copyright = "The xsynth project"
 release = __version__
 
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxarg.ext", "thumbnails", "constants"]
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinxarg.ext",
+    "thumbnails",
+    "constants",
+]
 default_role = "code"
 myst_heading_anchors = 3
 myst_enable_extensions = ["dollarmath"]
 
 # Pages with code cells run at each build, so a figure cannot fall out of step with its code.
+os.environ["PYTHONSTARTUP"] = str(Path(__file__).with_name("startup.py"))
 nb_execution_mode = "force"
 nb_execution_in_temp = True
 nb_execution_raise_on_error = True

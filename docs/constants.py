@@ -46,7 +46,9 @@ def table():
         f"| `{names}` in `{file}` | {values} | {comment} | {records} |"
         for file, names, values, comment, records in constants()
     ]
-    return "\n".join(["| Constant | Value | What it is, and trades | Chosen on |", "|---|---|---|---|", *rows])
+    return "\n".join(
+        ["| Constant | Value | What it is, and trades | Chosen on |", "|---|---|---|---|", *rows]
+    )
 
 
 def setup(app):

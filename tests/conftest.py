@@ -4,6 +4,7 @@ import random
 from pathlib import Path
 
 import pytest
+import xarray as xr
 from hypothesis import settings
 
 import xsynth
@@ -17,6 +18,9 @@ settings.load_profile("quick")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The test processes inherit this. Idle BLAS threads would spin on each other's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# xclim brings in numbagg, which would compile in each process what NumPy does at once.
+xr.set_options(use_numbagg=False)
 
 
 def pytest_addoption(parser):

@@ -112,7 +112,7 @@ def test_no_key_stands_for_two_tasks(client, cluster, basin, method, monkeypatch
 
 
 def test_a_large_record_is_sent_to_the_cluster_once(client, basin, tmp_path, monkeypatch):
-    monkeypatch.setattr("xsynth.ensemble.turns._LARGE_BYTES", 300_000)
+    monkeypatch.setattr("xsynth.writers.streaming._LARGE_BYTES", 300_000)
     monkeypatch.setattr("xsynth.ensemble.blocks.PART_VALUES", 5000)
     monkeypatch.setattr("xsynth.writers.streaming._MOST_BATCH_BYTES", 100_000)
     days = generate(basin, "kirsch", n_years=12).synth.disaggregate(basin, seed=1)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from tests.helpers import made_up_basin
 
 SAVED = Path(__file__).parent / "saved"
-RELEASES = "0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0"
+RELEASES = "0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0", "0.6.0"
 CODE, HIGHEST = -999.0, 400.0
 
 

@@ -9,10 +9,10 @@ from xsynth.messages import RecordWarning
 from xsynth.version import __version__
 
 if TYPE_CHECKING:
-    from xsynth.handover.futures import change_factors
     from xsynth.models.ilich import Ilich
     from xsynth.models.kirsch import Kirsch
     from xsynth.models.methods import open_model
+    from xsynth.operations.change.futures import change_factors
     from xsynth.readers.opening import open_record
 
 __all__ = [
@@ -30,7 +30,7 @@ __all__ = [
 _HOMES = {
     "Ilich": "models.ilich",
     "Kirsch": "models.kirsch",
-    "change_factors": "handover.futures",
+    "change_factors": "operations.change.futures",
     "open_model": "models.methods",
     "open_record": "readers.opening",
 }

@@ -60,7 +60,7 @@ class SynthAccessor(Generic[Data]):
     def kirsch(self, **options: Unpack[declared.RunningKirsch]) -> Data:
         """Fit `xsynth.Kirsch` to this record and generate an ensemble.
 
-        Its series need 11-21% less reservoir storage than real rivers do. Use `ilich` for that.
+        Its series need less reservoir storage than real rivers do. Use `ilich` for that.
 
         Parameters
         ----------
@@ -152,11 +152,11 @@ class SynthAccessor(Generic[Data]):
         >>> obs.synth.kirsch(n_years=4, seed=1).synth.disaggregate(obs, seed=1).sizes["time"]
         1461
         """
-        from xsynth.operations import disaggregation, hourly
+        from xsynth.operations.disaggregation import days, hours
 
         if options["freq"] == "hourly":
-            return hourly.to_hours(self._obj, obs, options)
-        return disaggregation.to_days(self._obj, obs, options)
+            return hours.to_hours(self._obj, obs, options)
+        return days.to_days(self._obj, obs, options)
 
     @keywords()
     def rescale(
@@ -196,7 +196,7 @@ class SynthAccessor(Generic[Data]):
         >>> ens.synth.rescale(mean=xr.DataArray([0.8, 0.9], dims="climate")).streamflow.dims
         ('climate', 'realization', 'time', 'site')
         """
-        from xsynth.operations import rescaling
+        from xsynth.operations.change import rescaling
 
         return rescaling.rescale(
             self._obj, mean=mean, std=std, shift=shift, extremes=extremes, kind=options["kind"]
@@ -260,7 +260,7 @@ class SynthAccessor(Generic[Data]):
         >>> needed.dims, needed.units
         (('site',), 'm3')
         """
-        from xsynth.operations import supply
+        from xsynth.operations.reservoirs import supply
 
         return supply.storage(self._obj, demand, options)
 
@@ -305,7 +305,7 @@ class SynthAccessor(Generic[Data]):
         >>> ens.synth.reliability(capacity=capacity, demand=100).resilience.dims
         ('capacity', 'realization', 'site')
         """
-        from xsynth.operations import supply, supply_cases
+        from xsynth.operations.reservoirs import supply, supply_cases
 
         return supply.reliability(
             self._obj, supply_cases.Scheme(demand, capacity, initial), options
@@ -344,7 +344,7 @@ class SynthAccessor(Generic[Data]):
         >>> run.storage.dims, run.storage.units, run.spill.units
         (('realization', 'time', 'site'), 'm3', 'm3 s-1')
         """
-        from xsynth.operations import reservoir_series, supply_cases
+        from xsynth.operations.reservoirs import reservoir_series, supply_cases
 
         return reservoir_series.reservoir(
             self._obj, supply_cases.Scheme(demand, capacity, initial), options
@@ -380,7 +380,7 @@ class SynthAccessor(Generic[Data]):
         >>> table.start.dt.year.item()
         1965
         """
-        from xsynth.operations import droughts
+        from xsynth.operations.extremes import droughts
 
         return droughts.droughts(self._obj, obs, options)
 
@@ -412,7 +412,7 @@ class SynthAccessor(Generic[Data]):
         >>> events.realization.nunique()
         10
         """
-        from xsynth.operations import drought_events
+        from xsynth.operations.extremes import drought_events
 
         return drought_events.drought_events(self._obj, obs, options)
 
@@ -449,7 +449,7 @@ class SynthAccessor(Generic[Data]):
         >>> round(flow.synth.firm_yield(capacity=flow.synth.storage(demand=150)).item())
         150
         """
-        from xsynth.operations import firm_yield
+        from xsynth.operations.reservoirs import firm_yield
 
         return firm_yield.firm_yield(self._obj, capacity, pattern, initial, options)
 
@@ -479,7 +479,7 @@ class SynthAccessor(Generic[Data]):
         >>> ens.synth.design_droughts(return_period=100, window=18, n_events=3).streamflow.shape
         (3, 72, 4)
         """
-        from xsynth.operations import design_droughts
+        from xsynth.operations.extremes import design_droughts
 
         return design_droughts.design_droughts(self._obj, return_period, options)
 
@@ -491,7 +491,7 @@ class SynthAccessor(Generic[Data]):
         ----------
         {keywords}
         """
-        from xsynth.operations.design_droughts import Search
+        from xsynth.operations.extremes.design_droughts import Search
 
         asked: Mapping[str, Any] = options
         return Search.of(self._obj, asked["series"]).levels(
@@ -545,7 +545,7 @@ class SynthAccessor(Generic[Data]):
         >>> round(low.item())
         56
         """
-        from xsynth.operations import return_levels
+        from xsynth.operations.extremes import return_levels
 
         return return_levels.return_levels(self._obj, options)
 
@@ -597,7 +597,7 @@ class SynthAccessor(Generic[Data]):
         >>> few.sizes["realization"], round(few.weight.sum().item(), 6)
         (10, 1.0)
         """
-        from xsynth.operations import representative
+        from xsynth.operations.extremes import representative
 
         return representative.representative(self._obj, n, statistic)
 

@@ -10,8 +10,7 @@ from scipy import stats
 
 from xsynth.kernels import streams
 from xsynth.kernels.dependence import correlation
-from xsynth.kernels.distributions import gev
-from xsynth.kernels.distributions.marginals import CEILING, fit_marginals, normalise
+from xsynth.kernels.distributions.marginals import CEILING, fit_marginals, gev_intervals, normalise
 from xsynth.kernels.kirsch.bootstrap import draw_years
 
 seeds = st.integers(0, 2**32 - 1)
@@ -25,7 +24,7 @@ def reference_quantiles(sample):
 @pytest.mark.parametrize("shape", [-0.3, 0.0, 0.25, 0.8])
 def test_gev_fit_and_its_jackknife_against_lmoments3(shape):
     sample = np.sort(stats.genextreme.rvs(shape, 3, 2, size=40, random_state=1))
-    low, estimate, high = gev.quantile_intervals(sample[None], PROBABILITIES)[0].T
+    low, estimate, high = gev_intervals(sample[None], PROBABILITIES)[0].T
     assert_allclose(estimate, reference_quantiles(sample), rtol=1e-4, atol=1e-4)
     left_out = [reference_quantiles(np.delete(sample, i)) for i in range(40)]
     assert_allclose((high - low) / 2, 1.645 * np.sqrt(39) * np.std(left_out, axis=0), rtol=1e-3)

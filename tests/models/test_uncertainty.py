@@ -8,7 +8,7 @@ import xarray as xr
 
 import xsynth
 from tests.helpers import cube, from_cube, generate, made_up_rivers, nothing_computed
-from xsynth.kernels.adjustments.shared_tail import with_shared_tail
+from xsynth.kernels.adjustments.uncertainty import with_shared_tail
 from xsynth.kernels.distributions.marginals import TABLE_DEVIATES, TABLE_MASSES
 from xsynth.kernels.distributions.quantiles import Quantiles
 

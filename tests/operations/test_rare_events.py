@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import xsynth
 from tests.helpers import LINKS, from_cube, made_up_network, made_up_rivers, plain_gains
-from xsynth.kernels.ilich import rare_droughts
+from xsynth.kernels.ilich import refinement
 from xsynth.kernels.nowak import choosing, tails
 
 
@@ -138,7 +138,7 @@ def test_the_rarest_droughts_are_deepened_and_no_other_year(monkeypatch):
         return np.sort(flows.rolling(time=12).mean()[:, 11:], axis=1).mean(axis=(0, 2))
 
     deepened = driest_years()
-    monkeypatch.setattr(rare_droughts, "_DEEPENING", 0)
+    monkeypatch.setattr(refinement, "_DEEPENING", 0)
     ratios = deepened / driest_years()
     assert ratios[0] < 0.98
     assert_allclose(ratios[1000:-1000], 1, atol=0.015)

@@ -10,14 +10,14 @@ import xarray as xr
 from tqdm.dask import TqdmCallback
 
 from xsynth import checks
-from xsynth.cli import decisions, events, long_records, records, reservoirs
+from xsynth.cli import events, long_records, records, reservoirs
 from xsynth.cli.console import in_flags
 from xsynth.cli.output import check_output, tell, write_ensemble
 from xsynth.data import example
-from xsynth.handover.futures import change_factors
 from xsynth.kernels.runtime import on_first_compile
 from xsynth.messages import QUIET, counted, listing
 from xsynth.models.methods import METHODS
+from xsynth.operations.change.futures import change_factors
 from xsynth.options import declared
 from xsynth.options.signatures import picked
 from xsynth.readers.datasets import open_dataset
@@ -145,17 +145,17 @@ def inspect(args: Namespace) -> None:
     if is_yearly(obs):
         print(f"Read {describe_record(obs)}")
         return
-    found = inspect_record(obs, options)
-    print(f"Read {found.summary}\n\n{found.table.to_string(index=False)}\n")
-    print(f"{found.kinds.reset_index().to_string(index=False)}\n")
-    for note in [*found.notes, *notes]:
+    inspection = inspect_record(obs, options)
+    print(f"Read {inspection.summary}\n\n{inspection.table.to_string(index=False)}\n")
+    print(f"{inspection.kinds.reset_index().to_string(index=False)}\n")
+    for note in [*inspection.notes, *notes]:
         print(note[0].upper() + note[1:])
-    print("\nThe record may not be fit to use:" if found.findings else "\nNo flaw was found")
-    for finding in in_brief(found.findings, found.periods):
+    print("\nThe record may not be fit to use:" if inspection.findings else "\nNo flaw was found")
+    for finding in in_brief(inspection.findings, inspection.periods):
         print(f"  {in_flags(str(finding))}")
     if args.plot:
         with replacing(args.plot, overwrite=args.overwrite) as temporary:
-            plot_record(found.periods, found.findings, temporary)
+            plot_record(inspection.periods, inspection.findings, temporary)
         print(f"Wrote {args.plot}")
 
 
@@ -179,7 +179,7 @@ def export(args: Namespace) -> None:
 
 
 def demo(args: Namespace) -> None:
-    names = (Path("xsynth-demo" + f"-{n}" * (n > 1)) for n in count(1))
+    names = (Path("xsynth-demo" + (f"-{n}" if n > 1 else "")) for n in count(1))
     folder = Path(args.output or next(n for n in names if args.overwrite or not n.exists()))
     folder.mkdir(parents=True, exist_ok=True)
     paths = [folder / name for name in ("ensemble.nc", "report.html")]
@@ -210,8 +210,8 @@ _COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "return-levels": events.return_levels,
     "drought-events": events.drought_events,
     "firm-yield": reservoirs.firm_yield,
-    "design-droughts": decisions.design_droughts,
-    "representative": decisions.representative,
+    "design-droughts": events.design_droughts,
+    "representative": events.representative,
 }
 
 

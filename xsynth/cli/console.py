@@ -43,7 +43,7 @@ def in_flags(message: str) -> str:
             return flag if value == "True" else f"--no-{flag[2:]}"
         value = re.sub(r"^\{'(.*)': '(.*)'\}$", r"'\1=\2'", value)
         words = "none" if value == "[]" else re.sub(r"^\[|\]$|,(?= )", "", value)
-        return flag + " " * bool(words) + re.sub(r"'([\w.:-]+)'", r"\1", words)
+        return flag + (" " if words else "") + re.sub(r"'([\w.:-]+)'", r"\1", words)
 
     pattern = rf"\b({'|'.join(_OPTIONS)})=(\[[^\]]*\]|\{{[^}}]*\}}|'[^']*'|-?\w+(?:\.\d+)?)?"
     return re.sub(pattern, flag_with_values, message)

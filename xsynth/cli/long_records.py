@@ -15,21 +15,21 @@ from xsynth.record.series import sites
 
 def files(args: Namespace) -> dict[str, str]:
     """By option."""
-    found = {name: getattr(args, name, None) for name in ("annual", "persistence")}
-    if not found["annual"] and (args.annual_site or args.annual_variable or args.annual_units):
+    given = {name: getattr(args, name, None) for name in ("annual", "persistence")}
+    if not given["annual"] and (args.annual_site or args.annual_variable or args.annual_units):
         raise ValueError("--annual-site, --annual-variable and --annual-units need --annual")
-    return {name: x for name, x in found.items() if isinstance(x, str) and x not in ESTIMATES}
+    return {name: x for name, x in given.items() if isinstance(x, str) and x not in ESTIMATES}
 
 
 def read(args: Namespace, obs: xr.Dataset) -> dict[str, Any]:
     """The options that those files stand for. The flags for the record's table do not apply."""
-    found: dict[str, Any] = {}
+    options: dict[str, Any] = {}
     for name, path in files(args).items():
         units = args.annual_units if name == "annual" else None
-        found[name], notes = read_files(path, completed(declared.Opening, {"units": units}))
+        options[name], notes = read_files(path, completed(declared.Opening, {"units": units}))
         if name == "annual":
-            found[name] = _labelled(found[name], args, obs, from_table=notes is not None)
-    return found
+            options[name] = _labelled(options[name], args, obs, from_table=notes is not None)
+    return options
 
 
 def _labelled(years: xr.Dataset, args: Namespace, obs: xr.Dataset, from_table: bool) -> xr.Dataset:
@@ -51,9 +51,9 @@ def _labelled(years: xr.Dataset, args: Namespace, obs: xr.Dataset, from_table: b
             )
         return years.sel(site=args.annual_site)
     years = years.squeeze("site") if "site" in years.dims else years
-    own = sites.selected_site(years)
+    its_site = sites.selected_site(years)
     if args.annual_site is not None:
-        return years.drop_vars([own] if own else []).assign_coords(site=args.annual_site)
+        return years.drop_vars([its_site] if its_site else []).assign_coords(site=args.annual_site)
     if from_table and sites.as_text(years["site"])[0] not in known:
         if any(obs.sizes[dim] > 1 for dim in dims):
             raise ValueError(

@@ -47,5 +47,5 @@ def write_ensemble(args: Namespace, ensemble: xr.Dataset, path: str | Path) -> N
     tell(
         args,
         f"Wrote {path}: {counted(ensemble.sizes['realization'], 'realization')} of "
-        f"{ensemble.sizes['time']:,} steps" + f", seed {seed}" * bool(seed),
+        f"{ensemble.sizes['time']:,} steps" + (f", seed {seed}" if seed else ""),
     )

@@ -32,10 +32,10 @@ def firm_yield(args: Namespace) -> None:
     pattern = args.pattern and xr.DataArray(args.pattern, dims="month")
     options = picked(declared.Supplying, vars(args)) | _volumes(args, capacity)
     with open_dataset(args.ensemble) as ensemble:
-        found = ensemble.synth.firm_yield(pattern=pattern, **options).compute()
-    for name, array in found.items():
+        yields = ensemble.synth.firm_yield(pattern=pattern, **options).compute()
+    for name, array in yields.items():
         units = array.attrs.get("units", "")
-        print(f"{name}: {array.long_name}" + f", in {units}" * bool(units))
+        print(f"{name}: {array.long_name}" + (f", in {units}" if units else ""))
         if "realization" in array.dims:
             ends = array.quantile([0.05, 0.5, 0.95], "realization", skipna=False)
             array = ends.rename(quantile="estimate").assign_coords(estimate=_QUANTILE_NAMES)

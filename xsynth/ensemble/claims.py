@@ -51,17 +51,17 @@ def _uncovered(ensemble: Ensemble) -> Iterator[str]:
         return
     scenarios = ensemble.scenarios
     for variable in ensemble.layout(scenarios).variables:
-        own = provenance.of(variable)
-        if not own.get("sites_known"):
+        carried = provenance.of(variable)
+        if not carried.get("sites_known"):
             continue
-        fitted, held = Places(own["places"]), variable.numbers.to_numpy() >= 0
+        fitted, held = Places(carried["places"]), variable.numbers.to_numpy() >= 0
         places = fitted.numbers_in(variable.numbers)[held]
         if len(places) > fitted.size or 0 < (places < 0).sum() < len(places):
             new = (places < 0) | pd.Index(places).duplicated()
             yield from np.array(variable.labels)[new].tolist()
         # A dimension of scenarios may have been renamed.
-        n_renamed = sum(dim not in ensemble.ds.coords for dim in own.get("scenarios", ()))
-        added = [dim for dim in scenarios if dim not in own.get("scenarios", ())][n_renamed:]
+        n_renamed = sum(dim not in ensemble.ds.coords for dim in carried.get("scenarios", ()))
+        added = [dim for dim in scenarios if dim not in carried.get("scenarios", ())][n_renamed:]
         yield from (f"the others along {dim!r}" for dim in added if ensemble.ds.sizes[dim] > 1)
     if not pd.Index(ensemble.ds["realization"].to_numpy()).is_unique:
         yield "the realizations whose numbers come again"
@@ -69,8 +69,11 @@ def _uncovered(ensemble: Ensemble) -> Iterator[str]:
 
 def watches(ensemble: Ensemble, layout: Layout, of_the_years: bool = False) -> list[Watch]:
     """Checks of the values, which a lazy ensemble only has once it is computed."""
-    found = _FirstPeriod.of(ensemble, layout), _Level.of(ensemble, layout) if of_the_years else None
-    return [claim.check for claim in found if claim]
+    checks = (
+        _FirstPeriod.of(ensemble, layout),
+        _Level.of(ensemble, layout) if of_the_years else None,
+    )
+    return [claim.check for claim in checks if claim]
 
 
 class _Level(NamedTuple):
@@ -88,10 +91,10 @@ class _Level(NamedTuple):
         provenance, rows = ensemble.provenance, np.full((2, len(layout.series)), np.nan)
         options: dict[str, None] = {}
         for variable in layout.variables:
-            own, one = provenance.of(variable), variable.first
-            chosen = [f"{key}=" for key in OF_THE_YEARS if own["options"].get(key)]
-            level = own.get("level") if chosen and not holds_gains(layout.template) else None
-            if level and (conversion := one.meaning.conversion(level["units"], one.units)):
+            carried, series = provenance.of(variable), variable.first
+            chosen = [f"{key}=" for key in OF_THE_YEARS if carried["options"].get(key)]
+            level = carried.get("level") if chosen and not holds_gains(layout.template) else None
+            if level and (conversion := series.meaning.conversion(level["units"], series.units)):
                 held = variable.numbers.to_numpy() >= 0
                 places = Places(level["places"]).numbers_in(variable.numbers)[held]
                 means, spreads = np.where(places < 0, np.nan, unpacked(level)[:, places])

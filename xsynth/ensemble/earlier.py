@@ -22,7 +22,7 @@ def carried_by(variable: Variable, attrs: Mapping[Any, Any], layout: Layout) -> 
     options = json.loads(attrs.get("xsynth_options", "{}"))
     rules = Rules.from_json(attrs["xsynth_rules"]) if "xsynth_rules" in attrs else None
     known = rules is not None and variable.name in rules.units
-    found = {
+    carried = {
         "method": attrs.get("xsynth_method"),
         "uncertain": "xsynth_uncertainty" in attrs,
         "made_to_differ": attrs.get("xsynth_made_to_differ"),
@@ -37,8 +37,8 @@ def carried_by(variable: Variable, attrs: Mapping[Any, Any], layout: Layout) -> 
     if "xsynth_change_shapes" in attrs:
         stated = json.loads(attrs["xsynth_change_shapes"])
         shapes = [stated["shapes"].get(key) for key in _keys(variable, stated["dims"])]
-        found["trend"] = {"places": found["places"], "shapes": shapes}
-    return {key: value for key, value in found.items() if value is not None}
+        carried["trend"] = {"places": carried["places"], "shapes": shapes}
+    return {key: value for key, value in carried.items() if value is not None}
 
 
 def population_of(variable: Variable, stated: Mapping[str, Any], units: str) -> dict[str, Any]:
@@ -57,11 +57,11 @@ def population_of(variable: Variable, stated: Mapping[str, Any], units: str) -> 
 def _keys(variable: Variable, dims: list[str]) -> list[str]:
     """By place: the name of its series, which has a label along each of the former `dims`."""
     numbers: xr.DataArray = variable.numbers
-    own = dict(variable.first.place)
+    place = dict(variable.first.place)
     selected = {
         dim: str(numbers[name].item())
         for dim in dims
-        if dim not in own
+        if dim not in place
         and (name := dim if dim in numbers.coords else sites.selected_site(numbers))
         if not numbers[name].ndim
     }

@@ -98,10 +98,10 @@ class Ensemble:
     def axis(self) -> TimeAxis:
         """Its steps, which must be in order with none absent."""
         self._check_order()
-        own = self.timeline.own_steps(self.start_month)
-        if not np.array_equal(own.index, np.arange(len(own.axis))):
+        steps = self.timeline.own_steps(self.start_month)
+        if not np.array_equal(steps.index, np.arange(len(steps.axis))):
             raise ValueError("the ensemble's steps do not follow one another; check its dates")
-        return own.axis
+        return steps.axis
 
     @property
     def is_lazy(self) -> bool:

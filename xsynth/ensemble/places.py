@@ -36,26 +36,28 @@ class Places(NamedTuple):
 
     def along(self, array: xr.DataArray) -> dict[str, xr.Variable]:
         """For each coordinate that can be found in `array`: the positions there, or else -1."""
-        found = {}
+        positions = {}
         for name, labels in self.labels.items():
             if isinstance(labels, int):
                 if array.sizes.get(name) == labels:
-                    found[name] = xr.Variable(name, np.arange(labels))
+                    positions[name] = xr.Variable(name, np.arange(labels))
             elif (coordinate := self._coordinate(array, name)) is not None:
                 position = {label: i for i, label in enumerate(labels)}
                 held = [position.get(label, -1) for label in sites.as_text(array[coordinate])]
-                own = array[coordinate]
-                found[name] = xr.Variable(own.dims, np.reshape(held, own.shape))
-        return found
+                coordinate_labels = array[coordinate]
+                positions[name] = xr.Variable(
+                    coordinate_labels.dims, np.reshape(held, coordinate_labels.shape)
+                )
+        return positions
 
     def numbers_in(self, array: xr.DataArray) -> Array:
         """Like `array`: the number of each of its places, or -1 for one that is not known."""
-        found, numbers = self.along(array), xr.Variable((), 0)
+        by_dimension, numbers = self.along(array), xr.Variable((), 0)
         for name, size in zip(self.labels, self.shape, strict=True):
-            own = found.get(name, xr.Variable((), 0 if size == 1 else -1))
-            if size == own.size == 1:
-                own = own * 0  # A lone place can only have been relabelled.
-            numbers = (numbers * size + own).where((numbers >= 0) & (own >= 0), -1)
+            position = by_dimension.get(name, xr.Variable((), 0 if size == 1 else -1))
+            if size == position.size == 1:
+                position = position * 0  # A lone place can only have been relabelled.
+            numbers = (numbers * size + position).where((numbers >= 0) & (position >= 0), -1)
         return np.asarray(numbers.set_dims(dict(array.sizes)).to_numpy())
 
     def _coordinate(self, array: xr.DataArray, name: str) -> Hashable | None:
@@ -72,6 +74,6 @@ class Places(NamedTuple):
             and coordinate.ndim <= 1
             and (coordinate.dtype.kind in "OUT" or other in array.indexes or not coordinate.ndim)
         }
-        same = [other for other, own in others.items() if own == labels]
-        some = [other for other, own in others.items() if set(own) <= known]
+        same = [other for other, its_labels in others.items() if its_labels == labels]
+        some = [other for other, its_labels in others.items() if set(its_labels) <= known]
         return next(iter([*same, *some, *([name] if name in array.coords else [])]), None)

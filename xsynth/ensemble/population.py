@@ -25,17 +25,17 @@ class Population(NamedTuple):
     def share_of(self, variable: Variable, columns: Sequence[Column]) -> dict[str, Any] | None:
         """What one variable carries with it."""
         place = {s: i for i, s in enumerate(variable.numbers.to_numpy().ravel().tolist())}
-        own = [i for i, (s, _) in enumerate(columns) if s in place]
-        if not own:
+        held = [i for i, (s, _) in enumerate(columns) if s in place]
+        if not held:
             return None
         return {
             "places": Places.of(variable.numbers).labels,
             "units": variable.first.units,
-            "series": [f"{place[columns[i][0]]}{columns[i][1]}" for i in own],
+            "series": [f"{place[columns[i][0]]}{columns[i][1]}" for i in held],
             "start_month": self.start_month,
             "wander": self.wander,
             "daily": self.daily,
-            **packed(self.cells[:, own]),
+            **packed(self.cells[:, held]),
         }
 
     @classmethod
@@ -52,8 +52,8 @@ class Population(NamedTuple):
         first = shares[0][1]
         cells = np.full((first["shape"][0], len(suffixes), first["shape"][2]), np.nan)
         for variable, share in shares:
-            one, numbers = variable.first, variable.numbers.to_numpy()
-            conversion = one.meaning.conversion(share["units"], one.units)
+            series, numbers = variable.first, variable.numbers.to_numpy()
+            conversion = series.meaning.conversion(share["units"], series.units)
             if conversion is None or form(share) != form(first):
                 continue
             stated, column = unpacked(share), {key: i for i, key in enumerate(share["series"])}

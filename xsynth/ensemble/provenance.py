@@ -66,16 +66,16 @@ class Provenance:
         on_realizations = obj["realization"].attrs if "realization" in obj.coords else {}
         carried, populations = {}, {}
         for variable in layout.variables:
-            own = variable.first.attrs
-            whole = {**on_realizations, **own, **obj.attrs}
+            its_attrs = variable.first.attrs
+            whole = {**on_realizations, **its_attrs, **obj.attrs}
             carried[variable.key] = (
-                json.loads(own[_CARRIED])
-                if _CARRIED in own
+                json.loads(its_attrs[_CARRIED])
+                if _CARRIED in its_attrs
                 else earlier.carried_by(variable, whole, layout)
             )
-            if _POPULATION in own:
-                populations[variable.key] = json.loads(own[_POPULATION])
-            elif _POPULATION in on_realizations and _CARRIED not in own:
+            if _POPULATION in its_attrs:
+                populations[variable.key] = json.loads(its_attrs[_POPULATION])
+            elif _POPULATION in on_realizations and _CARRIED not in its_attrs:
                 stated = json.loads(on_realizations[_POPULATION])
                 units = carried[variable.key]["units"]
                 populations[variable.key] = earlier.population_of(variable, stated, units)
@@ -102,7 +102,9 @@ class Provenance:
     # What it says
 
     def _first(self, key: str, default: Any) -> Any:
-        return next((own[key] for own in self.carried.values() if own.get(key)), default)
+        return next(
+            (carried[key] for carried in self.carried.values() if carried.get(key)), default
+        )
 
     @property
     def method(self) -> str:
@@ -111,11 +113,11 @@ class Provenance:
     @property
     def is_uncertain(self) -> bool:
         """Whether it was made with ``uncertainty=True``."""
-        return all(own.get("uncertain") for own in self.carried.values())
+        return all(carried.get("uncertain") for carried in self.carried.values())
 
     @property
     def made_to_differ(self) -> str:
-        told = (own.get("made_to_differ") for own in self.carried.values())
+        told = (carried.get("made_to_differ") for carried in self.carried.values())
         return "; ".join(dict.fromkeys(way for text in told if text for way in text.split("; ")))
 
     @property
@@ -130,11 +132,11 @@ class Provenance:
     @property
     def record_steps(self) -> set[str | None]:
         """Of the records that its variables were fitted to; None where that is not known."""
-        return {own["options"].get("record_step") for own in self.carried.values()}
+        return {carried["options"].get("record_step") for carried in self.carried.values()}
 
     def clock(self) -> dict[str, Any]:
         """The options that put the fitted record on its clock."""
-        absent = {key[0]: own["options"].get("absent") for key, own in self.carried.items()}
+        absent = {key[0]: carried["options"].get("absent") for key, carried in self.carried.items()}
         alike = len(set(absent.values())) == 1
         return {
             "stamps": self.option("stamps"),
@@ -145,11 +147,11 @@ class Provenance:
     @property
     def was_chosen(self) -> bool:
         """Whether it was fitted to only some of the record's variables."""
-        return any(own["options"].get("chosen") for own in self.carried.values())
+        return any(carried["options"].get("chosen") for carried in self.carried.values())
 
     @property
     def has_given_days(self) -> bool:
-        return any("recent" in own for own in self.carried.values())
+        return any("recent" in carried for carried in self.carried.values())
 
     def of(self, variable: Variable) -> Carried:
         return self.carried[variable.key]
@@ -162,9 +164,9 @@ class Provenance:
         """A variable that carries none has those of its kind."""
         by_kind, shares = Rules.by_kind(layout), {}
         for variable in layout.variables:
-            own = self.of(variable)
-            share = dict(own.get("rules") or by_kind.share_of(variable.name))
-            if own["holds"] != _holds(layout) and variable.first.kind.supply:
+            carried = self.of(variable)
+            share = dict(carried.get("rules") or by_kind.share_of(variable.name))
+            if carried["holds"] != _holds(layout) and variable.first.kind.supply:
                 share = {"name": share["name"], "units": share["units"]}
             shares[variable.name] = share
         return Rules.of_shares(shares, layout)
@@ -175,15 +177,15 @@ class Provenance:
         shares = [
             (v, self.populations[v.key]) for v in layout.variables if v.key in self.populations
         ]
-        found = Population.of_shares(shares, suffixes or [""] * len(layout.series))
-        return found and found._replace(relabelled=self.relabelled)
+        population = Population.of_shares(shares, suffixes or [""] * len(layout.series))
+        return population and population._replace(relabelled=self.relabelled)
 
     def warn_if_population_is_lost(self, layout: Layout) -> None:
         lost = [
             variable.name
             for variable in layout.variables
-            if (own := self.populations.get(variable.key))
-            and (Places(own["places"]).numbers_in(variable.numbers) < 0).any()
+            if (stored := self.populations.get(variable.key))
+            and (Places(stored["places"]).numbers_in(variable.numbers) < 0).any()
         ]
         if lost:
             warn(
@@ -196,22 +198,24 @@ class Provenance:
         """By series: the shapes that ``as_of=`` found, and what came of those of absent gauges."""
         shapes, passed_on = np.full(len(layout.series), NONE), None
         for variable in layout.variables:
-            own = self.of(variable)
-            if "trend" not in own:
-                if own["options"].get("as_of") or not self.option("as_of"):
+            carried = self.of(variable)
+            if "trend" not in carried:
+                if carried["options"].get("as_of") or not self.option("as_of"):
                     return None, None
                 continue  # It comes from a fit without as_of=.
-            fitted, held = Places(own["trend"]["places"]), variable.numbers.to_numpy() >= 0
+            fitted, held = Places(carried["trend"]["places"]), variable.numbers.to_numpy() >= 0
             places = fitted.numbers_in(variable.numbers)[held]
-            found = [own["trend"]["shapes"][place] if place >= 0 else None for place in places]
-            if None in found:
+            its_shapes = [
+                carried["trend"]["shapes"][place] if place >= 0 else None for place in places
+            ]
+            if None in its_shapes:
                 warn(
                     f"the sites of {variable.name} no longer have the labels that it was fitted "
                     "with, so the trends that as_of= takes out are sought again in this record"
                 )
                 return None, None
-            shapes[variable.columns] = found
-            if (stated := own["trend"].get("passed_on")) and len(set(places)) < fitted.size:
+            shapes[variable.columns] = its_shapes
+            if (stated := carried["trend"].get("passed_on")) and len(set(places)) < fitted.size:
                 factors = unpacked(stated)
                 passed_on = passed_on or PassedOn(
                     stated["first_year"], np.ones((len(factors), 12, len(shapes)))
@@ -255,8 +259,8 @@ class Provenance:
 
         added["xsynth_made_to_differ"] = joined(self.made_to_differ)
         carried = {}
-        for key, own in self.carried.items():
-            carried[key] = {**own, "made_to_differ": joined(own.get("made_to_differ"))}
+        for key, items in self.carried.items():
+            carried[key] = {**items, "made_to_differ": joined(items.get("made_to_differ"))}
             carried[key].pop("level", None)
         return replace(self, attrs=added, carried=carried)
 
@@ -310,7 +314,7 @@ class Provenance:
     def with_trends(self, layout: Layout, present: Present) -> "Provenance":
         def trend(variable: Variable) -> Carried:
             numbers = variable.numbers.to_numpy().ravel()
-            own: dict[str, Any] = {
+            items: dict[str, Any] = {
                 "places": Places.of(variable.numbers).labels,
                 "shapes": np.append(present.trend.shapes, NONE)[numbers],
             }
@@ -318,9 +322,9 @@ class Provenance:
                 factors = present.passed_on.factors[..., numbers]
                 if len(places := np.flatnonzero((factors != 1).any(axis=(0, 1)) & (numbers >= 0))):
                     first_year = present.passed_on.first_year
-                    own["passed_on"] = {"first_year": first_year, "places": places}
-                    own["passed_on"] |= packed(factors[..., places])
-            return {"trend": own}
+                    items["passed_on"] = {"first_year": first_year, "places": places}
+                    items["passed_on"] |= packed(factors[..., places])
+            return {"trend": items}
 
         return self.carrying(layout, trend)
 
@@ -331,8 +335,10 @@ class Provenance:
     def without_likely_range(self) -> "Provenance":
         """For an outlook whose traces were changed after its given days."""
         carried = {
-            key: {**own, "recent": own["recent"] | {"changed": True}} if "recent" in own else own
-            for key, own in self.carried.items()
+            key: {**items, "recent": items["recent"] | {"changed": True}}
+            if "recent" in items
+            else items
+            for key, items in self.carried.items()
         }
         return replace(self, carried=carried)
 
@@ -357,10 +363,13 @@ class Provenance:
         result = result.copy()
         for name in {key[0] for key in self.carried} & set(result.data_vars):
             result.variables[name].attrs = credited(result.variables[name].attrs)
-        for key, own in self.carried.items():
+        for key, items in self.carried.items():
             if (name := key[0]) in result.data_vars:
                 variable, population = result.variables[name], self.populations.get(key)
-                changes = {_CARRIED: to_json(own), _POPULATION: population and to_json(population)}
+                changes = {
+                    _CARRIED: to_json(items),
+                    _POPULATION: population and to_json(population),
+                }
                 label = key[1] if VARIABLE_DIM in variable.dims else None
                 variable.attrs = with_own_attrs(variable.attrs, label, changes)
         if "realization" in result.coords:

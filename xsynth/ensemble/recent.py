@@ -55,9 +55,11 @@ class Recent(NamedTuple):
         if not n_steps or firsts[0] < 0:
             return None
         lengths = np.maximum(axis.days[:n_steps], 1)
-        own = [self.days[a : a + int(n)] for a, n in zip(firsts[:n_steps], lengths, strict=True)]
-        counts = np.array([(~np.isnan(days)).sum(axis=0) for days in own])
-        sums = np.array([np.nansum(days, axis=0) for days in own])
+        by_step = [
+            self.days[a : a + int(n)] for a, n in zip(firsts[:n_steps], lengths, strict=True)
+        ]
+        counts = np.array([(~np.isnan(days)).sum(axis=0) for days in by_step])
+        sums = np.array([np.nansum(days, axis=0) for days in by_step])
         return Settled(counts / lengths[:, None], sums / np.where(summed, 1, lengths[:, None]))
 
     def share_of(self, variable: Variable, calendar: str) -> dict[str, Any]:
@@ -80,8 +82,8 @@ class Recent(NamedTuple):
         first, lost = shares[0][1], []
         rows = np.full((first["shape"][0], n_series), np.nan)
         for variable, share in shares:
-            one, held = variable.first, variable.numbers.to_numpy() >= 0
-            conversion = one.meaning.conversion(share["units"], one.units)
+            series, held = variable.first, variable.numbers.to_numpy() >= 0
+            conversion = series.meaning.conversion(share["units"], series.units)
             places = Places(share["places"]).numbers_in(variable.numbers)[held]
             alike = (share["start"], share["shape"][0]) == (first["start"], first["shape"][0])
             if conversion and alike and places.min() >= 0:

@@ -21,11 +21,11 @@ def scenario_dims(ds: xr.Dataset, layout: Layout, provenance: Provenance) -> lis
     """Those that the record did not have. `layout` has every dimension."""
     found: dict[Hashable, bool] = {}
     for variable in layout.variables:
-        own = provenance.of(variable)
-        if own.get("sites_known"):
-            at_sites = _site_dims(variable.numbers, own)
+        carried = provenance.of(variable)
+        if carried.get("sites_known"):
+            at_sites = _site_dims(variable.numbers, carried)
         else:
-            at_sites = _site_dims_by_order(ds[variable.first.name], own)
+            at_sites = _site_dims_by_order(ds[variable.first.name], carried)
         for dim in variable.numbers.dims:
             found[dim] = found.get(dim, True) and dim not in at_sites
     return [dim for dim, is_scenario in found.items() if is_scenario]
@@ -33,13 +33,13 @@ def scenario_dims(ds: xr.Dataset, layout: Layout, provenance: Provenance) -> lis
 
 def _site_dims(numbers: xr.DataArray, own: Carried) -> set[Hashable]:
     fitted = Places(own["places"])
-    found = fitted.along(numbers)
-    dims = {dim for positions in found.values() for dim in positions.dims}
+    along = fitted.along(numbers)
+    dims = {dim for positions in along.values() for dim in positions.dims}
     dims |= {dim for dim in numbers.dims if sites.is_site_dimension(numbers, dim)}
     dims -= set(own.get("scenarios", ()))
     unknown = [dim for dim in numbers.dims if dim not in (*dims, *own.get("scenarios", ()))]
     lost = [
-        size for name, size in zip(fitted.labels, fitted.shape, strict=True) if name not in found
+        size for name, size in zip(fitted.labels, fitted.shape, strict=True) if name not in along
     ]
     if len(dims) >= len(fitted.labels) or not lost:
         return dims
@@ -86,15 +86,15 @@ def with_factors(
     """
 
     def items(variable: Variable) -> Carried:
-        own, numbers = provenance.of(variable), variable.numbers
-        names = [*own.get("scenarios", ()), *map(str, grid.dims)]
+        carried, numbers = provenance.of(variable), variable.numbers
+        names = [*carried.get("scenarios", ()), *map(str, grid.dims)]
         if factors is None or (factors[..., variable.columns] == 1).all():
             return {"scenarios": names or None}
         by_place = factors[..., numbers.to_numpy()].reshape(*grid.shape, 12, *numbers.shape)
         new = xr.DataArray(by_place, dims=(*grid.dims, "month", *numbers.dims))
         at_sites = [dim for dim in numbers.dims if dim not in scenarios]
         cases = numbers.isel(dict.fromkeys(at_sites, 0))
-        total = new.mean(at_sites) * mean_factors(own, cases).variable
+        total = new.mean(at_sites) * mean_factors(carried, cases).variable
         places = Places({**Places.of(grid).labels, **Places.of(cases).labels})
         # Without labels, a selected scenario could not be told which factors are its own.
         usable = places.size <= _MOST_CASES and not any(
@@ -115,8 +115,8 @@ def with_asked(
     def items(variable: Variable) -> Carried:
         entries = list(provenance.of(variable).get("asked", ()))
         for change, ends in asked.items() if grid.size <= _MOST_CASES else ():
-            own = ends[..., variable.columns]
-            by_case = np.column_stack([own[:, 0].min(axis=-1), own[:, 1].max(axis=-1)])
+            its_ends = ends[..., variable.columns]
+            by_case = np.column_stack([its_ends[:, 0].min(axis=-1), its_ends[:, 1].max(axis=-1)])
             if not np.isnan(by_case).any() and (by_case != (change != "shift")).any():
                 entries.append(
                     {"change": change, "places": Places.of(grid).labels, "ends": by_case}
@@ -128,7 +128,7 @@ def with_asked(
 
 def asked_of(provenance: Provenance, layout: Layout) -> dict[str, dict[str, Floats]]:
     """By variable and change: the lowest and the highest that was asked of the one scenario."""
-    found: dict[str, dict[str, Floats]] = {}
+    asked: dict[str, dict[str, Floats]] = {}
     for variable in layout.variables:
         for entry in provenance.of(variable).get("asked", ()):
             case, change = (
@@ -136,11 +136,11 @@ def asked_of(provenance: Provenance, layout: Layout) -> dict[str, dict[str, Floa
                 entry["change"],
             )
             if case >= 0:
-                changes, ends = found.setdefault(variable.name, {}), np.array(entry["ends"][case])
+                changes, ends = asked.setdefault(variable.name, {}), np.array(entry["ends"][case])
                 is_shift = change == "shift"
                 before = changes.get(change, 0 if is_shift else 1)
                 changes[change] = before + ends if is_shift else before * ends
-    for changes in found.values():
+    for changes in asked.values():
         for name in set(BESIDE_THE_MEAN) & set(changes):
             changes[name] = changes[name] * changes.get("mean", 1)
-    return found
+    return asked

@@ -24,19 +24,23 @@ _BY_VARIABLE = "missing_values", "zero_values", "aggregate", "zero_threshold", "
 
 def share_of(variable: Variable, options: Mapping[str, Any], layout: Layout) -> dict[str, Any]:
     """All that one variable needs, with no other variable's name but those that it is below."""
-    one, chains = variable.first, options.get("ordered") or ()
+    series, chains = variable.first, options.get("ordered") or ()
     share = {key: options.get(key) for key in (*_OF_THE_RECORD, "record_step")}
     for key in _BY_VARIABLE:
         value = options.get(key)
-        own = value.get(one.variable, value.get(one.name)) if isinstance(value, Mapping) else value
-        share[key] = own
+        its_value = (
+            value.get(series.variable, value.get(series.name))
+            if isinstance(value, Mapping)
+            else value
+        )
+        share[key] = its_value
     numbers = variable.numbers.to_numpy().ravel()
     stretches = (masked(text, layout.series) for text in options.get("mask") or ())
     masks = [(np.flatnonzero(np.isin(numbers, chosen)), a, b) for chosen, a, b in stretches]
     share |= {
         "mask": [mask for mask in masks if len(mask[0])] or None,
-        "running_totals": one.variable in (options.get("running_totals") or ()) or None,
-        "below": [b for c in chains if c for a, b in pairwise(c) if a == one.variable] or None,
+        "running_totals": series.variable in (options.get("running_totals") or ()) or None,
+        "below": [b for c in chains if c for a, b in pairwise(c) if a == series.variable] or None,
         "no_other_order": False in chains or None,
         "chosen": bool(options.get("variables")) or None,
     }
@@ -45,7 +49,9 @@ def share_of(variable: Variable, options: Mapping[str, Any], layout: Layout) -> 
 
 def of_the_record(carried: Sequence[Share], key: str) -> Any:
     """One that all variables have in common, unless they come from different fits."""
-    stated = [own["options"].get(key) for own in carried if own.get("method") or own["options"]]
+    stated = [
+        items["options"].get(key) for items in carried if items.get("method") or items["options"]
+    ]
     # A fit to the whole record differs from one to a part of it.
     values = [x for x in dict.fromkeys(stated) if x is not None or key in _YEARS_IN_USE]
     if len(values) > 1:
@@ -61,16 +67,16 @@ def gathered(carried: Sequence[tuple[Variable, Share]], holds: str) -> dict[str,
 
     Each variable comes with all that it carries. `holds` is "totals" or "gains".
     """
-    shares = [own["options"] for _, own in carried]
-    options = {key: of_the_record([own for _, own in carried], key) for key in _OF_THE_RECORD}
+    shares = [items["options"] for _, items in carried]
+    options = {key: of_the_record([items for _, items in carried], key) for key in _OF_THE_RECORD}
     options["record_step"] = shares[0].get("record_step")
     options |= {key: {} for key in _BY_VARIABLE} | {"mask": [], "running_totals": [], "ordered": []}
-    now = present_names({variable.name: own["name"] for variable, own in carried})
-    for variable, own in carried:
-        share, name = own["options"], variable.name
-        for key, value in _in_present_units(variable, own, holds).items():
+    now = present_names({variable.name: items["name"] for variable, items in carried})
+    for variable, items in carried:
+        share, name = items["options"], variable.name
+        for key, value in _in_present_units(variable, items, holds).items():
             options[key][name] = value
-        options["mask"] += _masks(variable, own)
+        options["mask"] += _masks(variable, items)
         options["running_totals"] += [name] * share.get("running_totals", False)
         options["ordered"] += [
             [name, now[upper]] for upper in share.get("below", ()) if upper in now
@@ -85,10 +91,10 @@ def gathered(carried: Sequence[tuple[Variable, Share]], holds: str) -> dict[str,
 
 
 def _in_present_units(variable: Variable, own: Share, holds: str) -> dict[str, Any]:
-    one, share = variable.first, {k: v for k, v in own["options"].items() if k in _BY_VARIABLE}
+    series, share = variable.first, {k: v for k, v in own["options"].items() if k in _BY_VARIABLE}
     if own["holds"] != holds:
         share.pop("bounds", None)  # The bounds of a network's totals are not those of its gains.
-    conversion = one.meaning.conversion(own["units"], one.units)
+    conversion = series.meaning.conversion(own["units"], series.units)
     if conversion:
         if "zero_threshold" in share:
             share["zero_threshold"] *= conversion.scale
@@ -99,7 +105,7 @@ def _in_present_units(variable: Variable, own: Share, holds: str) -> dict[str, A
     if lost:
         warn(
             f"{variable.name} was fitted in {own['units']!r}, which cannot be converted to its "
-            f"{one.units!r}, so {listing(lost)} no longer holds. Pass it again in the new units"
+            f"{series.units!r}, so {listing(lost)} no longer holds. Pass it again in the new units"
         )
     return {key: value for key, value in share.items() if key not in (*lost, "aggregate")}
 

@@ -80,8 +80,8 @@ class Numbers(NamedTuple):
             sizes = {dim: part.array.sizes.get(dim, 1) for dim in (*_AXES, "series")}
             values = part.array.variable.set_dims({**grid.sizes, **sizes}).to_numpy()
             laid.append(_Laid(part.series, values.reshape(grid.size, *sizes.values()), part.times))
-            for s, one in zip(part.series, part.stated, strict=True):
-                stated[s] = one
+            for s, series in zip(part.series, part.stated, strict=True):
+                stated[s] = series
         return cls(laid, stated)
 
     def varies(self, axis: str) -> bool:
@@ -90,15 +90,15 @@ class Numbers(NamedTuple):
     def at(self, case: int, rows: Ints, steps: Ints, months: Ints) -> Floats:
         """(realization or 1, step or 1, series), for some steps and the months that they are in."""
         n_steps = len(steps) if self.varies("time") or self.varies("month") else 1
-        found = np.empty(
+        numbers = np.empty(
             (len(rows) if self.varies("realization") else 1, n_steps, len(self.stated))
         )
         for series, values, times in self.parts:
             _, n_rows, n_times, n_months, _ = values.shape
             when = (times[steps] if n_times > 1 else 0 * steps)[:n_steps]
             of_rows = values[case][rows if n_rows > 1 else [0]]
-            found[..., series] = of_rows[:, when, months[:n_steps] % n_months]
-        return found
+            numbers[..., series] = of_rows[:, when, months[:n_steps] % n_months]
+        return numbers
 
 
 def constant(value: float, series: Ints) -> Part:
@@ -170,15 +170,17 @@ def _part(option: str, given: Any, axes: Axes, form: Form, name: Hashable, serie
         check_values(option, array, form)
     if dated is not None:
         array, times, n_within = _along_time(array, dated, axes, parties, form)
-    own = template[name]
-    if foreign := [dim for dim in array.dims if dim in template.dims and dim not in own.dims]:
+    its_numbers = template[name]
+    if foreign := [
+        dim for dim in array.dims if dim in template.dims and dim not in its_numbers.dims
+    ]:
         raise ValueError(
             f"{option} varies along {foreign[0]!r}, which {name!r} lacks; "
             "give a mapping by variable"
         )
 
-    places = np.argwhere(np.isin(own.to_numpy(), series))
-    picks = {dim: xr.Variable("series", places[:, i]) for i, dim in enumerate(own.dims)}
+    places = np.argwhere(np.isin(its_numbers.to_numpy(), series))
+    picks = {dim: xr.Variable("series", places[:, i]) for i, dim in enumerate(its_numbers.dims)}
     if varying := {dim: pick for dim, pick in picks.items() if dim in array.dims}:
         array = array.isel(varying)
     inherited = bool(set(array.attrs) - {"units"})
@@ -217,10 +219,10 @@ def check_values(option: str, array: xr.DataArray, form: Form) -> None:
         def where(place: Ints) -> str:
             names = (sites.main_coordinate(array, dim) or dim for dim in array.dims)
             at = (f"{n} {sites.as_text(array[n][i])[0]}" for n, i in zip(names, place, strict=True))
-            return f"{values[tuple(place)]:g}" + " at " * bool(array.ndim) + " and ".join(at)
+            return f"{values[tuple(place)]:g}" + (" at " if array.ndim else "") + " and ".join(at)
 
-        found = listing(map(where, np.argwhere(bad)[:100]), 4)
-        raise ValueError(f"every {form.noun} in {option} must be {rule}, not {found}")
+        places = listing(map(where, np.argwhere(bad)[:100]), 4)
+        raise ValueError(f"every {form.noun} in {option} must be {rule}, not {places}")
 
 
 def _along_time(
@@ -252,5 +254,5 @@ def _along_time(
     if dim not in array.coords:
         check_length(array.sizes[dim], len(wanted), dim, parties)
         held = wanted
-    found = np.array(positions(wanted, held, "year" if spacing == "yearly" else "time", parties))
-    return timing.Placed(bare.rename({dim: "time"}) if dim != "time" else bare, found[which])
+    rows = np.array(positions(wanted, held, "year" if spacing == "yearly" else "time", parties))
+    return timing.Placed(bare.rename({dim: "time"}) if dim != "time" else bare, rows[which])

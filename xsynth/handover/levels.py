@@ -37,18 +37,18 @@ class Levels(NamedTuple):
         for variable in record.layout.variables:
             if variable.first.kind.shifted:
                 continue
-            own = variable.columns[:: len(variable.columns) // _SAMPLE_SERIES + 1]
-            seen = abs(record.values[:, own])
+            sampled = variable.columns[:: len(variable.columns) // _SAMPLE_SERIES + 1]
+            seen = abs(record.values[:, sampled])
             sizes = np.nansum(seen, axis=0) / np.maximum((~np.isnan(seen)).sum(axis=0), 1)
-            steps = np.where(record.summed[own], step_days / record.axis.days.mean(), 1)
-            levels.columns[variable.name], levels.sizes[variable.name] = own, sizes * steps
+            steps = np.where(record.summed[sampled], step_days / record.axis.days.mean(), 1)
+            levels.columns[variable.name], levels.sizes[variable.name] = sampled, sizes * steps
         return levels
 
     def far_from(self, values: Floats) -> dict[str, float]:
         """By variable: the size of (..., series) `values` over the record's, if that is far off."""
         ratios = {}
-        for name, own in self.columns.items():
-            ours = abs(values[..., own]).reshape(-1, len(own)).mean(axis=0)
+        for name, columns in self.columns.items():
+            ours = abs(values[..., columns]).reshape(-1, len(columns)).mean(axis=0)
             theirs = self.sizes[name][ours > 0].sum()
             ratios[name] = ours[ours > 0].sum() / theirs if theirs else 1
         return {name: ratio for name, ratio in ratios.items() if not 1 / _FAR <= ratio <= _FAR}

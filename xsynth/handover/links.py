@@ -73,9 +73,9 @@ def on_network(periods: Periods, downstream: Any) -> Periods:
 def _warn_of_shrinking(periods: Periods, network: Network) -> None:
     arriving = network.tree(periods.layout).arriving(periods.values)
     both = ~np.isnan(periods.values + arriving)
-    own, above = (np.where(both, x, 0).sum(axis=0) for x in (periods.values, arriving))
-    if len(smaller := np.flatnonzero((above > 0) & (own < above * (1 - 1e-4)))):
-        told = (f"{periods.layout.labels[s]} ({1 - own[s] / above[s]:.1%} less)" for s in smaller)
+    total, above = (np.where(both, x, 0).sum(axis=0) for x in (periods.values, arriving))
+    if len(smaller := np.flatnonzero((above > 0) & (total < above * (1 - 1e-4)))):
+        told = (f"{periods.layout.labels[s]} ({1 - total[s] / above[s]:.1%} less)" for s in smaller)
         warn(
             f"these gauges carry less on average than those just above them: {listing(told, 20)}. "
             "That is right for a reach that loses water; otherwise the links in downstream= are "

@@ -74,7 +74,7 @@ def positions(
     if lacking and parties.noun:
         raise ValueError(
             f"{parties.given} has no {parties.noun} for {dim} {listing(lacking)}; give each one"
-            + f". Its other labels are {listing(unused, 4)}" * bool(unused)
+            + (f". Its other labels are {listing(unused, 4)}" if unused else "")
         )
     if lacking or (exact and unused):
         raise ValueError(
@@ -96,14 +96,14 @@ def check_length(size: int, wanted: int, dim: Hashable, parties: Parties) -> Non
 
 def _axis(given: Data, dim: Hashable, target: xr.Dataset) -> _Axis | None:
     """What `dim` is in the target, if anything."""
-    own = sites.label_coordinates(given, dim)
+    labels = sites.label_coordinates(given, dim)
 
     def by(theirs: Hashable | None, ours: Hashable | None, along: Hashable | None) -> _Axis:
         if theirs is None or ours is None:
             return _Axis(along, None, None)
         return _Axis(along, sites.as_text(target[theirs]), sites.as_text(given[ours]))
 
-    for name in own:
+    for name in labels:
         main = name in (dim, sites.main_coordinate(given, dim), sites.selected_site(target))
         if name in target.variables and not target[name].ndim and main:
             return by(name, name, None)
@@ -116,13 +116,13 @@ def _axis(given: Data, dim: Hashable, target: xr.Dataset) -> _Axis | None:
     for theirs, along in _labelled(
         target, [d for d in target.dims if d == dim or d not in given.dims]
     ):
-        for ours in own:
+        for ours in labels:
             both = target[theirs], given[ours]
             is_text = all(side.dtype.kind in "OUT" for side in both)
             of_sites = all(side.attrs.get("cf_role") == "timeseries_id" for side in both)
-            found = by(theirs, ours, along)
-            if of_sites or (is_text and set(found.wanted or ()) <= set(found.held or ())):
-                return found
+            matched = by(theirs, ours, along)
+            if of_sites or (is_text and set(matched.wanted or ()) <= set(matched.held or ())):
+                return matched
     if dim in target.dims:
         return by(sites.main_coordinate(target, dim), sites.main_coordinate(given, dim), dim)
     return _Axis(None, None, None) if dim in target.coords else None
@@ -140,8 +140,8 @@ def _relabelled(given: Data, dim: Hashable, target: xr.Dataset, along: Hashable)
         if given.indexes[dim].equals(target.indexes[dim]):
             return given
         given = given.reset_index(dim) if given.indexes[dim].nlevels > 1 else given
-    own = {sites.main_coordinate(given, dim), along, name} - {None}
-    given = given.drop_vars(own, errors="ignore")
+    labelling = {sites.main_coordinate(given, dim), along, name} - {None}
+    given = given.drop_vars(labelling, errors="ignore")
     given = given.rename({dim: along}) if dim != along else given
     if name is None or (name == along and target.indexes[along].nlevels > 1):
         return given

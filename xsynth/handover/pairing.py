@@ -48,6 +48,7 @@ FOR_ENSEMBLES = Wording()
 class Pair:
     ensemble: Ensemble
     obs: xr.Dataset  # with the ensemble's variables, sites and order of dimensions
+    timeline: Timeline  # of `obs`
     options: Mapping[str, Any]  # how to read it as the ensemble was aggregated, and in its units
     extra_dims: list[Hashable]  # the ensemble's own, such as a grid of climates
     inherited: Mapping[str, Any]  # those options that the ensemble carries
@@ -63,7 +64,9 @@ class Pair:
         # The threshold is for periods. Applied to days, it would take out the record's drizzle.
         threshold = {"zero_threshold": 0} if freq == "daily" else {}
         options = {**self.options, "freq": freq, **threshold, **changed}
-        record = self.on_network(read_periods(self.obs, options, detailed=detailed))
+        record = self.on_network(
+            read_periods(self.obs, options, timeline=self.timeline, detailed=detailed)
+        )
         if not options["as_of"]:
             return record
         observed = self.layout.keep(record.layout.positions_of(self.layout) >= 0)
@@ -77,9 +80,10 @@ class Pair:
         ways = {v.name: _aggregation(v.first.meaning) for v in finer.variables}
         options = {**self.options, "zero_threshold": 0, "aggregate": ways, **changed}
         obs = edited(self.obs, options)
-        bins = Timeline.of(obs).bins_within_days(int(axis.ends[0] - axis.starts[0]))
+        timeline = self.timeline if obs is self.obs else Timeline.of(obs)
+        bins = timeline.bins_within_days(int(axis.ends[0] - axis.starts[0]))
         options |= dict.fromkeys(options_of(Editing))
-        return self.on_network(read_periods(obs, options, bins=bins))
+        return self.on_network(read_periods(obs, options, timeline=timeline, bins=bins))
 
     def watches(self, record: Periods) -> list[Watch]:
         """Check that the ensemble fits the record and its own claims: now, or as it is computed."""
@@ -175,9 +179,15 @@ def pair_up(
     )
     ordered = record.drop_vars(ensemble.names).assign({n: record[n] for n in ensemble.names})
     options |= {"variables": ensemble.names, "year_start_month": ensemble.start_month}
-    reading = completed(Reading, options) | {"to_units": [one.units for one in layout.series]}
+    reading = completed(Reading, options) | {"to_units": [series.units for series in layout.series]}
     return Pair(
-        ensemble, ordered, reading, list(extra_dims), carried, years_inherited and as_fitted
+        ensemble,
+        ordered,
+        timeline,
+        reading,
+        list(extra_dims),
+        carried,
+        years_inherited and as_fitted,
     )
 
 
@@ -215,16 +225,16 @@ def _with_one_meaning(
     """Each variable is what the ensemble says, unless the record has better evidence."""
     ds, record = ensemble.ds.copy(), with_meanings(record, ensemble.names, timeline, {})
     for variable in ensemble.layout().variables:
-        (name, label), one = variable.key, variable.first
+        (name, label), series = variable.key, variable.first
         theirs = Meaning.from_json(own_attrs(record[name].attrs, label)[MEANING])
-        meaning = one.meaning
+        meaning = series.meaning
         if theirs.basis > meaning.basis:
             meaning = theirs._replace(method="", name=label)
-        is_silent = not (one.meaning.units or one.meaning.cell_method)
+        is_silent = not (series.meaning.units or series.meaning.cell_method)
         stated = own_share(aggregate, label, name)
         if stated in (None, "auto") and is_silent:
             stated = _aggregation(theirs)
-        meaning = time_methods.settle(meaning, one.attrs, ensemble.timeline.step, stated)
+        meaning = time_methods.settle(meaning, series.attrs, ensemble.timeline.step, stated)
         for side in (ds.variables[name], record.variables[name]):
             stacked = variables.VARIABLE_DIM in side.dims
             changes = {MEANING: meaning.to_json(), STATED_KIND: None}
@@ -246,7 +256,7 @@ def _fitting(
         unsuited, kept = [key for key in ("since", "until") if key in options], kept | True
     if "as_of" in options:
         reach = years_within_reach(years[kept].min(), years[kept].max())
-        unsuited += ["as_of"] * (options["as_of"] not in reach)
+        unsuited += [] if options["as_of"] in reach else ["as_of"]
     if unsuited:
         fitted = listing(f"{key}={options[key]!r}" for key in unsuited)
         warn(

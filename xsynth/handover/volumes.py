@@ -59,11 +59,11 @@ def of_demand(
         to_days = 1 / summed_rate.per_day if summed_rate else 1
         rate = units.volume_of(stated.units)
         target = summed_rate or units.Volume(volumes.units[s], 1)
-        if not (found := units.conversion(rate.units if rate else stated.units, target.units)):
+        if not (conversion := units.conversion(rate.units if rate else stated.units, target.units)):
             assumed.unconverted(stated, series, series.units)
             continue
         in_each_step = _of_rate(rate.per_day, days) if rate else (0, own_steps)
-        weights[s] = np.multiply(in_each_step, found.scale * to_days)
+        weights[s] = np.multiply(in_each_step, conversion.scale * to_days)
         if stated.inherited and bool(rate) != units.is_rate(series.units):
             as_what = "a rate" if rate else "an amount in each step"
             assumed.add(stated, series, f"{as_what}, and converted")
@@ -75,8 +75,8 @@ def of_volume(option: str, given: Numbers, layout: Layout, volumes: Volumes) -> 
     """By series: what turns its numbers into the series' units of volume."""
     scales, assumed = np.ones(len(layout.series)), _Assumptions(option)
     for s, (series, stated) in enumerate(zip(layout.series, given.stated, strict=True)):
-        if found := units.conversion(stated.units, volumes.units[s]):
-            scales[s] = found.scale
+        if conversion := units.conversion(stated.units, volumes.units[s]):
+            scales[s] = conversion.scale
         elif stated.units:
             stale = stated.inherited or units.same(stated.units, series.units)
             assumed.unconverted(stated._replace(inherited=stale), series, volumes.units[s])

@@ -54,9 +54,11 @@ class Runs(NamedTuple):
         if array.dtype.kind not in "fiu":
             raise ValueError(f"{option}= must hold numbers, not {array.dtype}; convert it")
         years = timing.years_along(array, dim, start_month)
-        found, counts = np.unique(years, return_counts=True)
+        distinct, counts = np.unique(years, return_counts=True)
         if (counts > 1).any():
-            raise ValueError(f"{option}= has {_spans(found[counts > 1])} more than once; keep one")
+            raise ValueError(
+                f"{option}= has {_spans(distinct[counts > 1])} more than once; keep one"
+            )
         plain = array.squeeze(others).drop_vars([c for c in array.coords if dim in array[c].dims])
         plain = plain.drop_vars(["year"], errors="ignore").astype(np.float64)
         plain = plain.rename({dim: "year"}) if dim != "year" else plain
@@ -104,7 +106,7 @@ class Runs(NamedTuple):
         elif name in labels:
             selection = selection.assign_coords({labels[name]: name})
         left = match(layout.template, selection, Parties("the model", "annual="))
-        found = [
+        candidates = [
             int(number)
             for numbers in left.data_vars.values()
             if numbers.size == numbers.sizes.get(VARIABLE_DIM, 1)
@@ -114,17 +116,17 @@ class Runs(NamedTuple):
         stacked = self.array.coords.get(VARIABLE_DIM)
         name = name if stacked is None else str(stacked.item())
         if any(name == series.variable for series in layout.series):
-            found = [s for s in found if layout.series[s].variable == name]
+            candidates = [s for s in candidates if layout.series[s].variable == name]
         else:
-            found = self._alike(layout, found, name)
-        if len(found) != 1:
+            candidates = self._alike(layout, candidates, name)
+        if len(candidates) != 1:
             raise ValueError(
                 "annual= must say which series it is, by a variable's name and a scalar coordinate "
                 "for its site, as selecting it from the record does. It could be "
-                + listing(layout.labels[s] for s in found)
-                + f", and the model has {listing(layout.labels)}" * (not found)
+                + listing(layout.labels[s] for s in candidates)
+                + (f", and the model has {listing(layout.labels)}" if not candidates else "")
             )
-        return found[0]
+        return candidates[0]
 
     def in_terms_of(self, series: Series, summed: bool, days: Floats) -> Floats:
         """(run, year): sums if the series is `summed`, and else means, in its units."""
@@ -136,10 +138,10 @@ class Runs(NamedTuple):
             # A series may hold sums in the units of a rate, and they are then sums of its days.
             ours = (rate or (series.units, 1.0)) if summed else _volume(series.units, days)
             theirs = _volume(stated, days)
-            if found := units.conversion(theirs[0], ours[0]):
-                return self.values * found.scale * theirs[1] / ours[1]
-        elif found := series.meaning.conversion(stated, series.units):
-            return found.of(self.values)
+            if conversion := units.conversion(theirs[0], ours[0]):
+                return self.values * conversion.scale * theirs[1] / ours[1]
+        elif conversion := series.meaning.conversion(stated, series.units):
+            return conversion.of(self.values)
         raise ValueError(
             f"annual= is in {stated!r}, which cannot be converted to the {series.units!r} of "
             f"{series.label}; convert it, or correct its 'units' attribute"
@@ -153,10 +155,10 @@ class Runs(NamedTuple):
     def _alike(self, layout: Layout, found: list[int], name: str) -> list[int]:
         """Those of the same kind, where both are known, and then of like units."""
         described = self.array.drop_vars(VARIABLE_DIM, errors="ignore").to_dataset(name=name)
-        own = Meaning.from_json(with_meanings(described, [name], None, {})[name].attrs[MEANING])
+        meaning = Meaning.from_json(with_meanings(described, [name], None, {})[name].attrs[MEANING])
         meanings = {s: layout.series[s].meaning for s in found}
-        if not own.is_assumed:
-            found = [s for s, one in meanings.items() if one.kind is own.kind or one.is_assumed]
+        if not meaning.is_assumed:
+            found = [s for s, one in meanings.items() if one.kind is meaning.kind or one.is_assumed]
         if len(found) < 2 or not self._units:
             return found
         volume = _volume(self._units, np.ones(1))[0]

@@ -114,8 +114,10 @@ def _watch_the_compiler() -> None:
     from numba.core import event
 
     class Watcher(event.Listener):
-        def on_start(self, _: object) -> None:
-            while _listeners:
+        def on_start(self, started: Any) -> None:
+            # Other packages compile too, and may do so in every run.
+            is_ours = _source_digest() in started.data["dispatcher"].py_func.__qualname__
+            while is_ours and _listeners:
                 _listeners.pop()(_COMPILING)
 
         def on_end(self, _: object) -> None:

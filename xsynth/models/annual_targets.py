@@ -24,8 +24,8 @@ def fit(
     across = checks.whole_number("transition_lags", options["transition_lags"], 0, record.shape[1])
     if isinstance(asked, str):
         lags = _lags(options, len(years) // 4, len(years) - 2)
-        found = fit_targets(record, years, across, lags, asked == "unbiased", refined)
-        return found, {"annual_lags": lags}
+        targets = fit_targets(record, years, across, lags, asked == "unbiased", refined)
+        return targets, {"annual_lags": lags}
 
     if isinstance(asked, float):
         lags = _lags(options, _REQUESTED_LAGS, MAX_ANNUAL_LAGS, least=1)
@@ -37,8 +37,11 @@ def fit(
             sample_persistence(x, when, lags).autocorrelation for x in (values, ranks(values, 0))
         )
         asked = f"that of a record of {len(when):,} years"
-    own = fit_targets(record, years, across, 0, unbiased=False)
-    return with_persistence(own, of_values, of_ranks), {"annual_lags": lags, "persistence": asked}
+    transitions = fit_targets(record, years, across, 0, unbiased=False)
+    return with_persistence(transitions, of_values, of_ranks), {
+        "annual_lags": lags,
+        "persistence": asked,
+    }
 
 
 def _lags(options: Mapping[str, Any], default: int, most: int, least: int = 0) -> int:

@@ -53,7 +53,7 @@ def marginals_of(
 
 def in_slabs(fitted: Fitted, match: str, scale: Floats, sample: Array) -> list[leaders.Followers]:
     """`sample` is the drivers of a pool, which shows how the scores differ from normal ones."""
-    found = []
+    slabs = []
     for first in with_progress(range(0, scale.shape[1], _SLAB), "Preparing the series"):
         some = slice(first, first + _SLAB)
         marginals, log_targets = marginals_of(fitted, some, match)
@@ -64,8 +64,8 @@ def in_slabs(fitted: Fitted, match: str, scale: Floats, sample: Array) -> list[l
                 values.typical_values(marginals, log_targets), marginals.zero_probability
             )
         table = Quantiles._make(part.astype(np.float32, order="C") for part in table)
-        found.append(leaders.Followers(weights, *shape, table, scale[:, some]))
-    return found
+        slabs.append(leaders.Followers(weights, *shape, table, scale[:, some]))
+    return slabs
 
 
 def follow(drivers: Array, slabs: list[leaders.Followers]) -> Floats:

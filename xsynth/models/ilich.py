@@ -14,7 +14,7 @@ from xsynth.ensemble import blocks
 from xsynth.kernels import streams
 from xsynth.kernels.dependence.persistence import variance_of_means
 from xsynth.kernels.distributions.marginals import Marginals, coarsen, fit_marginals, normalise
-from xsynth.kernels.ilich import columns, extremes, leaders, pool, refinement, targets, values
+from xsynth.kernels.ilich import columns, leaders, pool, refinement, targets, values
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.messages import listing, warn
 from xsynth.models import annual_targets, followers
@@ -156,12 +156,16 @@ class Ilich(Model):
 
     def _differences(self) -> tuple[str, ...]:
         asked = self._state.array("extreme_fractions").max(axis=0)
-        found = [f"{name} is above 0" for name, on in zip(_FRACTIONS, asked, strict=True) if on]
+        differences = [
+            f"{name} is above 0" for name, on in zip(_FRACTIONS, asked, strict=True) if on
+        ]
         if (kind := self._options["persistence"]) not in ESTIMATES:
-            found.append(
-                "its persistence is " + "a Hurst exponent of " * (type(kind) is float) + str(kind)
+            differences.append(
+                "its persistence is "
+                + ("a Hurst exponent of " if type(kind) is float else "")
+                + str(kind)
             )
-        return tuple(found)
+        return tuple(differences)
 
     def _wander(self, n_years: int) -> float:
         if self._options["persistence"] in ESTIMATES:
@@ -236,10 +240,10 @@ class Ilich(Model):
     @cached_property
     def _followers(self) -> Any:
         sample = _drivers(self._recipe, pool.MIN_POOL_YEARS, streams.pool_generator(0, 0))
-        found = followers.in_slabs(
+        fitted = followers.in_slabs(
             cache(self._state.array), self._options["match"], self._scale, sample
         )
-        return blocks.shared(found, "followers")
+        return blocks.shared(fitted, "followers")
 
     def _warn_if_out_of_reach(self) -> None:
         """Say so now, since a warning from a task on a cluster stays in the worker's log."""
@@ -248,7 +252,7 @@ class Ilich(Model):
         recipe = self._recipe
         ordered = pool.sorted_values(recipe, pool.MIN_POOL_YEARS, streams.pool_generator(0, 0))
         for wet, option in enumerate(_FRACTIONS):
-            reachable = extremes.within_reach(
+            reachable = pool.within_reach(
                 ordered, recipe.totals, recipe.extreme_fractions[:, wet], bool(wet)
             )
             if not reachable.all():

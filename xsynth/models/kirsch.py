@@ -36,7 +36,7 @@ class Kirsch(Model):
     It keeps each period's distribution, each series' autocorrelation within a year, and the
     correlation between series in the same period. It keeps neither lagged cross-correlation nor
     persistence from year to year. Its droughts are therefore too mild: over 90 US rivers its
-    series need 11-21% less reservoir storage than the record. Use `Ilich` for storage studies.
+    series need less reservoir storage than the record. Use `Ilich` for storage studies.
 
     References
     ----------

@@ -65,8 +65,8 @@ def convert(obj: xr.Dataset | xr.DataArray, downstream: Any, to: str) -> Any:
 
 
 def _converted(values: xr.DataArray, numbers: xr.DataArray, tree: Tree, to: str) -> xr.DataArray:
-    first, own = int(numbers.min()), np.isin(tree.series, numbers)
-    kept = np.append(np.cumsum(own) - 1, -1)
+    first, on_tree = int(numbers.min()), np.isin(tree.series, numbers)
+    kept = np.append(np.cumsum(on_tree) - 1, -1)
     dims, dtype = list(numbers.dims), np.result_type(values.dtype, np.float32)
     converted = xr.apply_ufunc(
         _block,
@@ -74,7 +74,7 @@ def _converted(values: xr.DataArray, numbers: xr.DataArray, tree: Tree, to: str)
         input_core_dims=[dims],
         output_core_dims=[dims],
         kwargs={
-            "tree": Tree(tree.series[own] - first, kept[tree.below[own]]),
+            "tree": Tree(tree.series[on_tree] - first, kept[tree.below[on_tree]]),
             "to": to,
             "n_dims": len(dims),
         },

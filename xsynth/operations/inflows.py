@@ -124,7 +124,7 @@ def in_its_own_steps(ds: xr.Dataset, timeline: Timeline, reading: Mapping[str, A
             f"finest, so all of it is taken in steps of {longest / 60:g} minutes. Select the "
             "finer part to use its own"
         )
-    return read_periods(ds, reading, bins=bins)
+    return read_periods(ds, reading, timeline=timeline, bins=bins)
 
 
 def is_record(ds: xr.Dataset) -> bool:
@@ -139,8 +139,8 @@ def realizations_of(ds: xr.Dataset | xr.DataArray) -> xr.Dataset:
 def warn_if_kirsch(ensemble: Ensemble) -> None:
     if ensemble.provenance.method == "kirsch":
         warn(
-            "this is a Kirsch ensemble, whose droughts are too mild: it needs 11-21% less storage "
-            "than a real river does, and as little as half for the sum of many. Use the Ilich "
+            "this is a Kirsch ensemble, whose droughts are too mild: it needs less storage "
+            "than a real river does, above all for the sum of many. Use the Ilich "
             "method (synth.ilich) for storage, reliability and droughts"
         )
 

@@ -54,7 +54,7 @@ def completed(group: Any, given: Mapping[str, Any]) -> Any:
 
 def help_of(option: Option, as_made: bool = False) -> str:
     text = " ".join(option.help.split())
-    off = " False ('none' in a command) switches that off." * option.can_be_off
+    off = " False ('none' in a command) switches that off." if option.can_be_off else ""
     return f"{text.partition(' By default')[0]} {_AS_MADE}{off}" if as_made else text
 
 
@@ -109,6 +109,6 @@ def keywords(as_made: Any = None) -> Callable[[F], F]:
 
 
 def _entry(name: str, option: Option, as_made: bool) -> str:
-    optional = ", optional" * (as_made or option.default is None)
+    optional = ", optional" if as_made or option.default is None else ""
     text = textwrap.fill(help_of(option, as_made), 84)
     return f"{name} : {option.described}{optional}\n{textwrap.indent(text, '    ')}"

@@ -60,7 +60,7 @@ class Option:
 
     @property
     def described(self) -> str:
-        return self.takes.described + ", or a mapping by variable" * self.by_variable
+        return self.takes.described + (", or a mapping by variable" if self.by_variable else "")
 
     def parse(self, text: str) -> Any:
         """A word of a command."""

@@ -44,9 +44,9 @@ def read_ghcn(source: Source) -> list[Piece]:
     """A value that failed one of NOAA's quality checks is missing. A trace is stored as zero."""
     months: dict[tuple[str, str], list[tuple[int, np.datetime64, str]]] = defaultdict(list)
     for number, line in enumerate(source.lines(), 1):
-        if found := _LINE.match(line):
-            month = np.datetime64(f"{found[2]}-{found[3]}")
-            months[found["station"], found[4]].append((number, month, line))
+        if match := _LINE.match(line):
+            month = np.datetime64(f"{match[2]}-{match[3]}")
+            months[match["station"], match[4]].append((number, month, line))
         elif line.strip():
             raise source.error(number, "this is not a line of a GHCN-Daily file; mend or remove it")
     if others := sorted({element for _, element in months} - set(_ELEMENTS)):
@@ -91,10 +91,11 @@ def with_totals_shared(pieces: list[Piece], notes: list[str]) -> list[Piece]:
         element, counter = _TOTALS.get(name or "", ("", ""))
         if not element or not {(site, element), (site, counter)} & set(named):
             continue
-        own = named.get((site, element), replace(total, variable=element, rows=total.rows[:0]))
+        daily = named.get((site, element), replace(total, variable=element, rows=total.rows[:0]))
         counts = named.get((site, counter), replace(total, rows=total.rows[:0]))
         totals, lengths, days = (
-            dict(p.rows.dropna()[["time", "value"]].itertuples(False)) for p in (total, counts, own)
+            dict(p.rows.dropna()[["time", "value"]].itertuples(False))
+            for p in (total, counts, daily)
         )
         for last, amount in totals.items():
             span = pd.date_range(end=last, periods=max(int(lengths.get(last, _MOST_DAYS)), 1))[::-1]
@@ -105,10 +106,10 @@ def with_totals_shared(pieces: list[Piece], notes: list[str]) -> list[Piece]:
             left = max(amount - sum(days.get(day, 0) for day in span), 0)
             unread = unread or [day for day in span if not days[day]]
             days |= {day: left / len(unread) for day in unread}
-        every = dict.fromkeys(own.rows["time"], np.nan) | days
+        every = dict.fromkeys(daily.rows["time"], np.nan) | days
         rows = pd.DataFrame({"time": list(every), "value": list(every.values())})
-        pieces = [p for p in pieces if all(p is not used for used in (own, total, counts))] + [
-            replace(own, rows=rows)
+        pieces = [p for p in pieces if all(p is not used for used in (daily, total, counts))] + [
+            replace(daily, rows=rows)
         ]
         notes += [f"totals of several days of {element} are shared evenly among those days"] * bool(
             totals

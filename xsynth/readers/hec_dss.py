@@ -57,23 +57,29 @@ def read_dss(path: Path, notes: list[str]) -> list[Piece]:
         copy = shutil.copyfile(path, Path(folder, "copy.dss"))
         try:
             with hecdss.HecDss(str(copy)) as file:
-                paths = [one for one in file.get_catalog() if "Location Info" not in str(one)]
-                regular = [one for one in paths if one.recType.name == "RegularTimeSeries"]
-                found = [(one, file.get(str(one))) for one in regular]
+                paths = [
+                    pathname
+                    for pathname in file.get_catalog()
+                    if "Location Info" not in str(pathname)
+                ]
+                regular = [
+                    pathname for pathname in paths if pathname.recType.name == "RegularTimeSeries"
+                ]
+                records = [(pathname, file.get(str(pathname))) for pathname in regular]
         except Exception as error:  # it raises nothing more particular
             raise ValueError(f"{path} cannot be read as HEC-DSS ({error})") from error
-    found = [(one, series) for one, series in found if len(series.values)]
-    if not found:
+    records = [(pathname, series) for pathname, series in records if len(series.values)]
+    if not records:
         raise ValueError(f"{path} holds no regular time series. {ANY_FORMAT}")
-    if others := [str(one) for one in paths if one not in regular]:
+    if others := [str(pathname) for pathname in paths if pathname not in regular]:
         warn(f"{path}: left out {listing(others, 4)}, since only regular time series are read")
-    if len(steps := {one.E.upper() for one, _ in found}) > 1:
+    if len(steps := {pathname.E.upper() for pathname, _ in records}) > 1:
         raise ValueError(
             f"{path} holds series of several steps ({listing(sorted(steps))}). Copy those of one "
             f"step to another file. {ANY_FORMAT}"
         )
-    sites = _sites([one for one, _ in found])
-    return [_piece(source, site, *pair) for site, pair in zip(sites, found, strict=True)]
+    sites = _sites([pathname for pathname, _ in records])
+    return [_piece(source, site, *pair) for site, pair in zip(sites, records, strict=True)]
 
 
 def _sites(paths: list[Any]) -> list[str]:

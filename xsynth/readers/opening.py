@@ -80,9 +80,9 @@ def read_files(
     if any(map(is_url, items)):
         with tempfile.TemporaryDirectory() as folder:
             local = [
-                one
+                file
                 for n, item in enumerate(items)
-                for one in (fetch(item, Path(folder, str(n))) if is_url(item) else [item])
+                for file in (fetch(item, Path(folder, str(n))) if is_url(item) else [item])
             ]
             ds, told = read_files(local, options)
             with ds:
@@ -95,16 +95,16 @@ def read_files(
     notes: list[str] | None = None
     if not datasets:
         pieces, notes, tables = list[Piece](), list[str](), list[Table]()
-        for one in paths:
-            if is_dss(one):
-                pieces += (of_dss := read_dss(one, notes))
+        for file in paths:
+            if is_dss(file):
+                pieces += (of_dss := read_dss(file, notes))
                 for piece in of_dss:
                     piece.source.settled.add("stamps")
             else:
-                source = sources.load(one, options["encoding"], options["sheet"])
+                source = sources.load(file, options["encoding"], options["sheet"])
                 pieces += _pieces(source, options, notes, tables)
         for n, frame in enumerate(frames):
-            number = f" {n + 1}" * (len(frames) > 1)
+            number = f" {n + 1}" if len(frames) > 1 else ""
             source = sources.of_frame(frame, f"the {type(frame).__name__}{number}", f"site{number}")
             pieces += _pieces(source, options, notes, tables)
         codes = dssat.in_one_case(p.site for p in pieces if dssat.is_dssat(p.source))
@@ -151,9 +151,9 @@ def expand(names: Sequence[PathLike]) -> list[Path]:
                 f"a record is read from a path, a DataFrame or a Series, not a "
                 f"{type(item).__name__}. One that is already in xarray needs no opening"
             )
-        one = Path(item).expanduser()
-        matches = [] if one.exists() else sorted(one.parent.glob(one.name))
-        paths += matches or [existing(one)]
+        path = Path(item).expanduser()
+        matches = [] if path.exists() else sorted(path.parent.glob(path.name))
+        paths += matches or [existing(path)]
     return paths
 
 

@@ -91,10 +91,10 @@ def _in_one_line(survey: Survey) -> str:
     timeline, held = survey.timeline, np.flatnonzero(survey.counts)
     series = [survey.layout.series[s] for s in held]
     variables = {
-        one.variable: f"{one.variable} ({one.attrs.get('units', 'no units')}, {how})"
-        for one, how in zip(series, survey.how[held], strict=True)
+        member.variable: f"{member.variable} ({member.attrs.get('units', 'no units')}, {how})"
+        for member, how in zip(series, survey.how[held], strict=True)
     }
-    named_sites = list(dict.fromkeys(one.site for one in series if one.site))
+    named_sites = list(dict.fromkeys(member.site for member in series if member.site))
     if not np.isnan(cells.places(survey.layout)).all():
         named_sites = [f"{len(named_sites):,} cells of a grid"]
     missing, rules = survey.missing()[held].mean(), survey.rules.in_words()
@@ -103,8 +103,7 @@ def _in_one_line(survey: Survey) -> str:
         f"{f' at {listing(named_sites, 4)}' if named_sites else ''}; "
         f"{timeline.step}, {timeline.describe(timeline.stamps.argmin())} to "
         f"{timeline.describe(timeline.stamps.argmax())}; {missing:.1%} missing"
-        + f"; keeps {listing(rules, 16)}"
-        * bool(rules)
+        + (f"; keeps {listing(rules, 16)}" if rules else "")
     )
 
 
@@ -112,18 +111,19 @@ def kinds_table(layout: Layout, timeline: Timeline, rules: Rules) -> pd.DataFram
     """A row for each variable."""
     rows = {}
     for variable in layout.variables:
-        name, one, sums = variable.name, variable.first, variable.first.meaning.summed
-        floor = rules.floors.get(name, 0 if one.kind.floor and one.kind.water else None)
+        name, series, sums = variable.name, variable.first, variable.first.meaning.summed
+        floor = rules.floors.get(name, 0 if series.kind.floor and series.kind.water else None)
         limits = [] if floor is None else [f">= {floor:g}"]
         limits += [f"<= {rules.ceiling_in_words(name)}"] if name in rules.ceilings else []
         rows[name] = {
-            "kind": one.kind.name,
-            "evidence": one.meaning.evidence,
-            "units": one.units,
-            "aggregation": "sum" if sums else "circular mean" if one.full_turn else "mean",
-            "time_method": one.meaning.method,
+            "kind": series.kind.name,
+            "evidence": series.meaning.evidence,
+            "units": series.units,
+            "aggregation": "sum" if sums else "circular mean" if series.full_turn else "mean",
+            "time_method": series.meaning.method,
             "step": timeline.step_name,
-            "limits": ", ".join(limits) + " for each day" * bool(sums and name in rules.ceilings),
+            "limits": ", ".join(limits)
+            + (" for each day" if sums and name in rules.ceilings else ""),
             "order": "; ".join(rules.links_in_words(name)),
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("variable")
@@ -147,8 +147,13 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
     except SuspectCodes as found:
         warn(f"{found}. Here it counts as missing")
         declared = survey.layout.per_series("missing_values", survey.options["missing_values"])
-        codes = {one.variable: own for one, own in zip(survey.layout.series, declared, strict=True)}
-        for name in {one.variable for one in survey.layout.series if one.label in found.labels}:
+        codes = {
+            member.variable: its_codes
+            for member, its_codes in zip(survey.layout.series, declared, strict=True)
+        }
+        for name in {
+            member.variable for member in survey.layout.series if member.label in found.labels
+        }:
             codes[name] = [*(codes[name] or ()), *found.codes]
         return inspect_record(ds, {**options, "missing_values": codes})
     periods = in_the_present(periods, ds, survey.options)
@@ -162,7 +167,7 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
     series, crowded = periods.layout.series, cells.crowded(periods.layout)
     figures = pd.DataFrame(
         {
-            "units": [one.attrs.get("units", "none") for one in series],
+            "units": [member.attrs.get("units", "none") for member in series],
             "how": survey.how[held],
             "first": end(order),
             "last": len(order) - 1 - end(order[::-1]),
@@ -173,7 +178,7 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
             "years": complete.sum(axis=0),
         }
     )
-    names = np.where(crowded, [one.variable for one in series], periods.layout.labels)
+    names = np.where(crowded, [member.variable for member in series], periods.layout.labels)
     rows = figures.groupby([names, np.where(crowded, -1, figures.index)], sort=False)
     table = pd.DataFrame(_row(name, some, timeline, order) for (name, _), some in rows)
     notes = [f"{counted(int(complete.all(axis=1).sum()), 'year')} complete in every series"]
@@ -204,7 +209,7 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
 def _row(name: str, series: pd.DataFrame, timeline: Timeline, order: Any) -> dict[str, Any]:
     mean = series["sum"].sum() / series["count"].sum()
     return {
-        "series": name + f" ({len(series):,} series)" * (len(series) > 1),
+        "series": name + (f" ({len(series):,} series)" if len(series) > 1 else ""),
         "units": series["units"].iloc[0],
         "periods are": series["how"].iloc[0],
         "from": timeline.describe(order[series["first"].min()]),

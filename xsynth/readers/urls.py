@@ -24,16 +24,16 @@ def fetch(url: str | os.PathLike[str], folder: Path) -> list[Path]:
     try:
         system, path = fsspec.url_to_fs(url)
         has_query = url.startswith(("http:", "https:"))
-        found = sorted(system.glob(path)) if "*" in path and not has_query else [path]
+        files = sorted(system.glob(path)) if "*" in path and not has_query else [path]
         copies = []
-        for number, one in enumerate(found):
-            name = PurePosixPath(urlsplit(one).path if has_query else one).name
+        for number, file in enumerate(files):
+            name = PurePosixPath(urlsplit(file).path if has_query else file).name
             (copy := folder / str(number) / (name or "record")).parent.mkdir(parents=True)
-            is_store = name.endswith(".zarr") or (not has_query and system.isdir(one))
+            is_store = name.endswith(".zarr") or (not has_query and system.isdir(file))
             if is_store:
-                system.get(one, str(copy), recursive=True)
+                system.get(file, str(copy), recursive=True)
             else:
-                system.get_file(one, str(copy))
+                system.get_file(file, str(copy))
             copies.append(copy)
         if not copies or not all(copy.exists() for copy in copies):
             raise FileNotFoundError("nothing is there")

@@ -12,7 +12,7 @@ from xsynth import checks
 from xsynth.kernels.records.flaws import Evidence, Flaw, FlawType, find_flaws
 from xsynth.kernels.runtime import Array
 from xsynth.messages import RecordWarning, listing, warn
-from xsynth.record.limits.ordering import Breach
+from xsynth.record.limits.discovery import Breach
 from xsynth.record.meaning import kinds, units
 from xsynth.record.periods import Periods
 from xsynth.record.present import would_move
@@ -67,10 +67,12 @@ def examine(periods: Periods) -> list[Finding]:
 def in_brief(findings: Sequence[Finding], periods: Periods) -> list[Finding]:
     """Among the cells of a grid, one finding speaks for all of its kind."""
     crowded, alike = cells.crowded(periods.layout), dict[Any, list[Finding]]()
-    for n, found in enumerate(findings):
-        one = periods.layout.series[found.flaw.series]
-        together = crowded[found.flaw.series] and found.label == one.label
-        alike.setdefault((one.variable, found.flaw.kind) if together else n, []).append(found)
+    for n, finding in enumerate(findings):
+        series = periods.layout.series[finding.flaw.series]
+        together = crowded[finding.flaw.series] and finding.label == series.label
+        alike.setdefault((series.variable, finding.flaw.kind) if together else n, []).append(
+            finding
+        )
     return [
         first._replace(problem=f"{first.problem}, with a like flaw in {len(rest):,} more series")
         if rest
@@ -81,7 +83,10 @@ def in_brief(findings: Sequence[Finding], periods: Periods) -> list[Finding]:
 
 def _of_breach(breach: Breach, periods: Periods) -> Finding:
     name, rule, rows, other = breach
-    timeline, variables = periods.raw.timeline, [one.variable for one in periods.layout.series]
+    timeline, variables = (
+        periods.raw.timeline,
+        [series.variable for series in periods.layout.series],
+    )
     if not len(rows):
         flaw = Flaw(FlawType.SWAPPED, variables.index(name), 0, len(periods.values), 0)
         problem = f"lies {rule} throughout, so the two may have been swapped"
@@ -97,11 +102,11 @@ def _of_breach(breach: Breach, periods: Periods) -> Finding:
 
 
 def _wrong_temperatures(periods: Periods) -> Iterator[Finding]:
-    for name, one in periods.layout.firsts.items():
-        kelvin = units.conversion(one.units, "K")
-        if kelvin and one.kind is kinds.TEMPERATURE:
-            own = [s for s, other in enumerate(periods.layout.series) if other.variable == name]
-            if np.isnan(values := periods.values[:, own]).all():
+    for name, series in periods.layout.firsts.items():
+        kelvin = units.conversion(series.units, "K")
+        if kelvin and series.kind is kinds.TEMPERATURE:
+            columns = [s for s, other in enumerate(periods.layout.series) if other.variable == name]
+            if np.isnan(values := periods.values[:, columns]).all():
                 continue
             low, high = np.nanquantile(values, [0.05, 0.95])
             if not _could_be_weather(low, high, kelvin):
@@ -109,9 +114,11 @@ def _wrong_temperatures(periods: Periods) -> Iterator[Finding]:
                     u for u in ("degC", "degF", "K", "0.1 degC")
                     if _could_be_weather(low, high, units.conversion(u, "K"))
                 )  # fmt: skip
-                problem = f"is mostly from {low:.3g} to {high:.3g}, which cannot be in {one.units}"
+                problem = (
+                    f"is mostly from {low:.3g} to {high:.3g}, which cannot be in {series.units}"
+                )
                 likely = "".join(f", which may be {u}" for u in islice(fitting, 1))
-                flaw = Flaw(FlawType.WRONG_UNITS, own[0], 0, len(values), 0)
+                flaw = Flaw(FlawType.WRONG_UNITS, columns[0], 0, len(values), 0)
                 yield Finding([flaw], name, problem, f"correct its units{likely}")
 
 
@@ -127,10 +134,10 @@ def refuse_or_warn(periods: Periods) -> None:
             f"every value of {listing(periods.layout.names)} is zero, so the wrong column may have "
             "been read; `xsynth inspect` shows what was. To fit it anyway, pass check=False"
         )
-    if totals := [found for found in findings if found.flaw.kind is FlawType.RUNNING_TOTAL]:
+    if totals := [finding for finding in findings if finding.flaw.kind is FlawType.RUNNING_TOTAL]:
         names = list(dict.fromkeys(periods.layout.series[f.flaw.series].variable for f in totals))
         raise ValueError(
-            f"{listing((found.label for found in totals), 4)} holds running totals, which only "
+            f"{listing((finding.label for finding in totals), 4)} holds running totals, which only "
             "grow until they start again, and would be counted many times over. Pass "
             f"running_totals={names} to take their differences or, if the values are right as "
             "they stand, check=False"
@@ -141,7 +148,9 @@ def refuse_or_warn(periods: Periods) -> None:
 
 def _in_one_message(findings: Sequence[Finding]) -> str:
     told, rest = findings[:_MOST_TOLD], dict.fromkeys(f.label for f in findings[_MOST_TOLD:])
-    more = f"\nThere is more in {listing(rest, 200)}; `xsynth inspect` lists it all." * bool(rest)
+    more = (
+        f"\nThere is more in {listing(rest, 200)}; `xsynth inspect` lists it all." if rest else ""
+    )
     lines = "".join(f"\n- {finding}." for finding in told)
     return f"the record may not be fit to use, and was fitted as it stands:{lines}{more}"
 
@@ -172,7 +181,7 @@ def _words(flaws: list[Flaw], periods: Periods, moved: Callable[[], Array]) -> t
         text = calendars.describe(periods.axis.calendar, day * DAY)
         return text.rpartition("-")[0] if periods.axis.step == "monthly" else text
 
-    ends = [(date(edges[one.first]), date(edges[one.stop] - 1)) for one in flaws]
+    ends = [(date(edges[fault.first]), date(edges[fault.stop] - 1)) for fault in flaws]
     span = listing((f"in {a}" if a == b else f"from {a} to {b}" for a, b in ends), _MOST_DATES)
     masking = f"pass mask={[f'{series.label}:{a}:{b}' for a, b in ends]} and gaps='fill'"
     first = ends[0][0]
@@ -190,8 +199,8 @@ def _words(flaws: list[Flaw], periods: Periods, moved: Callable[[], Array]) -> t
             problem = f"has a lone spike {span}, {flaw.size:.3g} times its next largest value"
             return problem, f"correct it, or {masking}"
 
-    own = periods.values[:, flaw.series]
-    plain = flaw.kind is not FlawType.SPREAD and (series.kind.shifted or (own < 0).any())
+    values = periods.values[:, flaw.series]
+    plain = flaw.kind is not FlawType.SPREAD and (series.kind.shifted or (values < 0).any())
     change = flaw.size if plain else flaw.size - 1
     amount = _in_units(abs(change), series.units) if plain else f"{abs(change):.0%}"
     since, n_periods = re.sub(r"(-01)+$", "", first), calendars.PERIODS[periods.axis.step]
@@ -199,9 +208,9 @@ def _words(flaws: list[Flaw], periods: Periods, moved: Callable[[], Array]) -> t
         FlawType.STEP: f"is {amount} {'higher' if change > 0 else 'lower'} from {since} on",
         FlawType.TREND: f"{'rises' if change > 0 else 'falls'} by {amount} over the record",
         FlawType.SPREAD: f"varies {amount} {'more' if change > 0 else 'less'} within each year "
-        f"from {since} on{', as below a dam' * (change < 0)}",
+        f"from {since} on{', as below a dam' if change < 0 else ''}",
     }[flaw.kind]
-    complete = ~np.isnan(own.reshape(-1, n_periods).sum(axis=1))
+    complete = ~np.isnan(values.reshape(-1, n_periods).sum(axis=1))
     before, after = np.split(complete, [flaw.first // n_periods])
     offer = _doubt(flaw, periods, moved)
     if after.sum() >= checks.MIN_RECORD_YEARS:

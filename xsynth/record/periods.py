@@ -58,16 +58,18 @@ def read_periods(
     obs: xr.Dataset | xr.DataArray,
     options: Mapping[str, Any],
     *,
+    timeline: Timeline | None = None,
     bins: Bins | None = None,
     detailed: bool = False,
 ) -> Periods:
     """`options` are those of `Reading`, checked and complete; `freq` may also be "daily".
 
     They may add `to_units`, by series, `own_precision` and `scale_up_sums`. `bins` replace the
-    periods of `freq`.
+    periods of `freq`. A `timeline` says that `obs` has been through `as_record`, and is its own.
     """
-    ds = edited(as_record(obs, options), options)
-    timeline = Timeline.of(ds)
+    whole = variables.as_dataset(obs) if timeline else as_record(obs, options)
+    ds = edited(whole, options)
+    timeline = timeline if timeline and ds is whole else Timeline.of(ds)
     if timeline.bounds == "stale":
         warn(
             "the record's time bounds do not enclose its dates, so the dates alone decide each "
@@ -103,8 +105,8 @@ def read_periods(
     if not observed.any():
         raise ValueError(f"every value of {listing(names)} is missing")
     _refuse_wet_steps_only(raw, np.concatenate([variable.lowest for variable in screened]))
-    own = np.result_type(np.float32, *(variable.dtype for variable in screened))
-    dtype = own if options.get("own_precision") else np.float64
+    precision = np.result_type(np.float32, *(variable.dtype for variable in screened))
+    dtype = precision if options.get("own_precision") else np.float64
     values, touched, detail = _aggregated(screened, bins, options, dtype, detailed)
 
     threshold = np.array(layout.per_series("zero_threshold", options["zero_threshold"]), float)
@@ -186,16 +188,16 @@ def _convert(
     for s, (series, wanted) in enumerate(zip(layout.series, to_units, strict=True)):
         alike.setdefault((series.name, series.variable, series.units, wanted), []).append(s)
     for (name, variable, stated, wanted), members in alike.items():
-        found = layout.series[members[0]].meaning.conversion(stated, wanted)
-        if found is None and step_days:
-            found = _between_amount_and_rate(stated, wanted, summed[members[0]], step_days)
-        if found is None:
+        conversion = layout.series[members[0]].meaning.conversion(stated, wanted)
+        if conversion is None and step_days:
+            conversion = _between_amount_and_rate(stated, wanted, summed[members[0]], step_days)
+        if conversion is None:
             raise ValueError(
                 f"the units of {variable!r} differ in kind: the record's {stated!r} "
                 f"cannot be converted to {wanted!r}. Convert it yourself, or correct its units"
             )
-        for s in columns[members][observed[members]] if found != units.Conversion() else ():
-            values[:, s] = found.of(values[:, s].astype(np.float64))
+        for s in columns[members][observed[members]] if conversion != units.Conversion() else ():
+            values[:, s] = conversion.of(values[:, s].astype(np.float64))
         if wanted and "units" not in template[name].coords:
             template[name].attrs["units"] = wanted
     return Layout(template)
@@ -206,7 +208,9 @@ def _between_amount_and_rate(
 ) -> units.Conversion | None:
     """A step's amount is its rate times its length. What is `summed` is wanted as an amount."""
     amount, rate = (wanted, stated) if summed else (stated, wanted)
-    found = units.could_be_amount(amount) and units.conversion(units.per_day(amount), rate)
-    if not found:
+    conversion = units.could_be_amount(amount) and units.conversion(units.per_day(amount), rate)
+    if not conversion:
         return None
-    return units.Conversion(step_days / found.scale if summed else found.scale / step_days)
+    return units.Conversion(
+        step_days / conversion.scale if summed else conversion.scale / step_days
+    )

@@ -85,14 +85,18 @@ def _trend(months: Periods, year: int, shapes: Array | None) -> climate.Trend:
 
 
 def brought_to(present: Present, record: Periods) -> Periods:
-    """The result's `present` says what its gauges had from those above them."""
+    """The record in the `present` climate. The result notes what gauges passed downstream."""
     changed = np.flatnonzero(present.trend.shapes != climate.NONE)
     if not len(changed) and present.passed_on is None:
         return replace(record, present=present)
     layout, axis, values = record.layout, record.axis, record.values.copy(order="K")
     for some in np.split(changed, range(_SLAB, len(changed), _SLAB)):
-        moves, own, shifted = present.only(some).moves(axis), values[:, some], layout.shifted[some]
-        values[:, some] = np.where(shifted, own + moves, own * np.exp(moves * ~shifted))
+        moves, observed, shifted = (
+            present.only(some).moves(axis),
+            values[:, some],
+            layout.shifted[some],
+        )
+        values[:, some] = np.where(shifted, observed + moves, observed * np.exp(moves * ~shifted))
     if axis.step == "daily":
         for s in changed[layout.shifted[changed]]:
             values[:, s] = _with_its_spread(values[:, s], present.only(s[None]), axis)

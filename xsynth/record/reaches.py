@@ -32,7 +32,7 @@ def _with_gain_variables(layout: Layout, gain_of: Array) -> Layout:
     template, numbers = layout.template.copy(), np.full(len(layout.series) + 1, -1, np.int32)
     numbers[gain_of] = len(layout.series) + np.arange(len(gain_of))
     for name in layout.names:
-        if (own := numbers[layout.numbers(name)]).max() >= 0:
+        if (gain_numbers := numbers[layout.numbers(name)]).max() >= 0:
             totals = template.variables[name]
-            template[f"{name} gain"] = totals.dims, own, {**totals.attrs, GAIN: "true"}
+            template[f"{name} gain"] = totals.dims, gain_numbers, {**totals.attrs, GAIN: "true"}
     return Layout(template)

@@ -23,7 +23,7 @@ class PassedOn(NamedTuple):
 
     def on(self, axis: TimeAxis) -> Floats:
         """(step, series)."""
-        years, months = axis.years - self.first_year, (axis.months + 1 - axis.start_month) % 12
+        years, months = axis.years - self.first_year, axis.months_of_year
         inside = (years >= 0) & (years < len(self.factors))
         return np.where(inside[:, None], self.factors[years * inside, months], 1)
 
@@ -44,7 +44,7 @@ class Present(NamedTuple):
     def in_words(self, layout: Layout) -> list[str]:
         """By series."""
         trend, words = self.trend, []
-        passed_on = ", but for any in the gauges above it" * bool(network_of_totals(layout))
+        passed_on = ", but for any in the gauges above it" if network_of_totals(layout) else ""
         now, first, last = trend.curves(np.array([self.year, trend.first, trend.last]))
         for s, (series, shape) in enumerate(zip(layout.series, trend.shapes, strict=True)):
             if shape == climate.NONE:
@@ -62,7 +62,7 @@ class Present(NamedTuple):
             ramp = "a steady trend" if shape == climate.LINE else "a trend that speeds up"
             words.append(
                 f"{f'a step in {shape}' if climate.is_step(shape) else ramp}; {year} was moved by "
-                f"{mean}" + f" ({low} to {high} by season)" * (low != high)
+                f"{mean}" + (f" ({low} to {high} by season)" if low != high else "")
             )
         return words
 

@@ -20,6 +20,7 @@ from xsynth.record.reaches import with_gains
 from xsynth.record.series.layout import Layout
 from xsynth.record.series.network import network_of_totals
 from xsynth.record.time import calendars
+from xsynth.record.time.axis import year_in_words
 
 
 @dataclass(frozen=True)
@@ -98,12 +99,15 @@ def read_years(periods: Periods, options: Mapping[str, Any]) -> Record:
 
 
 def _origin(values: NDArray[np.float64], shifted: NDArray[np.bool_]) -> NDArray[np.float64]:
-    """Just off each period's mean, lest a value that equals the mean be taken for a dry zero."""
-    origin, own = np.zeros(values.shape[1:]), values[..., shifted]
+    """The level from which a shifted series is measured: nearly, but not quite, its mean.
+
+    A value that equals the mean would otherwise be taken for a dry zero.
+    """
+    origin, levels = np.zeros(values.shape[1:]), values[..., shifted]
     if shifted.any():
-        varies = np.nanmax(own, axis=0) > np.nanmin(own, axis=0)
-        centre = np.nanmean(own, axis=0) + 1e-3 * np.nanstd(own, axis=0)
-        origin[:, shifted] = np.where(varies, centre, np.nanmax(own, axis=0))
+        varies = np.nanmax(levels, axis=0) > np.nanmin(levels, axis=0)
+        centre = np.nanmean(levels, axis=0) + 1e-3 * np.nanstd(levels, axis=0)
+        origin[:, shifted] = np.where(varies, centre, np.nanmax(levels, axis=0))
     return origin
 
 
@@ -111,16 +115,21 @@ def without_gaps(record: Record) -> Record:
     if not record.gaps.any():
         return record
     # Gauges that seldom overlap show too little of their gain, which their totals must then give.
-    own = (~record.gaps).sum(axis=0).min(axis=0) >= checks.MIN_RECORD_YEARS
-    normalised, threshold, scale = normalise(record.anomalies[..., own], record.zero_threshold[own])
+    observed_enough = (~record.gaps).sum(axis=0).min(axis=0) >= checks.MIN_RECORD_YEARS
+    normalised, threshold, scale = normalise(
+        record.anomalies[..., observed_enough], record.zero_threshold[observed_enough]
+    )
     # An empty year stands in for each hole, so that the years on either side stay apart.
     places = np.append(0, np.cumsum(np.minimum(np.diff(record.years), 2)))
     spaced = np.full((places[-1] + 1, *normalised.shape[1:]), np.nan)
     spaced[places] = normalised
     with one_blas_thread():
         filled = filling.fill(spaced, threshold)
-    drawn, explained = np.full(record.gaps.shape, np.nan), np.zeros(len(own))
-    drawn[..., own], explained[own] = filled.values[places] * scale, filled.explained
+    drawn, explained = np.full(record.gaps.shape, np.nan), np.zeros(len(observed_enough))
+    drawn[..., observed_enough], explained[observed_enough] = (
+        filled.values[places] * scale,
+        filled.explained,
+    )
     values = np.where(record.gaps, drawn + record.origin, record.values)
     if record.reaches:
         values = _adding_up(values, record.gaps, record.reaches)
@@ -149,16 +158,16 @@ def _adding_up(
     totals = np.where(
         gaps[..., :n_series], totals.reshape(*gaps.shape[:2], -1), values[..., :n_series]
     )
-    found = reaches.with_gains(totals)
-    return np.where(reaches.signed, found, np.maximum(found, 0))
+    columns = reaches.with_gains(totals)
+    return np.where(reaches.signed, columns, np.maximum(columns, 0))
 
 
 def _check_own_data(layout: Layout, gaps: NDArray[np.bool_]) -> None:
     counts = (~gaps).sum(axis=0)
     if short := [
-        f"{label} (period {own.argmin() + 1} has {counted(own.min(), 'year')})"
-        for label, own in zip(layout.labels, counts.T, strict=True)
-        if own.min() < checks.MIN_RECORD_YEARS
+        f"{label} (period {by_period.argmin() + 1} has {counted(by_period.min(), 'year')})"
+        for label, by_period in zip(layout.labels, counts.T, strict=True)
+        if by_period.min() < checks.MIN_RECORD_YEARS
     ]:
         raise ValueError(
             f"to be filled, a series needs at least {checks.MIN_RECORD_YEARS} years of its own in "
@@ -170,7 +179,7 @@ def describe_years(years: NDArray[np.int64], start_month: int) -> str:
     """Years as runs: '1950-1953, 1960'."""
     runs = np.split(years, np.flatnonzero(np.diff(years) > 1) + 1)
     ends = [dict.fromkeys((run[0], run[-1])) for run in runs]
-    return ", ".join("-".join(calendars.year_name(y, start_month) for y in end) for end in ends)
+    return ", ".join("-".join(year_in_words(y, start_month) for y in end) for end in ends)
 
 
 def _too_few(periods: Periods, broken: NDArray[np.bool_]) -> str:

@@ -18,10 +18,10 @@ def achieved(statistics: xr.Dataset) -> pd.DataFrame:
     """A row for each variable and change. NaN is a change that this step cannot show."""
     rows = []
     for variable, changes in json.loads(statistics.attrs.get("asked", "{}")).items():
-        own = statistics.isel(series=(statistics["variable"] == variable).to_numpy())
+        of_variable = statistics.isel(series=(statistics["variable"] == variable).to_numpy())
         if "persistence" in changes:
             changes["annual spread"] = 1, 1
-        rows += [(variable, name, *ends, _got(name, own)) for name, ends in changes.items()]
+        rows += [(variable, name, *ends, _got(name, of_variable)) for name, ends in changes.items()]
     return pd.DataFrame(rows, columns=COLUMNS).set_index(COLUMNS[:2])
 
 

@@ -11,7 +11,7 @@ from xsynth.kernels.runtime import Array
 from xsynth.kernels.statistics import frequency
 from xsynth.kernels.statistics.verdict import BAND
 from xsynth.messages import listing
-from xsynth.operations.rarity import FEWEST_EVENTS
+from xsynth.operations.extremes.rarity import FEWEST_EVENTS
 from xsynth.validation import drawing
 from xsynth.validation.drawing import ENSEMBLE, RECORD
 
@@ -134,7 +134,11 @@ def traces(one: xr.Dataset) -> Chart:
     years = np.arange(n_steps) / one.sizes["period"]
     marks = [
         Line(
-            years, sample.ravel()[:n_steps], colour, "ensemble samples" * (colour == ENSEMBLE), 0.7
+            years,
+            sample.ravel()[:n_steps],
+            colour,
+            ("ensemble samples" if colour == ENSEMBLE else ""),
+            0.7,
         )
         for sample, colour in zip(samples, _TRACE_COLOURS, strict=False)
     ]

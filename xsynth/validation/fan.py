@@ -72,9 +72,11 @@ def plot_traces(
 def _observed(pair: Pair, series: int, dates: Array) -> tuple[Array, Array]:
     """The dates and values of the record, from a little before `dates` to their end."""
     record = pair.read_like(pair.ensemble.axis)
-    column, own = record.layout.positions_of(pair.layout)[series], _gregorian(record.axis)
-    shown = (own >= dates[0] - _PAST) & (own <= dates[-1])
-    return own[shown], record.values[shown, column] if column >= 0 else np.full(shown.sum(), np.nan)
+    column, record_dates = record.layout.positions_of(pair.layout)[series], _gregorian(record.axis)
+    shown = (record_dates >= dates[0] - _PAST) & (record_dates <= dates[-1])
+    return record_dates[shown], record.values[shown, column] if column >= 0 else np.full(
+        shown.sum(), np.nan
+    )
 
 
 def _gregorian(axis: TimeAxis) -> Array:

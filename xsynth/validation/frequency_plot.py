@@ -7,10 +7,10 @@ import numpy as np
 
 from xsynth.handover.pairing import pair_up
 from xsynth.kernels.statistics import frequency
-from xsynth.operations import return_levels
 from xsynth.operations.answers import Labelled
+from xsynth.operations.extremes import return_levels
+from xsynth.operations.extremes.return_levels import RankedYears
 from xsynth.operations.inflows import Inflows
-from xsynth.operations.return_levels import RankedYears
 from xsynth.validation import drawing
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def plot_return_levels(
     layout = steps.axes.layout
     if isinstance(series, str):
         sites, variables = (
-            [getattr(one, k) for one in layout.series] for k in ("site", "variable")
+            [getattr(member, k) for member in layout.series] for k in ("site", "variable")
         )
         series = drawing.position(series, layout.keys, sites, variables)
     shortest = min(periods[0], 2)
@@ -61,7 +61,7 @@ def plot_return_levels(
     ax.set_xticks(periods, [f"{period:,g}" for period in periods])
     what = return_levels.describe(options["extreme"], steps.summed[[series]])
     units = layout.series[series].units
-    y_label = what + f" ({drawing.short(units, 24)})" * bool(units)
+    y_label = what + (f" ({drawing.short(units, 24)})" if units else "")
     return drawing.finish(ax, layout.keys[series], "return period (years)", y_label)
 
 

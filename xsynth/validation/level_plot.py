@@ -8,8 +8,8 @@ import xarray as xr
 
 from xsynth.handover.pairing import pair_up
 from xsynth.kernels.supply import troughs
-from xsynth.operations.design_droughts import Search
-from xsynth.operations.index import weighted
+from xsynth.operations.extremes.design_droughts import Search
+from xsynth.operations.extremes.index import weighted
 from xsynth.record.time import calendars
 from xsynth.validation import drawing
 
@@ -30,15 +30,15 @@ def plot_drought_levels(
     if index.scenarios:
         raise ValueError(f"a plot shows one scenario; select one along {index.scenarios[0]!r}")
     record = pair.read(search.ensemble.timeline.step)
-    own = weighted(record.values, index.weights[index.layout.positions_of(record.layout)])
-    n_years = np.isfinite(own).sum() / search.per_year
+    observed = weighted(record.values, index.weights[index.layout.positions_of(record.layout)])
+    n_years = np.isfinite(observed).sum() / search.per_year
     levels = search.levels(
         options["windows"], np.geomspace(periods[0], periods[-1], _N_POINTS).tolist()
     )
     ax = drawing.axes_for(ax)
     for window, row in zip(options["windows"], levels.to_numpy(), strict=True):
         (line,) = ax.plot(levels["return_period"], row, label=f"{window} months")
-        seen = troughs.find(own[None], search.steps(window)).lowest(
+        seen = troughs.find(observed[None], search.steps(window)).lowest(
             max(int(n_years / periods[0]), 1)
         )
         rarity = (n_years + 1) / (1 + np.arange(len(seen.level)))

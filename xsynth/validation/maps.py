@@ -57,5 +57,5 @@ def of(statistics: xr.Dataset, name: str, variable: str | None) -> tuple[Map, Ma
         return Map(title, x, y, image, (low, high) if high > low else (low - 1, low + 1), diverging)
 
     return drawn("record", seen, False), drawn(
-        "ensemble less record" + ", %" * relative, error, True
+        "ensemble less record" + (", %" if relative else ""), error, True
     )

@@ -103,8 +103,8 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
             links.Links.of(record_days, rivers, variables, rain, record.layout.wet_day_levels),
         )
         extremes = daily.ranked_extremes(record_days, day_edges)
-        for part, s, own in zip(parts, starts, gaps, strict=True):
-            part |= _daily([(record_days, day_edges[s : s + length], own)], of_days)
+        for part, s, its_gaps in zip(parts, starts, gaps, strict=True):
+            part |= _daily([(record_days, day_edges[s : s + length], its_gaps)], of_days)
             for name in daily.NEED_WATER:
                 part[name][:, ~water | (np.nanmin(record_days, axis=1) < 0)] = np.nan
 
@@ -129,11 +129,11 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
     shared = blocks.shared(plan, "reference")
     firsts = blocks.chunk_edges(values.chunks[0])[:-1]
     chunks = zip(blocks.delayed_chunks(values).ravel(), firsts, strict=True)
-    found = dask.compute(*(dask.delayed(_measure_block)(b, int(i), shared) for b, i in chunks))
+    by_chunk = dask.compute(*(dask.delayed(_measure_block)(b, int(i), shared) for b, i in chunks))
 
-    statistics = _assemble(found, parts, record, plan, count)
+    statistics = _assemble(by_chunk, parts, record, plan, count)
     for name, of_record in extremes.items():
-        ranked = np.concatenate([part[name] for part in found])
+        ranked = np.concatenate([part[name] for part in by_chunk])
         by_window = ranked.reshape(count, n_windows, *ranked.shape[1:])
         statistics[name] = ("realization", "window", "series", "rank"), by_window
         statistics[f"{name}_record"] = ("series", "record_rank"), of_record
@@ -208,14 +208,14 @@ def _record_days(pair: Pair, record: Record) -> tuple[Floats, Array]:
 
 def _daily(windows: Sequence[tuple[Floats, Array, Array]], about: _DailyThresholds) -> Found:
     """Each window is its (series, day) values, the edges of its periods, and its gaps."""
-    found = []
+    by_window = []
     for all_days, edges, gaps in windows:
         days, own_edges = all_days[:, edges[0, 0] : edges[-1, -1]], edges - edges[0, 0]
         if gaps.any():
             period = np.searchsorted(own_edges[:, :-1].ravel(), range(days.shape[1]), "right") - 1
             days = np.where(gaps.swapaxes(1, 2).reshape(len(days), -1)[:, period], np.nan, days)
-        found.append(daily.daily_statistics(days, own_edges, *about))
-    return {name: np.stack([one[name] for one in found]) for name in found[0]}
+        by_window.append(daily.daily_statistics(days, own_edges, *about))
+    return {name: np.stack([window[name] for window in by_window]) for name in by_window[0]}
 
 
 def check_complete(block: Floats, first: int, labels: Sequence[str]) -> None:
@@ -254,24 +254,27 @@ def _measure_block(block: Floats, first: int, plan: _Windows) -> Found:
     gaps = plan.gaps[(first * n_windows + np.arange(len(spans))) % len(plan.gaps)]
     windows[gaps] = np.nan
     with one_blas_thread():
-        found = periodic.periodic_statistics(windows, plan.joined, plan.reference)
-    found |= _losses(windows, plan.reaches)
+        statistics = periodic.periodic_statistics(windows, plan.joined, plan.reference)
+    statistics |= _losses(windows, plan.reaches)
     if plan.days:
         days = np.ascontiguousarray(block.transpose(0, 2, 1))
-        cut = [(days[r], edges[span], own) for (r, span), own in zip(spans, gaps, strict=True)]
-        found |= _daily(cut, plan.days)
+        cut = [
+            (days[r], edges[span], its_gaps)
+            for (r, span), its_gaps in zip(spans, gaps, strict=True)
+        ]
+        statistics |= _daily(cut, plan.days)
     for name, shares in plan.possibility.shares(block).items():
-        found[name] = shares.repeat(n_windows, axis=0)
-    found["trace"] = traces
-    return {name: array.astype(np.float32) for name, array in found.items()}
+        statistics[name] = shares.repeat(n_windows, axis=0)
+    statistics["trace"] = traces
+    return {name: array.astype(np.float32) for name, array in statistics.items()}
 
 
 def series_coordinates(layout: Layout) -> dict[str, Any]:
     return {
         "series": layout.keys,
-        "variable": ("series", [one.variable for one in layout.series]),
-        "site": ("series", [one.site for one in layout.series]),
-        "units": ("series", [one.units for one in layout.series]),
+        "variable": ("series", [series.variable for series in layout.series]),
+        "site": ("series", [series.site for series in layout.series]),
+        "units": ("series", [series.units for series in layout.series]),
     }
 
 

@@ -10,8 +10,8 @@ from xsynth.ensemble import blocks
 from xsynth.ensemble.blocks import Place
 from xsynth.handover.pairing import Pair
 from xsynth.kernels.runtime import Array, Floats
+from xsynth.kernels.statistics.daily import DURATIONS, hourly_statistics
 from xsynth.kernels.statistics.meteorology import known_mean
-from xsynth.kernels.statistics.subdaily import DURATIONS, hourly_statistics
 from xsynth.record.periods import Periods
 from xsynth.record.time.axis import HOUR, TimeAxis
 from xsynth.record.years import describe_years
@@ -57,19 +57,19 @@ def measure_hours(pair: Pair) -> xr.Dataset:
         [dask.delayed(_measure)(chunk, place, shared) for chunk, place in zip(*row, strict=True)]
         for row in zip(blocks.delayed_chunks(values)[..., 0], blocks.places(values), strict=True)
     ]
-    (found,), observed = dask.compute(tasks), [_of_year(year, plan) for year in years]
+    (synthetic,), observed = dask.compute(tasks), [_of_year(year, plan) for year in years]
 
     variables = {}
-    for name in filter(found[0][0].__contains__, STATISTICS):
+    for name in filter(synthetic[0][0].__contains__, STATISTICS):
         statistic = STATISTICS[name]
-        by_year = np.vstack([np.hstack([part[name] for part in row]) for row in found])
+        by_year = np.vstack([np.hstack([part[name] for part in row]) for row in synthetic])
         windows = by_year[:, : n_windows * length].reshape(count, n_windows, length, -1)
         means = known_mean(windows.swapaxes(2, 3)).reshape(count, n_windows, *by_year.shape[2:])
         attrs = {"long_name": statistic.title}
         variables[name] = xr.Variable(("realization", "window", *statistic.dims), means, attrs)
         if statistic.kind != "rule":
-            own = known_mean(np.stack([year[name] for year in observed], axis=-1))
-            variables[f"{name}_record"] = xr.Variable(statistic.dims, own, attrs)
+            of_record = known_mean(np.stack([year[name] for year in observed], axis=-1))
+            variables[f"{name}_record"] = xr.Variable(statistic.dims, of_record, attrs)
     coords = {**series_coordinates(layout), "hour": np.arange(24), "duration": DURATIONS}
     if "realization" in ensemble.ds.coords:
         coords["realization"] = ensemble.ds["realization"].variable
@@ -86,17 +86,17 @@ def measure_hours(pair: Pair) -> xr.Dataset:
 
 def _whole_years(record: Periods, start_month: int) -> tuple[Array, list[Floats]]:
     """The calendar years in which they begin, and their (hour, series) values with NaN to fill."""
-    own = record.axis.in_years_from(start_month)
-    years = TimeAxis.of_years(own.calendar, "monthly", own.first_year, own.n_years, start_month)
-    edges = (years.edges[::12] - own.starts[0]) // HOUR
-    padding = (-edges[0], edges[-1] - len(own)), (0, 0)
+    axis = record.axis.in_years_from(start_month)
+    years = TimeAxis.of_years(axis.calendar, "monthly", axis.first_year, axis.n_years, start_month)
+    edges = (years.edges[::12] - axis.starts[0]) // HOUR
+    padding = (-edges[0], edges[-1] - len(axis)), (0, 0)
     values = np.split(
         np.pad(record.values, padding, constant_values=np.nan), edges[1:-1] - edges[0]
     )
     kept = [i for i, x in enumerate(values) if (~np.isnan(x)).mean(axis=0).max() >= _LEAST_COVERAGE]
     if not kept:
         raise ValueError("the hourly record has under three months in any year; give a longer one")
-    return own.first_year + np.array(kept), [values[i] for i in kept]
+    return axis.first_year + np.array(kept), [values[i] for i in kept]
 
 
 def _of_year(hours: Floats, plan: _HourlyYears) -> Found:
@@ -109,13 +109,15 @@ def _measure(block: Floats, place: Place, plan: _HourlyYears) -> Found:
     edges, by_realization = plan.year_edges - place.steps.start, []
     years = np.flatnonzero((edges[:-1] >= 0) & (edges[:-1] < block.shape[1]))
     for r, hours in enumerate(block, place.first):
-        found = []
+        by_year = []
         for year in years:
-            own = hours[edges[year] : edges[year + 1]]
+            its_hours = hours[edges[year] : edges[year + 1]]
             gaps = plan.gaps[(r * (len(edges) - 1) + year) % len(plan.gaps)]
-            seen = np.where(gaps[np.arange(len(own)) % len(gaps)], np.nan, own)
-            shares = {name: x[0] for name, x in plan.possibility.shares(own[None]).items()}
-            found.append(_of_year(seen, plan) | shares)
-        by_realization.append(found)
+            seen = np.where(gaps[np.arange(len(its_hours)) % len(gaps)], np.nan, its_hours)
+            shares = {name: x[0] for name, x in plan.possibility.shares(its_hours[None]).items()}
+            by_year.append(_of_year(seen, plan) | shares)
+        by_realization.append(by_year)
     names = by_realization[0][0]
-    return {n: np.array([[year[n] for year in found] for found in by_realization]) for n in names}
+    return {
+        n: np.array([[year[n] for year in by_year] for by_year in by_realization]) for n in names
+    }

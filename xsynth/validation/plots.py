@@ -80,11 +80,11 @@ class Plots:
     ) -> "tuple[Axes, Axes]":
         """On a grid: the record's statistic, and the ensemble's error. `ax` is a pair of axes."""
         drawn, pair = maps.of(self._statistics, statistic, variable), _two_axes(ax)
-        for one, axes in zip(drawn, pair, strict=True):
-            colours = "BrBG" if one.diverging else "cividis"
-            mesh = axes.pcolormesh(one.x, one.y, one.values, cmap=colours, clim=one.limits)
+        for panel, axes in zip(drawn, pair, strict=True):
+            colours = "BrBG" if panel.diverging else "cividis"
+            mesh = axes.pcolormesh(panel.x, panel.y, panel.values, cmap=colours, clim=panel.limits)
             axes.figure.colorbar(mesh, ax=axes, extend="both")
-            axes.set_title(f"{statistic}: {one.title}")
+            axes.set_title(f"{statistic}: {panel.title}")
         return pair
 
     def _of_step(self, hourly: bool) -> xr.Dataset:
@@ -103,8 +103,8 @@ class Plots:
         if isinstance(series, str):
             names = (statistics[key].to_numpy().tolist() for key in ("series", "site", "variable"))
             series = drawing.position(series, *names)
-        one = statistics.isel(series=series)
-        chart, ax = chart_of(one), drawing.axes_for(ax)
+        of_series = statistics.isel(series=series)
+        chart, ax = chart_of(of_series), drawing.axes_for(ax)
         for mark in chart.marks:
             _add(mark, ax)
         if chart.x_names:
@@ -120,7 +120,7 @@ class Plots:
             ax.xaxis.set_major_formatter("{x:,.10g}")
         if chart.crowded:
             ax.set_ylim(top=ax.get_ylim()[1] + np.ptp(ax.get_ylim()) / 5)
-        return drawing.finish(ax, one["series"].item(), chart.x_label, chart.y_label)
+        return drawing.finish(ax, of_series["series"].item(), chart.x_label, chart.y_label)
 
 
 def _two_axes(ax: "Sequence[Axes] | None") -> "tuple[Axes, Axes]":
@@ -137,7 +137,7 @@ def _add(mark: charts.Mark, ax: "Axes") -> None:
     if isinstance(mark, charts.Line):
         dashes = ("--" if mark.dots else "-") if mark.width else ""
         style = {"color": mark.colour, "linewidth": mark.width, "markersize": 4}
-        ax.plot(mark.x, mark.y, "o" * mark.dots + dashes, label=mark.label, **style)
+        ax.plot(mark.x, mark.y, ("o" if mark.dots else "") + dashes, label=mark.label, **style)
     elif isinstance(mark, charts.Band):
         ax.fill_between(mark.x, *mark.y, color=PALE_ENSEMBLE, linewidth=0, label=mark.label)
     else:

@@ -34,24 +34,26 @@ class Possibility(NamedTuple):
         water = np.flatnonzero(self.never_negative)
         outside[:, water] = (block[..., water] < 0).mean(axis=1) if block.min() < 0 else 0
         for variable in self.variables:
-            own = block[..., variable.columns]
-            slack, floor, ceiling = _ROUNDING * abs(own), variable.floor, variable.ceiling
+            its_values = block[..., variable.columns]
+            slack, floor, ceiling = _ROUNDING * abs(its_values), variable.floor, variable.ceiling
             if np.isfinite([floor[0], ceiling[0]]).any():
-                beyond = (own + slack < floor[:, None]) | (own - slack > ceiling[:, None])
+                beyond = (its_values + slack < floor[:, None]) | (
+                    its_values - slack > ceiling[:, None]
+                )
                 outside[:, variable.columns] = beyond.mean(axis=1)
             if variable.ties:
                 low, high = variable._replace(
                     floor=floor - np.inf, ceiling=ceiling + np.inf
                 ).limits(block)
-                disordered[:, variable.columns] = ((own + slack < low) | (own - slack > high)).mean(
-                    axis=1
-                )
-        found = {"impossible_values": outside, "broken_order": disordered}
-        return {name: shares for name, shares in found.items() if not np.isnan(shares).all()}
+                disordered[:, variable.columns] = (
+                    (its_values + slack < low) | (its_values - slack > high)
+                ).mean(axis=1)
+        broken = {"impossible_values": outside, "broken_order": disordered}
+        return {name: shares for name, shares in broken.items() if not np.isnan(shares).all()}
 
 
 def rain_beside(layout: Layout) -> Array:
     """By series: the number of the precipitation at its place, or -1."""
     wholes = layout.all_rain
     rain = {place_of(layout.series[s]): s for s in np.flatnonzero(wholes)[::-1]}
-    return np.array([rain.get(place_of(one), -1) for one in layout.series])
+    return np.array([rain.get(place_of(series), -1) for series in layout.series])

@@ -101,7 +101,7 @@ def _shapes(mark: Mark, x: Array, y: Array, half_box: float) -> Iterator[str]:
             yield f'<polygon points="{outline}" fill="{PALE_ENSEMBLE}"/>'
     else:
         style = f'fill="none" stroke="{mark.colour}" stroke-width="{1.3 * mark.width:.1f}"'
-        style += ' stroke-dasharray="6 3"' * mark.dots
+        style += ' stroke-dasharray="6 3"' if mark.dots else ""
         yield from (f'<polyline points="{_points(x[run], y[run])}" {style}/>' for run in runs)
         for i in np.flatnonzero(known & mark.dots):
             yield f'<circle cx="{x[i]}" cy="{y[i]}" r="3" fill="{mark.colour}"/>'
@@ -149,17 +149,17 @@ def of_matrices(matrices: Matrices) -> str:
 def of_maps(maps: Sequence[Map]) -> str:
     parts, top = [], 24
     height = round(_MATRIX * min(max(len(maps[0].y) / len(maps[0].x), 0.3), 1.3))
-    for n, one in enumerate(maps):
-        left, colours = 50 + n * (_MATRIX + 130), _BROWN_TO_TEAL if one.diverging else _CIVIDIS
-        right, bottom, (low, high) = left + _MATRIX, top + height, one.limits
+    for n, panel in enumerate(maps):
+        left, colours = 50 + n * (_MATRIX + 130), _BROWN_TO_TEAL if panel.diverging else _CIVIDIS
+        right, bottom, (low, high) = left + _MATRIX, top + height, panel.limits
         parts += [
-            _text(one.title, left + _MATRIX / 2, 10),
-            _image((one.values[::-1] - low) / (high - low), colours, left, top, _MATRIX, height),
+            _text(panel.title, left + _MATRIX / 2, 10),
+            _image((panel.values[::-1] - low) / (high - low), colours, left, top, _MATRIX, height),
             _image(np.linspace(1, 0, 64)[:, None], colours, right + 8, top, 14, height),
-            _text(f"{one.x[0]:.4g}", left, bottom + 12, "start"),
-            _text(f"{one.x[-1]:.4g}", right, bottom + 12, "end"),
-            _text(f"{one.y[0]:.4g}", left - 4, bottom - 6, "end"),
-            _text(f"{one.y[-1]:.4g}", left - 4, top + 6, "end"),
+            _text(f"{panel.x[0]:.4g}", left, bottom + 12, "start"),
+            _text(f"{panel.x[-1]:.4g}", right, bottom + 12, "end"),
+            _text(f"{panel.y[0]:.4g}", left - 4, bottom - 6, "end"),
+            _text(f"{panel.y[-1]:.4g}", left - 4, top + 6, "end"),
         ]
         scale = _Scale(low, high, (bottom, top), False)
         for at, value in zip(scale.place(scale.ticks()), scale.ticks(), strict=True):
@@ -188,7 +188,7 @@ def _points(x: Array, y: Array) -> str:
 
 def _text(words: str, x: float, y: float, anchor: str = "middle", upright: bool = False) -> str:
     printable = "".join(letter if letter.isprintable() else " " for letter in words)
-    place = f"translate({x:.1f} {y:.1f})" + " rotate(-90)" * upright
+    place = f"translate({x:.1f} {y:.1f})" + (" rotate(-90)" if upright else "")
     return f'<text transform="{place}" dy=".35em" text-anchor="{anchor}">{escape(printable)}</text>'
 
 

@@ -37,7 +37,7 @@ def to_csv(
     ensemble, folder = Ensemble.of(obj), local_path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     about, (stems, labels) = members.realization_table(ensemble), _stems(ensemble, by)
-    more = [_ABOUT] * (about is not None)
+    more = [] if about is None else [_ABOUT]
     targets = [folder / name for name in csv_text.file_names(stems + more, labels + more)]
     for target in targets:
         check_target(target, overwrite=overwrite)
@@ -59,7 +59,7 @@ def _stems(ensemble: Ensemble, by: str) -> tuple[list[str], list[str]]:
     """Of each file's name, and what it holds."""
     if by == "series":
         series = ensemble.layout().series
-        return [_stem(one) for one in series], [one.label for one in series]
+        return [_stem(member) for member in series], [member.label for member in series]
     labels = ensemble.ds["realization"].to_numpy()
     # Padded numbers sort in order.
     width = len(str(labels.max())) if labels.dtype.kind in "iu" else 0
@@ -125,20 +125,21 @@ def _rows(raw: Path, dtype: np.dtype, widths: Sequence[int], n_steps: int) -> It
 
 def _by_realization(ensemble: Ensemble, scratch: Path, progress: bool) -> list[int]:
     ds, series = ensemble.ds.transpose("realization", "time", ...), ensemble.layout().series
-    one_place = len({one.site for one in series}) == 1
-    names = [one.variable if one_place else one.label for one in series]
+    one_place = len({member.site for member in series}) == 1
+    names = [member.variable if one_place else member.label for member in series]
     headings = (
-        name + f" ({one.units})" * bool(one.units) for name, one in zip(names, series, strict=True)
+        name + (f" ({member.units})" if member.units else "")
+        for name, member in zip(names, series, strict=True)
     )
     header, dates = ["time", *map(csv_text.as_text, headings)], csv_text.dates(ds.indexes["time"])
     for region, part in computed(ds, ensemble.names, progress):
         shape = (part.sizes["realization"], part.sizes["time"], -1)
         steps = region.get("time", slice(0, None))
         blocks = [part[name].to_numpy().reshape(shape) for name in ensemble.names]
-        for r, own in enumerate(zip(*blocks, strict=True), region["realization"].start):
+        for r, its_blocks in enumerate(zip(*blocks, strict=True), region["realization"].start):
             with (scratch / f"{r}.csv").open("a", encoding="utf-8") as table:
                 if not steps.start:
                     csv.writer(table, lineterminator="\n").writerow(header)
-                for date, *rows in zip(dates[steps], *own, strict=True):
+                for date, *rows in zip(dates[steps], *its_blocks, strict=True):
                     table.write(",".join([date, *map(csv_text.numbers, rows)]) + "\n")
     return list(range(ds.sizes["realization"]))

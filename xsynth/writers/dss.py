@@ -98,8 +98,8 @@ def _interval(axis: TimeAxis) -> str:
 def _member_numbers(ensemble: Ensemble) -> Array:
     """Realization 0 is member 1, so the parts of a job array keep their numbers."""
     labels = ensemble.ds["realization"].to_numpy()
-    own = labels.dtype.kind in "iu" and labels.min() >= 0 and len(set(labels)) == len(labels)
-    numbers = 1 + (labels.astype(np.int64) if own else np.arange(len(labels)))
+    usable = labels.dtype.kind in "iu" and labels.min() >= 0 and len(set(labels)) == len(labels)
+    numbers = 1 + (labels.astype(np.int64) if usable else np.arange(len(labels)))
     if numbers.max() > _MAX_MEMBER:
         raise ValueError(
             f"a collection's members end at {_MAX_MEMBER:,}; renumber the realizations"

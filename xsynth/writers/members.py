@@ -59,16 +59,17 @@ def unique(
     stems: Sequence[str], numbered: Callable[[str, int], str], labels: Sequence[str]
 ) -> list[str]:
     """Names that differ even where case is ignored. No series loses its own to a numbered one."""
-    own = {stem.casefold() for stem in stems}
+    folded = {stem.casefold() for stem in stems}
     names: dict[str, str] = {}
     renamed = []
     for stem, label in zip(stems, labels, strict=True):
         name, repeat = stem, 1
-        while name.casefold() in names or (repeat > 1 and name.casefold() in own):
+        while name.casefold() in names or (repeat > 1 and name.casefold() in folded):
             repeat += 1
             name = numbered(stem, repeat)
         names[name.casefold()] = name
-        renamed += [f"{label} as {name}"] * (repeat > 1)
+        if repeat > 1:
+            renamed.append(f"{label} as {name}")
     if renamed:
         warn(f"some names would have been the same, so these are numbered: {listing(renamed)}")
     return list(names.values())

@@ -19,7 +19,11 @@ def write(ds: xr.Dataset, names: list[Hashable], path: Path, parts: Batches) -> 
     labels = ds.drop_vars(names).reset_coords()
     auxiliary = [str(name) for name in ds.coords if name not in ds.dims]
     attached = {name: [c for c in auxiliary if c in ds[name].coords] for name in names}
-    if loose := [c for c in auxiliary if not any(c in found for found in attached.values())]:
+    if loose := [
+        c
+        for c in auxiliary
+        if not any(c in its_coordinates for its_coordinates in attached.values())
+    ]:
         labels = labels.assign_attrs(coordinates=" ".join(loose))
     with _library_errors():
         labels.to_netcdf(path, engine="netcdf4", unlimited_dims=[])

@@ -72,7 +72,7 @@ def _check_names(ds: xr.Dataset) -> None:
 
 def _encode_dates(variables: dict[Hashable, xr.Variable]) -> None:
     """Turn whole hours into numbers here, since xarray takes ten times as long over cftime."""
-    seconds = {name: found for name, v in variables.items() if (found := _whole_hours(v))}
+    seconds = {name: hours for name, v in variables.items() if (hours := _whole_hours(v))}
     origins = {name: int(stamps.min()) for name, (_, stamps) in seconds.items()}
     linked = set()
     for name, variable in variables.items():

@@ -59,9 +59,11 @@ class Regression(NamedTuple):
         for s, row in enumerate(sources):
             used = row[row >= 0]
             here, always = (_Sample.of(w, weights, used) for w in (seasonal, pooled))
-            found, unexplained = _slopes(here, always, effective_years[s], spans[used].ravel())
-            slopes[:, s, : len(used)] = found.T.reshape(horizon, len(used), -1)
-            # Slopes from n years miss by 1 / n of the unexplained variance each, as does the mean.
+            seasonal_slopes, unexplained = _slopes(
+                here, always, effective_years[s], spans[used].ravel()
+            )
+            slopes[:, s, : len(used)] = seasonal_slopes.T.reshape(horizon, len(used), -1)
+            # From n years, each slope and the mean add 1 / n of the residual variance.
             variance = unexplained * (weights.shape[1] + 1) / effective_years[s]
             own_year = seasonal[:, s, :n_periods].mean(axis=1).std()
             errors[:, s] = fading * np.sqrt(variance) / max(own_year, 0.1)
@@ -142,7 +144,7 @@ def _slopes(here: _Sample, always: _Sample, n_years: float, spans: Floats) -> tu
     unexplained = here.variance - here.explained(here.ridge(nothing, nothing[0]))
     pooled = always.ridge(nothing, unexplained / n_years * (spans[:, None] / _YEARLY_SLOPE) ** 2)
     slopes = here.ridge(pooled, unexplained / (n_years * _SEASONAL_SLOPE**2))
-    # Down to nothing where chance would explain as much (James and Stein).
+    # Slopes shrink to zero where chance would explain as much as they do (James and Stein).
     explained, by_chance = here.explained(slopes), len(slopes) * here.variance / here.size
     slopes *= np.maximum(1 - by_chance / np.maximum(explained, 1e-300), 0)
     return slopes, here.variance - here.explained(slopes)
@@ -160,7 +162,7 @@ def _shift(regression: Regression, past: Floats, coming: Floats) -> None:
                     surprise[s, k] -= regression.weights[s, k, t] * past[r, t, s]
         for t in range(len(regression.slopes)):
             for s in range(n_series):
-                # What is left of a trace is independent of its past, which so serves as a draw.
+                # A trace's residual is independent of its past, so it is a fair random error.
                 coming[r, t, s] += regression.errors[t, s] * own_year[s]
                 for i, source in enumerate(regression.sources[s]):
                     for k in range(n_summaries if source >= 0 else 0):

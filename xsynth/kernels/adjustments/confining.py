@@ -72,26 +72,28 @@ def confine(
     """
     shortfall = Shortfall(*np.zeros((2, values.shape[-1])))
     for variable in variables:
-        own = values[..., variable.columns]
+        its_values = values[..., variable.columns]
         if variable.turn:
             floor = variable.floor[:, None]
-            outside = (own < floor) | (own > floor + variable.turn)
+            outside = (its_values < floor) | (its_values > floor + variable.turn)
             values[..., variable.columns] = np.where(
-                outside, (own - floor) % variable.turn + floor, own
+                outside, (its_values - floor) % variable.turn + floor, its_values
             )
             continue
         low, high = variable.limits(values)
         if before is not None:
             old, (old_low, old_high) = before[..., variable.columns], variable.limits(before)
             low, high = low - np.fmax(old_low - old, 0), high + np.fmax(old - old_high, 0)
-        if not ((own < low) | (own > high)).any():
+        if not ((its_values < low) | (its_values > high)).any():
             continue
-        kept = own.clip(low, high)
+        kept = its_values.clip(low, high)
         if edges is not None:
             weights = variable.weights[:, None]
-            kept = _refilled(kept, own, (low, high), weights, edges)
-            cut = _summed((own - kept) * weights, edges).reshape(-1, len(edges) - 1, own.shape[-1])
-            size = np.nansum(abs(own) * weights, axis=tuple(range(own.ndim - 1)))
+            kept = _refilled(kept, its_values, (low, high), weights, edges)
+            cut = _summed((its_values - kept) * weights, edges).reshape(
+                -1, len(edges) - 1, its_values.shape[-1]
+            )
+            size = np.nansum(abs(its_values) * weights, axis=tuple(range(its_values.ndim - 1)))
             shortfall.net[variable.columns] = cut.sum(axis=(0, 1)) / (size + 1e-300)
             shortfall.worst[variable.columns] = abs(cut / _summed(weights, edges)).max(axis=(0, 1))
         values[..., variable.columns] = kept

@@ -107,10 +107,10 @@ def meet_on_network(totals: Floats, goal: Goal, reaches: Reaches) -> Floats:
     below = dict(zip(reaches.series.tolist(), reaches.below.tolist(), strict=True))
 
     def path(series: int) -> list[int]:
-        found = [series]
-        while below.get(found[-1], -1) >= 0:
-            found.append(int(reaches.series[below[found[-1]]]))
-        return found[1:]
+        downstream = [series]
+        while below.get(downstream[-1], -1) >= 0:
+            downstream.append(int(reaches.series[below[downstream[-1]]]))
+        return downstream[1:]
 
     above = np.array([s for s in below if goal.series in path(s)], np.int64)
     out = totals.reshape(len(totals), *goal.weights.shape, -1).copy()
@@ -143,7 +143,7 @@ def _follow(
                 for k in range(2):
                     apart[k, s] = past[k, s] - pool.neighbours[chosen, k, s] if y else 0.0
                 apart[2, s] = coming - pool.neighbours[chosen, 2, s] if y < n_years - 1 else 0.0
-            # If the move dries the year out, it is taken as it was.
+            # If that change would leave the year without water, the year is kept as it was.
             for moved in (1.0, 0.0):
                 _move(pool.scores, pool.memory, chosen, apart, moved, scores)
                 _look_up(quantiles.table, quantiles.zero_span, scores, year)

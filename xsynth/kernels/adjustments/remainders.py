@@ -1,6 +1,8 @@
 """What the coming days may average, given the days up to today. It is for one series at a time.
 
 Each function returns equally likely values.
+
+Its constants were chosen on susquehanna.nc, arid.nc and weather.nc.
 """
 
 from typing import NamedTuple
@@ -10,6 +12,7 @@ from scipy.special import ndtri
 
 from xsynth.kernels.runtime import Array, Floats
 
+# A forecast is kept as this many values. More smooth its distribution, and cost memory.
 N_VALUES = 400
 _SPANS = 1, 2, 7, 30, 90  # days up to today, whose means are the predictors
 # The regression takes days on either side of today's date in each year, up to this many in all.
@@ -64,17 +67,17 @@ def from_history(
     predictors = [level(_trailing(days, span)[0][rows]) for span in _SPANS]
     fitted = _fitted(np.column_stack([*predictors, offsets[rows]]), level(outcomes))
     alike = np.argsort(abs(fitted[:-1] - fitted[-1]), kind="stable")[: len(cases) // 2]
-    found = outcomes[alike]
+    forecast = outcomes[alike]
     if not has_storms:
-        residuals = level(found) - fitted[alike]
+        residuals = level(forecast) - fitted[alike]
         # Residuals are smaller than the errors of a forecast, by what the slopes were fitted to.
         n_slopes = len(_SPANS) + 2
         widening = np.sqrt((n_independent + n_slopes) / (n_independent - n_slopes))
         moved = fitted[-1] + residuals.mean() + widening * (residuals - residuals.mean())
         moved = knee * np.sinh(moved) if knee else moved
-        stays_dry = (found <= 0) & (days[today] <= days[cases[alike]])
-        found = moved if signed else np.where(stays_dry, 0, np.maximum(moved, 0))
-    return drained * days[today] + np.quantile(found, _LEVELS, method="inverted_cdf")
+        stays_dry = (forecast <= 0) & (days[today] <= days[cases[alike]])
+        forecast = moved if signed else np.where(stays_dry, 0, np.maximum(moved, 0))
+    return drained * days[today] + np.quantile(forecast, _LEVELS, method="inverted_cdf")
 
 
 def scores_from_memory(today: float, coming: Coming, lag1: float, period_days: float) -> Floats:
@@ -85,7 +88,7 @@ def scores_from_memory(today: float, coming: Coming, lag1: float, period_days: f
     """
 
     def variance(span: Floats | float) -> Floats:
-        """Of the mean over so many memory lengths."""
+        """The variance of the process's mean over so many of its correlation times."""
         return np.asarray(2 * (span + np.expm1(-span)) / np.square(span))
 
     spans = np.geomspace(60, 0.01, 200)

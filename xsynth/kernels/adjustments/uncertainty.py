@@ -3,12 +3,15 @@
 The work is on normal scores. A realization weights the record's years with random normal numbers,
 a wild bootstrap (Wu, 1986), so its statistics stray together, across periods and sites, as those
 of another record as long would.
+
+Its constants were chosen on the 90 rivers, with half of dry_rivers.nc for the shared tail.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
 from xsynth.kernels import streams
@@ -24,6 +27,17 @@ _MEMORIES = np.array([0.5, 3.0])  # in years: the running means whose weight is 
 # exponent. A higher one widens the spread too far for a river that has no memory.
 _LEAST_HURST = 0.64
 _MEAN, _LOW_SPREAD, _HIGH_SPREAD, _PERSISTENCE = range(4)
+
+# The threshold is at this normal score, passed in one year of six. A lower one leaves fewer rare
+# floods out of season, and takes each month further from the record's mean.
+_THRESHOLD = 1.0
+# The power is the first of these over the series' coefficient of variation, but within the other
+# two. A lower power makes the tail heavier, which covers more of a desert river's floods, and
+# overstates the wettest month of a humid one.
+_POWER_BY_VARIATION, _LEAST_POWER, _MOST_POWER = 0.75, 0.4, 0.85
+# The standard deviation of the Gaussian that smooths the mean excess, in months. More spreads rare
+# floods further from the record's season, and lowers the usual year's flood.
+_SMOOTHING = 1.0
 
 
 class ParameterUncertainty(NamedTuple):
@@ -49,7 +63,8 @@ class ParameterUncertainty(NamedTuple):
             persistent = terms + (np.sqrt(inflation) - 1) * terms.mean(axis=-2, keepdims=True)
             return np.ascontiguousarray(persistent / np.sqrt(n_years * effective_years))
 
-        # The log of a standard deviation has a variance of 1 / (2 n), and a side has half the n.
+        # The log of a standard deviation from n values has a variance of 1 / (2 n). Each side of
+        # the median has only half of the values.
         sides = np.array([standardise(np.maximum(sign * scores, 0) ** 2) for sign in (-1, 1)])
 
         rates = -np.expm1(-1 / (_MEMORIES * n_periods))
@@ -109,9 +124,11 @@ def effective_record_length(n_years: int, filled_share: Floats, explained: Float
 def _inflation(annual: Floats, years: Array, effective_years: Floats) -> Floats:
     """(series,): how many times the variance of a mean exceeds that of independent years."""
     lags = np.arange(1, min(len(years) // 4, 25) + 1)
-    found = unbiased_persistence(annual, years, len(lags))
-    estimate = 1 + 2 * (1 - lags / len(years)) @ np.nan_to_num(found.autocorrelation)
-    return np.maximum(estimate * found.variance_ratio, effective_years ** (2 * _LEAST_HURST - 1))
+    persistence = unbiased_persistence(annual, years, len(lags))
+    estimate = 1 + 2 * (1 - lags / len(years)) @ np.nan_to_num(persistence.autocorrelation)
+    return np.maximum(
+        estimate * persistence.variance_ratio, effective_years ** (2 * _LEAST_HURST - 1)
+    )
 
 
 @inlined()
@@ -157,3 +174,32 @@ def _perturb(uncertainty: ParameterUncertainty, key: Array, first: int, scores: 
                 p = t % n_periods
                 spread = low[p, s] if mixed < 0 else high[p, s]
                 scores[r, t, s] = mean[p, s] + spread * kept * mixed
+
+
+def with_shared_tail(quantiles: Quantiles, supply: Array, rain: Array) -> Quantiles:
+    """One tail for each `supply` series that is never negative. Zeros and each series' mean stay.
+
+    A month's own tail rests on a few floods, so the month of the record's greatest would get all
+    the rare ones. Here a power of the values passes each period's threshold by an exponential
+    amount, as in peaks over a threshold, and the mean of that amount is smoothed over the seasons.
+    """
+    values, start = quantiles.at_nodes(), np.searchsorted(TABLE_DEVIATES, _THRESHOLD)
+    shared = supply & (values.min(axis=(0, 2)) >= 0) & (values.max(axis=(0, 2)) > 0)
+    means = values[:, shared] @ TABLE_MASSES  # (period, series)
+    spreads = np.sqrt((values[:, shared] - means[..., None]) ** 2 @ TABLE_MASSES)
+    variation = spreads.sum(axis=0) / means.sum(axis=0)
+    power = (_POWER_BY_VARIATION / variation.clip(1e-9)).clip(_LEAST_POWER, _MOST_POWER)[:, None]
+    power[rain[shared]] = 1  # A month's rain is the sum of many storms, and has a lighter tail.
+    above = values[:, shared, start:] ** power  # (period, series, node)
+    threshold, masses = above[..., :1], TABLE_MASSES[start:] / TABLE_MASSES[start:].sum()
+    mean_excess = (above - threshold) @ masses
+    width = _SMOOTHING * len(values) / 12
+    scale = gaussian_filter1d(mean_excess, width, axis=0, mode="wrap")[..., None]
+    chances = ndtr(-TABLE_DEVIATES[start:])
+    table = quantiles.table.copy()
+    table[:, shared, start:] = (threshold + scale * np.log(chances[0] / chances)) ** (1 / power)
+    table = np.maximum.accumulate(table, axis=-1)
+    with_tail = quantiles._replace(table=table).at_nodes()
+    new_means = with_tail[:, shared] @ TABLE_MASSES
+    table[:, shared] *= (means.sum(axis=0) / new_means.sum(axis=0))[:, None]
+    return quantiles._replace(table=table)

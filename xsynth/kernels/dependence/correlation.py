@@ -5,6 +5,7 @@ from scipy.special import ndtri
 
 from xsynth.kernels.runtime import Array, Floats
 
+# A repaired matrix has no eigenvalue below this, so that it has a Cholesky factor.
 _SMALLEST_EIGENVALUE = 1e-8
 
 

@@ -39,30 +39,30 @@ def sample_persistence(totals: Floats, years: Array, n_lags: int) -> Persistence
 def unbiased_persistence(totals: Floats, years: Array, n_lags: int) -> Persistence:
     """The mix of short and long memories whose samples typically vary as the record does."""
     n, places = len(years), _places(years, n_lags)
-    found = sample_persistence(totals, years, n_lags)
-    reach = int(np.isfinite(found.autocorrelation[:, 0]).sum())
+    of_sample = sample_persistence(totals, years, n_lags)
+    reach = int(np.isfinite(of_sample.autocorrelation[:, 0]).sum())
     if not reach:
-        return found
+        return of_sample
     scales, memories = np.arange(1, reach + 2), _memories(reach)
     to_climacogram = np.maximum(scales[:, None] - np.arange(reach + 1), 0) / scales[:, None] ** 2
     to_climacogram[:, 1:] *= 2
     observed = to_climacogram @ _lag_sums(standardise(totals), places, reach)
     expected = to_climacogram @ np.transpose([_expected_lag_sums(m, places) for m in memories])
-    # Overlapping means have half as many degrees of freedom again as disjoint ones.
+    # Overlapping means have 1.5 times the degrees of freedom of disjoint ones.
     freedom = 1.5 * np.maximum(n / scales - 1, 1)
     expected *= _median_over_mean(freedom)[:, None]
     trust = 1 / scales
     trust[:2] *= _SHORT_SCALE_WEIGHTS
 
-    found.autocorrelation[:reach] = 0
+    of_sample.autocorrelation[:reach] = 0
     for s in np.flatnonzero(observed[0]):
         wanted = observed[:, s]
         weights = trust / np.maximum(wanted, expected[:, 0])
         mix = nnls(expected * weights[:, None], wanted * weights, maxiter=1000)[0]
         covariance = mix @ memories
-        found.autocorrelation[:reach, s] = covariance[1:] / covariance[0]
-        found.variance_ratio[s] = min(covariance[0] * (n - 1) / n, _MAX_VARIANCE_RATIO)
-    return found
+        of_sample.autocorrelation[:reach, s] = covariance[1:] / covariance[0]
+        of_sample.variance_ratio[s] = min(covariance[0] * (n - 1) / n, _MAX_VARIANCE_RATIO)
+    return of_sample
 
 
 def fractional_noise(hurst: float, n_lags: int) -> Floats:
@@ -136,5 +136,5 @@ def _expected_lag_sums(autocorrelation: Floats, places: Array) -> Floats:
 
 
 def _median_over_mean(degrees_of_freedom: Floats) -> Floats:
-    """Of a chi-square (Wilson and Hilferty). The record should be a median sample, not a mean."""
+    """That ratio for a chi-square (Wilson and Hilferty), to make the record a median sample."""
     return (1 - 2 / (9 * degrees_of_freedom)) ** 3

@@ -7,7 +7,9 @@ import numpy as np
 
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
+# Newton's method gets this many steps before the slower bisection takes over.
 _NEWTON_STEPS = 30
+# The logarithm of a stretch stays within this, which keeps its exponential finite.
 _MAX_LOG_STRETCH = 7.0
 # The upper slopes change by at most this factor. A wider limit would leave more lower tails
 # unstretched, but put a visible kink in the upper one.
@@ -128,13 +130,15 @@ def _fit_upper_slopes(
     least, most = 1 / _MAX_HINGED_STRETCH, _MAX_HINGED_STRETCH
     middle = upper = 1.0
     for _ in range(_NEWTON_STEPS):
-        found = _evaluate(parts, middle, upper, goal, values)
-        if _is_met(found, goal):
+        response = _evaluate(parts, middle, upper, goal, values)
+        if _is_met(response, goal):
             return True
-        if found.mean_by_a <= 0:
+        if response.mean_by_a <= 0:
             break
-        step = min(max(upper * math.exp(_newton_step_in_log_b(found, upper)), least), most) - upper
-        wanted = middle - (found.mean_error + found.mean_by_b * step) / found.mean_by_a
+        step = (
+            min(max(upper * math.exp(_newton_step_in_log_b(response, upper)), least), most) - upper
+        )
+        wanted = middle - (response.mean_error + response.mean_by_b * step) / response.mean_by_a
         if not least <= wanted <= most:
             # Go only as far as both slopes can, and leave the rest to the overall stretch.
             share = (min(max(wanted, least), most) - middle) / (wanted - middle)
@@ -156,11 +160,11 @@ def _fit_line(parts: Floats, goal: _Goal, values: Floats) -> tuple[float, float]
     centre = math.log(goal.mean) - width**2 / 2 if goal.logs else goal.mean
     shift, stretch = centre, width
     for _ in range(_NEWTON_STEPS):
-        found = _evaluate(parts, shift, stretch, goal, values)
-        if _is_met(found, goal):
+        response = _evaluate(parts, shift, stretch, goal, values)
+        if _is_met(response, goal):
             return shift, stretch
-        step = _newton_step_in_log_b(found, stretch)
-        wanted = (found.mean_error + found.mean_by_b * stretch * step) / found.mean_by_a
+        step = _newton_step_in_log_b(response, stretch)
+        wanted = (response.mean_error + response.mean_by_b * stretch * step) / response.mean_by_a
         shift -= min(max(wanted, -width), width)
         stretch *= math.exp(step)
 
@@ -174,10 +178,10 @@ def _fit_line(parts: Floats, goal: _Goal, values: Floats) -> tuple[float, float]
         low, high = centre - reach, centre + reach
         for _ in range(52):
             shift = (low + high) / 2
-            found = _evaluate(parts, shift, stretch, goal, values)
-            low, high = (shift, high) if found.mean_error < 0 else (low, shift)
+            response = _evaluate(parts, shift, stretch, goal, values)
+            low, high = (shift, high) if response.mean_error < 0 else (low, shift)
         middle = (least + most) / 2
-        least, most = (middle, most) if found.log_std_error < 0 else (least, middle)
+        least, most = (middle, most) if response.log_std_error < 0 else (least, middle)
     return shift, stretch
 
 

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 from xsynth.kernels.distributions.calibration import calibrate
 from xsynth.kernels.runtime import Array, Floats
 
+# A sample is summarised in this many bins. More follow its tails better, and take longer.
 _BINS = 80
 # A population is kept as the means between these probabilities, closest where floods lie.
 # A sample need not fit in an attribute, and so gets more of them.
@@ -140,20 +141,20 @@ def strays(sample: Floats, periods: Array, cells: Floats, wander: float) -> Arra
         noise = np.sqrt((1 / span + wander) / n_members) * std
         return abs(means).max(axis=1) > _CONDENSING_ERROR + n_errors * noise
 
-    found = np.zeros(n_series, bool)
+    has_strayed = np.zeros(n_series, bool)
     for size in _halvings(count):
         means = _group_means(annual.mean(axis=2), size)
-        found |= too_far(means, size, n_years, _SERIES_ERRORS, annual_std)
+        has_strayed |= too_far(means, size, n_years, _SERIES_ERRORS, annual_std)
     for size in _halvings(n_years):
         if count * size >= _SETTLED_YEARS:
             means = _group_means(annual.mean(axis=1), size)
-            found |= too_far(means, count, size, _SERIES_ERRORS, annual_std)
+            has_strayed |= too_far(means, count, size, _SERIES_ERRORS, annual_std)
     by_step, squares = errors.mean(axis=1), np.einsum("srt,srt->st", errors, errors) / count
     for p in np.unique(periods):
         mean, square = (a[:, periods == p].mean(axis=1) for a in (by_step, squares))
         std = np.sqrt(np.maximum(square - mean**2, 0.25))
-        found |= too_far(mean[:, None], count, int((periods == p).sum()), _PERIOD_ERRORS, std)
-    return found
+        has_strayed |= too_far(mean[:, None], count, int((periods == p).sum()), _PERIOD_ERRORS, std)
+    return has_strayed
 
 
 def _group_means(values: Array, size: int) -> Array:

@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import gamma, ndtr, ndtri
 
 from xsynth.kernels.dependence.correlation import quantiles_of_sorted
-from xsynth.kernels.distributions import gev
 from xsynth.kernels.distributions.calibration import calibrate
 from xsynth.kernels.runtime import Array, Floats
 
@@ -18,17 +17,25 @@ DEEPEST_LOSS = 1.5  # times the worst of water that does so, in the period or be
 TABLE_DEVIATES = np.linspace(-4.8, 4.8, 161)
 TABLE_MASSES = np.diff(ndtr(np.hstack([-np.inf, TABLE_DEVIATES[:-1] + 0.03, np.inf])))
 
+# The body is kept at this many scores. More follow a long record closely, in a larger model file.
 _KNOTS = 65
 _TAIL_PROBABILITIES = np.array([0.001, 0.999])
 _TAIL_DEVIATE = float(ndtri(0.999))
 # The gentlest and the steepest (lower, upper) tail, relative to the slope from the median to the
 # outer decile. A gentler lower tail is undercut too often by years that were left out of the fit.
 _GENTLEST, _STEEPEST = np.array([[0.75], [0.25]]), 1.25
+# With fewer non-zero values than this, a GEV is too erratic, and the tails follow the body.
 _MIN_GEV_VALUES = 8
+# This many distributions are worked on at once. More are quicker, and take more memory.
 _BATCH = 128
 # Floods set the mean and the spread, so only the quantiles above these are moved to meet them.
 # The further apart they are, the less either slope has to change.
 _HINGES = np.array([0.5, 0.85])
+
+# A 90% interval reaches this many standard errors either side.
+_Z_90 = 1.6448536269514722
+_SHAPES = np.linspace(-0.9, 6.0, 6900) + 1e-7  # the offset steps over the singularity at 0
+_L_SKEWS = 2 * np.expm1(-_SHAPES * np.log(3)) / np.expm1(-_SHAPES * np.log(2)) - 3
 
 
 class Marginals(NamedTuple):
@@ -156,7 +163,42 @@ def _tail_slopes(ordered: Floats, span: Floats) -> Floats:
     reference = np.maximum(halves, np.diff(extremes) / np.diff(span) / 4)[..., None]
     if ordered.shape[1] < _MIN_GEV_VALUES:
         return reference * np.array([0.5, 0.75, 1.0])
-    rise = gev.quantile_intervals(ordered, _TAIL_PROBABILITIES) - extremes[..., None]
+    rise = gev_intervals(ordered, _TAIL_PROBABILITIES) - extremes[..., None]
     rise[:, 0] = -rise[:, 0, ::-1]
     run = np.maximum(_TAIL_DEVIATE - np.abs(span), 0.5)[..., None]
     return np.clip(rise / run, _GENTLEST * reference, _STEEPEST * reference)
+
+
+def gev_intervals(ordered: Floats, probabilities: Floats) -> Floats:
+    """(sample, probability, 3): each GEV quantile's lower 90% limit, estimate and upper limit.
+
+    Samples are ascending rows. The limits are 1.645 jackknife standard errors from the estimate.
+    The fit is by L-moments, and a positive shape means an upper bound (Hosking, 1990).
+    """
+    n = ordered.shape[1]
+    moments = np.zeros((3, len(ordered), n + 1))
+    moments[..., -1] = (_moment_weights(n)[:, None] * ordered).sum(axis=-1)
+    # Leaving one value out keeps the weights of those below it and shifts those above down.
+    weights = _moment_weights(n - 1)[:, None]
+    moments[..., 1:n] = np.cumsum(weights * ordered[:, :-1], axis=-1)
+    moments[..., : n - 1] += np.cumsum((weights * ordered[:, 1:])[..., ::-1], axis=-1)[..., ::-1]
+    location, scale, shape = _gev_parameters(moments[:, :, None])
+    reduced = np.log(-np.log(probabilities))[:, None]
+    quantiles = location - scale * np.expm1(shape * reduced) / shape
+    error = np.sqrt(n - 1) * quantiles[..., :n].std(axis=-1, keepdims=True)
+    return quantiles[..., n:] + _Z_90 * error * np.array([-1, 0, 1])
+
+
+def _moment_weights(n: int) -> Floats:
+    """Weights that give the first three unbiased probability-weighted moments."""
+    below = np.arange(n)
+    first = below / (n - 1)
+    return np.array([np.ones(n), first, first * (below - 1) / (n - 2)]) / n
+
+
+def _gev_parameters(moments: Floats) -> tuple[Floats, Floats, Floats]:
+    b0, b1, b2 = moments
+    l_scale = np.maximum(2 * b1 - b0, 1e-12)
+    shape = np.interp(-(6 * b2 - 6 * b1 + b0) / l_scale, -_L_SKEWS, _SHAPES)
+    scale = l_scale * shape / (-np.expm1(-shape * np.log(2)) * gamma(1 + shape))
+    return b0 - scale * (1 - gamma(1 + shape)) / shape, scale, shape

@@ -41,9 +41,9 @@ class Quantiles(NamedTuple):
         return bool(np.isfinite(self.zero_span).any() or (np.diff(self.table) == 0).any())
 
     def values(self, scores: Floats, periods: Array) -> Floats:
-        found = np.array(scores, order="C")
-        _to_values(self, periods, found.reshape(-1, *found.shape[-2:]))
-        return found
+        looked_up = np.array(scores, order="C")
+        _to_values(self, periods, looked_up.reshape(-1, *looked_up.shape[-2:]))
+        return looked_up
 
     def scores(self, values: Floats, periods: Array, ties: Floats | None = None) -> Floats:
         """Equal values, such as zeros, have a span of scores. They take its middle, or the place

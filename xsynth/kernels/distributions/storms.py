@@ -9,21 +9,22 @@ import numpy as np
 from xsynth.kernels.distributions.change_factors import Summary, powers
 from xsynth.kernels.runtime import Array, Floats
 
+# ``extremes=`` multiplies the value that this share of all steps exceeds.
 EXCEEDANCE = 0.001
 _EXPONENTS = 0.3, 3.0  # beyond these, all wet days are alike or all but the storms vanish
 
 
 def percentile(months: Summary) -> Floats:
-    """(series,): T, of all the days of (month, series) distributions; NaN if it is dry."""
+    """(series,): the 99.9th percentile T of (month, series) distributions; NaN if it is dry."""
     total = months.weights.sum(axis=(0, 2)) + months.zeros.sum(axis=0)
-    found = np.full(len(total), np.nan)
+    heavy_days = np.full(len(total), np.nan)
     for s in np.flatnonzero(months.weights.sum(axis=(0, 2)) > EXCEEDANCE * total):
         points, weights = months.points[:, s].ravel(), months.weights[:, s].ravel() / total[s]
         order = np.argsort(-points)
         order = order[weights[order] > 0]
         above = np.cumsum(weights[order]) - weights[order] / 2
-        found[s] = np.interp(np.log(EXCEEDANCE), np.log(above), points[order])
-    return found
+        heavy_days[s] = np.interp(np.log(EXCEEDANCE), np.log(above), points[order])
+    return heavy_days
 
 
 def fit_storm_transforms(

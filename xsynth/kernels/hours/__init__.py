@@ -1,1 +1,4 @@
-"""Days to hours, by the method of fragments."""
+"""Days to hours, by the method of fragments.
+
+Its constants were chosen on the hourly records.
+"""

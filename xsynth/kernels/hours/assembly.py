@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.hours import floods, rain, smooth, sunlight
+from xsynth.kernels.hours import rain, smooth, sunlight
 from xsynth.kernels.hours.donor_days import Days, choose
 from xsynth.kernels.hours.features import Profile, own_roles
 from xsynth.kernels.hours.library import DonorDays
@@ -15,6 +15,9 @@ REACH = 4  # days on either side that can bear on a day's hours
 
 _STORMS, _FLOODS, _SUN = int(Profile.STORMS), int(Profile.FLOODS), int(Profile.SUN)
 _EXTREME_ROUNDS = 3  # of joining a day to its neighbours, and then meeting its extremes
+
+_ARCH = 4 * (np.arange(24) / 24) * (1 - np.arange(24) / 24)
+_MOST_TILT = 50.0  # by which a midnight's flow is multiplied or divided
 
 
 class DailyValues(NamedTuple):
@@ -62,7 +65,7 @@ def _fill(
     for r, number in enumerate(days.realizations):
         for s, shape in enumerate(traits.shapes):
             means, positions = wanted.means[r, :, s].copy(), chosen[r, :, traits.families[s]].copy()
-            own = _Donors(library.hours[s], library.means[s], library.seams[s])
+            its_donors = _Donors(library.hours[s], library.means[s], library.seams[s])
             donors = library.donors[positions]
             if shape == _STORMS:
                 sources = rain.choose_sources(library, days, number, s, means, positions, draws)
@@ -70,9 +73,11 @@ def _fill(
             elif shape == _SUN:
                 skies = library.clear_sky[s]
                 for t, mean in enumerate(means):
-                    sunlight.fill(own.hours[donors[t]], skies[days.dates[t]], mean, out[r, s, t])
+                    sunlight.fill(
+                        its_donors.hours[donors[t]], skies[days.dates[t]], mean, out[r, s, t]
+                    )
             elif shape == _FLOODS:
-                _flowing(own, donors, means, traits.joined[s], out[r, s])
+                _flowing(its_donors, donors, means, traits.joined[s], out[r, s])
             else:
                 limits = _Limits(
                     traits.floor[s],
@@ -83,7 +88,7 @@ def _fill(
                     traits.has_mean[s],
                 )
                 ends = wanted.low[r, :, s], wanted.high[r, :, s]
-                _smoothly(own, donors, means, ends, limits, out[r, s])
+                _smoothly(its_donors, donors, means, ends, limits, out[r, s])
 
 
 @inlined()
@@ -95,13 +100,13 @@ def _flowing(own: _Donors, donors: Array, means: Floats, joined: bool, out: Floa
             hours[t, h] = means[t] * (own.hours[donor, h] / donor_mean if donor_mean > 0 else 1.0)
     starts, ends = hours[:, 0].copy(), hours[:, 24].copy()
     for t in range(1, len(means) if joined else 0):
-        # The lower day has more say at midnight, since it has less water to give way with.
+        # Midnight's flow lies nearer to the lower day's, since that day has less water to spare.
         before, after = means[t - 1], means[t]
         shared = (ends[t - 1] * after + starts[t] * before) / (before + after)
         ends[t - 1] = starts[t] = shared if min(before, after) > 0 else 0.0
     for t, mean in enumerate(means):
         if mean > 0:
-            floods.fill(hours[t], starts[t], ends[t], mean)
+            _join_flood(hours[t], starts[t], ends[t], mean)
         for h in range(24):
             out[t, h] = hours[t, h]
 
@@ -118,7 +123,7 @@ def _amplitude(mean: float, donor_mean: float, limits: _Limits) -> float:
 
 @inlined()
 def _midnights(seams: Floats, means: Floats, low: Floats, high: Floats, limits: _Limits) -> Floats:
-    """As each day begins: halfway between it and the last, and then as their donors stray."""
+    """The value as each day begins: the mean of it and the last, plus their donors' anomalies."""
     levels = np.full(len(means) + 1, np.nan)
     for t in range(1, len(means) if limits.joined else 0):
         change = smooth.short_way(means[t] - means[t - 1], limits.turn)
@@ -165,3 +170,27 @@ def _smoothly(
                 smooth.settle(hours, mean, min(low[t], mean), max(high[t], mean))
         for h in range(24):
             out[t, h] = hours[h]
+
+
+@inlined()
+def _join_flood(hours: Floats, start: float, end: float, mean: float) -> None:
+    """Tilt 25 scaled `hours` to `start` and `end` at midnight, and arch them back to their mean."""
+    first = min(max(start / hours[0], 1 / _MOST_TILT), _MOST_TILT) if hours[0] > 0 else 1.0
+    last = min(max(end / hours[24], 1 / _MOST_TILT), _MOST_TILT) if hours[24] > 0 else 1.0
+    factor, step = first, (last / first) ** (1 / 24)
+    for h in range(24):
+        hours[h] *= factor
+        factor *= step
+    for _ in range(8):
+        total = arched = 0.0
+        for h in range(24):
+            total, arched = total + hours[h], arched + hours[h] * _ARCH[h]
+        needed = (24 * mean - total) / arched if arched > 0 else 0.0
+        # Small steps keep every hour above zero.
+        for h in range(24):
+            hours[h] *= 1 + max(needed, -0.3) * _ARCH[h]
+        if needed >= -0.3:
+            break
+    total = hours[:24].sum()
+    for h in range(24):
+        hours[h] *= 24 * mean / total

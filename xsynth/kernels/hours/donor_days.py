@@ -97,12 +97,12 @@ def _own_donor(
 def _opposites(library: DonorDays) -> Array:
     """By feature of one midnight: that of the same variable at the other."""
     roles, families, _ = library.projection
-    found = np.full(len(roles), -1)
+    opposite = np.full(len(roles), -1)
     for f in range(len(roles)):
         for other in range(len(roles)):
             if families[other] == families[f] and roles[other] + roles[f] == _DAWN + _DUSK:
-                found[f] = other
-    return found
+                opposite[f] = other
+    return opposite
 
 
 @inlined(fastmath={"contract"})

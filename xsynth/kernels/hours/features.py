@@ -67,18 +67,18 @@ class Scales(NamedTuple):
         return plain._replace(unit=np.where(unit > 0, unit, 1))
 
     def levels(self, values: Floats) -> Floats:
-        found = np.array(values, np.float64)
+        scaled = np.array(values, np.float64)
         storms, floods = self.shapes == Profile.STORMS, self.shapes == Profile.FLOODS
-        found[..., storms] = np.sqrt(found[..., storms].clip(0) / self.knee[storms])
-        found[..., floods] = np.arcsinh(found[..., floods] / self.knee[floods])
-        return found / self.unit
+        scaled[..., storms] = np.sqrt(scaled[..., storms].clip(0) / self.knee[storms])
+        scaled[..., floods] = np.arcsinh(scaled[..., floods] / self.knee[floods])
+        return scaled / self.unit
 
     def change(self, start: Floats, end: Floats) -> Floats:
         """Between levels. A direction goes the short way round."""
-        found, turning = end - start, self.turn > 0
+        difference, turning = end - start, self.turn > 0
         turn = (self.turn / self.unit)[turning]
-        found[..., turning] = (found[..., turning] + turn / 2) % turn - turn / 2
-        return found
+        difference[..., turning] = (difference[..., turning] + turn / 2) % turn - turn / 2
+        return difference
 
 
 def own_roles(scales: Scales, means: Floats, low: Floats, high: Floats) -> list[Floats]:
@@ -105,7 +105,7 @@ class Projection(NamedTuple):
     @classmethod
     def of(cls, roles: list[Floats], shapes: Array, families: Array) -> "Projection":
         """`roles` are the (day, series) values of the donors. Features come in order of role."""
-        found = []
+        features = []
         for role, values in enumerate(roles):
             for family in np.unique(families):
                 members = np.flatnonzero(families == family)
@@ -115,9 +115,9 @@ class Projection(NamedTuple):
                 for pattern in _leading_patterns(values[:, members], role == Role.TODAY):
                     loadings = np.zeros(len(families))
                     loadings[members] = np.sqrt(weight) * pattern
-                    found.append((role, family, loadings))
-        found = found or [(0, 0, np.zeros(len(families)))]
-        return cls(*map(np.array, zip(*found, strict=True)))
+                    features.append((role, family, loadings))
+        features = features or [(0, 0, np.zeros(len(families)))]
+        return cls(*map(np.array, zip(*features, strict=True)))
 
     def apply(self, roles: list[Floats]) -> Array:
         """(..., day, feature), for as many features as there are `roles` for."""

@@ -30,7 +30,7 @@ def nearest_siblings(levels: Floats, families: Array) -> Array:
 
     `levels` are (series, day), with NaN in gaps.
     """
-    found = np.full((len(levels), _N_SIBLINGS), -1)
+    siblings = np.full((len(levels), _N_SIBLINGS), -1)
     for family in np.unique(families):
         members = np.flatnonzero(families == family)
         changes = np.diff(levels[members])
@@ -39,8 +39,8 @@ def nearest_siblings(levels: Floats, families: Array) -> Array:
         links = (changes @ changes.T / np.sqrt(squares * squares.T + 1e-300)).round(6)
         np.fill_diagonal(links, 2)
         order = np.argsort(-links, axis=1, kind="stable")[:, :_N_SIBLINGS]
-        found[members, : order.shape[1]] = members[order]
-    return found
+        siblings[members, : order.shape[1]] = members[order]
+    return siblings
 
 
 def borrow_from_siblings(hours: Array, siblings: Array, shifted: Array) -> None:
@@ -60,7 +60,7 @@ def borrow_from_siblings(hours: Array, siblings: Array, shifted: Array) -> None:
 def borrow_from_other_years(hours: Array, seasons: Floats) -> None:
     """A day that a series still lacks takes that series' own day of the nearest time of year."""
     whole = ~np.isnan(hours.sum(axis=-1))
-    for own, known in zip(hours, whole, strict=True):
+    for its_hours, known in zip(hours, whole, strict=True):
         donors, days = np.flatnonzero(known), np.flatnonzero(~known & whole.any(axis=0))
         donors = donors[np.argsort(seasons[donors], kind="stable")]
         nearest = np.searchsorted(seasons[donors], seasons[days]) % max(len(donors), 1)
@@ -68,4 +68,4 @@ def borrow_from_other_years(hours: Array, seasons: Floats) -> None:
             abs((seasons[donors[nearest]] - seasons[days] + 0.5) % 1 - 0.5) if len(donors) else 1
         )
         close = np.broadcast_to(apart < 0.1, days.shape)
-        own[days[close]] = own[donors[nearest[close]]]
+        its_hours[days[close]] = its_hours[donors[nearest[close]]]

@@ -10,11 +10,13 @@ from xsynth.kernels.hours.features import Profile, Projection, Role, Scales, own
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.statistics.directions import mean_directions
 
+# Donors are filed by this many dates in a year.
 N_DATES = 365
 # Donors come from this many days on either side of a date. Rain has a weak daily cycle, and gains
 # more from a wide choice.
 _SEASON, _SEASON_OF_RAIN, _WIDEST_SEASON = 15, 30, 60
 _ENOUGH_DONORS = 120  # The season is widened until it has as many.
+# A season needs this many donors. Fewer would repeat the same hours too often.
 FEWEST_DONORS = 20
 # The mean of two donors' midnights varies less than either. More widens the day's range.
 _SEAM_GAIN = 1.35
@@ -76,8 +78,8 @@ class DonorDays(NamedTuple):
             np.where(traits.has_extremes, pick(hours, axis=-1).T, np.nan)
             for pick in (np.min, np.max)
         )
-        own = own_roles(scales, means.T, low, high)
-        roles = [x[whole] for x in (*own, *seam_levels)]
+        known_roles = own_roles(scales, means.T, low, high)
+        roles = [x[whole] for x in (*known_roles, *seam_levels)]
         projection = Projection.of(roles, traits.shapes, traits.families)
         donors, seasons = _seasons(dates[whole], (traits.shapes == Profile.STORMS).all())
         return cls(
@@ -93,7 +95,9 @@ class DonorDays(NamedTuple):
             donors,
             np.ascontiguousarray(projection.apply(roles)[donors].T),
             np.ascontiguousarray(np.log(means[:, whole[donors]].clip(1e-300)), np.float32),
-            np.ascontiguousarray(_wetness(seam_levels, own, means, scales)[..., whole[donors]]),
+            np.ascontiguousarray(
+                _wetness(seam_levels, known_roles, means, scales)[..., whole[donors]]
+            ),
             seasons,
             np.argmin(donors) + np.array([0, len(whole)]),
         )
@@ -101,10 +105,10 @@ class DonorDays(NamedTuple):
 
 def prepare(hours: Array, dates: Array, traits: Traits) -> Prepared:
     """Fill what gaps can be filled from the hours beside them or from other sites, in place."""
-    for own, shape, turn in zip(hours, traits.shapes, traits.turn, strict=True):
+    for its_hours, shape, turn in zip(hours, traits.shapes, traits.turn, strict=True):
         if shape <= Profile.SUN:
-            np.maximum(own, 0, out=own)
-        gaps.bridge(own, shape == Profile.STORMS, turn)
+            np.maximum(its_hours, 0, out=its_hours)
+        gaps.bridge(its_hours, shape == Profile.STORMS, turn)
     clear_sky = sunlight.clear_skies(hours, dates, N_DATES, traits.shapes == Profile.SUN)
     least = np.min(hours, axis=(1, 2), where=hours > 0, initial=np.inf).astype(np.float64)
     means = _means(hours, traits).T
@@ -151,7 +155,7 @@ def _seams(
     preceding = np.where(np.isnan(preceding), hours[..., 0], preceding)
     padded = np.pad(means, ((0, 0), (1, 1)), constant_values=np.nan)
     today, stormy = scales.levels(means.T), scales.shapes == Profile.STORMS
-    found = []
+    seams = []
     for last, first, other in (
         (preceding, hours[..., 0], padded[:, :-2]),
         (hours[..., -1], following, padded[:, 2:]),
@@ -160,8 +164,8 @@ def _seams(
         at_midnight = scales.levels(first.T)
         # Rain has no level to return to. What counts is whether it is raining at midnight.
         raining = (at_midnight + scales.levels(last.T)) / 2
-        found.append(np.where(stormy, raining, scales.change(halfway, at_midnight)))
-    return np.stack([x.T * scales.unit[:, None] for x in found], axis=-1), found
+        seams.append(np.where(stormy, raining, scales.change(halfway, at_midnight)))
+    return np.stack([x.T * scales.unit[:, None] for x in seams], axis=-1), seams
 
 
 def _wetness(seams: list[Floats], own: list[Floats], means: Floats, scales: Scales) -> Array:

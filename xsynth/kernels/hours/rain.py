@@ -42,7 +42,7 @@ def choose_sources(
     shared: Array,
     draws: Draws,
 ) -> Sources:
-    """`means` and the `shared` positions are by day. The days take turns again."""
+    """`means` and the `shared` positions are by day. Every second day chooses first."""
     distances, room = np.empty(len(library.donors), np.float32), make_room(len(library.donors))
     amounts, wetness, siblings = library.amounts, library.wetness, library.siblings[s]
     series, positions, wanted = np.full(len(means), -1), shared.copy(), np.empty(4, np.float32)
@@ -52,7 +52,7 @@ def choose_sources(
         for t in range((turn + days.numbers[0] + realization % 2) % 2, len(means), 2):
             if means[t] <= 0:
                 continue
-            # It is told how wet its midnights are, or else the days beside it. -1 is not known.
+            # `wanted` holds how wet its midnights are, or else the days beside it; -1 if unknown.
             wanted[0] = wanted[1] = wanted[2] = wanted[3] = -1
             for side, other in enumerate((t - 1, t + 1)):
                 if joined and 0 <= other < len(means):
@@ -76,12 +76,12 @@ def choose_sources(
                 first, stop = library.seasons[days.dates[t]]
                 some, donors = distances[: stop - first], library.donors[first:stop]
                 _misfits(amounts[s], wetness[s], first, amount, root, wanted, some)
-                own = drawn(
+                donor = drawn(
                     some, donors, lot_of(draws, realization, days.numbers[t], len(some)), room
                 )
                 # In a dry season, all but the very nearest may be dry.
-                own = own if library.means[s, donors[own]] > 0 else int(some.argmin())
-                series[t], positions[t] = s, first + own
+                donor = donor if library.means[s, donors[donor]] > 0 else int(some.argmin())
+                series[t], positions[t] = s, first + donor
     return Sources(series, positions)
 
 

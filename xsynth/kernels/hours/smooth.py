@@ -7,6 +7,7 @@ import numpy as np
 
 from xsynth.kernels.runtime import Floats, inlined
 
+# The mean is met within the limits in at most this many rounds, and then by a cruder step.
 _ROUNDS = 6
 
 

@@ -10,6 +10,7 @@ from xsynth.kernels.runtime import Array, Floats, inlined
 _REACH = 15
 _DARK = 0.002  # of the year's brightest hour. Less is a sensor's offset.
 _NIGHT = 0.05  # of the mean. A series has a night if some hour of the day averages less.
+# What passes the clear sky is handed on for at most this many rounds, and then spread evenly.
 _ROUNDS = 8
 
 

@@ -72,7 +72,7 @@ def draw_noise(start: Start, n_years: int, rng: np.random.Generator) -> Floats:
 
 
 def iman_conover(start: Start, noise: Floats, rng: np.random.Generator) -> Array:
-    """Latent scores with the target correlation, whose ranks give the order of each column."""
+    """Algorithm 2.1: scores with the correlation of Equation 3, whose ranks order each column."""
     latent, drawn_past = (
         factor.astype(np.float32) @ noise.astype(np.float32, order="C")
         for factor in (start.factor, start.past_factor)

@@ -17,13 +17,13 @@ from xsynth.kernels.ilich.targets import Targets, term_weights
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
 _KIND_WEIGHTS = np.array([1.0, 1.3, 0.3])
-# These weigh the errors against one another. This one is for a series in adjacent periods.
+# The correlation of a series' adjacent periods weighs this much, where most others weigh 1.
 _NEIGHBOUR_WEIGHT = 4.0
-# This one is for their low scores. Less shortens dry spells, and more costs the other statistics.
+# That of their low scores weighs this much. Less shortens dry spells, and more costs the rest.
 _LOW_NEIGHBOUR_WEIGHT = 6.0
-# This one is for different series in one period.
+# The correlation of different series in one period weighs this much.
 _SAME_PERIOD_WEIGHT = 2.0
-# This one is for series that meet only in some steps, because their groups change.
+# That of series which meet only in some steps, because their groups change, weighs this much.
 _SELDOM_WEIGHT = 1.4
 # Series whose correlation is within this of 1 weigh more, since their errors are so small.
 _CLOSE, _MAX_CLOSE_WEIGHT = 0.1, 10.0
@@ -41,6 +41,8 @@ _EXTREME_WEIGHTS = 8.0, 1.0  # of a year's lowest and highest value
 _MAX_EXTREME_ERROR = 0.1
 _LARGE_ERROR = 0.045  # an error this large weighs twice as much as a small one
 _MAX_EMPHASIS = 3.0  # of one transition or one year's extreme
+# Errors along this many leading eigenvectors are damped, and less so if the second number is
+# larger. With less damping the descent oscillates, and with more it slows.
 _DAMPED_MODES, _DAMPING_SCALE = 8, 0.06
 
 
@@ -59,11 +61,11 @@ class Columns(NamedTuple):
         """A `partial` group has only some of the series."""
         n_series, n_periods, n_years = observed.shape[1:]
         flat = observed[:LOW].reshape(LOW, -1, n_years) / np.float32(math.sqrt(n_years))
-        own = np.eye(n_series, dtype=np.float32)
+        diagonal = np.eye(n_series, dtype=np.float32)
         totals = np.einsum("sp,spy->sy", shares, flat[VALUE].reshape(n_series, n_periods, -1))
         totals *= np.sqrt(variance_ratio[:, None], dtype=np.float32)
         between = np.float32(_SELDOM_WEIGHT if partial else 1)
-        weights = n_periods * np.where(own, _OWN_VARIANCE_WEIGHT * max(n_series, 10), between)
+        weights = n_periods * np.where(diagonal, _OWN_VARIANCE_WEIGHT * max(n_series, 10), between)
         # Errors along the leading modes react so strongly to a step that they would oscillate.
         leading = n_years - _DAMPED_MODES, n_years - 1
         eigenvalues, by_year = eigh(flat[RANK].T @ flat[RANK], subset_by_index=leading)

@@ -126,5 +126,5 @@ class Followers(NamedTuple):
         # Low flows are kept together, which skews a sum of leaders (Cornish and Fisher, 1938).
         scores -= self.skew / 6 * (scores * scores - 1)
         periods = np.arange(scores[..., 0].size) % len(self.spread)
-        found = self.quantiles.values(scores.reshape(len(periods), -1), periods)
-        return (found.reshape(scores.shape) * self.scale).reshape(found.shape)
+        looked_up = self.quantiles.values(scores.reshape(len(periods), -1), periods)
+        return (looked_up.reshape(scores.shape) * self.scale).reshape(looked_up.shape)

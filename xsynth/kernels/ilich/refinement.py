@@ -18,12 +18,12 @@ from xsynth.kernels.ilich.gradients import (
     set_column_gradients,
     set_low_flow_gradients,
 )
-from xsynth.kernels.ilich.rare_droughts import deepen
 from xsynth.kernels.ilich.scores import LOW, N_KINDS, RANK, VALUE, scores_of
 from xsynth.kernels.ilich.targets import Targets
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
 _FIRST_STEP, _LAST_STEP = 0.19, 0.022  # in standard deviations of the latent scores
+# Each step keeps this share of the last. More descends faster, and overshoots.
 _MOMENTUM = 0.83
 # The last steps lose their momentum, so that the descent does not stop while it overshoots.
 _SETTLING_STEPS = 3
@@ -35,9 +35,17 @@ _STEP_PER_ERROR, _ERROR_FLOOR, _MAX_LATE_STEP = 6.0, 0.007, 0.14
 # square. Larger groups match the correlations between series a little better, and the rest worse.
 _GROUP_SERIES = 24
 _SLOPE_REACH = 0.3  # a score's slope is taken over this many deviations either side
+# A score's slope counts up to this, or the few largest floods would take all of the gradient.
 _MAX_SLOPE = 4.0
 # The counting sort has this many buckets for each year. More rank more exactly, and more slowly.
 _BUCKETS = 2
+
+# A year's mean score that is this many standard deviations low comes about once in 20 years. Lower
+# reaches into the droughts of the record, whose statistics refinement has matched.
+_RARE = 2.0
+# How much further such a year sinks, for each unit by which it is lower still. More covers more
+# real droughts that a record lacked, and overstates those of a known catchment.
+_DEEPENING = 0.5
 
 
 class Observed(NamedTuple):
@@ -273,3 +281,23 @@ def _descend(pool: _Pool, columns: Array, room: _Room, size: float, momentum: fl
         for y in range(n):
             moving[y] = np.float32(momentum) * moving[y] + rate * gradient[y]
             latent[y] -= moving[y]
+
+
+def deepen(latent: Array, supply: Array) -> None:
+    """Lower the (series, period, year) latent scores of the `supply` series, in place.
+
+    In a real drought, dry soil makes each dry month follow the last more surely than correlations
+    say, so the driest twelve months of a pool would otherwise hold too much water.
+    Only the order of each period's values changes, so their distribution stays as it is.
+    """
+    n_periods = latent.shape[1]
+    for s in np.flatnonzero(supply):
+        in_time = latent[s].T.ravel()
+        sums = np.append(0, np.cumsum(in_time, dtype=np.float64))
+        yearly_means = (sums[n_periods:] - sums[:-n_periods]) / n_periods
+        beyond = yearly_means.mean() - _RARE * yearly_means.std() - yearly_means
+        starts = np.flatnonzero(beyond > 0)
+        sinking = np.zeros(len(in_time), latent.dtype)
+        steps = (starts[:, None] + np.arange(n_periods)).ravel()
+        np.maximum.at(sinking, steps, beyond[starts].repeat(n_periods).astype(latent.dtype))
+        latent[s] -= _DEEPENING * sinking.reshape(-1, n_periods).T

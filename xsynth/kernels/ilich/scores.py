@@ -1,7 +1,7 @@
 """The three kinds of score whose correlations are matched, each standardised along the years.
 
 Pearson's correlation of values sees only floods, and the rank correlation mostly ordinary years.
-Matching those two alone gradients dry periods apart, so a third kind looks at the low flows.
+Matching only those two pulls dry periods apart, so a third kind looks at the low flows.
 """
 
 import functools
@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
+# Scores are of values, of ranks and of low flows.
 N_KINDS = 3
 VALUE, RANK, LOW = range(N_KINDS)
 
@@ -55,8 +56,8 @@ def _score(rows: Floats, order: Array, low_scores: Floats, scores: Floats) -> No
                 scores[LOW, i, y] = low
             first = last + 1
         for kind in range(len(scores)):
-            found = scores[kind, i]
-            _standardise(found, found[years[0]] < found[years[-1]])
+            of_kind = scores[kind, i]
+            _standardise(of_kind, of_kind[years[0]] < of_kind[years[-1]])
 
 
 @inlined(fastmath={"reassoc"})

@@ -1,7 +1,8 @@
-"""Step 3: order the years so that one leads into the next as in the record.
+"""Step 3, or Algorithm 3: order the years so that one leads into the next as in the record.
 
 D is the sum of squared errors of the correlations across New Year and of the autocorrelations of
-annual totals. Each of those is a sum over neighbouring years, of which a swap changes few terms.
+annual totals (Equations 7 to 9). Each of those is a sum over neighbouring years, of which a swap
+changes few terms. A swap is judged by D plus the quartic terms of `_growth`, which the paper lacks.
 """
 
 import math
@@ -14,7 +15,11 @@ from xsynth.kernels.ilich.targets import Targets, sides, term_weights
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
 _SWEEP = 400  # swaps tried for each year between checks on progress
+# A swap's effect on annual autocorrelation is worked out only if this many typical gains could make
+# up for its loss in the transitions. More misses fewer good swaps, and is slower.
 _ANNUAL_REACH = 4.0
+# At these errors, the quartic term equals the square. Smaller ones attend more to the worst error,
+# and less to the rest.
 _LARGE_TRANSITION_ERROR, _LARGE_ANNUAL_ERROR = 0.35, 0.15
 # From a random order, early sweeps also keep swaps that raise D a little, to escape local minima.
 _ANNEALING = (*np.linspace(1, 0, 12, endpoint=False), *(0.0,) * 6)
@@ -86,7 +91,7 @@ def order_years(
 
 @inlined()
 def _growth(error: np.float32, step: np.float32, large: float) -> np.float32:
-    """What a step adds to a squared error. Errors beyond `large` count extra, lest one stay bad."""
+    """What a step adds to ``error**2 + error**4 / large**2``, which lets no one error stay bad."""
     moved = error + step
     emphasis = (error * error + moved * moved) * np.float32(1 / large**2)
     return step * (error + moved) * (np.float32(1) + emphasis)

@@ -9,6 +9,7 @@ from xsynth.kernels.dependence.correlation import ranks, standardise
 from xsynth.kernels.ilich.scores import LOW, RANK, VALUE, scores_of
 from xsynth.kernels.runtime import Array, Floats
 
+# Annual lags reach at most a quarter of the smallest pool.
 MAX_ANNUAL_LAGS = 250
 
 _PARTNERS = 11  # other series with which each one's transition is matched
@@ -46,8 +47,8 @@ def fit_targets(
     """
     refined = np.arange(len(record)) if refined is None else refined
     joined = np.flatnonzero(np.diff(years) == 1)
-    terms = _terms(own := record[refined], transition_lags)
-    before, after = sides(own[..., joined], own[..., joined + 1], terms)
+    terms = _terms(refined_record := record[refined], transition_lags)
+    before, after = sides(refined_record[..., joined], refined_record[..., joined + 1], terms)
     terms[:, [2, 4]] = refined[terms[:, [2, 4]]]
     estimate = persistence.unbiased_persistence if unbiased else persistence.sample_persistence
     of_values, of_ranks = (
@@ -76,8 +77,8 @@ def with_persistence(targets: Targets, of_values: Floats, of_ranks: Floats) -> T
 
 
 def term_weights(terms: Array) -> Floats:
-    own = (terms[:, 2] == terms[:, 4]) & (terms[:, 0] != LOW)
-    return np.where(own, _OWN_WEIGHT, 1.0)
+    to_itself = (terms[:, 2] == terms[:, 4]) & (terms[:, 0] != LOW)
+    return np.where(to_itself, _OWN_WEIGHT, 1.0)
 
 
 def sides(

@@ -1,4 +1,4 @@
-"""Step 1: the values of each (period, series), in no order yet."""
+"""Step 1, or Algorithm 1: the values of each (period, series), in no order yet."""
 
 import numpy as np
 from scipy.special import ndtr
@@ -7,6 +7,7 @@ from xsynth.kernels.distributions.calibration import calibrate
 from xsynth.kernels.distributions.marginals import TABLE_DEVIATES, TABLE_MASSES, Marginals
 from xsynth.kernels.runtime import Array, Floats
 
+# The logs are curved at most this much to meet their skew. More would pile them against one end.
 _MAX_CURVATURE = 3.0
 # A pool reaches this many standard deviations. Its calibration scales back any rarer value.
 _POOL_REACH = 3.6
@@ -28,7 +29,7 @@ def draw_values(
     marginals: Marginals, n_years: int, rng: np.random.Generator, log_targets: Floats | None
 ) -> Floats:
     """(period, series, year) values, ascending. Moments match in logs if `log_targets` is given."""
-    share = 1 - marginals.zero_probability
+    share = 1 - marginals.zero_probability  # as in Equation 6
     n_nonzero = np.where(share > 0, np.maximum(np.rint(share * n_years), 1), 0)[..., None]
     stratum = np.arange(n_years) - (n_years - n_nonzero)
     nonzero = stratum >= 0
@@ -36,6 +37,7 @@ def draw_values(
     # than its neighbour, and no ordering could then restore their correlation.
     n_periods = len(share)
     probabilities = (stratum + rng.random((n_periods, 1, n_years))) / np.maximum(n_nonzero, 1)
+    # These are the random tail points of Equations 4 and 5.
     gentlest, steepest = marginals.tail_slopes[..., 0], marginals.tail_slopes[..., 2]
     slopes = gentlest + (steepest - gentlest) * rng.random((n_periods, 1, 2))
     points = marginals.points(probabilities, slopes)

@@ -5,7 +5,9 @@ import numpy as np
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 from xsynth.kernels.streams import open_stream, uniform
 
+# This many years are made at once, to stay in the processor's cache. It changes no value.
 _TILE_YEARS = 128
+# This many series are written out at once, for the same reason.
 _TILE_SERIES = 16
 
 

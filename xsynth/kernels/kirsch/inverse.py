@@ -15,8 +15,11 @@ from scipy.special import ndtr
 from xsynth.kernels.distributions.marginals import Marginals
 from xsynth.kernels.runtime import Array, Floats
 
+# A lookup table has this many values. More are smoother, in a larger model file.
 NODES = 129
+# The convolution has this many bins. More place the zeros more exactly, and slow the fit.
 _BINS = 1024
+# A table leaves out this much probability at either end.
 _NEGLIGIBLE = 1e-7
 
 

@@ -5,7 +5,11 @@ import numpy as np
 from xsynth.kernels.dependence import correlation
 from xsynth.kernels.runtime import Array, Floats
 
+# From this many years on, months use the whole Cholesky factor, as published. With fewer, the two
+# halves of the year would not join.
 _FULL_FACTOR_YEARS = 30
+# Otherwise each period is regressed on this many before it. More keep longer memory, and more of
+# the record's noise.
 _BAND = 6
 _TIE_SPREAD = 0.1  # in standard deviations
 _GOLDEN = 0.6180339887498949  # its multiples fill the unit interval evenly

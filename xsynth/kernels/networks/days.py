@@ -18,7 +18,7 @@ def restore_means(
     `totals` and `gains` are the (realization, period, series) means, and `edges` count from 0.
     """
     n_gauges = len(reaches.series)
-    arriving, own = np.empty((n_gauges, np.diff(edges).max())), np.empty(np.diff(edges).max())
+    arriving, its_days = np.empty((n_gauges, np.diff(edges).max())), np.empty(np.diff(edges).max())
     for r in range(len(days)):
         for t in range(len(edges) - 1):
             period, n = days[r, edges[t] : edges[t + 1]], edges[t + 1] - edges[t]
@@ -30,13 +30,13 @@ def restore_means(
                 as_gain = not may_lose and gains[r, t, s] >= 0
                 signed = not as_gain and (reaches.signed[s] or totals[r, t, s] < 0)
                 for day in range(n):
-                    own[day] = period[day, s] - (arriving[g, day] if as_gain else 0.0)
-                    own[day] = own[day] if signed else max(own[day], 0.0)
+                    its_days[day] = period[day, s] - (arriving[g, day] if as_gain else 0.0)
+                    its_days[day] = its_days[day] if signed else max(its_days[day], 0.0)
                 wanted = gains[r, t, s] if as_gain else totals[r, t, s]
-                scale_to_mean(own[:n], wanted)
+                scale_to_mean(its_days[:n], wanted)
                 for day in range(n):
-                    own[day] = own[day] if wanted else 0.0
-                    period[day, s] = own[day] + (arriving[g, day] if as_gain else 0.0)
+                    its_days[day] = its_days[day] if wanted else 0.0
+                    period[day, s] = its_days[day] + (arriving[g, day] if as_gain else 0.0)
                     if below >= 0:
                         arriving[below, day] += period[day, s]
 
@@ -47,7 +47,7 @@ def inferred_from_below(days: Floats, usual: Floats, reaches: Reaches) -> Floats
     What the gauges that have reported leave unexplained is divided as in the (series,) `usual`
     totals. A reach that can lose water says too little of the gauges above it.
     """
-    found, known = days.copy(), ~np.isnan(days)
+    inferred, known = days.copy(), ~np.isnan(days)
     # By gauge: what those above it are known to bring, on each day and on a usual one.
     arriving, usually = np.zeros((2, *days.shape))
     certain, usually_certain = np.zeros((2, *days.shape))
@@ -61,11 +61,11 @@ def inferred_from_below(days: Floats, usual: Floats, reaches: Reaches) -> Floats
         if below < 0 or (reaches.gain[below] >= 0 and reaches.signed[reaches.gain[below]]):
             continue
         lower = reaches.series[below]
-        unexplained = np.maximum(found[:, lower] - arriving[:, lower], 0)
-        own, whole = usual[s] - usually_certain[:, s], usual[lower] - usually[:, lower]
-        share = np.divide(own, whole, out=np.zeros(len(days)), where=whole > 0).clip(0, 1)
-        found[:, s] = np.where(known[:, s], days[:, s], certain[:, s] + share * unexplained)
-    return found
+        unexplained = np.maximum(inferred[:, lower] - arriving[:, lower], 0)
+        usual_part, whole = usual[s] - usually_certain[:, s], usual[lower] - usually[:, lower]
+        share = np.divide(usual_part, whole, out=np.zeros(len(days)), where=whole > 0).clip(0, 1)
+        inferred[:, s] = np.where(known[:, s], days[:, s], certain[:, s] + share * unexplained)
+    return inferred
 
 
 def around_observed(days: Floats, observed: Floats, reaches: Reaches) -> None:
@@ -79,12 +79,12 @@ def around_observed(days: Floats, observed: Floats, reaches: Reaches) -> None:
     np.copyto(days[:, : len(observed)], observed, where=~np.isnan(observed))
     arriving = np.zeros(days.shape)
     for s, below, column in zip(reaches.series, reaches.below, reaches.gain, strict=True):
-        own, inflow = days[:, is_open[:, s], s], arriving[:, is_open[:, s], s]
+        open_days, inflow = days[:, is_open[:, s], s], arriving[:, is_open[:, s], s]
         if column < 0 or not reaches.signed[column]:
-            gains = np.maximum(own - inflow, 0)
-            wanted, total = ((x.sum(axis=1, keepdims=True)) for x in (own - inflow, gains))
+            gains = np.maximum(open_days - inflow, 0)
+            wanted, total = ((x.sum(axis=1, keepdims=True)) for x in (open_days - inflow, gains))
             rescaled = inflow + gains * np.maximum(wanted, 0) / np.where(total > 0, total, 1)
             has_water = wanted >= -_ROUNDING * inflow.sum(axis=1, keepdims=True)
-            days[:, is_open[:, s], s] = np.where(has_water, rescaled, own)
+            days[:, is_open[:, s], s] = np.where(has_water, rescaled, open_days)
         if below >= 0:
             arriving[..., reaches.series[below]] += days[..., s]

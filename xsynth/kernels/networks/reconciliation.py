@@ -24,9 +24,8 @@ _FLOOR = 0.3
 _MOST_RELATIVE_VARIANCE = 4.0  # of such a value, so that a trickle stays one
 # Values give way in the order of these variances: one at its floor, a zero, and a fixed one.
 _AT_FLOOR, _AT_ZERO, _FIXED = 1e-6, 1e-12, 1e-24
-_TRICKLE = (
-    1e-3  # of a spread. A zero that gave way by less is zero again; more would dry real flows.
-)
+# A zero that gave way by less than this share of a spread is zero again. More would dry real flows.
+_TRICKLE = 1e-3
 # Values are held at their floors for at most this many rounds. Nearly every step needs one or two.
 _ROUNDS = 64
 _TILE = 96  # steps that are solved side by side
@@ -67,10 +66,10 @@ class Weights(NamedTuple):
                 -1
             )
             better = misfit < best[0]
-            found = misfit, constant, relative, centre
-            best = tuple(np.where(better, new, old) for new, old in zip(found, best, strict=True))
-        one, zero = np.ones(size.shape), np.zeros(size.shape)
-        return cls(best[1] * size, best[2], best[3], size, one, zero, one, zero)
+            terms = misfit, constant, relative, centre
+            best = tuple(np.where(better, new, old) for new, old in zip(terms, best, strict=True))
+        ones, zero = np.ones(size.shape), np.zeros(size.shape)
+        return cls(best[1] * size, best[2], best[3], size, ones, zero, ones, zero)
 
     @classmethod
     def of_tables(cls, quantiles: Quantiles) -> "Weights":
@@ -237,7 +236,7 @@ def _weigh(rows: Array, p: int, reaches: Reaches, w: Weights, fixed: Array, tile
 @inlined()
 def _solve(reaches: Reaches, tile: _Tile, n: int, work: Floats) -> None:
     """Fill `tile.solved`, for its first `n` steps."""
-    # What the gain and the gauges above say of a total, and what all but those below say of it.
+    # Each total is estimated from its gain and the gauges above, and then with its own value too.
     summed, summed_variance, best, best_variance = work[0], work[1], work[2], work[3]
     for g in range(len(reaches.below)):
         for k in range(n):
@@ -287,7 +286,7 @@ def _find_dry(reaches: Reaches, tile: _Tile, n: int, size: Floats, dry: Floats) 
 
 @inlined()
 def _sum_totals(reaches: Reaches, tile: _Tile, n: int, dry: Floats, arriving: Floats) -> None:
-    """Afresh, into `arriving`, so that no rounding or unmet floor leaves a forbidden value."""
+    """Sum the totals anew, into `arriving`, so that no rounding leaves a forbidden value."""
     for g in range(len(reaches.below)):
         for k in range(n):
             arriving[g, k] = 0
@@ -339,5 +338,5 @@ def _hold_at_floors(tile: _Tile, rows: Array, places: Array) -> None:
                 value[j], variance[j], floor[j] = value[k], variance[k], least
                 if held:
                     value[j], variance[j] = least, variance[j] * _AT_FLOOR
-                    # If the floors cannot all hold, zero is the next.
+                    # If the floors cannot all hold, they are lowered to zero.
                     floor[j] = 0.0 if least > 0 else -np.inf

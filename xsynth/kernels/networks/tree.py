@@ -23,9 +23,9 @@ class Tree(NamedTuple):
     def arriving(self, totals: Floats) -> Floats:
         """Like (..., series) `totals`: the sum of those just above each."""
         sums = np.zeros(totals.shape)
-        for own, below in zip(self.series, self.below, strict=True):
+        for gauge, below in zip(self.series, self.below, strict=True):
             if below >= 0:
-                sums[..., self.series[below]] += totals[..., own]
+                sums[..., self.series[below]] += totals[..., gauge]
         return sums
 
     def gains(self, totals: Floats) -> Floats:
@@ -35,16 +35,16 @@ class Tree(NamedTuple):
         return np.where(np.abs(gains) <= _ROUNDING * np.abs(arriving), 0, gains)
 
     def totals(self, gains: Floats, never_negative: Array | None = None) -> Floats:
-        """The way back. Where `never_negative`, a reach loses no more than arrives."""
+        """Add gains up along the river. Where `never_negative`, none loses more than arrives."""
         totals, arriving = np.array(gains, np.float64), np.zeros(gains.shape)
-        for own, below in zip(self.series, self.below, strict=True):
-            total = gains[..., own] + arriving[..., own]
-            dry = np.abs(total) <= _ROUNDING * np.abs(arriving[..., own])
+        for gauge, below in zip(self.series, self.below, strict=True):
+            total = gains[..., gauge] + arriving[..., gauge]
+            dry = np.abs(total) <= _ROUNDING * np.abs(arriving[..., gauge])
             if never_negative is not None:
-                dry |= never_negative[..., own] & (total < 0)
-            totals[..., own] = np.where(dry, 0, total)
+                dry |= never_negative[..., gauge] & (total < 0)
+            totals[..., gauge] = np.where(dry, 0, total)
             if below >= 0:
-                arriving[..., self.series[below]] += totals[..., own]
+                arriving[..., self.series[below]] += totals[..., gauge]
         return totals
 
     def never_newly_losing(
@@ -57,11 +57,11 @@ class Tree(NamedTuple):
         gained = np.zeros(totals.shape[-1]) if gained is None else gained
         raised, arriving = np.array(totals, np.float64), np.zeros(totals.shape)
         gaining = self.gains(before) >= 0
-        for own, below in zip(self.series, self.below, strict=True):
-            least = np.where(gaining[..., own], arriving[..., own] + gained[own], -np.inf)
-            raised[..., own] = np.maximum(raised[..., own], least)
+        for gauge, below in zip(self.series, self.below, strict=True):
+            least = np.where(gaining[..., gauge], arriving[..., gauge] + gained[gauge], -np.inf)
+            raised[..., gauge] = np.maximum(raised[..., gauge], least)
             if below >= 0:
-                arriving[..., self.series[below]] += raised[..., own]
+                arriving[..., self.series[below]] += raised[..., gauge]
         return raised
 
 

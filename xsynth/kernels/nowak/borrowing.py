@@ -14,6 +14,8 @@ from xsynth.kernels.dependence.correlation import normal_scores
 from xsynth.kernels.runtime import Array, Floats
 
 _LEAST_CORRELATION = 0.5  # below this, a series' own other years are the better guide
+# A series lends days only to one with which it shares this many. Fewer would trust a chance
+# correlation.
 _FEWEST_SHARED_DAYS = 365
 
 

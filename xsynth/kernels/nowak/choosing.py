@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.nowak.guides import level
-from xsynth.kernels.nowak.windows import FEATURES, LEAD_IN, LOW, Library
+from xsynth.kernels.nowak.windows import FEATURES, LEAD_IN, LOW, Library, level
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 from xsynth.kernels.streams import DAILY, STORMS, open_stream, stream_key, uniform
 
@@ -231,7 +230,7 @@ def _bound(distances: Array, size: int, lanes: Array) -> np.float32:
     """A distance within which lie at least `size` windows, and seldom many more."""
     n_runs = len(distances) // _LANES
     if size > _LANES or not n_runs:
-        return np.sort(distances)[size - 1]
+        return _bound_by_bisection(distances, size)
     for lane in range(_LANES):
         lanes[lane] = distances[lane]
     for first in range(_LANES, n_runs * _LANES, _LANES):
@@ -240,11 +239,27 @@ def _bound(distances: Array, size: int, lanes: Array) -> np.float32:
             lanes[lane] = run[lane] if run[lane] < lanes[lane] else lanes[lane]
     bound = np.float32(3e38)
     for lane in range(_LANES):
-        own, within = lanes[lane], np.int32(0)
+        candidate, within = lanes[lane], np.int32(0)
         for other in range(_LANES):
-            within = np.int32(within + (lanes[other] <= own))
-        bound = own if within >= size and own < bound else bound
+            within = np.int32(within + (lanes[other] <= candidate))
+        bound = candidate if within >= size and candidate < bound else bound
     return bound
+
+
+@inlined(fastmath={"nnan", "nsz"})
+def _bound_by_bisection(distances: Array, size: int) -> np.float32:
+    """A sort would do, but takes seconds to compile."""
+    low = high = distances[0]
+    for distance in distances:
+        low, high = min(low, distance), max(high, distance)
+    for _ in range(24):
+        middle, n_within = np.float32((low + high) / 2), 0
+        for w in range(len(distances)):
+            n_within += distances[w] <= middle
+        low, high = (low, middle) if n_within >= size else (middle, high)
+        if size <= n_within < 2 * size:
+            break
+    return high
 
 
 @inlined()

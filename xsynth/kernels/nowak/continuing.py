@@ -14,15 +14,8 @@ from xsynth.kernels.runtime import Array, Floats
 
 _LONGEST_MEMORY = 0.99  # A store's is 1, which would leave its later days no room to move.
 _DAYS_OF_FADING = 21  # What is left of the difference after so many more days is dropped.
-_SPEEDS = (
-    1,
-    1.4,
-    2,
-    2.8,
-    4,
-    5.6,
-    8,
-)  # at which it may fade, of which the slowest that suits is taken
+# The difference may fade at these speeds, of which the slowest that suits the period is taken.
+_SPEEDS = 1, 1.4, 2, 2.8, 4, 5.6, 8
 # Meeting a period's sum leaves each day at least this share of itself. A lower share lets floods
 # recede faster, and deepens low flows.
 _MOST_SQUEEZED = 0.5
@@ -50,15 +43,17 @@ def carry_on(days: Floats, edges: Array, observed: Floats, means: Floats, memory
     (day, series) from the eve on, with NaN for each day that is not known.
     """
     for s in range(days.shape[1]):
-        own, known = days[:, s], np.flatnonzero(~np.isnan(observed[:, s]))
+        its_days, known = days[:, s], np.flatnonzero(~np.isnan(observed[:, s]))
         if not len(known):
             continue
         last, knee = known[-1], memory.knee[s]
-        signed = min(own[:, : edges[min(2, len(edges) - 1)]].min(), observed[known, s].min()) < 0
+        signed = (
+            min(its_days[:, : edges[min(2, len(edges) - 1)]].min(), observed[known, s].min()) < 0
+        )
         knee = 0.0 if signed else knee
-        gap = _level(observed[last, s], knee) - _level(own[:, last], knee)
+        gap = _level(observed[last, s], knee) - _level(its_days[:, last], knee)
         gap = gap * (memory.correlation[s] > 0 and not memory.storms[s])
-        own[:, known] = observed[known, s]
+        its_days[:, known] = observed[known, s]
         if memory.copied[s]:
             continue
         fading = min(memory.correlation[s], _LONGEST_MEMORY) * (not memory.storms[s])
@@ -69,11 +64,13 @@ def carry_on(days: Floats, edges: Array, observed: Floats, means: Floats, memory
             if not len(free):
                 continue
             wanted = means[:, t, s] * (stop - first) - observed[known[known >= first], s].sum()
-            end, since = own[:, stop - 1].copy(), abs(free - max(last, first - 1))
+            end, since = its_days[:, stop - 1].copy(), abs(free - max(last, first - 1))
             # A later period must also stay joined to the one after it.
             until = stop - free if t else np.full(len(free), np.inf)
-            own[:, free] = _joined(own[:, free], gap, wanted, _Fading(fading, since, until), knee)
-            gap = (_level(own[:, stop - 1], knee) - _level(end, knee)) * (fading > 0)
+            its_days[:, free] = _joined(
+                its_days[:, free], gap, wanted, _Fading(fading, since, until), knee
+            )
+            gap = (_level(its_days[:, stop - 1], knee) - _level(end, knee)) * (fading > 0)
 
 
 def _joined(days: Floats, gap: Floats, wanted: Floats, fading: _Fading, knee: float) -> Floats:
@@ -82,15 +79,15 @@ def _joined(days: Floats, gap: Floats, wanted: Floats, fading: _Fading, knee: fl
     A flood recedes faster than a river's usual memory says. If it did not, it could use up the
     period's water, and leave the later days far too low.
     """
-    found, settled = np.empty(days.shape), np.zeros(len(days), bool)
+    joined, settled = np.empty(days.shape), np.zeros(len(days), bool)
     for speed in _SPEEDS if knee else _SPEEDS[:1]:
         left = fading.correlation ** (speed * fading.since)
         room = (1 - left) * (1 - fading.correlation ** (speed * fading.until))
         moved = _moved(days, gap[:, None] * left, knee)
         fitted = _with_sum(moved, wanted, room, multiplied=knee > 0)
-        found[~settled] = fitted[~settled]
+        joined[~settled] = fitted[~settled]
         settled |= (fitted >= _MOST_SQUEEZED * moved).all(axis=1)
-    return found
+    return joined
 
 
 def _level(values: Floats, knee: float) -> Floats:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from xsynth.kernels.nowak import guides, tails, water, weather, windows
+from xsynth.kernels.nowak import tails, water, weather, windows
 from xsynth.kernels.nowak.choosing import Draws, Schedule, Wanted, choose
 from xsynth.kernels.nowak.continuing import Memory
 from xsynth.kernels.nowak.weather import N_DATES
@@ -90,9 +90,9 @@ class Patterns(NamedTuple):
                 normals.append(usual_row)
             record[s] = row
 
-        guide = guides.regions(record, families)
-        averaging, first = guides.averaging(guide, ~copied), np.unique(guide, True)[1]
-        leading = guides.Guides.of(
+        guide = windows.regions(record, families)
+        averaging, first = windows.averaging(guide, ~copied), np.unique(guide, True)[1]
+        leading = windows.Guides.of(
             averaging @ record,
             dates,
             scaled[first],
@@ -195,10 +195,10 @@ class Patterns(NamedTuple):
 
     @property
     def memory(self) -> Memory:
-        guides = self.library.guides
+        windows = self.library.guides
         return Memory(
-            np.where(self.methods == Method.STORE, 1, guides.memory[self.guide]),
-            guides.knees[self.guide] * self.unit,
+            np.where(self.methods == Method.STORE, 1, windows.memory[self.guide]),
+            windows.knees[self.guide] * self.unit,
             self.methods == Method.STORMS,
             self.methods == Method.COPY,
         )
@@ -206,9 +206,9 @@ class Patterns(NamedTuple):
     @property
     def never_negative(self) -> Array:
         """By series: whether it is water that the record never has below zero."""
-        found = np.zeros(len(self.methods), bool)
-        found[self.water.series] = self.water.extremes[:, 0] >= 0
-        return found
+        marks = np.zeros(len(self.methods), bool)
+        marks[self.water.series] = self.water.extremes[:, 0] >= 0
+        return marks
 
     def _filled(
         self,

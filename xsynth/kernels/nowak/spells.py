@@ -22,6 +22,7 @@ from xsynth.kernels.statistics.meteorology import known_mean
 _TRIAL_YEARS = 400
 _MOST_GAUGES = 100  # that describe a window
 _MOST_VALUES = 5_000_000  # in the trial, which is shorter on a grid
+# The search takes at most this many steps. More come closer on a short record, and take longer.
 _N_STEPS = 7
 _CLOSE = 0.01  # a miss, in logarithms, at which the search can end
 _PROBE = 0.25  # the change in a tilt's inverse hyperbolic sine from which its slope is taken

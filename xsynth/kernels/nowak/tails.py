@@ -4,6 +4,8 @@ Scaling an observed window cannot make one great storm, so the excess of a perio
 threshold is multiplied by a random factor, and the period's other days take up the difference. An
 exponential excess whose scale is random has a Pareto tail, as peaks over a threshold do (Pickands,
 1975). The factor does not depend on the peak's size, so a wetter climate scales the whole tail.
+
+Its constants were chosen on rivers_daily.nc.
 """
 
 import math
@@ -21,6 +23,7 @@ _BLOCK_DAYS = 30  # Peaks in different blocks count as separate events.
 # The standard deviation of the factor's logarithm, for a record whose tail is of the usual weight.
 # More covers more real floods that a record lacked, and overstates those of a known catchment.
 _SPREAD_OF_RAIN, _SPREAD_OF_FLOW = 0.46, 0.32
+# That standard deviation stays within these, so that one flood more or less cannot decide it.
 _LEAST_SPREAD, _MOST_SPREAD = 0.2, 0.7
 # The usual logarithm of E[x^2] / (2 E[x]^2) of a record's excesses x. An exponential has 0.
 _USUAL_WEIGHT = 0.05

@@ -43,7 +43,10 @@ class Water(NamedTuple):
 
 
 def sharpening(days: Array, kinds: Sequence[Windows]) -> Floats:
-    """By guide: the slope of log(peak / mean) on log(mean), over the effect on it of a power."""
+    """By guide: how fast the exponent of the days must grow with the log of their mean.
+
+    That is the slope of log(peak / mean) on log(mean), over the effect of an exponent on it.
+    """
     sums, logs = np.zeros((2, len(days))), np.log(np.where(days > 0, days, 1))
     for kind in kinds:
         inside = kind.of(days)
@@ -55,7 +58,7 @@ def sharpening(days: Array, kinds: Sequence[Windows]) -> Floats:
         effect = ((peak - centre) * wet).sum(axis=1, keepdims=True) / count
         offset = (size - size.sum(axis=1, keepdims=True) / count) * wet
         sums += (offset * np.stack([peak - size, offset * effect])).sum(axis=-1)
-    # A flashy river's wetter periods are flatter, but only since its trickles last a day.
+    # A flashy river's slope is negative only because its trickles last a day, so it counts as 0.
     return np.maximum(sums[0], 0) / np.maximum(sums[1], 1e-12)
 
 
@@ -156,9 +159,9 @@ def _usable(
             break
         place = window + step * _STRIDE
         start = starts[place % len(starts)] if step < len(starts) else 1 + place % (len(source) - n)
-        found = _strain(source[start : start + n], wanted, extremes)
-        if found[0] < least:
-            best, (least, up, down) = start, found
+        strain = _strain(source[start : start + n], wanted, extremes)
+        if strain[0] < least:
+            best, (least, up, down) = start, strain
             if least <= (_FAIR_STRETCH if step else most):
                 break
     return best, up, down
@@ -223,9 +226,9 @@ def _bend(
                 at_end = ratio ** (next_stiff / (stiff + next_stiff))
                 at_next_start = at_end / ratio
         if means[t] > 0 and not at_start == 1 == at_end:
-            own, from_start, from_end = days[first:stop], lasting[0, first:], lasting[1, first:]
-            for k in range(len(own)):
+            period, from_start, from_end = days[first:stop], lasting[0, first:], lasting[1, first:]
+            for k in range(len(period)):
                 factor = (1 + (at_start - 1) * from_start[k]) * (1 + (at_end - 1) * from_end[k])
-                own[k] *= factor if own[k] > 0 else 1.0
-            scale_to_mean(own, means[t])
+                period[k] *= factor if period[k] > 0 else 1.0
+            scale_to_mean(period, means[t])
         at_start = at_next_start

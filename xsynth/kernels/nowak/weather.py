@@ -17,6 +17,7 @@ from xsynth.kernels.nowak.windows import Library
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
 N_DATES = 24  # in a year, at which Q is tabulated
+# Q is tabulated at this many scores. More follow a ceiling more sharply, and cost memory.
 _N_NODES = 33
 # Past the record's ends, Q goes on at this share of its last slope. More gives wider extremes.
 _TAIL = 0.5
@@ -87,7 +88,7 @@ def _score(table: Array, reach: float, date: float, value: float, tie: float) ->
         not_above += _node(table, date, node) <= value
     step = 2 * reach / (_N_NODES - 1)
     if not_above > below:
-        # Logistic shares stand in for normal ones.
+        # The logistic distribution function stands in for the normal one.
         low = 1 / (1 + math.exp(1.7 * (reach - below * step)))
         high = 1 / (1 + math.exp(1.7 * (reach - (not_above - 1) * step)))
         share = low + tie * (high - low)
@@ -151,14 +152,14 @@ def _meet(scores: Floats, edges: Array, first_steps: Floats, memory: float) -> N
     """Each side takes half of the gap at a boundary, which then fades as its weather does."""
     at_start = 0.0
     for t in range(len(first_steps)):
-        own, at_end = scores[edges[t] : edges[t + 1]], 0.0
+        period, at_end = scores[edges[t] : edges[t + 1]], 0.0
         if t + 1 < len(first_steps):
-            at_end = (scores[edges[t + 1]] - first_steps[t + 1] - own[-1]) / 2
+            at_end = (scores[edges[t + 1]] - first_steps[t + 1] - period[-1]) / 2
         next_start = -at_end
-        for k in range(len(own)):
+        for k in range(len(period)):
             at_start *= memory
-            own[k] += at_start
-            own[-1 - k] += at_end
+            period[k] += at_start
+            period[-1 - k] += at_end
             at_end *= memory
         at_start = next_start
 

@@ -1,14 +1,33 @@
-"""The observed windows from which a synthetic period may take its days, and their context."""
+"""The observed windows from which a period may take its days, and what they are chosen on.
+
+That is each series itself or, among many, the means of regions. Either is called a guide.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
-from xsynth.kernels.nowak.guides import Guides, levels
-from xsynth.kernels.runtime import Array, Floats
+from xsynth.kernels.dependence.correlation import standardise
+from xsynth.kernels.runtime import Array, Floats, inlined
 
+# The k-NN search compares at most this many series, or else the means of regions. More suit each
+# series better, and cost memory and time in proportion.
+MOST_GUIDES, N_REGIONS = 128, 32
+# The quantile of a guide's non-zero days below which its logarithm turns straight, to pass through
+# zero. Lower tells trickles apart more finely, and lets them decide more.
+_KNEE = 0.02
+# A series is a river if its daily autocorrelation passes this. Rain has about 0.3, and rivers 0.8.
+_RIVER_MEMORY = 0.6
+# A river answers to each rain gauge by this power of their correlation. More ties it to its own
+# basin's rain, and less to its neighbours' floods.
+_LINK_POWER = 4
+
+# A window may start this many days from the period's date. More give more variety, and blur the
+# seasons.
 SHIFT_DAYS = 7
 # This many windows are enough. If there are twice as many, every second one is used, to save time.
 _ENOUGH = 500
@@ -27,6 +46,92 @@ _CONTEXT_WEIGHT = 0.5
 _SIZE_WEIGHT_OF_RAIN = 0.1
 
 Beside = Callable[[int], Array]  # n -> the (..., guide) means n periods on, or NaN where unknown
+
+
+class Guides(NamedTuple):
+    days: Array  # (guide, day)
+    knees: Floats  # (guide,): 0 for weather, which takes no logarithm
+    memory: Floats  # (guide,): the correlation of one day with the next; 0 if it is not carried on
+    rivers: Array  # (guide,): whether it is water that remembers the past months
+    storms: Array  # (guide, day): the heavy rain that drives it
+    responses: Array  # (guide, day): its own answer to that: a river's rise on the day after
+
+    @classmethod
+    def of(
+        cls, days: Array, dates: Array, water: Array, rain: Array, flowing: Array, carried: Array
+    ) -> "Guides":
+        """`dates` number each day's time of year. The last four are by guide."""
+        knees, memory = np.zeros((2, len(days)))
+        for g, row in enumerate(days):
+            known = ~np.isnan(row)
+            if water[g]:
+                sizes = abs(row[known & (row != 0)])
+                knees[g] = np.quantile(sizes, _KNEE) if len(sizes) else 1
+            anomalies = np.where(known, levels(row.astype(np.float64), knees[g]), 0)
+            usual = np.bincount(dates, anomalies) / np.maximum(np.bincount(dates, known), 1)
+            anomalies = (anomalies - usual[dates]) * known
+            memory[g] = (anomalies[1:] * anomalies[:-1]).sum() / max(
+                (anomalies * anomalies).sum(), 1e-20
+            )
+        memory = memory.astype(np.float32).clip(0, 1).astype(np.float64) * carried
+        rivers = water & flowing & (memory > _RIVER_MEMORY)
+        return cls(days, knees, memory, rivers, *_storms_and_responses(days, water, rain))
+
+
+def _storms_and_responses(days: Array, water: Array, rain: Array) -> tuple[Array, Array]:
+    """Both are blurred by a day. In a record without rain, the rivers' rises stand for it."""
+    storms, responses = np.zeros((2, *days.shape), np.float32)
+    if not water.any():
+        return storms, responses
+    amounts, rain = np.nan_to_num(days[water]).clip(0), rain[water]
+    rises = np.diff(amounts, prepend=amounts[:, :1]).clip(0)
+    pulses, drivers = np.where(rain[:, None], amounts, rises), rain if rain.any() else ~rain
+    timing = standardise(uniform_filter1d(np.sqrt(pulses), 3).astype(np.float64), axis=1)
+    links = (timing @ timing[drivers].T / days.shape[1]).clip(0) ** _LINK_POWER
+    links = (links / links.sum(axis=1, keepdims=True).clip(1e-30)).round(6)
+    storms[water] = gaussian_filter1d(links @ (pulses[drivers] ** (2 if rain.any() else 1)), 1)
+    answers = gaussian_filter1d(np.roll(rises, -1 if rain.any() else 0, axis=1), 1)
+    responses[water] = np.where(rain[:, None], storms[water], answers)
+    return storms, responses
+
+
+@inlined()
+def level(value: Any, knee: Any) -> Any:
+    return np.arcsinh(value / knee)
+
+
+def levels(values: Array, knees: Any) -> Array:
+    """Of (..., guide) values: logarithms of water, and weather as it is."""
+    return np.where(
+        knees > 0, level(values, np.where(knees > 0, knees, 1).astype(values.dtype)), values
+    )
+
+
+def regions(days: Array, families: Array) -> Array:
+    """The guide of each of the (series, day) rows. A region holds series of one family only."""
+    if len(days) <= MOST_GUIDES:
+        return np.arange(len(days))
+    from scipy.cluster.vq import vq
+
+    guide, months = np.empty(len(days), np.int64), np.arange(0, days.shape[1], 30)
+    for family in np.unique(families):
+        members = np.flatnonzero(families == family)
+        sums = np.array([np.add.reduceat(np.nan_to_num(days[s]), months) for s in members])
+        anomalies = standardise(np.cbrt(sums), axis=1)
+        # Each next centre is the series that is least like any so far.
+        centres, likeness = [0], np.full(len(members), -np.inf)
+        while len(centres) < N_REGIONS * len(members) // len(days):
+            likeness = np.maximum(likeness, anomalies @ anomalies[centres[-1]])
+            likeness[centres] = np.inf
+            centres.append(int(likeness.argmin()))
+        guide[members] = family * N_REGIONS + vq(anomalies, anomalies[centres])[0]
+    return np.unique(guide, return_inverse=True)[1]
+
+
+def averaging(guide: Array, counted: Array) -> Any:
+    """The sparse (guide, series) matrix that takes the means of the series that are `counted`."""
+    shares = (counted / np.bincount(guide)[guide]).astype(np.float32)
+    return sparse.csr_array((shares, (guide, np.arange(len(guide)))))
 
 
 class Windows(NamedTuple):
@@ -81,15 +186,15 @@ def mean_beside(beside: Beside, steps: range) -> Floats:
 
 def context(beside: Beside, per_year: int, knees: Floats) -> Array:
     """(..., guide, feature), up to LOW, which holds the lowest of the periods around."""
-    own, n_past = beside(0), PAST_MONTHS * per_year // 12
-    past, low = mean_beside(beside, range(-n_past, 1)), own
+    mean, n_past = beside(0), PAST_MONTHS * per_year // 12
+    past, low = mean_beside(beside, range(-n_past, 1)), mean
     for n in range(-n_past // 2, n_past // 2 + 1):
         low = np.fmin(low, beside(n))
-    before, after = (np.where(np.isnan(other), own, other) for other in map(beside, (-1, 1)))
+    before, after = (np.where(np.isnan(other), mean, other) for other in map(beside, (-1, 1)))
     size, *others, low = (
-        levels(x.astype(np.float32), knees) for x in (own, before, after, past, low)
+        levels(x.astype(np.float32), knees) for x in (mean, before, after, past, low)
     )
-    root = np.where(knees > 0, np.sign(own) * np.sqrt(abs(own)), own)
+    root = np.where(knees > 0, np.sign(mean) * np.sqrt(abs(mean)), mean)
     return np.stack([size, root, *(x - size for x in others), low], axis=-1, dtype=np.float32)
 
 
@@ -103,7 +208,7 @@ def build_library(guides: Guides, kinds: Sequence[Windows], per_year: int) -> Li
     energy = np.pad(guides.responses**2, ((0, 0), (1, 0))).cumsum(1, np.float64)
     counts = np.array([len(kind.starts) for kind in kinds])
     shape = len(kinds), len(days), counts.max()
-    shared, own = _emphasis(guides)
+    shared, alone = _emphasis(guides)
     library = Library(
         guides,
         np.zeros(shape[::2], np.int64),
@@ -112,7 +217,7 @@ def build_library(guides: Guides, kinds: Sequence[Windows], per_year: int) -> Li
         np.zeros((*shape[:2], len(FEATURES), shape[2]), np.float32),
         np.zeros((*shape[:2], LOW + 2)),
         np.zeros((*shape[:2], len(FEATURES)), np.float32),
-        own,
+        alone,
         np.zeros(shape, np.float32),
         np.zeros((len(kinds), 2, shape[2]), np.float32),
     )
@@ -124,18 +229,18 @@ def build_library(guides: Guides, kinds: Sequence[Windows], per_year: int) -> Li
             whole = tally[stop] - tally[first] == length
             return np.where(whole, (sums[stop] - sums[first]) / length, np.nan)
 
-        found, n = context(beside, per_year, knees), len(starts)
+        features, n = context(beside, per_year, knees), len(starts)
         lowest = levels(kinds[k].of(days).min(axis=-1).T, knees)
-        library.low_slopes[k], found[..., LOW] = _regression(found, lowest), lowest
-        ends = levels(days.T[[starts - 1, starts + length - 1]], knees) - found[..., SIZE]
-        found = np.concatenate([found, np.moveaxis(ends, 0, -1)], axis=-1)
-        variance = found.var(axis=0)
+        library.low_slopes[k], features[..., LOW] = _regression(features, lowest), lowest
+        ends = levels(days.T[[starts - 1, starts + length - 1]], knees) - features[..., SIZE]
+        features = np.concatenate([features, np.moveaxis(ends, 0, -1)], axis=-1)
+        variance = features.var(axis=0)
         np.divide(shared, variance, out=library.weights[k], where=variance > 1e-10)
         library.starts[k, :n], library.means[k, :, :n] = starts, beside(0).T
         library.response_norms[k, :, :n] = np.sqrt(
             (energy[:, starts + length] - energy[:, starts]).clip(0)
         )
-        library.features[k, ..., :n] = np.moveaxis(found, 0, -1)
+        library.features[k, ..., :n] = np.moveaxis(features, 0, -1)
     return library
 
 
@@ -149,11 +254,11 @@ def _emphasis(guides: Guides) -> tuple[Floats, Array]:
     shared[[BEFORE, AFTER]] = _CONTEXT_WEIGHT * guides.memory**4  # what is left after a few days
     shared[PAST] = _CONTEXT_WEIGHT * guides.rivers
     shared[[LEAD_IN, LAST_DAY]] = _CONTEXT_WEIGHT * (guides.memory > 0)
-    own = shared.copy()
-    own[SIZE], own[ROOT] = 1, 0
-    own *= guides.rivers
-    own[SIZE, (guides.knees > 0) & ~guides.rivers] = _SIZE_WEIGHT_OF_RAIN
-    return shared.T, np.ascontiguousarray(own.T, np.float32)
+    alone = shared.copy()
+    alone[SIZE], alone[ROOT] = 1, 0
+    alone *= guides.rivers
+    alone[SIZE, (guides.knees > 0) & ~guides.rivers] = _SIZE_WEIGHT_OF_RAIN
+    return shared.T, np.ascontiguousarray(alone.T, np.float32)
 
 
 def _regression(features: Array, wanted: Array) -> Floats:

@@ -63,16 +63,16 @@ def find_shapes(values: Floats, years: Array, shifted: Array) -> Array:
     usual = np.nansum(annual, axis=0) / np.maximum((~np.isnan(annual)).sum(axis=0), 1)
     # A year without flow has no log, and a nearly dry one must not decide alone.
     levels = np.where(shifted, annual, np.log(abs(annual) + 0.05 * abs(usual) + 1e-300))
-    found = np.zeros(len(shifted), np.int64)
+    chosen = np.zeros(len(shifted), np.int64)
     for first in range(0, len(shifted), _NEIGHBOURHOOD):
         some = slice(first, first + _NEIGHBOURHOOD)
         best = _best_shapes(levels[:, some], curves, shapes > _N_RAMPS, shifted[some])
-        found[some] = np.where(best < 0, NONE, shapes[best])
-    return found
+        chosen[some] = np.where(best < 0, NONE, shapes[best])
+    return chosen
 
 
 def _best_shapes(levels: Floats, curves: Floats, steps: Array, shifted: Array) -> Array:
-    """The column of `curves` for each series, or -1. Neighbours vouch for each other."""
+    """The column of `curves` for each series, or -1. A change that neighbours share is surer."""
     t, misfit = np.transpose(
         [_evidence(x, curves, steps, s) for x, s in zip(levels.T, shifted, strict=True)], (1, 0, 2)
     )
@@ -82,8 +82,8 @@ def _best_shapes(levels: Floats, curves: Floats, steps: Array, shifted: Array) -
     near = (near | np.eye(len(near), dtype=bool)) * 1.0
     near /= near.sum(axis=1, keepdims=True)
     regional_t, rows = near @ t, np.arange(len(t))
-    own, regional = misfit.argmin(axis=1), (near @ misfit).argmin(axis=1)
-    best = np.where(misfit[rows, regional] < misfit[rows, own] + _BETTER, regional, own)
+    alone, regional = misfit.argmin(axis=1), (near @ misfit).argmin(axis=1)
+    best = np.where(misfit[rows, regional] < misfit[rows, alone] + _BETTER, regional, alone)
     needed = np.where(steps, _STEP_T, _RAMP_T)
     shown = (abs(t) > needed) | (
         (abs(regional_t) > needed) & (t * np.sign(regional_t) > needed / 2)
@@ -103,7 +103,7 @@ def _evidence(levels: Floats, curves: Floats, steps: Array, shifted: bool) -> Fl
     squares = np.maximum((x * x).sum(axis=0), 1e-12)
     amplitudes = y @ x / squares
     residuals = np.maximum(y @ y - amplitudes**2 * squares, 1e-12 * y @ y)
-    # A line is the plainest change, and a step the least plain.
+    # The simpler shape is preferred: a line has no penalty, and a step the largest.
     misfit = (
         n * np.log(residuals / residuals[allowed].min())
         + _BETTER * steps
@@ -133,8 +133,12 @@ def with_amplitudes(change: Trend, values: Floats, years: Array, shifted: Array)
     change = change._replace(amplitudes=np.zeros(values.shape[1:]))
     curves = change.curves(years)
     for s in np.flatnonzero(change.shapes != NONE):
-        own, fit = (values[..., s], _shift) if shifted[s] else (abs(values[..., s]), _log_factor)
-        by_month, noise, weights = fit(np.nan_to_num(own), ~np.isnan(own), curves[:, s, None])
+        its_values, fit = (
+            (values[..., s], _shift) if shifted[s] else (abs(values[..., s]), _log_factor)
+        )
+        by_month, noise, weights = fit(
+            np.nan_to_num(its_values), ~np.isnan(its_values), curves[:, s, None]
+        )
         change.amplitudes[:, s] = _shrunk(by_month, noise, weights / max(weights.sum(), 1e-300))
     return change
 

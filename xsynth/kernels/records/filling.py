@@ -19,6 +19,7 @@ from xsynth.kernels.distributions.quantiles import REACH, Quantiles
 from xsynth.kernels.runtime import Array, Floats
 
 _DRAWS = (20,) * 7 + (200,)  # to choose among, in each sweep over the series
+# A series is regressed on at most this many others. More explain more, and fit more noise.
 _NEIGHBOURS = 6
 _POWERS = np.array([0.0, 0.125, 0.25, 0.375, 0.5, 0.75, 1.0])
 # These ridge penalties count as so many observations. Larger ones trust the record's slopes less.
@@ -221,7 +222,7 @@ def _bridge(known: Array, operator: sparse.csr_array, residuals: Floats, noise: 
 
 
 def _most_typical(draws: Floats, n_periods: int) -> Floats:
-    """Of (step, draw) scores. A fit would take one draw's chance drought for the river's habit."""
+    """The most typical of (step, draw) scores, lest a fit learn from a chance drought."""
     by_year = draws.reshape(-1, n_periods, draws.shape[1])
     annual = by_year.mean(axis=1)
     overall = [draws, draws**2, draws[1:] * draws[:-1], annual**2, annual[1:] * annual[:-1]]

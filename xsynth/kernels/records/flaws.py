@@ -13,9 +13,12 @@ import numpy as np
 from xsynth.kernels.runtime import Array, Floats
 
 _STEP_T, _STEP_SIZE = 4.2, 0.25  # Student's t, and the difference of log means
+# A trend is reported if its t and its change in logs pass these. Lower ones find more flaws, and
+# raise more false alarms.
 _TREND_T, _TREND_SIZE = 4.5, 0.45
 _NEIGHBOUR_T, _NEIGHBOUR_SIZE = 4.2, 0.45  # against the median of a few like gauges
 _NEIGHBOURS, _NEIGHBOUR_CORRELATION = 4, 0.5  # of their changes from year to year
+# The same holds for a change in the spread within each year.
 _SPREAD_T, _SPREAD_SIZE = 5.5, 0.4
 _SHIFTED_SIZE = 1.5  # a step in a series without a natural zero, in annual standard deviations
 _FEWEST_YEARS = 4  # on either side of a step
@@ -85,15 +88,15 @@ class Evidence(NamedTuple):
 
 def find_flaws(subject: Evidence) -> list[Flaw]:
     """A fault of the gauge is left out of the years that are then searched for a change."""
-    found, values = list(_faults(subject)), subject.values.copy()
-    for flaw in found:
+    flaws, values = list(_faults(subject)), subject.values.copy()
+    for flaw in flaws:
         values[flaw.first : flaw.stop, flaw.series] = np.nan
     for first in range(0, values.shape[1], _NEIGHBOURHOOD):
         some = slice(first, first + _NEIGHBOURHOOD)
         years = values[:, some].reshape(-1, subject.n_periods, values[:, some].shape[1])
         changes = _changes(years, subject.shifted[some])
-        found += [flaw._replace(series=first + flaw.series) for flaw in changes]
-    return sorted(found, key=lambda flaw: flaw.series)
+        flaws += [flaw._replace(series=first + flaw.series) for flaw in changes]
+    return sorted(flaws, key=lambda flaw: flaw.series)
 
 
 def _faults(subject: Evidence) -> Iterator[Flaw]:
@@ -155,15 +158,15 @@ def _false_zeros(low: Floats, high: Floats, month: float, fine: bool) -> list[tu
     perennial = np.quantile(low[others], 0.005) > 0.08 * np.median(low[others]) > 0
     long = lengths >= (12 if not perennial else 1 if fine else 3) * month
     seldom_dry = lengths[~long].sum() < 0.03 * others.sum() and (lengths[~long] <= 3 * month).all()
-    found = []
+    flaws = []
     for first, stop in runs[long].tolist() if seldom_dry else []:
         if seasonal[np.arange(first, stop) % len(seasonal)].mean() > 0.5:
             continue
         # The zeros may begin or end within a period.
         first -= first > 0 and low[first - 1] == 0
         stop += stop < len(zero) and low[stop] == 0
-        found.append((int(first), int(stop)))
-    return found
+        flaws.append((int(first), int(stop)))
+    return flaws
 
 
 def _stuck(repeated: Array, levels: Floats, month: float, fine: bool) -> list[tuple[int, int]]:
@@ -299,6 +302,6 @@ def _step_from_neighbours(levels: Floats, logged: Array) -> _Change:
     def moved(years: Floats) -> Floats:
         return abs(_mean(np.where(after, years, np.nan)) - _mean(np.where(after, np.nan, years)))
 
-    found = (abs(step.t) > _NEIGHBOUR_T) & (abs(step.size) > _NEIGHBOUR_SIZE)
-    found &= (close.sum(axis=1) > 2) | (moved(levels) > moved(weather))
-    return step._replace(t=np.where(found, step.t, 0))
+    significant = (abs(step.t) > _NEIGHBOUR_T) & (abs(step.size) > _NEIGHBOUR_SIZE)
+    significant &= (close.sum(axis=1) > 2) | (moved(levels) > moved(weather))
+    return step._replace(t=np.where(significant, step.t, 0))

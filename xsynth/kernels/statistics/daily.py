@@ -1,4 +1,4 @@
-"""Statistics of daily values, for one window at a time: (series, day), NaN where unobserved."""
+"""Statistics of daily and hourly series."""
 
 import numpy as np
 
@@ -7,12 +7,14 @@ from xsynth.kernels.statistics import frequency
 from xsynth.kernels.statistics.links import Links, link_statistics
 from xsynth.kernels.statistics.meteorology import Thresholds, known_mean, weather_statistics
 from xsynth.kernels.statistics.periodic import EXCEEDANCES, autocorrelation
-from xsynth.kernels.supply.runs import runs
+from xsynth.kernels.supply.runs import runs, window_means
 
 DAILY_LAGS = 7
 RETURN_PERIODS = np.array([5.0, 10, 20, 50, 100])
 RANKED = "ranked_peaks", "ranked_lows"  # These are drawn, and not judged.
 NEED_WATER = ("daily_change", "boundary_change", "dry_day_share")  # that is never negative
+
+DURATIONS = np.array([1, 3, 6, 12, 24])  # in hours
 
 
 def dry_level(record: Floats) -> Floats:
@@ -45,7 +47,7 @@ def daily_statistics(
     ordered = np.sort(days)
     places = np.rint((1 - EXCEEDANCES) * (count[:, None] - 1)).astype(np.intp)
     never = np.zeros(days.shape[1], bool)  # a gap is neither dry nor wet, so it ends a spell itself
-    found = {
+    statistics = {
         "daily_change": known_mean(steps),
         "boundary_change": known_mean(steps[:, edges[:, :-1].ravel()]),
         "low_flow_7day": known_mean(lows),
@@ -61,11 +63,11 @@ def daily_statistics(
         "daily_dry_spell": runs(days <= level, filled, never)[:, 0],
         "daily_wet_spell": runs(days > level, filled, never)[:, 0],
     }
-    found |= weather_statistics(days, edges, weather) if weather else {}
-    found |= link_statistics(days, edges, links) if links else {}
-    for values in found.values():
+    statistics |= weather_statistics(days, edges, weather) if weather else {}
+    statistics |= link_statistics(days, edges, links) if links else {}
+    for values in statistics.values():
         values[~known.any(axis=1)] = np.nan
-    return found
+    return statistics
 
 
 def ranked_extremes(days: Floats, edges: Array) -> dict[str, Floats]:
@@ -89,3 +91,20 @@ def _tail_weight(peaks: Floats, mean_peak: Floats) -> Floats:
     """
     spread = known_mean(abs(peaks - mean_peak[:, None]))
     return (peaks[:, 0] - mean_peak) / np.where(spread > 0, spread, np.nan)
+
+
+def hourly_statistics(hours: Floats, has_storms: Array, turns: Floats) -> dict[str, Floats]:
+    """Each is by series first. The year begins at midnight, and `turns` are those of directions."""
+    days = hours.reshape(-1, 24, hours.shape[1])
+    changes = abs(np.diff(hours, axis=0, prepend=np.nan))
+    changes = np.where(turns > 0, np.minimum(changes, abs(turns - changes)), changes).T
+    peaks = [np.fmax.reduce(window_means(hours, n)) for n in DURATIONS]
+    is_wet = np.where(np.isnan(hours), np.nan, hours > 0).T
+    plain = turns[:, None] == 0
+    return {
+        "daily_cycle": np.where(plain, known_mean((days - days.mean(1, keepdims=True)).T), np.nan),
+        "wet_hour_share": np.where(has_storms, known_mean(is_wet), np.nan),
+        "hourly_change": known_mean(changes),
+        "midnight_change": known_mean(changes[:, ::24]),
+        "hourly_peak": np.where(plain, np.transpose(peaks), np.nan),
+    }

@@ -43,7 +43,7 @@ class Links(NamedTuple):
 
 def link_statistics(days: Floats, edges: Array, links: Links) -> dict[str, Floats]:
     """`edges` is (year, period + 1), as for `daily_statistics`."""
-    found = {}
+    statistics = {}
 
     def of_some(chosen: Array, values: Floats) -> Floats:
         every = np.full((len(days), *values.shape[1:]), np.nan)
@@ -53,20 +53,22 @@ def link_statistics(days: Floats, edges: Array, links: Links) -> dict[str, Float
     if (fed := links.rain >= 0).any():
         flow, rain, n_days = days[fed], days[links.rain[fed]], days.shape[1]
         lagged = [_correlation(flow[:, lag:], rain[:, : n_days - lag]) for lag in RAIN_LAGS]
-        found["rain_flow_correlation"] = of_some(fed, np.column_stack(lagged))
-        found["rain_before_peak"] = of_some(fed, _rain_before_peaks(flow, rain, edges))
+        statistics["rain_flow_correlation"] = of_some(fed, np.column_stack(lagged))
+        statistics["rain_before_peak"] = of_some(fed, _rain_before_peaks(flow, rain, edges))
     if (paired := links.neighbour >= 0).any():
         in_flood = days > links.flood[:, None]
-        own, other = in_flood[paired], in_flood[links.neighbour[paired]]
-        both, either = (own & other).sum(axis=1), np.sqrt(own.sum(axis=1) * other.sum(axis=1))
-        found["joint_floods"] = of_some(paired, both / np.where(either > 0, either, np.nan))
+        this, other = in_flood[paired], in_flood[links.neighbour[paired]]
+        both, either = (this & other).sum(axis=1), np.sqrt(this.sum(axis=1) * other.sum(axis=1))
+        statistics["joint_floods"] = of_some(paired, both / np.where(either > 0, either, np.nan))
     if (raining := np.isfinite(links.wet)).any():
         n_wet, n_dry, n_spells = wet_and_dry(days[raining], links.wet[raining]).sum(axis=-1)
-        found["wet_day_share"] = of_some(raining, n_wet / np.maximum(n_wet + n_dry, 1))
-        found["mean_dry_spell"] = of_some(raining, n_dry / np.where(n_spells, n_spells, np.nan))
+        statistics["wet_day_share"] = of_some(raining, n_wet / np.maximum(n_wet + n_dry, 1))
+        statistics["mean_dry_spell"] = of_some(
+            raining, n_dry / np.where(n_spells, n_spells, np.nan)
+        )
         seen = raining & ~np.isnan(days).all(axis=1)
-        found["heavy_day"] = of_some(seen, np.nanquantile(days[seen], HEAVY, axis=1))
-    return found
+        statistics["heavy_day"] = of_some(seen, np.nanquantile(days[seen], HEAVY, axis=1))
+    return statistics
 
 
 def wet_and_dry(days: Array, wet: Floats) -> Array:

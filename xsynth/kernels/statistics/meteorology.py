@@ -33,21 +33,21 @@ class Thresholds(NamedTuple):
 def weather_statistics(days: Floats, edges: Array, reference: Thresholds) -> dict[str, Floats]:
     """`edges` is (year, period + 1), as for `daily_statistics`."""
     peaks = [np.fmax.reduceat(running_mean(days.T, n), edges[:, 0]).T for n in SPANS]
-    found = {
+    statistics = {
         "multi_day_peak": np.where(reference.turn[:, None], np.nan, known_mean(np.stack(peaks, 1)))
     }
     if (hot := np.isfinite(reference.hot)).any():
         never = np.zeros(days.shape[1], bool)
         spells = runs(days > reference.hot[:, None], np.nan_to_num(days), never)[:, 0]
-        found["heat_spell"] = np.where(hot[:, None], spells, np.nan)
+        statistics["heat_spell"] = np.where(hot[:, None], spells, np.nan)
     if (rained_on := reference.rain >= 0).any():
-        found["wet_day_contrast"] = np.full(len(days), np.nan)
-        found["wet_day_contrast"][rained_on] = _contrast(
+        statistics["wet_day_contrast"] = np.full(len(days), np.nan)
+        statistics["wet_day_contrast"][rained_on] = _contrast(
             days[rained_on], days[reference.rain[rained_on]], reference.wet[rained_on, None], edges
         )
     if reference.turn.any():
-        found["wind_rose"] = wind_rose(days, reference.turn)
-    return found
+        statistics["wind_rose"] = wind_rose(days, reference.turn)
+    return statistics
 
 
 def _contrast(days: Floats, rain: Floats, wet: Floats, edges: Array) -> Floats:

@@ -71,7 +71,7 @@ def periodic_statistics(windows: Floats, joined: Array, reference: Reference) ->
     scores, mean, std = scores_of(windows)
     count, half = sample_size(windows), windows.shape[-2] // 2
     varies = np.where(std > 0, 1, np.nan)
-    found = {
+    statistics = {
         "mean": mean,
         "std": std * np.sqrt(count / (count - 1)),
         "skew": _dot(scores * scores, scores) / count * varies,
@@ -92,13 +92,19 @@ def periodic_statistics(windows: Floats, joined: Array, reference: Reference) ->
             within *= varies[..., :-1] * varies[..., 1:]
         else:
             within = lag1(windows[..., :-1, :], windows[..., 1:, :])
-        found["lag1" + suffix] = np.concatenate([within, lag1(december, january)[..., None]], -1)
+        statistics["lag1" + suffix] = np.concatenate(
+            [within, lag1(december, january)[..., None]], -1
+        )
         flat = _in_time_order(_with_holes(anomalies, joined, 1))
-        found["autocorrelation" + suffix] = autocorrelation(flat, n_lags(windows.shape[-2]))
+        statistics["autocorrelation" + suffix] = autocorrelation(flat, n_lags(windows.shape[-2]))
         for lag, name in enumerate(("cross_correlation", "cross_correlation_lag1")):
-            found[name + suffix] = _cross_correlation(flat[:, reference.paired], in_time, lag)
-    found["new_year"], found["mid_year"] = (found["lag1_rank"][..., p] for p in (-1, half - 1))
-    return found | _annual(windows, joined, reference) | _sequential(windows, joined, reference)
+            statistics[name + suffix] = _cross_correlation(flat[:, reference.paired], in_time, lag)
+    statistics["new_year"], statistics["mid_year"] = (
+        statistics["lag1_rank"][..., p] for p in (-1, half - 1)
+    )
+    return (
+        statistics | _annual(windows, joined, reference) | _sequential(windows, joined, reference)
+    )
 
 
 def scores_of(values: Floats) -> tuple[Floats, Floats, Floats]:
@@ -208,7 +214,7 @@ def _sequential(windows: Floats, joined: Array, reference: Reference) -> dict[st
     )
     shortfall = shortfalls(flat, drought_level, to_years)
     droughts = runs(shortfall > 0, shortfall, restarts)
-    found = {
+    statistics = {
         "duration_curve": quantiles(flat, 1 - EXCEEDANCES),
         "dry_spell": runs(flat <= dry_level, flat, restarts)[..., 0, :],
         "wet_spell": runs(flat > dry_level, flat, restarts)[..., 0, :],
@@ -216,8 +222,8 @@ def _sequential(windows: Floats, joined: Array, reference: Reference) -> dict[st
         "drought_deficit": droughts[..., 1, :] * defined,
         "storage": _storage(flat * to_years, reference, restarts) * defined,
     }
-    absent = np.isnan(found["duration_curve"][..., :1])
-    return {name: np.where(absent, np.nan, values) for name, values in found.items()}
+    absent = np.isnan(statistics["duration_curve"][..., :1])
+    return {name: np.where(absent, np.nan, values) for name, values in statistics.items()}
 
 
 def _storage(inflow: Floats, reference: Reference, restarts: Array) -> Floats:

@@ -19,15 +19,15 @@ def choose(points: Floats, count: int) -> tuple[Array, Floats]:
     rng = np.random.default_rng(0)
     order = rng.permutation(len(points))
     candidates, targets = order[: max(_CANDIDATES, 2 * count)], points[order[:_TARGETS]]
-    own = points[candidates]
+    eligible = points[candidates]
     to_all = np.concatenate(
         [
             _distances(some, targets).mean(axis=1)
-            for some in np.array_split(own, len(own) // 200 + 1)
+            for some in np.array_split(eligible, len(eligible) // 200 + 1)
         ]
     )
     chosen, weights = np.arange(count), np.full(count, 1 / count)
-    to_chosen = _distances(own[chosen], own)
+    to_chosen = _distances(eligible[chosen], eligible)
     for _ in range(_ROUNDS):
         before, repulsion = chosen.copy(), weights @ to_chosen
         for slot in range(count):
@@ -35,7 +35,7 @@ def choose(points: Floats, count: int) -> tuple[Array, Floats]:
             energy = to_all - repulsion
             energy[np.delete(chosen, slot)] = np.inf
             chosen[slot] = energy.round(9).argmin()
-            to_chosen[slot] = _distances(own[chosen[slot], None], own)
+            to_chosen[slot] = _distances(eligible[chosen[slot], None], eligible)
             repulsion += weights[slot] * to_chosen[slot]
         weights = _weights(to_chosen[:, chosen], to_all[chosen])
         if (chosen == before).all():

@@ -23,9 +23,9 @@ def running_mean(values: Floats, window: int) -> Floats:
     """The same at each window's middle step."""
     if window == 1:
         return values
-    means, found = window_means(values, window), np.full(values.shape, np.nan)
-    found[..., window // 2 : window // 2 + means.shape[-2], :] = means
-    return found
+    means, centred = window_means(values, window), np.full(values.shape, np.nan)
+    centred[..., window // 2 : window // 2 + means.shape[-2], :] = means
+    return centred
 
 
 def shortfalls(values: Floats, level: Floats, to_volume: Floats) -> Floats:

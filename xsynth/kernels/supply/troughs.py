@@ -42,7 +42,7 @@ def find(values: Floats, window: int, stretch: Stretch | None = None) -> Troughs
     """In (realization, step) values. Of equal windows that overlap, the first counts."""
     n_windows = values.shape[1] - window + 1
     means = window_means(values[..., None], window)[..., 0]
-    # Running sums leave dust in a dry spell, which would part it into many.
+    # Running sums leave rounding errors in a dry spell, which would split it into many.
     size = np.nanmax(abs(values), axis=1, keepdims=True, initial=0) + 1e-300
     rough = np.nan_to_num((means / size).round(10), nan=np.inf, posinf=np.inf)
     reach = max(window - 1, 1)

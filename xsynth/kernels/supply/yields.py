@@ -79,7 +79,7 @@ def _firm_yields(
             demanded = pattern[k, steps.seasons[t], s] * volume(steps.demand, steps, t, s)
             asked = hull[end, 0] + demanded
             arrived = hull[end, 1] + inflow[r, t, s] * volume(steps.inflow, steps, t, s)
-            # Lower the yield to the tangent. The corners that it passes can never matter again.
+            # Lower the yield to that of the hull's tangent. Earlier corners then drop out.
             while True:
                 if _lack(hull, first, asked, arrived, level) > capacity[at]:
                     available = capacity[at] + arrived - hull[first, 1]

@@ -186,7 +186,7 @@ def _compare(runs: Runs, values: Floats, state: State, index: int, weights: Floa
             f"{values.min():.4g} to {values.max():.4g}, and the annual {kind} of {series.label} "
             f"from {low:.4g} to {high:.4g} {series.units}".strip()
             + ". Such years are the nearest synthetic ones, stretched to fit"
-            + ". Check its units" * bool(far.mean() > 0.5)
+            + (". Check its units" if far.mean() > 0.5 else "")
         )
 
 

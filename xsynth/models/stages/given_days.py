@@ -118,8 +118,8 @@ def _with_today(pair: Pair, days: Periods, axis: TimeAxis) -> tuple[Periods, Flo
         return days, no_hours
     since = calendars.describe(axis.calendar, (today - 1) * DAY)
     begun = pair.read("daily", since=since, min_coverage=1e-9, as_of=None, scale_up_sums=False)
-    own = begun.layout.positions_of(days.layout)
-    so_far = np.append(begun.values[today - begun.axis.day_edges[0]], np.nan)[own]
+    columns = begun.layout.positions_of(days.layout)
+    so_far = np.append(begun.values[today - begun.axis.day_edges[0]], np.nan)[columns]
     values = days.values.copy()
     values[today - days.axis.day_edges[0]] = so_far
     hours_left = (DAY - timeline.stamps.max() % DAY - timeline.step_seconds) / HOUR
@@ -157,10 +157,12 @@ def _likely(opening: FirstPeriods | None, state: State, period: int) -> Floats:
 def _up_to_first_period(record: Periods, state: State, axis: TimeAxis) -> Floats:
     """(day, series), with NaN for any day or series that the record lacks."""
     first, stop = record.axis.day_edges[0], axis.day_edges[1]
-    own = record.values[: stop - first]
+    observed = record.values[: stop - first]
     # There is always room for the days before the period, and a last column for absent series.
-    padding = (1 + _STALE_DAYS, stop - first - len(own)), (0, 1)
-    return np.pad(own, padding, constant_values=np.nan)[:, record.layout.positions_of(state.layout)]
+    padding = (1 + _STALE_DAYS, stop - first - len(observed)), (0, 1)
+    return np.pad(observed, padding, constant_values=np.nan)[
+        :, record.layout.positions_of(state.layout)
+    ]
 
 
 def _filled(days: Floats, n_latest: int, reaches: Reaches) -> Floats:
@@ -242,11 +244,11 @@ class _Memory:
         self._state, self._quantiles, self._period, self._length = state, quantiles, period, length
 
     def of(self, s: int, latest: float, coming: Coming) -> Floats:
-        own = Quantiles(*(np.ascontiguousarray(x[:, s : s + 1]) for x in self._quantiles))
+        its_quantiles = Quantiles(*(np.ascontiguousarray(x[:, s : s + 1]) for x in self._quantiles))
         observed = self._state.parameters.variables["observed"].to_numpy()[..., s : s + 1]
         anomalies = observed - self._state.origin[:, s : s + 1]
-        scores = own.scores(anomalies, np.arange(self._state.n_periods)).ravel()
+        scores = its_quantiles.scores(anomalies, np.arange(self._state.n_periods)).ravel()
         lag1 = float(scores[1:] @ scores[:-1] / (scores @ scores + 1e-9))
-        today = own.scores(np.array([[latest]]), np.array([self._period])).item()
+        today = its_quantiles.scores(np.array([[latest]]), np.array([self._period])).item()
         coming_scores = remainders.scores_from_memory(today, coming, lag1, self._length)
-        return own.values(coming_scores[:, None], np.full(N_VALUES, self._period))[:, 0]
+        return its_quantiles.values(coming_scores[:, None], np.full(N_VALUES, self._period))[:, 0]

@@ -8,8 +8,7 @@ import numpy as np
 
 from xsynth.ensemble import blocks
 from xsynth.kernels import streams
-from xsynth.kernels.adjustments.shared_tail import with_shared_tail
-from xsynth.kernels.adjustments.uncertainty import ParameterUncertainty
+from xsynth.kernels.adjustments.uncertainty import ParameterUncertainty, with_shared_tail
 from xsynth.kernels.distributions.quantiles import Quantiles
 from xsynth.kernels.runtime import Floats, one_blas_thread
 from xsynth.models.stages.sampler import Draw, Request, Sampler

@@ -184,9 +184,9 @@ def _regular(cells: pd.DataFrame, shape: Shape) -> pd.DataFrame | None:
 def _cleaned(cells: pd.Series) -> pd.Categorical:
     """As the cells of a line are. A cell that a line lacks is empty."""
     codes, distinct = pd.factorize(cells)
-    found = distinct.tolist()
-    if codes.min() < 0 or re.search(r"""[\s"']""", "".join(found)):
-        tidy = [*map(cleaned, found), *([""] if codes.min() < 0 else [])]
-        merged, found = pd.factorize(np.array(tidy, object))
+    texts = distinct.tolist()
+    if codes.min() < 0 or re.search(r"""[\s"']""", "".join(texts)):
+        tidy = [*map(cleaned, texts), *([""] if codes.min() < 0 else [])]
+        merged, texts = pd.factorize(np.array(tidy, object))
         codes = merged[codes]
-    return pd.Categorical.from_codes(codes, pd.Index(found, dtype=object), validate=False)
+    return pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object), validate=False)

@@ -34,10 +34,14 @@ def combine(pieces: Sequence[Piece], options: Mapping[str, Any]) -> xr.Dataset:
     pieces = _on_their_steps(pieces)
     grouped: dict[str, dict[str, list[Piece]]] = defaultdict(lambda: defaultdict(list))
     for piece, variable in zip(pieces, _variables(pieces), strict=True):
-        grouped[variable + "_value" * (variable in ("time", "site"))][piece.site].append(piece)
+        grouped[variable + ("_value" if variable in ("time", "site") else "")][piece.site].append(
+            piece
+        )
 
     first, *others = (piece.rows["time"].to_numpy("datetime64[s]") for piece in pieces)
-    stamps = np.concatenate([first, *(own for own in others if not np.array_equal(own, first))])
+    stamps = np.concatenate(
+        [first, *(its_stamps for its_stamps in others if not np.array_equal(its_stamps, first))]
+    )
     time = np.sort(pd.unique(stamps))
     sites = {site: s for s, site in enumerate(dict.fromkeys(piece.site for piece in pieces))}
     variables = {}
@@ -48,8 +52,12 @@ def combine(pieces: Sequence[Piece], options: Mapping[str, Any]) -> xr.Dataset:
             dated = rows["time"].to_numpy("datetime64[s]")
             where = slice(None) if np.array_equal(dated, time) else np.searchsorted(time, dated)
             values[where, sites[site]] = rows["value"]
-        own = [part for parts in by_site.values() for part in parts]
-        variables[variable] = (("time", "site"), values, _attributes(variable, own, units_given))
+        its_stamps = [part for parts in by_site.values() for part in parts]
+        variables[variable] = (
+            ("time", "site"),
+            values,
+            _attributes(variable, its_stamps, units_given),
+        )
     if pieces[0].yearly:
         years = time.astype("datetime64[Y]").astype(np.int64) + 1970
         axis = "time", years, {"long_name": pieces[0].yearly}
@@ -131,9 +139,9 @@ def _variables(pieces: Sequence[Piece]) -> list[str]:
 
     def name(piece: Piece) -> str:
         base = family(piece)[0]
-        own = set(units_of[family(piece)].values())
-        if len(own if piece.variable else unnamed) > 1:
-            return base + f"_{headings.plain(piece.units)}" * bool(piece.units)
+        its_units = set(units_of[family(piece)].values())
+        if len(its_units if piece.variable else unnamed) > 1:
+            return base + (f"_{headings.plain(piece.units)}" if piece.units else "")
         store = not piece.variable and len(stores) > 1 and _is_a_store(piece)
         return "storage_or_level" if store else base
 
@@ -187,8 +195,10 @@ def _preference(pair: pd.DataFrame, parts: Sequence[Piece]) -> dict[str, str]:
 def _attributes(variable: str, parts: Sequence[Piece], units_given: bool) -> dict[str, str]:
     stated = {spelled(part.units): part for part in parts if part.units}
     if len(stated) > 1:
-        found = (f"{part.units!r} at {part.site} in {part.source.name}" for part in stated.values())
-        raise ValueError(f"{variable} has mixed units: {listing(found)}. Convert them to one")
+        stating = (
+            f"{part.units!r} at {part.site} in {part.source.name}" for part in stated.values()
+        )
+        raise ValueError(f"{variable} has mixed units: {listing(stating)}. Convert them to one")
     attrs = {"units": next(iter(stated))} if stated else {}
     said = {(part.source.name, part.site) for part in parts if part.units}
     unitless = (part for part in parts if stated and not part.units)
@@ -224,8 +234,8 @@ def _on_one_step(pieces: Sequence[Piece]) -> list[Piece]:
                 stamps = stamps.astype(f"datetime64[{unit}]").astype("datetime64[s]")
         aligned.append(replace(piece, rows=piece.rows.assign(time=stamps)))
     if len(steps) > 1:
-        found = (f"{path} is {step}" for step, path in steps.items())
-        raise ValueError(f"the files have different steps: {listing(found)}. Bring them to one")
+        described = (f"{path} is {step}" for step, path in steps.items())
+        raise ValueError(f"the files have different steps: {listing(described)}. Bring them to one")
     return aligned
 
 

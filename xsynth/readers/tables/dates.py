@@ -112,13 +112,13 @@ def parse_with_format(cells: pd.Series, date_format: str, fail: Fail) -> Parsed:
     at_end = original.str.contains(r"24(?::?00){1,2}$") & ("%H" in date_format)
     text = original.mask(at_end, original.str.replace(r"24(?=(:?00){1,2}$)", "00", regex=True))
     try:
-        found = pd.to_datetime(text, format=date_format, errors="coerce").dt.tz_localize(None)
+        dates = pd.to_datetime(text, format=date_format, errors="coerce").dt.tz_localize(None)
     except ValueError as error:
         raise fail(original.index[0], f"date_format={date_format!r} fails: {error}") from error
-    if (bad := found.isna()).any():
+    if (bad := dates.isna()).any():
         raise fail(bad.idxmax(), f"{original[bad].iloc[0]!r} does not fit {date_format!r}; mend it")
-    days = found.dt.normalize()
-    seconds = (found - days).dt.total_seconds() + 86_400 * at_end
+    days = dates.dt.normalize()
+    seconds = (dates - days).dt.total_seconds() + 86_400 * at_end
     return _by_row(
         (_with_century(days, fail) if "%y" in date_format else days, seconds), codes, cells
     )
@@ -143,8 +143,8 @@ def from_parts(parts: dict[str, pd.Series]) -> pd.Series:
     day = parts.get("day" if by_month else "doy", 0 * parts["year"] + 1).fillna(0).to_numpy(int)
     days = calendars.day_number(calendars.GREGORIAN, year, month, day)
     end = calendars.day_number(calendars.GREGORIAN, year, month + (1 if by_month else 12))
-    found = pd.Series((days * calendars.DAY).astype("datetime64[s]"), parts["year"].index)
-    return found.where((month >= 1) & (month <= 12) & (day >= 1) & (days < end))
+    dates = pd.Series((days * calendars.DAY).astype("datetime64[s]"), parts["year"].index)
+    return dates.where((month >= 1) & (month <= 12) & (day >= 1) & (days < end))
 
 
 def _by_row(parsed: Parsed, codes: np.ndarray, cells: pd.Series) -> Parsed:

@@ -29,7 +29,7 @@ def with_blanks_between(source: Source) -> Source:
             ends = [heading.end() for heading in re.finditer(r"[^@\s]+", line)]
         elif ends and re.search(r"[A-Za-z]", line):
             fields = [_FIELD.fullmatch(line[start:stop]) for start, stop in pairwise([0, *ends])]
-            values = [found["value"].rjust(len(found[0])) for found in fields if found]
+            values = [match["value"].rjust(len(match[0])) for match in fields if match]
             if all(fields) and values[0].strip() and _BEYOND.match(line[ends[-1] :]):
                 lines[number] = "".join(values)
                 source.notes.append("values with a flag are kept, and text beside them left out")
@@ -44,8 +44,8 @@ def in_one_case(codes: Iterable[str]) -> dict[str, str]:
 
 def station(source: Source) -> str:
     """Its code, if it has one. A station often has a file for each year."""
-    found = re.search(r"(?m)^@ *INSI\b.*\n *([A-Za-z]\w*) ", source.text[:5000])
-    return found[1] if found else ""
+    match = re.search(r"(?m)^@ *INSI\b.*\n *([A-Za-z]\w*) ", source.text[:5000])
+    return match[1] if match else ""
 
 
 def units_of(heading: str) -> str:

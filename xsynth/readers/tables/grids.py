@@ -20,8 +20,8 @@ Spread = dict[int, int]  # column: its month or day
 
 def as_rows(table: Table, options: Mapping[str, Any]) -> tuple[Table, pd.Series] | None:
     """The long table and its dates, or None if the table has no such columns."""
-    if (days := _day_columns(table)) and (found := _by_day(table, days, options)):
-        return found
+    if (days := _day_columns(table)) and (rows := _by_day(table, days, options)):
+        return rows
     if months := _month_columns(table, options):
         return _by_month(table, months, options)
     return None
@@ -31,8 +31,8 @@ def _numbered(table: Table, count: int) -> tuple[Spread, str]:
     """Columns whose headings differ only by the numbers 1 to `count`, and the word they share."""
     families: dict[str, Spread] = defaultdict(dict)
     for i, column in enumerate(table.columns):
-        if found := re.fullmatch(r"(\D*?)[ _]?(\d\d?)(?:st|nd|rd|th)?(\D*)", column.heading):
-            families[found[1] + found[3]][i] = int(found[2])
+        if match := re.fullmatch(r"(\D*?)[ _]?(\d\d?)(?:st|nd|rd|th)?(\D*)", column.heading):
+            families[match[1] + match[3]][i] = int(match[2])
     for word, spread in families.items():
         whole = sorted(spread.values()) == list(range(1, count + 1))
         if whole and not is_flag(word, in_table=True):
@@ -138,7 +138,7 @@ def _melted(
     cells = table.cells[keys].iloc[rows[real]].set_axis(range(len(keys)), axis=1)
     cells[len(keys)] = pd.Categorical(table.cells[list(spread)].to_numpy().ravel()[real])
     first = table.columns[min(spread)]
-    value = first._replace(heading=heading or "value" * table.has_header)
+    value = first._replace(heading=heading or ("value" if table.has_header else ""))
     columns: list[Column] = [*(table.columns[i] for i in keys), value]
     long = replace(table, columns=columns, cells=cells, anchor=-1, cut_short=table.cut_short[:0])
     return long, pd.Series(dates.ravel()[real].astype("datetime64[s]"), cells.index)
@@ -150,5 +150,5 @@ def _names_a_key(title: str) -> bool:
 
 
 def _is_label(cells: pd.Series, repeats: int) -> bool:
-    found = distinct(cells)[0]
-    return len(found) <= 2 * repeats and (repeats > 1 or not any(map(numbers.is_number, found)))
+    entries = distinct(cells)[0]
+    return len(entries) <= 2 * repeats and (repeats > 1 or not any(map(numbers.is_number, entries)))

@@ -84,7 +84,7 @@ def describe(
         )
     subject = "" if any(column.units for column in columns) else _subject(texts)
     shared = headings.as_units(stated_units) or headings.units_in(subject)
-    codes = {float(found[1]) for text in texts for found in _MISSING.finditer(text)}
+    codes = {float(match[1]) for text in texts for match in _MISSING.finditer(text)}
     if dssat.is_dssat(source):
         columns = [c._replace(units=c.units or dssat.units_of(c.heading)) for c in columns]
         columns = [c._replace(site=dssat.station(source)) for c in columns]
@@ -96,10 +96,10 @@ def describe(
 def _units_under_keys(rows: list[TextLine]) -> dict[str, str]:
     """By heading, from a line of keys such as 'GHI Units' above a line of their values."""
     return {
-        found[1].lower(): headings.as_units(value) or headings.as_units(value.upper())
+        match[1].lower(): headings.as_units(value) or headings.as_units(value.upper())
         for keys, values in pairwise(rows)
         for key, value in zip(keys.cells, values.cells, strict=False)
-        if (found := re.fullmatch(rf"(?i)(.+?)[ _]{_UNITS}", key))
+        if (match := re.fullmatch(rf"(?i)(.+?)[ _]{_UNITS}", key))
     }
 
 
@@ -233,15 +233,15 @@ def _has_date(cells: list[str]) -> bool:
 def _stated(texts: list[str], key: str, value: str) -> str:
     """The value in a line such as 'Station number: 123', if all such lines agree."""
     pattern = re.compile(rf"(?i)^\W*(?:\w+ ){{0,2}}{key}[.:=;, \t]+({value})[;,\s]*$")
-    found = {match[1] for text in texts if (match := pattern.search(text))}
-    return found.pop() if len(found) == 1 else ""
+    stated = {match[1] for text in texts if (match := pattern.search(text))}
+    return stated.pop() if len(stated) == 1 else ""
 
 
 def _explanation(texts: list[str], title: str) -> str:
     """From a legend, such as 'RH : Daily precipitation amount (in 0.1 mm)'."""
     pattern = re.compile(rf"^(?:[\d-]+ )?{re.escape(title)}(?: *[:=] *| +(?=.*\(.+\)))(.+)")
     of_codes = (text for text in texts if title and f"({title} = " in text)
-    said = (found[1] for text in texts if title and (found := pattern.match(text)))
+    said = (match[1] for text in texts if title and (match := pattern.match(text)))
     return next(said, "") or next(of_codes, "")
 
 

@@ -78,9 +78,9 @@ def are_units(cells: Iterable[str]) -> bool:
 
 def unmangled(heading: str) -> str:
     """R makes 'prcp (mm/day)' into 'prcp..mm.day.', and 'RH (%)' into 'RH....'."""
-    if found := re.fullmatch(r"(\w[\w.]*?)(?:\.{3,4}|\.{1,2}(\w[\w.]*)\.)", heading):
-        stated = _without_marks(found[2]) if found[2] else "%"
-        return f"{found[1]} ({stated})" if stated else heading
+    if match := re.fullmatch(r"(\w[\w.]*?)(?:\.{3,4}|\.{1,2}(\w[\w.]*)\.)", heading):
+        stated = _without_marks(match[2]) if match[2] else "%"
+        return f"{match[1]} ({stated})" if stated else heading
     return heading
 
 
@@ -100,23 +100,23 @@ def _without_marks(text: str) -> str:
 
 def bracketed_units(text: str) -> list[re.Match[str]]:
     return [
-        found
-        for found in re.finditer(r"[\s_]*[(\[][^()\[\]]+[)\]]", text)
-        if as_units(found[0].strip("_"))
+        match
+        for match in re.finditer(r"[\s_]*[(\[][^()\[\]]+[)\]]", text)
+        if as_units(match[0].strip("_"))
     ]
 
 
 def units_in(text: str) -> str:
     """From a description such as 'Rain (mm)' or 'precipitation amount in 0.1 mm'."""
-    if found := bracketed_units(text):
-        return as_units(found[0][0].strip("_"))
+    if brackets := bracketed_units(text):
+        return as_units(brackets[0][0].strip("_"))
     return as_units(text.rpartition(" in ")[2]) if " in " in text else ""
 
 
 def split_units(heading: str) -> tuple[str, str]:
     """'Flow (m3/s)' is ('Flow', 'm3/s'); 'Delaware (Trenton)' has no units."""
-    if (found := bracketed_units(heading)) and found[0].start():
-        return heading[: found[0].start()] + heading[found[0].end() :], units_in(heading)
+    if (brackets := bracketed_units(heading)) and brackets[0].start():
+        return heading[: brackets[0].start()] + heading[brackets[0].end() :], units_in(heading)
     name, comma, rest = heading.rpartition(", ")
     if comma and named_in(name) and (stated := as_units(rest.rstrip("."))):
         return name, stated
@@ -143,11 +143,11 @@ def is_quantity(heading: str) -> bool:
 
 def site_and_quantity(heading: str) -> tuple[str, str] | None:
     """'900001_PET (mm)' is ('900001', 'PET (mm)'), and so is 'PET_900001 (mm)'."""
-    if found := _USGS_SITE.fullmatch(heading):
-        return found[1], found[2]
-    for found in bracketed_units(heading)[:1]:  # as in 'Head [m] Well 7'
-        if named_in(heading[: found.start()]) and re.search(r"\d", heading[found.end() :]):
-            return heading[found.end() :].strip(" _-:"), heading[: found.end()]
+    if match := _USGS_SITE.fullmatch(heading):
+        return match[1], match[2]
+    for match in bracketed_units(heading)[:1]:  # as in 'Head [m] Well 7'
+        if named_in(heading[: match.start()]) and re.search(r"\d", heading[match.end() :]):
+            return heading[match.end() :].strip(" _-:"), heading[: match.end()]
     name, stated = split_units(heading)
     if stated and is_quantity(heading):
         return None  # what follows the quantity is its units
@@ -168,16 +168,16 @@ def site_and_quantity(heading: str) -> tuple[str, str] | None:
 
 
 def from_usgs_heading(heading: str) -> tuple[str, str] | None:
-    if found := _USGS_HEADING.fullmatch(heading.lower()):
-        return from_parameter(found[1] or found[3], _USGS_WORDS.get(found[2], found[2] or ""))
+    if match := _USGS_HEADING.fullmatch(heading.lower()):
+        return from_parameter(match[1] or match[3], _USGS_WORDS.get(match[2], match[2] or ""))
     return None
 
 
 def from_legend(legend: str, parameter: str) -> tuple[str, str] | None:
     """A name and units, from a line such as 'Daily Discharge (m3/s) (PARAM = 1) and ...'."""
     pattern = rf"(?:^|\band |[,;] *)\W*([^()]+?) *\(([^()]+)\) *\(\w+ = {re.escape(parameter)}\)"
-    found = re.search(pattern, legend)
-    return (plain(found[1]), as_units(found[2])) if found else None
+    match = re.search(pattern, legend)
+    return (plain(match[1]), as_units(match[2])) if match else None
 
 
 def from_parameter(parameter: str, statistic: str) -> tuple[str, str]:

@@ -31,15 +31,15 @@ def ranked(table: Table, prefer: Preferences) -> tuple[Table, pd.Series | None]:
         return table, None
     ranks = pd.Series(0.0, table.cells.index)
     for column, wanted in prefer.items():
-        order, own = {_plain(x): n for n, x in enumerate(wanted)}, float(len(wanted))
+        order, last_rank = {_plain(x): n for n, x in enumerate(wanted)}, float(len(wanted))
         if _has(table, column):
             (i,), entries = table.find([column]), _entries(table, column)
-            own = entries.map(order).astype(float).fillna(len(wanted))
+            last_rank = entries.map(order).astype(float).fillna(len(wanted))
             if headings.are_units(entries.unique()):
-                table = _in_one_unit(table, own == own.min(), entries)
+                table = _in_one_unit(table, last_rank == last_rank.min(), entries)
             else:
                 table = _blanked(table, i)
-        ranks = ranks * (len(wanted) + 1) + own
+        ranks = ranks * (len(wanted) + 1) + last_rank
     return table, ranks
 
 

@@ -125,12 +125,12 @@ def _units_columns(table: Table, of_units: list[int], values: list[int]) -> dict
     kinds = {named_in(table.titles[i]) for i in values}
     if len(of_units) == 1 and len(kinds) == 1:
         return dict.fromkeys(values, of_units[0])
-    found: dict[int, int] = {}
+    units_of: dict[int, int] = {}
     for column in of_units:
         words = set(words_of(table.titles[column]))
         named = [i for i in values if set(words_of(table.titles[i])) & words - {"value"}]
-        found |= dict.fromkeys(named or [i for i in values if i == column - 1], column)
-    return found
+        units_of |= dict.fromkeys(named or [i for i in values if i == column - 1], column)
+    return units_of
 
 
 def _n_blocks(cells: pd.Series) -> int:
@@ -206,13 +206,13 @@ def _find_site(
 
 def _is_called_a_flag(table: Table, column: int, names: list[str]) -> bool:
     """By its legend, by the heading of another column, as Q_RR is beside RR, or by its own."""
-    own, name = table.columns[column], names[column]
+    described, name = table.columns[column], names[column]
     flagged = re.sub("^q_|_q$", "", name)
     of_another = flagged != name and flagged in names and _holds_codes(table.cells[column])
-    if of_another or _QUALITY.match(own.description):
+    if of_another or _QUALITY.match(described.description):
         return True
     # A duration in hours is measured, and one without units says what step a row is for.
-    is_timed = has_dimension(own.units or headings.split_units(own.heading)[1], "s")
+    is_timed = has_dimension(described.units or headings.split_units(described.heading)[1], "s")
     return is_flag(name, in_table=True) and not is_timed
 
 

@@ -3,7 +3,7 @@
 import re
 from array import array
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from xsynth.messages import listing, warn
-from xsynth.readers.tables import dssat, fixed_width, header, numbers
+from xsynth.readers.tables import dssat, header, numbers
 from xsynth.readers.tables.bulk import Bulk, read_bulk
 from xsynth.readers.tables.dates import TIME_NAME
 from xsynth.readers.tables.sniffing import Shape, is_comment, sniff, split
@@ -21,6 +21,8 @@ from xsynth.record.meaning.words import is_flag
 
 _BATCH = 500  # rows; more would outlive Python's quick collections and set off its slow ones
 _MOST_DATED_METADATA = 30  # lines
+
+Span = tuple[int, int]
 
 
 class _Block:
@@ -87,7 +89,7 @@ def read_tables(source: Source, options: Mapping[str, Any], words: numbers.Words
             return read_tables(source.spelled_out(), options, words)
         cells = split(text, shape.delimiter)
         if number <= start or not shape.holds_data(cells) or is_comment(cells):
-            between += [TextLine(number, text, cells)] * any(cells)
+            between += [TextLine(number, text, cells)] if any(cells) else []
             continue
         if not blocks or (between and _starts_again(between, blocks[-1], shape)):
             blocks.append(_Block(between))
@@ -194,8 +196,7 @@ def _refuse_a_short_header(
         cells.index[0],
         f"the lines have {cells.shape[1]} cells, but the header has only {width}, so it does not "
         "show which is which. Give all the headings with header="
-        + f", or pass header_line=0 and columns={varied}"
-        * bool(varied),
+        + (f", or pass header_line=0 and columns={varied}" if varied else ""),
     )
 
 
@@ -203,11 +204,11 @@ def _under_their_headings(
     source: Source, names: TextLine, cells: pd.DataFrame, lengths: pd.Series
 ) -> tuple[pd.DataFrame, pd.Series]:
     """Short lines are lined up, if every value of every line stands under one heading."""
-    if (spans := fixed_width.spans_of(names)) is None:
+    if (spans := spans_of(names)) is None:
         return cells, lengths
     aligned, rows = _Block([]), set(cells.index)
     for number, text in (line for line in enumerate(source.lines(), 1) if line[0] in rows):
-        if (row := fixed_width.lined_up(text, spans)) is None:
+        if (row := lined_up(text, spans)) is None:
             return cells, lengths
         aligned.add(number, text, row)
     return aligned.frame()
@@ -268,3 +269,24 @@ def _table(source: Source, shape: Shape, block: _Block, options: Mapping[str, An
         missing,
         block.bulk.decimal if block.bulk else "",
     )
+
+
+def spans_of(line: TextLine) -> list[Span] | None:
+    """Where each of its cells stands; None if any is not in its text as it is."""
+    text, spans, at = line.text.expandtabs(), [], 0
+    for cell in line.cells:
+        if (start := text.find(cell, at)) < 0 or not cell:
+            return None
+        spans.append((start, at := start + len(cell)))
+    return spans
+
+
+def lined_up(text: str, headings: Sequence[Span]) -> list[str] | None:
+    """A cell for each heading, which may be empty; None if a value has no one heading above it."""
+    cells, last = [""] * len(headings), -1
+    for value in re.finditer(r"\S+", text.expandtabs()):
+        above = [i for i, (a, b) in enumerate(headings) if a < value.end() and value.start() < b]
+        if len(above) != 1 or above[0] <= last:
+            return None
+        cells[last := above[0]] = value[0]
+    return cells

@@ -10,15 +10,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from xsynth.kernels.runtime import Floats
 from xsynth.messages import listing
 from xsynth.readers.tables import grids, headings, numbers, roles, sequence
-from xsynth.readers.tables.likeness import are_unlike
 from xsynth.readers.tables.preferring import ranked
 from xsynth.readers.tables.sources import Source
 from xsynth.readers.tables.stamps import is_water_year, read_stamps, read_years
 from xsynth.readers.tables.table import Table
 from xsynth.record.meaning.units import has_dimension
 from xsynth.record.meaning.words import EVERY_WORD, named_in
+
+_MOST_COLUMNS = 30  # More are gauges.
+_FEWEST_YEARS = 2
+# A temperature follows the sun, and varies no more when it is high. Water does.
+_SEASONAL, _HOTTEST = 0.7, 330
+_FLASHY, _STEADY = 0.4, 0.15  # coefficients of variation
+# Rain is dry at least this often, and correlates less than this from one day to the next.
+_DRY_SHARE, _RAIN_MEMORY = 0.2, 0.5
 
 
 @dataclass(frozen=True)
@@ -44,25 +52,28 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
         yearly = "water year" if is_water_year(table, table.anchor) else "year"
     else:
         stamps, date_columns = read_stamps(table, options)
-    found = roles.assign_roles(table, stamps, date_columns, options, words)
-    table = table.as_text([*found.keys.values(), *found.units.values()])
+    assigned = roles.assign_roles(table, stamps, date_columns, options, words)
+    table = table.as_text([*assigned.keys.values(), *assigned.units.values()])
     titles, cells = table.titles, table.cells
-    if len(short := table.cut_short[table.cut_short <= max(found.values)]):
+    if len(short := table.cut_short[table.cut_short <= max(assigned.values)]):
         raise table.error(
             short.index[0],
-            f"found {short.iloc[0]} cells where {max(found.values) + 1} were expected, and blanks "
+            f"found {short.iloc[0]} cells where {max(assigned.values) + 1} were expected, "
+            "and blanks "
             "do not show which are missing, nor do the values stand under their headings. Write NA "
             "for each, or name the columns that there are with header=",
         )
-    decimal = options["decimal"] or numbers.decimal_mark(table, found.values)
+    decimal = options["decimal"] or numbers.decimal_mark(table, assigned.values)
     values = {
-        i: numbers.parse_numbers(table, i, found.values, decimal, words) for i in found.values
+        i: numbers.parse_numbers(table, i, assigned.values, decimal, words) for i in assigned.values
     }
     for code in table.missing if options["missing_values"] != [] else ():
-        if any((own == code).any() for own in values.values()):
+        if any((its_values == code).any() for its_values in values.values()):
             table.source.notes.append(f"{code:g} is missing, as the file says")
-        values = {i: np.where(own == code, np.nan, own) for i, own in values.items()}
-    for i in found.values if options["missing_values"] != [] else ():
+        values = {
+            i: np.where(its_values == code, np.nan, its_values) for i, its_values in values.items()
+        }
+    for i in assigned.values if options["missing_values"] != [] else ():
         for code in headings.codes_in(table.columns[i].description):
             if (coded := values[i] == code).any():
                 table.source.notes.append(f"{code:g} in {titles[i]} is a code, as the file says")
@@ -71,43 +82,43 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
     impossible = stamps.isna().to_numpy() & np.any([v >= 0 for v in values.values()], axis=0)
     if impossible.any():
         raise table.error(cells.index[impossible][0], "there is no such date; mend the line")
-    if "site" in found.keys and (blank := cells[found.keys["site"]] == "").any():
-        raise table.error(blank.idxmax(), f"{titles[found.keys['site']]!r} is empty; fill it in")
-    repeated = Counter((titles[i], table.columns[i].site) for i in found.values)
+    if "site" in assigned.keys and (blank := cells[assigned.keys["site"]] == "").any():
+        raise table.error(blank.idxmax(), f"{titles[assigned.keys['site']]!r} is empty; fill it in")
+    repeated = Counter((titles[i], table.columns[i].site) for i in assigned.values)
     if twice := [title for (title, _), count in repeated.items() if count > 1]:
         raise ValueError(
             f"{table.source.name} has two columns called {twice[0]!r}; choose among them by "
             "position with columns=, or take other headings with header_line= or header="
         )
-    if found.ignored:
-        ignored = listing((titles[i] for i in sorted(found.ignored)), 20)
+    if assigned.ignored:
+        ignored = listing((titles[i] for i in sorted(assigned.ignored)), 20)
         table.source.notes.append(f"columns that are not series: {ignored}")
 
-    unlike = "site" not in found.keys and are_unlike(table, values, stamps)
-    if not table.has_header and len(found.values) > 1 and not unlike:
+    unlike = "site" not in assigned.keys and are_unlike(table, values, stamps)
+    if not table.has_header and len(assigned.values) > 1 and not unlike:
         table.source.notes.append("without headings, each column is a site; header= can name them")
-    marks = cells[found.ignored].set_axis([titles[i] for i in found.ignored], axis=1)
+    marks = cells[assigned.ignored].set_axis([titles[i] for i in assigned.ignored], axis=1)
 
-    if "site" not in found.keys:
-        table = _with_sites_apart(table, found.values)
-    quantities = _quantity_columns(table, found)
+    if "site" not in assigned.keys:
+        table = _with_sites_apart(table, assigned.values)
+    quantities = _quantity_columns(table, assigned)
     if unlike and not quantities:
-        quantities = set(found.values)
-        table = _with_abbreviations_spelled_out(table, found.values)
+        quantities = set(assigned.values)
+        table = _with_abbreviations_spelled_out(table, assigned.values)
         table.source.notes.append(
             "the columns are unlike, so each is a variable; header= can name them"
         )
     pieces, times = [], stamps.to_numpy()
-    keys = found.keys | {f"units {i}": i for i in found.units.values()}
+    keys = assigned.keys | {f"units {i}": i for i in assigned.units.values()}
     for group, at in _groups(table, keys, ~np.isnat(times)):
         own_times, lines = times[at], cells.index[at]
         if not long:
             own_times = sequence.as_meant(own_times, lines, table.source, options["timezone"])
-        for i in found.values:
+        for i in assigned.values:
             rows = pd.DataFrame({"time": own_times, "value": values[i][at]}, lines, copy=False)
             rows = rows if ranks is None else rows.assign(rank=ranks[rows.index].to_numpy())
-            own = group | {"units": group.get(f"units {found.units.get(i)}", "")}
-            identity = _identify(table, i, own, quantities, found)
+            its_values = group | {"units": group.get(f"units {assigned.units.get(i)}", "")}
+            identity = _identify(table, i, its_values, quantities, assigned)
             pieces.append(Piece(*identity, rows, table.source, i, yearly=yearly, marks=marks))
     return pieces
 
@@ -124,7 +135,7 @@ def _with_abbreviations_spelled_out(table: Table, values: list[int]) -> Table:
 def _with_sites_apart(table: Table, values: list[int]) -> Table:
     """Headings such as '900001_P' and '900001_Q' each name both a site and a quantity."""
     parts = {i: headings.site_and_quantity(table.columns[i].heading) for i in values}
-    split = {i: found for i, found in parts.items() if found}
+    split = {i: part for i, part in parts.items() if part}
     quantities = {quantity.lower() for _, quantity in split.values()}
     coded = all(map(headings.from_usgs_heading, quantities))
     if len(split) < len(parts) or (len(quantities) < 2 and not coded):
@@ -147,7 +158,7 @@ def _groups(
     codes = [column.cat.codes.to_numpy() for column in columns]
     rows = np.lexsort(codes)
     rows = rows if valid.all() else rows[valid[rows]]
-    changes = np.any([np.diff(own[rows]) for own in codes], axis=0)
+    changes = np.any([np.diff(its_codes[rows]) for its_codes in codes], axis=0)
     groups = np.split(rows, np.flatnonzero(changes) + 1)
     for members in sorted(groups, key=lambda members: members[0]):
         labels = (column.iloc[members[0]] for column in columns)
@@ -220,5 +231,47 @@ def _identify(
     if heading and variable is None:
         return None, heading, units, f"{heading}, {description}"
     site = column.site or table.source.stem
-    site += f" column {number + 1}" * (not heading and n_values > 1 and variable is None)
+    site += f" column {number + 1}" if not heading and n_values > 1 and variable is None else ""
     return variable, site, units, description
+
+
+def are_unlike(table: Table, values: Mapping[int, Floats], stamps: pd.Series) -> bool:
+    """Abbreviations count too, but only with the values behind them: TX may also be Texas."""
+    if not 1 < len(values) <= _MOST_COLUMNS:
+        return False
+    frame = pd.DataFrame({i: np.where(x <= -99, np.nan, x) for i, x in values.items()})
+    variation = frame.std() / frame.mean().abs()
+    names = (headings.split_units(table.titles[i])[0] for i in values)
+    named = [named_in(name, meanings=EVERY_WORD) for name in names]
+    known = [quantity for quantity in named if quantity]
+    if len(set(known)) > 1 and 2 * len(known) > len(named):
+        return bool(variation.max() > 2 * variation.min())
+    if not (stamps.max() - stamps.min()).days > 365 * _FEWEST_YEARS:
+        return False
+    flashy = (frame.min() >= 0) & (variation > _FLASHY) & (frame.skew() > 0.5)
+    if flashy.all() or not flashy.any():
+        return False
+    days = frame.groupby(stamps.dt.normalize().to_numpy()).mean()
+    # In the tropics no temperature is seasonal, but it is as steady as air pressure is anywhere.
+    steady = (variation > 0) & (variation < _STEADY)
+    if steady.any() and any(_is_rain(days[i]) for i in days if flashy[i]):
+        return True
+    return any(_is_temperature(days[i]) for i in days if not flashy[i])
+
+
+def _is_rain(days: pd.Series) -> bool:
+    """A river that dries up still remembers the day before."""
+    known = days.dropna()
+    is_daily = np.median(np.diff(known.index)) == np.timedelta64(1, "D")
+    showery = (known == 0).mean() > _DRY_SHARE and np.sqrt(known).autocorr() < _RAIN_MEMORY
+    return bool(is_daily and showery)
+
+
+def _is_temperature(values: pd.Series) -> bool:
+    by_month = values.groupby(values.index.month).agg(["mean", "std"]).dropna()
+    if len(by_month) < 12 or not values.std() > 0 or values.abs().max() > _HOTTEST:
+        return False
+    yearly_wave = 2 * abs(np.fft.rfft(by_month["mean"])[1] / 12) ** 2
+    warm = by_month["mean"] > by_month["mean"].median()
+    spreads = by_month["std"][warm].mean(), by_month["std"][~warm].mean()
+    return bool(yearly_wave > _SEASONAL * values.var() and spreads[0] < 1.3 * spreads[1])

@@ -61,16 +61,16 @@ def sniff(source: Source, options: Mapping[str, Any]) -> Shape:
     sample = [line for line in lines if re.search(r"\d", line) and not line.startswith("#")]
     if shape := _headed_by_years(source, options):
         return shape
-    found = []
+    shapes = []
     for shape, hits in _possible_shapes(source, sample, options):
         # A gauge number can look like a date, but unlike a date it hardly varies.
-        found.append((len(hits), len(set(hits)), shape))
+        shapes.append((len(hits), len(set(hits)), shape))
         if len(hits) == len(sample) and len(set(hits)) >= 3:
             break
-    most = max((count for count, *_ in found), default=0)
+    most = max((count for count, *_ in shapes), default=0)
     if most < max(2, len(sample) / 5):
         raise _no_dates(source, sample, options)
-    likely = [(varied, shape) for count, varied, shape in found if count >= 0.8 * most]
+    likely = [(varied, shape) for count, varied, shape in shapes if count >= 0.8 * most]
     enough = min(3, max(varied for varied, _ in likely))
     return next(shape for varied, shape in likely if varied >= enough)
 

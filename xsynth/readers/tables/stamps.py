@@ -64,26 +64,26 @@ def read_stamps(table: Table, options: Mapping[str, Any]) -> tuple[pd.Series, se
     if options["stamps"] is None and (seconds == DAY).sum() > (seconds == 0).sum():
         seconds = _within_their_days(seconds)
         table.source.settled.add("stamps")
-    found = days + pd.to_timedelta(seconds, unit="s") if seconds.any() else days
+    moments = days + pd.to_timedelta(seconds, unit="s") if seconds.any() else days
     if zone := [i for i in cells if plain[i] == "tz_cd"]:
         summer = each_distinct(cells[zone[0]], lambda z: z.str.upper().str.endswith("DT"))
-        found = found - pd.to_timedelta(summer.astype(int), unit="h")
+        moments = moments - pd.to_timedelta(summer.astype(int), unit="h")
         table.source.settled.add("timezone")
     others = {
         i for i in dated if not cells[i].iloc[0].isdigit() or dates.TIME_NAME.search(plain[i])
     }
-    others |= {i for i in cells if (part := _part(plain[i])) and _repeats(found, part, cells[i])}
+    others |= {i for i in cells if (part := _part(plain[i])) and _repeats(moments, part, cells[i])}
     others |= {
         i
         for i in cells
-        if headings.DERIVED_FROM_DATE.fullmatch(plain[i]) and _is_derived(found, cells[i])
+        if headings.DERIVED_FROM_DATE.fullmatch(plain[i]) and _is_derived(moments, cells[i])
     }
-    others |= _parts_under_other_names(found, table, set(cells) - used - others)
+    others |= _parts_under_other_names(moments, table, set(cells) - used - others)
     if others := (others | set(clocks)) - used:
         table.source.notes.append(
             f"other columns of dates: {listing(table.titles[i] for i in sorted(others))}"
         )
-    return found.astype("datetime64[s]"), used | others
+    return moments.astype("datetime64[s]"), used | others
 
 
 def _clock_after(table: Table, column: int, days: pd.Series) -> dict[str, int]:
@@ -109,11 +109,11 @@ def _holds_years_and_days(table: Table) -> bool:
     """Within one year, 15100 could also be a spreadsheet's serial number for a day in 1941."""
     if not _mostly(table.cells[table.anchor], SHORT_ORDINAL):
         return False
-    found = distinct(table.cells[table.anchor])[0]
-    if not found.str.fullmatch(SHORT_ORDINAL).all():
+    entries = distinct(table.cells[table.anchor])[0]
+    if not entries.str.fullmatch(SHORT_ORDINAL).all():
         return False
-    unlike_serials = found.str[:2].nunique() > 1 or found.min().endswith("001")
-    return unlike_serials or is_dssat(table.source) or not re.fullmatch(r"[1-7]\d+", found.min())
+    unlike_serials = entries.str[:2].nunique() > 1 or entries.min().endswith("001")
+    return unlike_serials or is_dssat(table.source) or not re.fullmatch(r"[1-7]\d+", entries.min())
 
 
 def _follows_a_clock(days: pd.Series, cells: pd.Series) -> bool:
@@ -124,14 +124,14 @@ def _follows_a_clock(days: pd.Series, cells: pd.Series) -> bool:
 def _repeats(stamps: pd.Series, part: str, cells: pd.Series) -> bool:
     """Whether a column only says a part of each date again. A gauge may be called MO or HR too."""
     numbers = whole_numbers(cells)
-    own = getattr(stamps.dt, "day_of_year" if part == "doy" else part)
-    return bool(numbers.isna().all() or (abs(numbers - own) <= (part == "year")).mean() > 0.9)
+    of_stamps = getattr(stamps.dt, "day_of_year" if part == "doy" else part)
+    return bool(numbers.isna().all() or (abs(numbers - of_stamps) <= (part == "year")).mean() > 0.9)
 
 
 def _parts_under_other_names(stamps: pd.Series, table: Table, columns: set[int]) -> set[int]:
     """Columns that say the year, month or day of every row again, whatever their headings."""
     some = slice(None, None, max(1, len(stamps) // 500))
-    dated, found = stamps.iloc[some].dt, set()
+    dated, repeating = stamps.iloc[some].dt, set()
     parts = [
         x.to_numpy() for x in (dated.year, dated.month, dated.day, dated.day_of_year, dated.hour)
     ]
@@ -140,8 +140,8 @@ def _parts_under_other_names(stamps: pd.Series, table: Table, columns: set[int])
         if re.fullmatch(r"\d{1,4}(\.0+)?", first):
             numbers = whole_numbers(table.cells[i].iloc[some]).to_numpy()
             if any(np.ptp(part) > 0 and (numbers == part).all() for part in parts):
-                found.add(i)
-    return found
+                repeating.add(i)
+    return repeating
 
 
 def _is_derived(stamps: pd.Series, cells: pd.Series) -> bool:
@@ -211,9 +211,9 @@ def unnamed_parts(table: Table) -> dict[str, int]:
         if (
             i in table.cells
             and not is_parsed(table.cells[i])
-            and (found := distinct(table.cells[i])[0]).str.isdigit().all()
+            and (entries := distinct(table.cells[i])[0]).str.isdigit().all()
         ):
-            seen = set(found.astype(int))
+            seen = set(entries.astype(int))
             for part, counts in (("month", [12]), ("day", [31]), ("doy", [365, 366])):
                 if any(seen == set(range(1, count + 1)) for count in counts):
                     parts.setdefault(part, i)
@@ -252,11 +252,11 @@ def _from_parts(table: Table, parts: dict[str, int], clocks: list[int]) -> tuple
             f"{table.titles[parts['year']]!r} does not say which calendar year each month is in; "
             "add a column of dates or of calendar years",
         )
-    found = {part: whole_numbers(table.cells[i]) for part, i in parts.items()}
+    by_part = {part: whole_numbers(table.cells[i]) for part, i in parts.items()}
     if "month" in parts:
         spelled = each_distinct(table.cells[parts["month"]], lambda m: m.map(dates.month_number))
-        found["month"] = found["month"].fillna(spelled)
-    seconds = 3600 * found.get("hour", 0 * found["year"]) + 60 * found.get("minute", 0)
+        by_part["month"] = by_part["month"].fillna(spelled)
+    seconds = 3600 * by_part.get("hour", 0 * by_part["year"]) + 60 * by_part.get("minute", 0)
     if clocks and "hour" not in parts:
         seconds = each_distinct(table.cells[clocks[0]], dates.parse_clocks)
-    return dates.from_parts(found), seconds.fillna(0)
+    return dates.from_parts(by_part), seconds.fillna(0)

@@ -80,16 +80,16 @@ def is_parsed(cells: pd.Series) -> bool:
 
 def distinct(cells: pd.Series) -> tuple[pd.Series, Any]:
     """The different cells, each indexed by the first line that has it, and each row's choice."""
-    codes, found = pd.factorize(cells)
-    firsts = np.empty(len(found), np.intp)
+    codes, entries = pd.factorize(cells)
+    firsts = np.empty(len(entries), np.intp)
     firsts[codes[::-1]] = np.arange(len(codes))[::-1]
-    return pd.Series(np.asarray(found, object), cells.index[firsts], dtype=object), codes
+    return pd.Series(np.asarray(entries, object), cells.index[firsts], dtype=object), codes
 
 
 def each_distinct(cells: pd.Series, convert: Callable[[pd.Series], Any]) -> pd.Series:
     """`convert`, applied once to each different cell."""
-    found, codes = distinct(cells)
-    return pd.Series(np.asarray(convert(found))[codes], cells.index)
+    entries, codes = distinct(cells)
+    return pd.Series(np.asarray(convert(entries))[codes], cells.index)
 
 
 def whole_numbers(cells: pd.Series) -> pd.Series:

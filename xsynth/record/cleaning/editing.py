@@ -55,7 +55,7 @@ def on_one_clock(ds: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
 
 
 def _dry_if_absent(ds: xr.Dataset, absent: str | Mapping[str, str]) -> list[Hashable]:
-    """Unless a mapping names others, only what flows or falls can be zero for want of a row."""
+    """The variables whose absent rows are zero: by default, flows and precipitation."""
     if isinstance(absent, Mapping):
         if unknown := [name for name in absent if name not in ds]:
             raise ValueError(
@@ -90,7 +90,9 @@ def edited(ds: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
         for name, where in _by_variable(layout, chosen).items():
             ds[name] = ds[name].where(~(during & where)).assign_attrs(ds[name].attrs)
     for variable in options["running_totals"] or ():
-        if not (chosen := [s for s, one in enumerate(layout.series) if one.variable == variable]):
+        if not (
+            chosen := [s for s, series in enumerate(layout.series) if series.variable == variable]
+        ):
             raise ValueError(f"running_totals names {variable!r}, but there are {listing(names)}")
         for name, where in _by_variable(layout, chosen).items():
             ds[name] = _differenced(ds[name], timeline, where)
@@ -107,10 +109,10 @@ def edited(ds: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
 
 def masked(text: str, series: Sequence[Series]) -> tuple[list[int], str, str]:
     """The series that one entry of `mask` names, and its first and last date."""
-    if not (found := _MASK.fullmatch(text)):
+    if not (match := _MASK.fullmatch(text)):
         raise ValueError(f"each mask must be like 'SITE:1960-01:1962-12', not {text!r}")
-    chosen = [s for s, one in enumerate(series) if one.is_called(found[1])]
-    return chosen, found[2], found[3]
+    chosen = [s for s, member in enumerate(series) if member.is_called(match[1])]
+    return chosen, match[2], match[3]
 
 
 def with_codes(ds: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:

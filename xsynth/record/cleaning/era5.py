@@ -30,7 +30,7 @@ def as_one_version(variable: xr.DataArray) -> xr.DataArray:
 
 
 def holds_daily_totals(variable: xr.DataArray) -> bool:
-    """Attributes outlive a conversion, and older files lack them, so the values are asked too."""
+    """The values are checked too, since attributes outlive a conversion, or may be lacking."""
     text = str(variable.attrs.get("units", ""))
     marked = variable.attrs.get(STEP_TYPE) == "avgad"
     untouched = any(units.same(text, original) for original in _AS_DOWNLOADED)
@@ -46,7 +46,7 @@ def holds_daily_totals(variable: xr.DataArray) -> bool:
         return False
     mean = float(abs(variable.isel({timeline.dim: slice(_SAMPLE_STEPS)})).mean())
     scales = ((units.conversion(text, to), most) for to, most in _MOST_IN_A_DAY.items())
-    daily = all(mean * found.scale < most for found, most in scales if found)
+    daily = all(mean * conversion.scale < most for conversion, most in scales if conversion)
     if daily != (marked and untouched) or (marked and not untouched):
         remedy = (
             "give it cell_methods 'time: sum'"
@@ -64,7 +64,7 @@ def holds_daily_totals(variable: xr.DataArray) -> bool:
 def ending_at_their_stamps(ds: xr.Dataset) -> list[Hashable]:
     """Its hourly accumulations, mean rates and extremes. The other variables are of an instant."""
     of_a_step = "accum", "avg", "max", "min"
-    # One that has a meaning has been through here already.
+    # A variable that already carries a meaning has had its stamps moved.
     names = [
         n for n, v in ds.items() if v.attrs.get(STEP_TYPE) in of_a_step and MEANING not in v.attrs
     ]

@@ -27,9 +27,9 @@ class RawRecord:
         if label := dict(one.place).get(VARIABLE_DIM):
             labels = [str(x) for x in self.layout.template[VARIABLE_DIM].to_numpy()]
             clean = clean.isel({VARIABLE_DIM: labels.index(label)})
-        found = one.meaning.conversion(one.units, units or self.units(one)) or Conversion()
+        conversion = one.meaning.conversion(one.units, units or self.units(one)) or Conversion()
         clean = in_chunks(clean).transpose(self.timeline.dim, ...)
-        return clean if found == Conversion() else found.of(clean)
+        return clean if conversion == Conversion() else conversion.of(clean)
 
     def units(self, one: Series) -> str:
         wanted = self.options.get("to_units")

@@ -57,7 +57,7 @@ def undeclared_codes(tally: ValueCounts, *, temperature: bool) -> dict[float, in
             if (negative & ~codelike).sum() == 0:
                 suspect |= negative
             elif (negative & ~codelike).sum() == 1 and high > 0:
-                # Real negatives vary. One value, repeated, stands for something.
+                # Real negative values vary, so a single one that is repeated must be a code.
                 suspect |= negative & ((counts > 1) | codelike)
     else:
         suspect |= codelike & (values < 0)
@@ -68,7 +68,7 @@ def undeclared_codes(tally: ValueCounts, *, temperature: bool) -> dict[float, in
 
 
 def is_code(values: Any, code: float) -> Any:
-    """A code stored in single precision, or printed in seven digits, is not quite itself."""
+    """Whether values equal a code, allowing for single precision or seven printed digits."""
     return abs(values - code) <= 5e-7 * abs(code) if np.isfinite(code) else values == code
 
 

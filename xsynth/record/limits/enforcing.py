@@ -38,7 +38,7 @@ def laid_out(
     }
 
     def gap(lower: str, upper: str) -> float:
-        """Two that have another between them keep only their gaps to that, lest those conflict."""
+        """The least difference to keep. With a third variable between two, only its gaps count."""
         between = any((lower, other) in order and (other, upper) in order for other in places)
         return 0.0 if between else rules.gap(lower, upper)
 
@@ -49,16 +49,16 @@ def laid_out(
         return name != first, -min(below, above), -below, is_rest
 
     def tie(name: str, others: Sequence[str], above: bool, offset: float = 0.0) -> Tie:
-        """To the first of the `others`, less the rest."""
+        """Bound the variable by the first of the `others`, minus the sum of the rest."""
         shared = [place for place in places[name] if all(place in places[o] for o in others)]
         position = {place: i for i, place in enumerate(places[name])}
-        found = [_conversion(layout, summed, places, o, name) or Conversion() for o in others]
+        conversions = [_conversion(layout, summed, places, o, name) or Conversion() for o in others]
         return Tie(
             np.array([position[place] for place in shared], int),
             np.array([[places[other][place] for place in shared] for other in others], int),
             above,
-            (found[0].scale, *(-each.scale for each in found[1:])),
-            found[0].offset + offset,
+            (conversions[0].scale, *(-each.scale for each in conversions[1:])),
+            conversions[0].offset + offset,
         )
 
     settled: dict[str, Confined] = {}
@@ -86,10 +86,10 @@ def laid_out(
 
 
 def columns_of(layout: Layout, names: set[str]) -> dict[str, Columns]:
-    found: dict[str, Columns] = {name: {} for name in layout.firsts if name in names}
-    for s, one in enumerate(layout.series if found else ()):
-        found.get(one.variable, {})[place_of(one)] = s
-    return found
+    columns: dict[str, Columns] = {name: {} for name in layout.firsts if name in names}
+    for s, series in enumerate(layout.series if columns else ()):
+        columns.get(series.variable, {})[place_of(series)] = s
+    return columns
 
 
 def season_of(calendar: str, days: Array) -> Array:
@@ -127,13 +127,13 @@ def _ends(
     rules: Rules, name: str, order: list[tuple[str, str]], layout: Layout, axis: TimeAxis
 ) -> tuple[float, Floats]:
     """A variable also keeps the floors of those below it and the ceilings of those above it."""
-    one = layout.firsts[name]
+    series = layout.firsts[name]
 
     def converted(other: str, limit: float) -> float:
-        found = one.meaning.conversion(layout.firsts[other].units, one.units)
-        return (found or Conversion()).of(limit)
+        conversion = series.meaning.conversion(layout.firsts[other].units, series.units)
+        return (conversion or Conversion()).of(limit)
 
-    floor = rules.floors.get(name, 0 if one.full_turn else -np.inf)
+    floor = rules.floors.get(name, 0 if series.full_turn else -np.inf)
     ceiling = _by_step(rules.ceilings.get(name, [np.inf]), axis)
     floors = [converted(a, rules.floors[a]) for a, b in order if b == name and a in rules.floors]
     ceilings = [

@@ -38,12 +38,16 @@ class Rules:
     def by_kind(cls, layout: Layout) -> "Rules":
         """What kinds and units alone say, where there is no record to ask."""
         firsts = layout.firsts
-        ceilings = {name: one.meaning.ceiling(one.units) for name, one in firsts.items()}
+        ceilings = {name: series.meaning.ceiling(series.units) for name, series in firsts.items()}
         return cls(
-            {name: 0.0 for name, one in firsts.items() if one.kind.floor and not one.kind.water},
+            {
+                name: 0.0
+                for name, series in firsts.items()
+                if series.kind.floor and not series.kind.water
+            },
             {name: [ceiling] for name, ceiling in ceilings.items() if np.isfinite(ceiling)},
             [(a, b) for a in firsts for b in firsts if is_ranked_below(firsts[a], firsts[b])],
-            {name: one.units for name, one in firsts.items()},
+            {name: series.units for name, series in firsts.items()},
         )
 
     def share_of(self, name: str) -> dict[str, Any]:
@@ -63,20 +67,20 @@ class Rules:
         """From the `shares` of the layout's variables, in their present names and units."""
         rules, now, lost = cls(), present_names({k: v["name"] for k, v in shares.items()}), []
         for name, share in shares.items():
-            one = layout.firsts[name]
-            found = one.meaning.conversion(share["units"], one.units)
-            rules.units[name] = one.units
-            if found is None and (share.get("floor") or "ceiling" in share):
-                lost.append(f"{name} (from {share['units']!r} to {one.units!r})")
-            if "floor" in share and (found or share["floor"] == 0):
-                rules.floors[name] = found.of(share["floor"]) if found else 0.0
-            if "ceiling" in share and found:
-                rules.ceilings[name] = [found.of(top) for top in share["ceiling"]]
+            series = layout.firsts[name]
+            conversion = series.meaning.conversion(share["units"], series.units)
+            rules.units[name] = series.units
+            if conversion is None and (share.get("floor") or "ceiling" in share):
+                lost.append(f"{name} (from {share['units']!r} to {series.units!r})")
+            if "floor" in share and (conversion or share["floor"] == 0):
+                rules.floors[name] = conversion.of(share["floor"]) if conversion else 0.0
+            if "ceiling" in share and conversion:
+                rules.ceilings[name] = [conversion.of(top) for top in share["ceiling"]]
             for upper, gap in share.get("below", {}).items():
                 if upper in now and now[upper] != name:
                     rules.order.append((name, now[upper]))
-                    if gap and found:
-                        rules.gaps.setdefault(name, {})[now[upper]] = gap * found.scale
+                    if gap and conversion:
+                        rules.gaps.setdefault(name, {})[now[upper]] = gap * conversion.scale
             if share.get("parts") and set(share["parts"]) <= set(now):
                 rules.sums[name] = [now[part] for part in share["parts"]]
         if lost:
@@ -96,15 +100,15 @@ class Rules:
             for a, b in self.order
             if not any((a, c) in self.order and (c, b) in self.order for _, c in self.order)
         ]
-        found = []
+        runs = []
         while left:
             chain = list(next(p for p in left if not any(p[0] == upper for _, upper in left)))
             left.remove((chain[0], chain[1]))
             while link := next((pair for pair in left if pair[0] == chain[-1]), None):
                 left.remove(link)
                 chain.append(link[1])
-            found.append(chain)
-        return found
+            runs.append(chain)
+        return runs
 
     def links_in_words(self, name: str | None = None) -> list[str]:
         """The order and the sums: all of them, or those in which one variable takes part."""
@@ -123,7 +127,10 @@ class Rules:
 
 
 def present_names(earlier: Mapping[str, str]) -> dict[str, str]:
-    """Turn earlier names, by present name, round. Of two copies, the one not renamed counts."""
+    """Each variable's present name, by its earlier one. `earlier` maps the other way.
+
+    If a variable has been copied, the copy that kept its name counts.
+    """
     holders: dict[str, list[str]] = {}
     for name, was in earlier.items():
         holders.setdefault(was, []).append(name)

@@ -72,15 +72,19 @@ class Meaning(NamedTuple):
 
     def conversion(self, source: str, target: str) -> Conversion | None:
         """Only a temperature has an offset: a range of 8 K is one of 8 degC."""
-        found = units.conversion(source, target) if source and target else units.Conversion()
-        return found if not found or self.kind is kinds.TEMPERATURE else found._replace(offset=0.0)
+        conversion = units.conversion(source, target) if source and target else units.Conversion()
+        return (
+            conversion
+            if not conversion or self.kind is kinds.TEMPERATURE
+            else conversion._replace(offset=0.0)
+        )
 
     def full_turn(self, text: str) -> float:
         """Of a direction in these units, which are degrees unless they say; otherwise 0."""
         if self.kind is not kinds.DIRECTION:
             return 0.0
-        found = units.conversion("degree", text) if units.is_angle(text) else None
-        return 360 * (found.scale if found else 1)
+        conversion = units.conversion("degree", text) if units.is_angle(text) else None
+        return 360 * (conversion.scale if conversion else 1)
 
     def ceiling(self, text: str) -> float:
         """What these units allow: a full turn, all of a share, or a whole day."""

@@ -69,10 +69,10 @@ def decide(
             return earlier._replace(basis=Basis.STATED, evidence="stated", often_negative=False)
         if kind is earlier.kind or (kind is None and _still_holds(earlier, attrs)):
             return earlier
-    found = _by_statement(name, attrs, kind) if kind else _by_description(name, attrs)
-    if sample and found.basis < Basis.STANDARD_NAME:
-        found = _unless_vetoed(found, _units(attrs), sample)
-    return _completed(found, name, attrs)
+    meaning = _by_statement(name, attrs, kind) if kind else _by_description(name, attrs)
+    if sample and meaning.basis < Basis.STANDARD_NAME:
+        meaning = _unless_vetoed(meaning, _units(attrs), sample)
+    return _completed(meaning, name, attrs)
 
 
 def named_otherwise(name: str, attrs: Mapping[Any, Any], carried: Meaning) -> Kind | None:
@@ -157,14 +157,14 @@ def _by_description(name: str, attrs: Mapping[Any, Any]) -> Meaning:
     if known and not (is_difference and known[0] is TEMPERATURE):
         return Meaning(known[0], Basis.STANDARD_NAME, f"standard name {standard}", known[1])
 
-    by_units = f"units {text!r}" + " of a difference" * is_difference
+    by_units = f"units {text!r}" + (" of a difference" if is_difference else "")
     # A long name outranks a name of a letter or two, which could mean anything.
     names = [name, str(attrs.get("long_name", ""))][:: -1 if len(name) <= 2 else 1]
     said = _words_about(name, attrs)
-    for own in filter(None, [standard, *names]):
-        quantity = words.named_in(words.spelled_out(own), allowed, _vocabulary(text))
+    for description in filter(None, [standard, *names]):
+        quantity = words.named_in(words.spelled_out(description), allowed, _vocabulary(text))
         if chosen := _qualified(quantity, said, allowed):
-            evidence = f"{by_units} and " * bool(text) + f"the name {own!r}"
+            evidence = (f"{by_units} and " if text else "") + f"the name {description!r}"
             return Meaning(chosen[0], Basis.NAME, evidence, chosen[1])
     if chosen := _qualified(None, said, allowed):
         return Meaning(chosen[0], Basis.NAME, f"{by_units} and its name", chosen[1])
@@ -241,7 +241,7 @@ def _unless_vetoed(guess: Meaning, text: str, sample: Sample) -> Meaning:
 
 
 def _completed(found: Meaning, name: str, attrs: Mapping[Any, Any]) -> Meaning:
-    """With all else that later calls would need its name for."""
+    """Add all else that its name says, so that later calls need not read the name."""
     standard, said = _standard_name(attrs), _words_about(name, attrs)
     named = words.statistic_in(name, str(attrs.get("long_name", "")))
     if found.kind.supply and not said & {named, named[:3]}:

@@ -45,7 +45,7 @@ def carried_to(meaning: Meaning, step: str) -> Meaning:
     """Of the values that are made from these in another step."""
     summed = meaning.summed
     if step == "sub-daily" and meaning.step != step:
-        # A sum of days in the units of a rate is that rate again in one day, and so in its hours.
+        # A month's sum in mm d-1 is a true rate again once it is split into days or hours.
         summed = not units.is_rate(meaning.units) and (summed or _adds_up_in_a_day(meaning.units))
     return _in_steps(meaning, summed, step)
 

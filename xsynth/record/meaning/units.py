@@ -146,10 +146,10 @@ def conversion(source: str, target: str) -> Conversion | None:
         return Conversion() if source.strip() == target.strip() else None
     for unit in (a, a / parse(_DENSITY), a * parse(_DENSITY)):
         if (unit / b).is_dimensionless():
-            zero, one = (float(unit.convert(x, b)) for x in (0.0, 1.0))
+            zero, unity = (float(unit.convert(x, b)) for x in (0.0, 1.0))
             # The two definitions of the acre-foot differ by less than this.
-            alike = abs(zero) + abs(one - 1) < 1e-5
-            return Conversion() if alike else Conversion(one - zero, zero)
+            alike = abs(zero) + abs(unity - 1) < 1e-5
+            return Conversion() if alike else Conversion(unity - zero, zero)
     return None
 
 
@@ -216,8 +216,8 @@ def is_ratio(text: str) -> bool:
 
 def scale_to(text: str, target: str) -> float:
     """The size of one unit in those of the `target`; NaN if they are of different kinds."""
-    found = conversion(text, target)
-    return found.scale if found else math.nan
+    converter = conversion(text, target)
+    return converter.scale if converter else math.nan
 
 
 def is_rate(text: str) -> bool:
@@ -254,6 +254,6 @@ def volume_of(text: str) -> Volume | None:
     written = re.sub(per_time, "", _in_udunits(text), flags=re.IGNORECASE).strip()
     day = (parse(text) * parse("d")).definition
     for name in (written, "m3", "mm", "kg m-2", "kg"):
-        if has_dimension(name, day) and (found := conversion(day, spelled(name))):
-            return Volume(spelled(name), found.scale)
+        if has_dimension(name, day) and (converter := conversion(day, spelled(name))):
+            return Volume(spelled(name), converter.scale)
     return None

@@ -16,12 +16,12 @@ _EASTWARD = re.compile(r"(?i)r?lon\w*|x|east\w*|west_east|col\w*|i")
 
 def places(layout: Layout) -> Floats:
     """(2, series): the x and y of each cell, or NaN for a series that is not on a grid."""
-    found = np.full((2, len(layout.series)), np.nan)
+    positions = np.full((2, len(layout.series)), np.nan)
     for numbers in layout.template.data_vars.values():
-        for axis, dim in zip(found, axes_of(numbers), strict=False):
+        for axis, dim in zip(positions, axes_of(numbers), strict=False):
             along = numbers[dim].variable.set_dims(dict(numbers.sizes)).to_numpy()
             axis[numbers.data[numbers.data >= 0]] = along[numbers.data >= 0]
-    return found
+    return positions
 
 
 def axes_of(numbers: xr.DataArray) -> list[Hashable]:
@@ -34,6 +34,6 @@ def axes_of(numbers: xr.DataArray) -> list[Hashable]:
 
 def crowded(layout: Layout) -> Array:
     """By series."""
-    variables = [one.variable for one in layout.series]
+    variables = [series.variable for series in layout.series]
     _, which, counts = np.unique(variables, return_inverse=True, return_counts=True)
     return np.asarray(counts[which] > np.where(np.isnan(places(layout)[0]), _FEW_SITES, _FEW_CELLS))

@@ -19,11 +19,7 @@ from xsynth.record.meaning import evidence, kinds, time_methods, units
 from xsynth.record.meaning.decided import MEANING, Meaning
 from xsynth.record.meaning.kinds import Kind
 from xsynth.record.series import sites
-from xsynth.record.series.attributes import (
-    own_attrs,
-    portable_attrs,
-    portable_copy,
-)
+from xsynth.record.series.attributes import own_attrs, portable_attrs, portable_copy
 from xsynth.record.series.variables import VARIABLE_DIM
 
 GAIN = "xsynth_gain"  # marks a variable that holds the gains of another, while a network is fitted
@@ -77,7 +73,7 @@ class Variable(NamedTuple):
 
     @property
     def labels(self) -> list[str]:
-        return [one.label for one in self.series]
+        return [series.label for series in self.series]
 
     @property
     def name(self) -> str:
@@ -155,39 +151,39 @@ class Layout:
     @cached_property
     def variables(self) -> list[Variable]:
         """Those that have any series."""
-        found = []
+        variables = []
         for numbers in self.template.data_vars.values():
             stacked = VARIABLE_DIM in numbers.dims
-            for own in numbers.transpose(VARIABLE_DIM, ...) if stacked else [numbers]:
-                if len(held := own.to_numpy()[own.to_numpy() >= 0]):
-                    found.append(Variable([self.series[s] for s in held.tolist()], own))
-        return found
+            for its_numbers in numbers.transpose(VARIABLE_DIM, ...) if stacked else [numbers]:
+                if len(held := its_numbers.to_numpy()[its_numbers.to_numpy() >= 0]):
+                    variables.append(Variable([self.series[s] for s in held.tolist()], its_numbers))
+        return variables
 
     @cached_property
     def firsts(self) -> dict[str, Series]:
         """A series of each variable, by the variable's name."""
-        found: dict[str, Series] = {}
+        firsts: dict[str, Series] = {}
         for variable in self.variables:
-            found.setdefault(variable.name, variable.first)
-        return found
+            firsts.setdefault(variable.name, variable.first)
+        return firsts
 
     def ask(self, question: Callable[[Series], Any]) -> NDArray[Any]:
         """By series: the answer to a question, which is put only once for series that are alike."""
         examples, alike = self._alike
-        return np.array([question(one) for one in examples])[alike]
+        return np.array([question(series) for series in examples])[alike]
 
     @cached_property
     def _alike(self) -> tuple[list[Series], NDArray[np.intp]]:
         """One series for each variable and units, and the place among those of every series."""
-        found: dict[tuple[Any, ...], tuple[int, Series]] = {}
+        examples: dict[tuple[Any, ...], tuple[int, Series]] = {}
         keys = (
             (s.name, s.variable, s.units, str(s.attrs.get("cell_methods"))) for s in self.series
         )
         places = [
-            found.setdefault(key, (len(found), one))[0]
-            for key, one in zip(keys, self.series, strict=True)
+            examples.setdefault(key, (len(examples), series))[0]
+            for key, series in zip(keys, self.series, strict=True)
         ]
-        return [one for _, one in found.values()], np.array(places, np.intp)
+        return [series for _, series in examples.values()], np.array(places, np.intp)
 
     def are(self, kind: Kind) -> NDArray[np.bool_]:
         return self.ask(lambda one: one.kind is kind)
@@ -229,13 +225,13 @@ class Layout:
         return self.ask(lambda one: one.full_turn)
 
     def called(self, name: str) -> NDArray[np.bool_]:
-        """By series: whether that is its label, its site or its variable."""
-        found = np.array([one.is_called(name) for one in self.series])
-        if not found.any():
+        """By series: whether `name` is its label, its site or its variable."""
+        matches = np.array([series.is_called(name) for series in self.series])
+        if not matches.any():
             raise ValueError(
                 f"there is no series {name!r}; there are {listing(map(repr, self.labels))}"
             )
-        return found
+        return matches
 
     def per_series(self, option: str, value: Any) -> list[Any]:
         """Spread a checked option, which may be a mapping by variable name, over the series."""
@@ -272,7 +268,7 @@ class Layout:
                 meaning = time_methods.settle(meaning, attrs | {time_methods.SUMMED_RATE: True})
             return attrs, meaning
 
-        found, held = [], self.numbers(name).ravel() >= 0
+        members, held = [], self.numbers(name).ravel() >= 0
         for position, labels in enumerate(product(*axes)):
             if held[position]:
                 at = dict(zip(dims, labels, strict=True))
@@ -280,11 +276,13 @@ class Layout:
                 attrs, meaning = described(at.get(VARIABLE_DIM, variable), *texts)
                 site = [at[dim] for dim in site_dims]
                 place = tuple((str(dim), label) for dim, label in at.items())
-                stacked = VARIABLE_DIM in at and at[VARIABLE_DIM] + " gain" * (GAIN in shared)
+                stacked = VARIABLE_DIM in at and at[VARIABLE_DIM] + (
+                    " gain" if GAIN in shared else ""
+                )
                 key = _label(stacked or str(name), ", ".join(site))
                 names = stacked or variable, ", ".join(site + selected)
-                found.append(Series(name, *names, attrs, place, key, meaning))
-        return found
+                members.append(Series(name, *names, attrs, place, key, meaning))
+        return members
 
     def _selected(self, array: xr.DataArray) -> tuple[str, list[str]]:
         """The names of the variable and of the site, where either was selected from a dimension."""

@@ -74,8 +74,8 @@ def in_steps_of(layout: Layout, step: str, time_dim: str = "time") -> Layout:
     template = layout.template.copy(deep=True)
     methods: dict[Hashable, dict[str, str]] = {}
     for variable in layout.variables:
-        (name, label), one = variable.key, variable.first
-        in_present_units = one.meaning._replace(units=one.units or one.meaning.units)
+        (name, label), series = variable.key, variable.first
+        in_present_units = series.meaning._replace(units=series.units or series.meaning.units)
         meaning = time_methods.carried_to(in_present_units, step)
         methods.setdefault(name, {})[label] = meaning.method
         stated = {MEANING: meaning._replace(cell_method=meaning.method).to_json()}
@@ -101,9 +101,9 @@ def in_steps_of(layout: Layout, step: str, time_dim: str = "time") -> Layout:
 
 def warn_of_units(layout: Layout, aggregate: Any = None) -> None:
     """For a call that adds values up over time, wherever `aggregate` does not say how."""
-    for one in (variable.first for variable in layout.variables):
-        name, meaning, text = one.variable, one.meaning, one.units
-        left_to_us = own_share(aggregate, name, one.name) in (None, "auto")
+    for series in (variable.first for variable in layout.variables):
+        name, meaning, text = series.variable, series.meaning, series.units
+        left_to_us = own_share(aggregate, name, series.name) in (None, "auto")
         understood = not text or units.parse(text) is not None or units.is_angle(text)
         if (
             left_to_us
@@ -120,7 +120,7 @@ def warn_of_units(layout: Layout, aggregate: Any = None) -> None:
                 f"the units {text!r} of {name} are not understood, so the values are averaged. "
                 "Respell the units, or pass aggregate='sum' or aggregate='mean'"
             )
-        if evidence.has_unlikely_units(name, one.attrs, meaning):
+        if evidence.has_unlikely_units(name, series.attrs, meaning):
             warn(
                 f"the units {text!r} of {name} were read as {units.reading(text)}, which does not "
                 "suit it, so converting them would go wrong. Respell them"
@@ -184,7 +184,7 @@ def _described_by_coordinates(part: xr.DataArray) -> dict[str, str]:
 
 
 def _sample(part: xr.DataArray) -> Floats:
-    """From the first steps of a few places, which is the least that a lazy array can compute."""
+    """Values from the first steps of a few places, which cost a lazy array the least."""
     longest = max(part.dims, key=lambda dim: (dim == "time", part.sizes[dim]))
     cut = {
         dim: slice(None, None, -(-size // _SAMPLE_PLACES)) for dim, size in part.sizes.items()

@@ -50,13 +50,13 @@ class Network:
 
     def next_down(self) -> dict[str, str]:
         """Among the gauges that are present."""
-        present, found = set(self.labels), dict[str, str]()
+        present, downstream = set(self.labels), dict[str, str]()
         for label in self.labels:
             below = self.links.get(label)
             while below is not None and below not in present:
                 below = self.links.get(below)
-            found |= {} if below is None else {label: below}
-        return found
+            downstream |= {} if below is None else {label: below}
+        return downstream
 
     def coordinate(self) -> xr.Variable:
         below = self.next_down()
@@ -74,7 +74,7 @@ class Network:
         below, position = self.next_down(), {label: i for i, label in enumerate(self.labels)}
         linked = sorted({*below, *below.values()}, key=lambda x: (-_depth(x, below), position[x]))
         places, order = [position[label] for label in linked], {x: g for g, x in enumerate(linked)}
-        own = np.array([order.get(below.get(label, ""), -1) for label in linked], np.int64)
+        positions = np.array([order.get(below.get(label, ""), -1) for label in linked], np.int64)
         series, down = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
         for numbers in self._rows(layout):
             if absent := [label for label, s in zip(linked, numbers[places], strict=True) if s < 0]:
@@ -83,7 +83,7 @@ class Network:
                     f"the network has {listing(absent)}, where {variable} "
                     "has no value at all; link the gauges above to the next one that has"
                 )
-            down.append(np.where(own < 0, -1, own + sum(map(len, series))))
+            down.append(np.where(positions < 0, -1, positions + sum(map(len, series))))
             series.append(numbers[places].astype(np.int64))
         return Tree(np.concatenate(series), np.concatenate(down))
 
@@ -96,9 +96,9 @@ class Network:
         ]
         firsts = [(row, layout.series[row.max()]) for row in rows if row.max() >= 0]
         if not (flows := [row for row, series in firsts if _adds_up_along_a_river(series)]):
-            found = {f"{s.variable} ({s.units or 'no units'})": None for _, s in firsts}
+            described = {f"{s.variable} ({s.units or 'no units'})": None for _, s in firsts}
             raise ValueError(
-                f"nothing along {self.dim!r} can be added up along a river: {listing(found)}. "
+                f"nothing along {self.dim!r} can be added up along a river: {listing(described)}. "
                 "Flows must be volumes or volumes per time, so multiply a depth by its gauge's area"
             )
         return flows
@@ -106,10 +106,10 @@ class Network:
     def suffixes(self, layout: Layout) -> list[str]:
         """By series: what tells its gain from its total, and from its gain in another selection."""
         tree, above = self.tree(layout), dict[int, list[str]]()
-        for own, below in zip(*tree, strict=True):
+        for gauge, below in zip(*tree, strict=True):
             if below >= 0:
                 above.setdefault(tree.series[below], []).append(
-                    dict(layout.series[own].place)[str(self.dim)]
+                    dict(layout.series[gauge].place)[str(self.dim)]
                 )
         return [
             f" less {', '.join(sorted(above[s]))}" if s in above else ""

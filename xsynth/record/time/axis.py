@@ -39,6 +39,16 @@ def years_of_days(calendar: str, days: Ints, start_month: int) -> Ints:
     return name_of_year(years - (months < start_month), start_month)
 
 
+def first_year_holding(calendar: str, day: int, start_month: int) -> int:
+    """The calendar year in which the year that holds a day number begins."""
+    return int(first_year_of(years_of_days(calendar, np.array([day]), start_month)[0], start_month))
+
+
+def year_in_words(first: int, start_month: int) -> str:
+    """Such as '1999', or '1999/00' for a water year."""
+    return str(first) if start_month == 1 else f"{first}/{(first + 1) % 100:02d}"
+
+
 @dataclass(frozen=True, eq=False)
 class TimeAxis:
     """Steps in order of time, each from its start to its end in seconds since 1970."""
@@ -104,6 +114,11 @@ class TimeAxis:
         """Of each step, from 0 for January."""
         return calendars.months_of(self.calendar, self.middles)
 
+    @property
+    def months_of_year(self) -> Ints:
+        """Of each step, from 0 for the month in which years begin."""
+        return (self.months + 1 - self.start_month) % 12
+
     @cached_property
     def years(self) -> Ints:
         """The name of each step's year."""
@@ -123,12 +138,12 @@ class TimeAxis:
     @cached_property
     def first_year(self) -> int:
         """The calendar year in which the year of the first step begins."""
-        return calendars.year_of(self.calendar, self[:1].middles[0], self.start_month)
+        return first_year_holding(self.calendar, self[:1].middles[0], self.start_month)
 
     @cached_property
     def n_years(self) -> int:
         """Those that it touches, whole or in part."""
-        last = calendars.year_of(self.calendar, self[-1:].middles[0], self.start_month)
+        last = first_year_holding(self.calendar, self[-1:].middles[0], self.start_month)
         return last - self.first_year + 1
 
     @property
@@ -146,6 +161,22 @@ class TimeAxis:
     def length_in_years(self) -> float:
         """A part of a year counts as that part."""
         return len(self) / self.steps_per_year
+
+    def in_whole_years_of(self, step: str) -> "TimeAxis":
+        """The years that it touches, in months, weeks or days."""
+        return TimeAxis.of_years(
+            self.calendar, step, self.first_year, self.n_years, self.start_month
+        )
+
+    def with_step_before(self) -> "TimeAxis":
+        """For an axis of months or weeks."""
+        around = TimeAxis.of_years(
+            self.calendar, self.step, self.first_year - 1, 2, self.start_month
+        )
+        before = around.starts[around.starts < self.starts[0]][-1]
+        return TimeAxis.between(
+            self.calendar, self.step, np.append(before, self.edges), self.start_month
+        )
 
     def in_years_from(self, start_month: int | None) -> "TimeAxis":
         return replace(self, start_month=start_month or self.start_month)

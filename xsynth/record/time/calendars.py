@@ -77,12 +77,12 @@ def months_of(calendar: str, days: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 def _months_around(calendar: str, days: NDArray[np.int64]) -> tuple[int, NDArray[np.int64]]:
-    first, last = (year_of(calendar, day, 1) for day in (days.min(), days.max()))
+    first, last = (year_of(calendar, day) for day in (days.min(), days.max()))
     return first, period_edges(calendar, "monthly", first, last - first + 1, 1)
 
 
 def periods_of(edges: NDArray[np.int64], days: NDArray[np.int64]) -> NDArray[np.int64]:
-    """The period that holds each day. Among many days in order, the edges are the fewer to seek."""
+    """The period that holds each day. For sorted days, it is quicker to look up the edges."""
     if days.ndim == 1 and len(days) > len(edges) and (days[1:] >= days[:-1]).all():
         counts = np.diff(np.searchsorted(days, edges), prepend=0, append=len(days))
         return np.repeat(np.arange(-1, len(edges)), counts)
@@ -105,14 +105,8 @@ def describe(calendar: str, seconds: int) -> str:
     return f"{date.year:04d}-{date.month:02d}-{date.day:02d}{clock}"
 
 
-def year_of(calendar: str, day: int, start_month: int) -> int:
-    """The calendar year in which the (water) year that holds `day` begins."""
-    date = to_cftime(calendar, int(day))
-    return int(date.year - (date.month < start_month))
-
-
-def year_name(year: int, start_month: int) -> str:
-    return str(year) if start_month == 1 else f"{year}/{(year + 1) % 100:02d}"
+def year_of(calendar: str, day: int) -> int:
+    return int(to_cftime(calendar, int(day)).year)
 
 
 def period_starts(freq: str, start_month: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:

@@ -102,7 +102,7 @@ def with_absent_steps(
     """
     time = find_time(ds)
     (dim,), (calendar, stamps) = time.dims, seconds_of(time.to_numpy(), "the record")
-    # A second earlier, a stamp that ends its step lies in the step's own day.
+    # A stamp that ends its step is moved back a second, so that it lies in the step's day.
     within = int(stamped_at_ends)
     if len(lacking := _lacking(calendar, np.unique(stamps) - within) + within):
         every = np.append(stamps, lacking)
@@ -175,7 +175,7 @@ def noted(ds: xr.Dataset, option: str) -> xr.Dataset:
 
 
 def _with_dates(ds: xr.Dataset, dates: NDArray[Any]) -> xr.Dataset:
-    """Any bounds go, since they are of the former dates."""
+    """Replace the dates, and drop any time bounds, which belong to the former ones."""
     time = find_time(ds)
     attrs = {key: value for key, value in time.attrs.items() if key != "bounds"}
     ds = ds.drop_vars([bounds_name(time)], errors="ignore")

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from xsynth.messages import listing
 from xsynth.record.time import calendars
-from xsynth.record.time.axis import Ints, TimeAxis, name_of_step
+from xsynth.record.time.axis import Ints, TimeAxis, first_year_holding, name_of_step
 from xsynth.record.time.calendars import DAY
 
 _MAX_SPAN_YEARS = 200_000
@@ -84,7 +84,7 @@ class Timeline:
         return spans
 
     def longest_step(self) -> int:
-        """In seconds: the shortest step that each of a changing record's own steps makes up."""
+        """In seconds: the shortest step that is a whole multiple of each that the record has."""
         steps = _lasting_steps(_distinct(self.stamps)) if self.step == "sub-daily" else []
         return math.lcm(self.step_seconds, *steps) if len(steps) > 1 else self.step_seconds
 
@@ -115,9 +115,12 @@ class Timeline:
         Without bounds, a stamp stands for the step that begins with it.
         """
         if self.step != "sub-daily" or seconds % self.step_seconds:
-            own = f"{self.step_seconds / 60:g} minutes" if self.step == "sub-daily" else self.step
+            its_step = (
+                f"{self.step_seconds / 60:g} minutes" if self.step == "sub-daily" else self.step
+            )
             raise ValueError(
-                f"the record's steps ({own}) do not make up steps of {seconds / 60:g} minutes; "
+                f"the record's steps ({its_step}) do not make up steps of "
+                f"{seconds / 60:g} minutes; "
                 "give a record that is that fine or finer"
             )
         first, last = self.stamps.min() // DAY * DAY, self.stamps.max() // DAY * DAY + DAY
@@ -169,7 +172,7 @@ class Timeline:
     def _place(self, freq: str, start_month: int, shift: int) -> tuple[TimeAxis, Ints]:
         days = self.stamps // DAY + shift
         first, last = (
-            calendars.year_of(self.calendar, day, start_month) for day in (days.min(), days.max())
+            first_year_holding(self.calendar, day, start_month) for day in (days.min(), days.max())
         )
         axis = TimeAxis.of_years(self.calendar, freq, first, last - first + 1, start_month)
         return axis, calendars.periods_of(axis.day_edges, days)
@@ -197,9 +200,9 @@ def bounds_name(time: xr.DataArray) -> Any:
 def enclosing(ends: Ints, stamps: Ints) -> bool:
     if ends.shape != (*stamps.shape, 2):
         return False
-    one, other = ends[..., 0], ends[..., 1]
+    first, other = ends[..., 0], ends[..., 1]
     return bool(
-        (((one <= stamps) & (stamps <= other)) | ((other <= stamps) & (stamps <= one))).all()
+        (((first <= stamps) & (stamps <= other)) | ((other <= stamps) & (stamps <= first))).all()
     )
 
 
@@ -208,7 +211,9 @@ def _bounds(dates: NDArray[Any], calendar: str, stamps: Ints) -> Ints | None:
     if dates.ndim != 2 or any(_undated(side).any() for side in dates.T):
         return None
     sides = [seconds_of(side, "the time bounds") for side in dates.T]
-    ends = np.array([calendars.convert(side, own, calendar) for own, side in sides]).T
+    ends = np.array(
+        [calendars.convert(side, its_calendar, calendar) for its_calendar, side in sides]
+    ).T
     return ends if enclosing(ends, stamps) else None
 
 
@@ -324,7 +329,7 @@ def _snap(calendar: str, stamps: Ints, what: str) -> tuple[str, int, Ints]:
         return "sub-daily", grid, stamps
     typical = float(gaps[0] if even else np.median(gaps)) / DAY
     if 27.5 <= typical <= 31.5:
-        first, last = (calendars.year_of(calendar, s // DAY, 1) for s in distinct[[0, -1]])
+        first, last = (calendars.year_of(calendar, s // DAY) for s in distinct[[0, -1]])
         edges = calendars.period_edges(calendar, "monthly", first, last - first + 1, 1) * DAY
         return "monthly", 0, edges[np.searchsorted(edges, stamps, side="right") - 1]
     if 6.5 <= typical <= 7.5:

@@ -1,0 +1,1 @@
+"""Another climate: ``rescale``, and the change factors that it takes."""

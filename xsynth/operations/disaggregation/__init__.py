@@ -1,0 +1,1 @@
+"""Months and weeks become days, and days become hours."""

@@ -1,0 +1,1 @@
+"""Return levels and droughts, and the few realizations that stand for many."""

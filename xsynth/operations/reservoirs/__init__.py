@@ -1,0 +1,1 @@
+"""Storage, reliability and yield, and the demands that they meet."""
