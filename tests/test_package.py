@@ -138,3 +138,13 @@ def test_text_files_name_their_encoding():
         if "encoding" not in [keyword.arg for keyword in call.keywords]
     ]
     assert not unnamed
+
+
+def test_python_says_that_it_compiles_its_own_kernels_only():
+    script = (
+        "import sys, numba; from xsynth.kernels.runtime import compiled, _watch_the_compiler\n"
+        "_watch_the_compiler(); numba.njit(lambda: 0)(); print('ours', file=sys.stderr)\n"
+        "compiled(lambda: 1)(); compiled(lambda: 2)()"
+    )
+    said = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stderr
+    assert [line.split()[0] for line in said.splitlines()] == [b"ours", b"Compiling"]

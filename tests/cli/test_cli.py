@@ -1,8 +1,10 @@
 import os
+import re
 import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -271,3 +273,12 @@ def test_the_helper_compiles_only_its_half(monkeypatch):
     first_run.compile_later_kernels()
     assert set(asked) > first_run._LATER
     assert not any(map(runtime.awaits_compiling, first_run._LATER))
+
+
+def test_the_help_gives_the_ten_usual_flags_first(capsys):
+    with suppress(SystemExit):
+        main(["ilich", "--help"])
+    usual = capsys.readouterr().out.partition("the usual options:")[2].partition("generating:")[0]
+    flags = re.findall(r"(?m)^  (--[\w-]+)", usual)
+    assert len(flags) == 10
+    assert {"--realizations", "--years", "--seed", "--daily"} < set(flags)

@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 from unittest import mock
 
+import cloudpickle
 import dask
 import numpy as np
 import pytest
@@ -115,3 +116,9 @@ def test_too_much_is_refused_before_the_fit(months):
     with dask.config.set(scheduler="sync"):
         last = wide.synth.kirsch(n_years=40_000, seed=1, check=False)[0, -12:]
         assert_allclose(last.mean(), wide.mean(), rtol=0.5)
+
+
+def test_the_limits_of_long_weather_do_not_swell_its_task_graph(station):
+    """Past 10 MB, dask warns that it is sending a large graph to a cluster."""
+    ens = station.synth.kirsch(n_years=10_000, seed=1)
+    assert len(cloudpickle.dumps(dict(ens.__dask_graph__()))) < 1_000_000

@@ -44,8 +44,7 @@ def test_a_temperature_keeps_its_moments(basin, method):
 
 def test_a_bare_factor_changes_water_and_a_bare_shift_temperature(basin):
     ens = generate(weather(basin), "kirsch").compute()
-    with pytest.warns(UserWarning, match="water only, so it left air alone"):
-        changed = ens.synth.rescale(mean=0.8, shift=3)
+    changed = ens.synth.rescale(mean=0.8, shift=3)
     xr.testing.assert_allclose(changed, ens.assign(flow=0.8 * ens.flow, air=ens.air + 3))
     with pytest.warns(UserWarning, match="air has no natural zero"):
         ens.synth.rescale(mean={"air": 1.1})

@@ -69,3 +69,9 @@ def test_the_command_lists_storage_and_risk_by_date_in_the_users_units(days, tmp
     for wrong in ("2001-09-10", "2009", "soon"):
         assert main(["reservoir", str(path), *flags, wrong]) != 0
         assert "--until" in capsys.readouterr().err
+
+
+def test_only_an_outlook_is_silent_about_its_unfinished_year(record):
+    record.synth.kirsch(seed=1, given=record)
+    with pytest.warns(UserWarning, match="left out 1 of 31 years"):
+        record.synth.kirsch(seed=1)

@@ -1,6 +1,7 @@
 """Flaws are named with their years and size, sound records are let be, and remedies work."""
 
 import ast
+import itertools
 import re
 import shlex
 import warnings
@@ -134,3 +135,20 @@ def test_an_ensemble_is_validated_on_the_years_that_it_was_fitted_to(delaware):
     assert ens.synth.validate(delaware).statistics.record_years == "1985-2014"
     traces = delaware.synth.kirsch(until=2014, given=delaware, n_years=1)
     assert traces.time.dt.year[0] == 2025
+
+
+def test_a_step_that_as_of_would_leave_is_not_offered_that_remedy():
+    """The river is 35% lower for its first 12 years, which a drought could explain."""
+    time, offered = xr.date_range("1951", periods=600, freq="MS"), []
+    for seed, drop in itertools.product(range(4), (0.65, 0.2)):
+        flows = np.random.default_rng(seed).lognormal(0, 0.6, 600)
+        flows[:144] *= drop
+        record = xr.DataArray(flows, {"time": time}, name="flow", attrs={"units": "m3 s-1"})
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            moved = xsynth.Kirsch.fit(record, as_of=2000, check=False).parameters.moved_by.any()
+            xsynth.Kirsch.fit(record)
+        for text in (str(warning.message) for warning in caught):
+            assert "may be a real drought" in text
+            assert ("as_of=" in text) == bool(moved)
+            offered.append(bool(moved))
+    assert set(offered) == {True, False}

@@ -75,7 +75,11 @@ def _until(date: str | None, ensemble: xr.Dataset) -> xr.Dataset:
         return ensemble
     first, last = ensemble.time[[0, -1]].dt.strftime("%Y-%m-%d").to_numpy()
     bounds = ensemble.time.attrs.get("bounds")
-    end = ensemble[bounds][-1, 1].dt.strftime("%Y-%m-%d").item() if bounds in ensemble else last
+    end = (
+        ensemble[bounds][-1, 1].compute().dt.strftime("%Y-%m-%d").item()
+        if bounds in ensemble
+        else last
+    )
     if not re.fullmatch(r"\d{4}(-\d\d){0,2}", date) or not first[: len(date)] <= date <= end:
         raise ValueError(
             f"--until is {date!r}; give a date as YYYY-MM-DD from {first} to {last}, or generate "
@@ -86,7 +90,9 @@ def _until(date: str | None, ensemble: xr.Dataset) -> xr.Dataset:
 
 def _show_outlook(args: Namespace, run: xr.Dataset) -> None:
     """By date: storage's percentiles, and the share of traces that have emptied the reservoir."""
-    storage = run["storage"].compute().dropna("time", how="all")
+    storage = run["storage"].compute()
+    known = storage.notnull().any(set(storage.dims) - {"time"}).to_numpy()
+    storage = storage.isel(time=known)
     if not storage.sizes["time"]:
         raise ValueError(f"--until {args.until} is among the days that were given; go beyond them")
     own_units = storage.attrs.get("units", "")
@@ -97,7 +103,7 @@ def _show_outlook(args: Namespace, run: xr.Dataset) -> None:
     levels = storage.quantile(np.divide(_PERCENTILES, 100), "realization", skipna=False)
     columns = {f"{p}%": level for p, level in zip(_PERCENTILES, levels, strict=True)}
     columns = {name: x.reset_coords(drop=True) for name, x in (columns | {_RISK: risk}).items()}
-    outlook = xr.Dataset(columns).assign_coords(time=_last_days(run)[-storage.sizes["time"] :])
+    outlook = xr.Dataset(columns).assign_coords(time=np.array(_last_days(run))[known])
     n_steps = outlook.sizes["time"]
     strides = (n for n in (1, 7, 14, 28) if n_steps <= n * _MOST_DATES)
     shown = outlook.isel(time=slice(None, None, -next(strides, -(-n_steps // _MOST_DATES))))
