@@ -1,6 +1,7 @@
-"""Take out each adjustment of floods and droughts in turn, on basins that chose no new constant."""
+"""Floods and droughts on every second group of basins, and without each adjustment in turn."""
 
 from contextlib import nullcontext
+from itertools import product
 from unittest import mock
 
 import numpy as np
@@ -21,6 +22,7 @@ EVENTS = {
     "storm": ("precipitation", 1, 1),
     "driest year": ("streamflow", 365, -1),
 }
+_LINKS = "rain_before_peak", "rain_flow_correlation", "joint_floods"
 _DRAWS = choosing.Draws.of
 _OF_MONTHS = {
     "the shared tail": mock.patch.object(uncertain, "with_shared_tail", lambda q, *_: q),
@@ -58,9 +60,8 @@ def _scores(days: xr.Dataset, seen: xr.Dataset, unseen: xr.Dataset) -> dict[tupl
 
 
 def flood_and_drought_ablations() -> None:
-    obs, rows = record("rivers_daily.nc"), {}
-    for first in range(4, obs.sizes["site"], 8):
-        group = obs.isel(site=slice(first, first + 4))
+    rows = {}
+    for number, group in enumerate(_held_out(record("rivers_daily.nc"))):
         halves = group.sel(time=slice("1948", "1974")), group.sel(time=slice("1975", "2001"))
         for half, (seen, unseen) in enumerate((halves, halves[::-1])):
             asked = {"n_realizations": 100, "n_years": 41, "seed": 1, "uncertainty": True}
@@ -69,7 +70,7 @@ def flood_and_drought_ablations() -> None:
                 with without:
                     months = seen.synth.ilich(**asked) if part in _OF_MONTHS else whole
                     days = months.synth.disaggregate(seen, seed=1).compute()
-                rows[part, first, half] = _scores(days, seen, unseen)
+                rows[part, number, half] = _scores(days, seen, unseen)
     table = pd.DataFrame(rows).T.groupby(level=0, sort=False).mean()
     for part, scores in table.iterrows():
         relative = scores / table.loc["nothing"]
@@ -79,3 +80,42 @@ def flood_and_drought_ablations() -> None:
             for event in EVENTS
         )
         row(f"without {part}: usual year, x100, losses", "; ".join(told))
+
+
+def _held_out(obs: xr.Dataset) -> list[xr.Dataset]:
+    """Every second group of four neighbours, from the second on."""
+    return [obs.isel(site=slice(first, first + 4)) for first in range(4, obs.sizes["site"], 8)]
+
+
+def monthly_tails() -> None:
+    """How often a month passes its rare levels in the half of the record that was not fitted."""
+    for name in ("rivers_monthly.nc", "dry_rivers.nc"):
+        passed = {False: [], True: []}
+        for group in _held_out(record(name).streamflow.resample(time="MS").mean()):
+            half = group.sizes["time"] // 24 * 12
+            halves = group.isel(time=slice(half)), group.isel(time=slice(half, 2 * half))
+            for (seen, unseen), doubt in product((halves, halves[::-1]), passed):
+                months = seen.synth.ilich(n_realizations=100, n_years=40, seed=1, uncertainty=doubt)
+                made, real = (
+                    x.transpose(..., "site").to_numpy().reshape(-1, 12, x.sizes["site"])
+                    for x in (months, unseen)
+                )
+                levels = np.quantile(made, 1 - 1 / PERIODS, axis=0)
+                passed[doubt].append((real > levels[:, None]).mean(axis=(1, 2, 3)) * PERIODS)
+        for doubt, ratios in passed.items():
+            row(f"{name}, uncertainty={doubt}", "{:.1f} / {:.1f}".format(*np.mean(ratios, axis=0)))
+
+
+def floods_and_their_rain() -> None:
+    for name, groups in (
+        ("arid.nc", [record("arid.nc")]),
+        ("rivers_daily.nc", _held_out(record("rivers_daily.nc"))),
+    ):
+        ratios = []
+        for obs in groups:
+            days = obs.synth.ilich(n_realizations=10, seed=1).synth.disaggregate(obs, seed=1)
+            means = days.synth.validate(obs).statistics.mean(["realization", "window"])
+            means = means.sel(rain_lag=1)
+            ratios.append([means[key] / means[f"{key}_record"] for key in _LINKS])
+        medians = np.nanmedian(np.concatenate(ratios, axis=1), axis=1)
+        row(name, "; ".join(f"{key} {x:.2f}" for key, x in zip(_LINKS, medians, strict=True)))

@@ -72,6 +72,8 @@ BENCHMARKS = {
         floods.desert_floods,
         floods.flood_dates,
         adjustments.flood_and_drought_ablations,
+        adjustments.monthly_tails,
+        adjustments.floods_and_their_rain,
         fidelity.correlations,
         fidelity.daily_statistics,
         days.seams,

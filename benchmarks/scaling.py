@@ -161,10 +161,12 @@ def tables_beside_pandas() -> None:
             ratio = ours / seconds(partial(pd.read_csv, path), 3)
         row(
             f"Reading a {layout} table of 50 gauges x 100 years, daily",
-            f"{ours:.1f} s, or {ratio:.1f} times `read_csv` of pandas {pd.__version__}",
+            f"{ours:.2f} s, or {ratio:.1f} times `read_csv` of pandas {pd.__version__}",
             f"{limit} times",
             ratio < limit,
         )
+        from_frame = seconds(partial(xsynth.open_record, table), 3)
+        row("The same from a DataFrame", f"{from_frame:.2f} s", "the file's", from_frame < ours)
 
 
 def one_long_realization() -> None:

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xsynth
-from xsynth.readers.tables import rows
+from xsynth.readers.tables import bulk, rows
 
 DAYS = pd.date_range("1990", periods=1500, name="date")
 SITES = pd.Index(["0012", "0345", "6789"], name="site")
@@ -64,6 +64,8 @@ def test_both_ways_give_the_same_record_or_the_same_error(read, monkeypatch, tex
             return xr.Dataset(attrs={"error": str(error)})
 
     in_bulk = outcome()
+    monkeypatch.setattr(bulk, "_PART", 9_001)
+    xr.testing.assert_identical(in_bulk, outcome())
     monkeypatch.setattr(rows, "read_bulk", lambda *args: None)
     xr.testing.assert_identical(in_bulk, outcome())
 

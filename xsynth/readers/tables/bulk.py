@@ -8,6 +8,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from itertools import chain
 from typing import NamedTuple
 
@@ -22,6 +23,9 @@ from xsynth.readers.tables.sources import Source
 from xsynth.readers.tables.table import TextLine, is_parsed
 
 _LONGEST_FOOTER = 1000  # lines
+# pandas uses threads only on a plain file, and without them a long table takes half as long again.
+# Each parses this many characters at a time; more take fresh memory, which is slow to get.
+_N_THREADS, _PART = 2, 4_000_000
 _FEWEST_VALUES = 30  # different ones in the sample. Fewer may be codes, and are cheap as text.
 # Before 3.1, pandas may round a number of more than 15 digits wrongly, unless told to be slow.
 _EXACT_DIGITS = 15
@@ -73,15 +77,17 @@ def read_bulk(
         _Layout.of(shape, sample, decimal or _decimal_mark(sample, shape), words),
         sample[0].number,
     )
-    if source.frame is None:
-        body, footer = _body_and_footer(source, shape, first)
-        cells = _parsed(body, layout)
-    else:
-        cells, footer = frames.as_cells(source.frame, layout.measured), []
-    if cells is None or any(np.isinf(cells[i]).any() for i in cells if is_parsed(cells[i])):
-        return None
-    for i in [i for i in cells if not is_parsed(cells[i])]:
-        cells[i] = _cleaned(cells[i])
+    with ThreadPoolExecutor(_N_THREADS) as threads:
+        if source.frame is None:
+            rows, footer = _body_and_footer(source, shape, first)
+            cells = _parsed(source.text, rows, layout, threads)
+        else:
+            cells, footer = frames.as_cells(source.frame, layout.measured), []
+        if cells is None or any(np.isinf(cells[i]).any() for i in cells if is_parsed(cells[i])):
+            return None
+        texts = {i: cells[i] for i in cells if not is_parsed(cells[i])}
+        for i, categorical in zip(texts, threads.map(_cleaned, texts.values()), strict=True):
+            cells[i] = categorical
     after = first + len(cells)
     cells = _regular(cells.set_axis(pd.RangeIndex(first, after)), shape)
     lines = [TextLine(after + i, *line) for i, line in enumerate(footer)]
@@ -92,37 +98,50 @@ def read_bulk(
     )
 
 
-def _parsed(body: str, layout: _Layout) -> pd.DataFrame | None:
+def _parsed(text: str, rows: slice, layout: _Layout, threads: Executor) -> pd.DataFrame | None:
     """A row for every line, or None. A measured column with any other word in it stays text."""
+    line_ends = (
+        text.find("\n", at, rows.stop) for at in range(rows.start + _PART, rows.stop, _PART)
+    )
+    cuts = [rows.start - 1, *sorted(set(line_ends) - {-1}), rows.stop]
+    try:
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            parts = list(
+                threads.map(lambda a, b: _read_csv(text[a + 1 : b], layout), cuts, cuts[1:])
+            )
+            agree = len({tuple(part.dtypes) for part in parts}) == 1
+            return pd.concat(parts if agree else [_read_csv(text[rows], layout)], ignore_index=True)
+    except (ValueError, pd.errors.ParserWarning):
+        return None
+
+
+def _read_csv(text: str, layout: _Layout) -> pd.DataFrame:
     delimiter, width, measured = layout.delimiter, layout.width, layout.measured
     decimal = layout.decimal or "."
     # A first row of text keeps pandas from reading ids such as 0012 as numbers.
     opening = delimiter.join(f'"0{decimal}0"' if i in measured else "?" for i in range(width))
-    data = f"{opening}\n{body}\n".encode()
-    try:
-        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-            cells = pd.read_csv(
-                io.BytesIO(data),
-                sep=r"\s+" if delimiter == " " else delimiter,
-                names=range(width),
-                index_col=False,
-                na_values=dict.fromkeys(measured, layout.gaps),
-                keep_default_na=False,
-                skip_blank_lines=False,
-                skipinitialspace=delimiter != "\t" and " " in body,  # It is a third slower.
-                decimal=decimal,
-                float_precision="round_trip" if layout.many_digits else None,
-                low_memory=False,
-            )
-    except (ValueError, pd.errors.ParserWarning):
-        return None
-    # A quoted cell may run over several lines.
-    return cells.iloc[1:].copy(deep=False) if len(cells) == data.count(b"\n") else None
+    data = f"{opening}\n{text}\n".encode()
+    cells = pd.read_csv(
+        io.BytesIO(data),
+        sep=r"\s+" if delimiter == " " else delimiter,
+        names=range(width),
+        index_col=False,
+        na_values=dict.fromkeys(measured, layout.gaps),
+        keep_default_na=False,
+        skip_blank_lines=False,
+        skipinitialspace=delimiter != "\t" and " " in text,  # It slows the parser by a third.
+        decimal=decimal,
+        float_precision="round_trip" if layout.many_digits else None,
+        low_memory=False,
+    )
+    if len(cells) != np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")):
+        raise ValueError("a quoted cell runs over several lines")
+    return cells.iloc[1:]
 
 
 def _body_and_footer(
     source: Source, shape: Shape, first: int
-) -> tuple[str, list[tuple[str, list[str]]]]:
+) -> tuple[slice, list[tuple[str, list[str]]]]:
     text, start, footer = source.text, 0, list[tuple[str, list[str]]]()
     for _ in range(first - 1):
         start = text.index("\n", start) + 1
@@ -133,7 +152,7 @@ def _body_and_footer(
             break
         footer.insert(0, (line, cells))
         stop -= len(line) + 1
-    return text[start:stop], footer
+    return slice(start, stop), footer
 
 
 def _decimal_mark(sample: Sequence[TextLine], shape: Shape) -> str:

@@ -44,11 +44,12 @@ def as_cells(frame: pd.DataFrame, measured: Collection[int]) -> pd.DataFrame:
             cells[i] = column.to_numpy(np.float64)
         else:
             codes, distinct = pd.factorize(column)
-            spelled = [" ".join(text.splitlines()) for text in pd.Series(distinct).astype(str)]
-            cells[i] = np.array([*spelled, ""], object)[codes]
-    return pd.DataFrame(
-        {i: pd.Series(x, dtype=x.dtype, copy=False) for i, x in cells.items()}, copy=False
-    )
+            spelled = pd.Series(distinct).astype(str)
+            if column.dtype.kind == "O":
+                spelled = spelled.str.replace(r"[\r\n]", " ", regex=True)
+            merged, texts = pd.factorize(np.append(spelled.to_numpy(object), ""))
+            cells[i] = pd.Categorical.from_codes(merged[codes], pd.Index(texts, dtype=object))
+    return pd.DataFrame(cells, copy=False)
 
 
 def _in_one_level(frame: pd.DataFrame) -> pd.DataFrame:

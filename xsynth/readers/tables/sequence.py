@@ -51,9 +51,9 @@ def _jumps(times: Array) -> Array:
 def off_the_step(times: Array) -> Array:
     """By row: whether it lies between those of a regular step of under a day."""
     seconds: Array = times.astype("datetime64[s]").view(np.int64)
-    gaps = np.diff(np.sort(seconds))
+    gaps = np.diff(np.sort(seconds, kind="stable"))  # That kind is quick on rows in order.
     nowhere = np.zeros(len(times), bool)
-    if not len(gaps) or not 0 < (step := int(np.median(gaps))) < DAY or gaps.min() >= step:
+    if gaps.min(initial=DAY) >= DAY or not gaps.min() < (step := int(np.median(gaps))) < DAY:
         return nowhere
     phases, counts = np.unique(seconds % step, return_counts=True)
     drift = abs((seconds - phases[counts.argmax()] + step // 2) % step - step // 2)
