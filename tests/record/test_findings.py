@@ -138,9 +138,9 @@ def test_an_ensemble_is_validated_on_the_years_that_it_was_fitted_to(delaware):
 
 
 def test_a_step_that_as_of_would_leave_is_not_offered_that_remedy():
-    """The river is 35% lower for its first 12 years, which a drought could explain."""
+    """The river is lower for its first 12 years, which a drought could explain."""
     time, offered = xr.date_range("1951", periods=600, freq="MS"), []
-    for seed, drop in itertools.product(range(4), (0.65, 0.2)):
+    for seed, drop in itertools.product(range(4), (0.72, 0.2)):
         flows = np.random.default_rng(seed).lognormal(0, 0.6, 600)
         flows[:144] *= drop
         record = xr.DataArray(flows, {"time": time}, name="flow", attrs={"units": "m3 s-1"})

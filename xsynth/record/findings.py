@@ -163,14 +163,12 @@ def _doubt(flaw: Flaw, periods: Periods, moved: Callable[[], Array]) -> str:
     """What comes before the remedy of leaving years out, which may lose the drought of record."""
     if flaw.kind is FlawType.SPREAD:
         return ""
-    if not periods.present and moved()[flaw.series]:
-        year = periods.axis.year_names[-1]
-        remedy = f"to model it as it is today, pass as_of={year}, which keeps every year; or else "
-    else:
-        remedy = "if you know of a lasting cause, such as a diversion, then "
-    if periods.layout.supply[flaw.series]:
-        return f"that may be a real drought, which the fit should keep. Otherwise, {remedy}"
-    return f"that may be natural variability. Otherwise, {remedy}"
+    natural = "a real drought or wet spell" if periods.layout.supply[flaw.series] else "natural"
+    doubt = f"that may be {natural}, which the fit should keep. If it has a lasting cause: "
+    if periods.present or not moved()[flaw.series]:
+        return doubt
+    year = periods.axis.year_names[-1]
+    return f"{doubt}to model it as it is today, pass as_of={year}, which keeps every year; or else "
 
 
 def _words(flaws: list[Flaw], periods: Periods, moved: Callable[[], Array]) -> tuple[str, str]:
