@@ -61,7 +61,7 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
         try:
             return build(_named_for_source(function), cache=cache)
         except RuntimeError:  # a read-only install with no cache folder (numba#5566)
-            return build(function)
+            return build(_named_for_source(function))
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
