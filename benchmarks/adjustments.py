@@ -11,7 +11,7 @@ from common import record, row
 from scipy.ndimage import uniform_filter1d
 
 from xsynth.kernels.ilich import refinement
-from xsynth.kernels.nowak import choosing, tails, water
+from xsynth.kernels.nowak import water, windows
 from xsynth.models.stages import uncertain
 
 PERIODS = np.array([100, 1000])
@@ -23,17 +23,17 @@ EVENTS = {
     "driest year": ("streamflow", 365, -1),
 }
 _LINKS = "rain_before_peak", "rain_flow_correlation", "joint_floods"
-_DRAWS = choosing.Draws.of
+_DRAWS = windows.Draws.of
 _OF_MONTHS = {
     "the shared tail": mock.patch.object(uncertain, "with_shared_tail", lambda q, *_: q),
     "deepened droughts": mock.patch.object(refinement, "deepen", lambda *_: None),
 }
 _OF_DAYS = {
-    "the storm drawn again": mock.patch.object(tails, "_PEAKS_PER_YEAR", 1e9),
-    "its allowance for the record's tail": mock.patch.object(tails, "_SHRINKAGE", 0),
-    "its damping in stretched rain": mock.patch.object(tails, "_DAMPING_OF_RAIN", 0.0),
+    "the storm drawn again": mock.patch.object(water, "_PEAKS_PER_YEAR", 1e9),
+    "its allowance for the record's tail": mock.patch.object(water, "_SHRINKAGE", 0),
+    "its damping in stretched rain": mock.patch.object(water, "_DAMPING_OF_RAIN", 0.0),
     "its own spread in each realization": mock.patch.object(
-        choosing.Draws, "of", lambda seed, count, uncertain: _DRAWS(seed, count, False)
+        windows.Draws, "of", lambda seed, count, uncertain: _DRAWS(seed, count, False)
     ),
     "sharpening": mock.patch.object(water, "sharpening", lambda days, _: np.zeros(len(days))),
 }

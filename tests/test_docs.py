@@ -54,4 +54,5 @@ def test_links_lead_somewhere(page):
 def test_every_tuned_constant_says_what_it_is_and_where_it_was_chosen():
     constants = list(runpy.run_path(str(ROOT / "docs" / "constants.py"))["constants"]())
     assert len(constants) > 100
-    assert not [row[:2] for row in constants if not all(row)]
+    assert not [row[:2] for row in constants if not row.comment]
+    assert not [row[:2] for row in constants if "kernels" in row.file and not row.records]

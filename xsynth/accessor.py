@@ -412,9 +412,9 @@ class SynthAccessor(Generic[Data]):
         >>> events.realization.nunique()
         10
         """
-        from xsynth.operations.extremes import drought_events
+        from xsynth.operations.extremes import droughts
 
-        return drought_events.drought_events(self._obj, obs, options)
+        return droughts.drought_events(self._obj, obs, options)
 
     @keywords()
     def firm_yield(
@@ -516,9 +516,9 @@ class SynthAccessor(Generic[Data]):
             Where to draw. By default, on a new figure.
         {keywords}
         """
-        from xsynth.validation import level_plot
+        from xsynth.validation import frequency_plot
 
-        return level_plot.plot_drought_levels(self._obj, obs, options, ax)
+        return frequency_plot.plot_drought_levels(self._obj, obs, options, ax)
 
     @keywords()
     def return_levels(self, **options: Unpack[declared.RankingYears]) -> Data:

@@ -1,6 +1,8 @@
 """Checks of option values, and the limits on the size of a request."""
 
 import math
+import os
+import re
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -60,3 +62,10 @@ def task_size(what: str, n_values: int, remedy: str) -> None:
             f"{what} would hold {n_values:,} values, over the limit of {MAX_TASK_VALUES:,}; "
             f"{remedy}"
         )
+
+
+def is_url(name: object) -> bool:
+    """A scheme has two letters at least, since one is a Windows drive."""
+    return isinstance(name, str | os.PathLike) and bool(
+        re.match(r"[A-Za-z][\w+.-]+:(/|:)", os.fspath(name))
+    )

@@ -8,10 +8,9 @@ from lmoments3 import distr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from xsynth.kernels import streams
-from xsynth.kernels.dependence import correlation
+from xsynth.kernels import dependence, streams
 from xsynth.kernels.distributions.marginals import CEILING, fit_marginals, gev_intervals, normalise
-from xsynth.kernels.kirsch.bootstrap import draw_years
+from xsynth.kernels.kirsch import draw_years
 
 seeds = st.integers(0, 2**32 - 1)
 PROBABILITIES = np.array([0.001, 0.5, 0.999])
@@ -61,21 +60,21 @@ def test_the_body_follows_a_two_humped_sample():
 @given(seeds)
 def test_ranks_and_hazen_scores(seed):
     values = np.random.default_rng(seed).integers(0, 6, (15, 4))
-    assert_array_equal(correlation.ranks(values), stats.rankdata(values, axis=0))
+    assert_array_equal(dependence.ranks(values), stats.rankdata(values, axis=0))
     expected = stats.norm.ppf((stats.rankdata(values, axis=0) - 0.5) / 15)
-    assert_allclose(correlation.normal_scores(values), expected)
+    assert_allclose(dependence.normal_scores(values), expected)
 
 
 def test_repairs():
     # The usual small example of an indefinite matrix, whose nearest correlation matrix is known.
     matrix = np.array([[1.0, 1, 0], [1, 1, 1], [0, 1, 1]])
-    spectral, nearest = (correlation.repair(matrix, how) for how in ("spectral", "nearest"))
+    spectral, nearest = (dependence.repair(matrix, how) for how in ("spectral", "nearest"))
     assert_allclose(nearest[0], [1, 0.7607, 0.1573], atol=1e-4)
     assert np.linalg.norm(nearest - matrix) < np.linalg.norm(spectral - matrix)
     for repaired in (spectral, nearest):
         assert_allclose(np.diag(repaired), 1)
         assert np.linalg.eigvalsh(repaired)[0] > 0
-    assert_array_equal(correlation.repair(np.eye(3), "nearest"), np.eye(3))
+    assert_array_equal(dependence.repair(np.eye(3), "nearest"), np.eye(3))
 
 
 def test_draws_are_uniform_and_independent():

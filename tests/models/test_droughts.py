@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import xsynth
 from tests.helpers import cube, from_cube, generate, made_up_rivers
-from xsynth.kernels.dependence import persistence
+from xsynth.kernels import dependence
 
 
 def windows(record, method="ilich", count=40, **options):
@@ -73,8 +73,8 @@ def test_dry_spells_last_as_long_as_the_records():
 def test_the_estimate_of_persistence_is_unbiased_where_the_samples_is_not(rate):
     totals = lfilter([1], [1, -rate], np.random.default_rng(0).normal(size=(90, 600)), axis=0)[50:]
     years = np.arange(40)
-    unbiased = persistence.unbiased_persistence(totals, years, 10)
-    sample = persistence.sample_persistence(totals, years, 10)
+    unbiased = dependence.unbiased_persistence(totals, years, 10)
+    sample = dependence.sample_persistence(totals, years, 10)
     assert unbiased.autocorrelation[0].mean() == pytest.approx(rate, abs=0.03)
     assert sample.autocorrelation[0].mean() < unbiased.autocorrelation[0].mean() - 0.03
     variance = unbiased.variance_ratio * totals.var(axis=0, ddof=1)
@@ -85,8 +85,8 @@ def test_expected_sample_sums_against_simulation():
     places, memory = np.array([0, 1, 2, 3, 4, 9, 10, 11]), np.array([1, 2 / 3, 1 / 3, 0])
     noise = np.random.default_rng(0).normal(size=(14, 200_000))
     samples = ((noise[:-2] + noise[1:-1] + noise[2:]) / np.sqrt(3))[places]
-    simulated = persistence._lag_sums(samples - samples.mean(axis=0), places, 3).mean(axis=1)
-    assert_allclose(persistence._expected_lag_sums(memory, places), simulated, atol=0.03)
+    simulated = dependence._lag_sums(samples - samples.mean(axis=0), places, 3).mean(axis=1)
+    assert_allclose(dependence._expected_lag_sums(memory, places), simulated, atol=0.03)
 
 
 @pytest.mark.parametrize("slow", [0, 0.25])

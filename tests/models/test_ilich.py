@@ -5,7 +5,7 @@ from scipy import stats
 
 import xsynth
 from tests.helpers import cube, from_cube, generate, observed
-from xsynth.kernels.ilich import swaps, targets
+from xsynth.kernels.ilich import targets, three_steps
 
 
 @pytest.fixture(scope="module")
@@ -107,7 +107,7 @@ def test_the_running_distance_equals_a_full_recomputation(months):
 
     distances = []
     for tolerance in (9, 0.05, 0):
-        order, running = swaps.order_years(
+        order, running = three_steps.order_years(
             start.T, goal, tolerance, False, np.random.default_rng(0)
         )
         assert_array_equal(np.sort(order), np.arange(1000))

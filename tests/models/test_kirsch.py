@@ -9,7 +9,7 @@ from scipy import stats
 
 import xsynth
 from tests.helpers import cube, from_cube, nothing_computed, observed
-from xsynth.kernels.kirsch import bootstrap, inverse, mixing
+from xsynth.kernels import kirsch
 
 
 def rank_correlation(a, b):
@@ -39,9 +39,7 @@ def test_the_kernel_is_the_published_method(months):
     for s, p in np.ndindex(2, 12):  # the two rivers that never tie
         scores = published_scores(cube(months)[..., s], draws[1])[:, p]
         cell = parameters.isel(series=s, period=p)
-        expected = np.interp(
-            scores, np.linspace(*cell.table_span.values, inverse.NODES), cell.table
-        )
+        expected = np.interp(scores, np.linspace(*cell.table_span.values, kirsch.NODES), cell.table)
         assert_allclose(got[:, p, s], expected, rtol=1e-7)
 
 
@@ -104,7 +102,7 @@ def test_weeks_join_at_mid_year_and_new_year(delaware):
 
 def test_the_banded_factor_keeps_the_band():
     matrix = np.corrcoef(np.random.default_rng(0).normal(size=(20, 60)).cumsum(axis=0))
-    factor = mixing.banded_cholesky(matrix, 3)
+    factor = kirsch.banded_cholesky(matrix, 3)
     band = abs(np.subtract.outer(range(20), range(20))) <= 3
     assert_allclose((factor @ factor.T)[band], matrix[band])
     assert_allclose(np.linalg.inv(factor @ factor.T)[~band], 0, atol=1e-8)
@@ -122,8 +120,8 @@ def test_no_transition_is_learnt_across_a_gap():
 @pytest.mark.parametrize(("quantile", "weight"), [(0.2, 3), (0.1, 0.5), (0.5, 10)])
 def test_dry_years_are_drawn_as_often_as_asked(months, monkeypatch, quantile, weight):
     drawn = []
-    real = bootstrap.generate
-    monkeypatch.setattr(bootstrap, "generate", lambda i, *rest: drawn.append(i) or real(i, *rest))
+    real = kirsch.generate
+    monkeypatch.setattr(kirsch, "generate", lambda i, *rest: drawn.append(i) or real(i, *rest))
     options = {"drought_quantile": quantile, "drought_weight": weight}
     months.synth.kirsch(n_years=40_000, seed=1, **options).compute()
     wetness = stats.norm.ppf((stats.rankdata(cube(months).round(9), axis=0) - 0.5) / 40).mean(

@@ -6,7 +6,7 @@ from scipy.stats import rankdata
 
 import xsynth
 from tests.helpers import LINKS, cube, from_cube, made_up_network, made_up_rivers, plain_gains
-from xsynth.kernels.ilich import columns, leaders
+from xsynth.kernels.ilich import leaders, three_steps
 
 
 @pytest.fixture(scope="module")
@@ -42,10 +42,10 @@ def test_followers_keep_their_distributions_and_the_region_its_droughts(rivers, 
 
 def test_the_moving_average_is_the_start_of_step_2():
     rng, record = np.random.default_rng(0), made_up_rivers(40, 3).T.copy()
-    start = columns.fit_start(record, np.arange(1, 40), False, "spectral")
-    noise = columns.draw_noise(start, 500, rng)
+    start = three_steps.fit_start(record, np.arange(1, 40), False, "spectral")
+    noise = three_steps.draw_noise(start, 500, rng)
     lagged = np.concatenate([np.roll(noise, lag, axis=1) for lag in range(3)])
-    errors = leaders.noise_weights(start) @ lagged - columns.iman_conover(start, noise, rng)
+    errors = leaders.noise_weights(start) @ lagged - three_steps.iman_conover(start, noise, rng)
     assert errors[..., 3:].std() < 0.05
 
 
@@ -73,8 +73,8 @@ def test_leaders_are_used_only_for_many_series_and_can_be_refused(rivers, monkey
         return fitted.parameters.refined.sum()
 
     assert n_refined() == 40
-    monkeypatch.setattr("xsynth.models.followers.MOST_REFINED", 39)
-    monkeypatch.setattr("xsynth.models.followers._N_LEADERS", 5)
+    monkeypatch.setattr("xsynth.models.ilich.MOST_REFINED", 39)
+    monkeypatch.setattr("xsynth.models.ilich._N_LEADERS", 5)
     assert [n_refined(), n_refined(leaders="all"), n_refined(persistence=0.8)] == [5, 40, 40]
     with pytest.raises(ValueError, match="only in a series that is refined"):
         n_refined(leaders=5, dry_year_fraction=0.05)

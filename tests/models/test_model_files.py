@@ -9,7 +9,7 @@ from scipy.stats import rankdata, zscore
 
 import xsynth
 from tests.helpers import QUICK, cube, from_cube
-from xsynth.models.migration import FORMAT_VERSION
+from xsynth.models.files import FORMAT_VERSION
 
 SAVED = Path(__file__).parents[1] / "saved"
 

@@ -17,7 +17,7 @@ from tests.helpers import (
     plain_gains,
 )
 from xsynth.cli import main
-from xsynth.kernels.ilich import pool
+from xsynth.kernels.ilich import three_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore:these gauges carry less")
 
@@ -94,7 +94,7 @@ def test_chunks_and_size_change_nothing(river, method):
 def test_the_pool_that_is_learnt_from_is_not_made_again(river, with_given):
     options = {"downstream": LINKS, "given": river if with_given else None}
     ens = generate(river, "ilich", n_realizations=30, n_years=100, **options)
-    with mock.patch.object(pool, "make_pool", wraps=pool.make_pool) as made:
+    with mock.patch.object(three_steps, "make_pool", wraps=three_steps.make_pool) as made:
         ens.compute()
     assert made.call_count == 3
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from tests.helpers import generate
 from xsynth.cli import main
-from xsynth.kernels.supply import troughs
+from xsynth.kernels.statistics import extremes
 
 
 def plain_troughs(rows, window):
@@ -35,7 +35,7 @@ def ensemble(months):
 
 @given(arrays(float, (2, 30), elements=st.integers(0, 3).map(float)), st.integers(1, 9))
 def test_troughs_against_a_plain_loop(values, window):
-    found = troughs.find(values, window).lowest(100)
+    found = extremes.find_troughs(values, window).lowest(100)
     assert_allclose(np.transpose(found[:3]), plain_troughs(values, window))
 
 

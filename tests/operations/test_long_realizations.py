@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import xsynth
 from tests.helpers import LINKS, generate, load_written, made_up_network
 from xsynth.ensemble import blocks
-from xsynth.kernels.ilich import pool
+from xsynth.kernels.ilich import three_steps
 from xsynth.writers import streaming
 
 
@@ -90,7 +90,10 @@ def test_writing_makes_the_pool_once(basin, tmp_path, name):
         )
         return made.assign(score=("realization", [0.5, 0.7]))
 
-    with in_parts(3000), mock.patch.object(pool, "make_pool", wraps=pool.make_pool) as pools:
+    with (
+        in_parts(3000),
+        mock.patch.object(three_steps, "make_pool", wraps=three_steps.make_pool) as pools,
+    ):
         days().synth.write(tmp_path / name)
     assert pools.call_count == 1
     xr.testing.assert_equal(load_written(tmp_path / name), days().compute())

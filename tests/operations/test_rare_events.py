@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 import xsynth
 from tests.helpers import LINKS, from_cube, made_up_network, made_up_rivers, plain_gains
 from xsynth.kernels.ilich import refinement
-from xsynth.kernels.nowak import choosing, tails
+from xsynth.kernels.nowak import water, windows
 
 
 def pareto_rain(rng, n_days):
@@ -111,7 +111,7 @@ def test_floods_beyond_the_record_keep_a_network():
 def test_moving_a_peak_changes_its_excess_by_the_factor(factor):
     before = 1 + np.random.default_rng(0).gamma(0.5, 4, 30)
     days, peak = before.copy(), before.max()
-    tails.move_peak(days, peak, 2.0, factor, np.empty(30))
+    water.move_peak(days, peak, 2.0, factor, np.empty(30))
     assert_allclose([days.max(), days.sum()], [peak + 2 * (factor - 1), before.sum()])
     assert np.array_equal(np.argsort(days), np.argsort(before))
     assert_allclose(days.min(), before.min())
@@ -123,11 +123,11 @@ def test_moving_a_peak_changes_its_excess_by_the_factor(factor):
 def test_the_draw_is_that_of_a_plain_sort(n_windows, size):
     rng, size = np.random.default_rng(size), min(size, n_windows)
     distances = rng.integers(50, size=n_windows).astype(np.float32)
-    lot = choosing.Lot((np.uint64(1), np.uint64(2)), 0, size)
+    lot = windows.Lot((np.uint64(1), np.uint64(2)), 0, size)
     nearest = np.argsort(distances, kind="stable")[:size]
-    right = min(nearest, key=lambda window: choosing.uniform(lot.stream, int(window)))
-    room = choosing.make_room(n_windows)
-    assert choosing.drawn(distances, np.arange(n_windows), lot, room) == right
+    right = min(nearest, key=lambda window: windows.uniform(lot.stream, int(window)))
+    room = windows.make_room(n_windows)
+    assert windows.drawn(distances, np.arange(n_windows), lot, room) == right
 
 
 def test_the_rarest_droughts_are_deepened_and_no_other_year(monkeypatch):

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import xsynth
 from tests.helpers import generate
 from xsynth.cli import main
-from xsynth.record.cleaning.editing import as_record
+from xsynth.record.cleaning import as_record
 from xsynth.record.time import calendars
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import xsynth
 from tests.helpers import generate, natural_aggregation, observed
-from xsynth.record.cleaning.editing import as_record
+from xsynth.record.cleaning import as_record
 from xsynth.record.meaning import units
 
 

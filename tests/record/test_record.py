@@ -98,7 +98,7 @@ def test_a_lazy_record_gives_the_same_bits(basin, tmp_path, monkeypatch):
     expected = observed(basin)
     for year in range(1961, 2001, 10):
         basin.sel(time=slice(str(year), str(year + 9))).to_netcdf(tmp_path / f"{year}.nc")
-    monkeypatch.setattr("xsynth.record.cleaning.aggregation._TILE_VALUES", 5000)
+    monkeypatch.setattr("xsynth.record.periods._TILE_VALUES", 5000)
     with xr.open_mfdataset(sorted(tmp_path.glob("*.nc")), chunks={"time": 777}) as lazy:
         assert_array_equal(observed(lazy), expected)
     assert_array_equal(observed(xsynth.open_record(tmp_path / "*.nc")), expected)

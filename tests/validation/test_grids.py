@@ -67,7 +67,7 @@ def test_a_record_is_read_alike_in_any_tiles(grid, chunks, tmp_path, monkeypatch
     coded[100, 5, 8] = -99
     wanted = xsynth.Kirsch.fit(coded, missing_values=[-99]).parameters.observed
     coded.to_netcdf(tmp_path / "grid.nc", encoding={"pr": {"chunksizes": (2000, 3, 3)}})
-    monkeypatch.setattr("xsynth.record.cleaning.aggregation._TILE_VALUES", 6000)
+    monkeypatch.setattr("xsynth.record.periods._TILE_VALUES", 6000)
     with xr.open_dataarray(tmp_path / "grid.nc", chunks=chunks) as lazy:
         with pytest.raises(ValueError, match=r"pr at 47.5, 4.0 holds -99 \(1 time\)"):
             xsynth.Kirsch.fit(lazy)

@@ -10,9 +10,8 @@ import xarray as xr
 from tqdm.dask import TqdmCallback
 
 from xsynth import checks
-from xsynth.cli import events, long_records, records, reservoirs
-from xsynth.cli.console import in_flags
-from xsynth.cli.output import check_output, tell, write_ensemble
+from xsynth.cli import events, records, reservoirs
+from xsynth.cli.console import check_output, in_flags, tell, write_ensemble
 from xsynth.data import example
 from xsynth.kernels.runtime import on_first_compile
 from xsynth.messages import QUIET, counted, listing
@@ -50,7 +49,7 @@ def generate(args: Namespace) -> None:
         *(path for flag in ("given", "past", "future") for path in getattr(args, flag, ())),
         *(args.hourly or ()),
         *_files(args, "downstream"),
-        *long_records.files(args).values(),
+        *records.long_record_files(args).values(),
     ]
     check_output(args, [*args.record, *others])
     check_format(args.output)
@@ -72,7 +71,7 @@ def generate(args: Namespace) -> None:
     if hasattr(args, "first_realization") and not hasattr(args, "seed"):
         raise ValueError("--first-realization needs --seed, or the parts would not be one ensemble")
     obs, options = records.read(args, METHODS[args.command]._fitting)
-    options |= picked(declared.Generating, vars(args)) | long_records.read(args, obs)
+    options |= picked(declared.Generating, vars(args)) | records.read_long_records(args, obs)
     if "given" in options:
         options["given"] = records.read_beside(args, args.given, "Given", options)
     ensemble = getattr(obs.synth, args.command)(**options)

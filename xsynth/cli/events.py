@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xsynth.cli import records
-from xsynth.cli.output import check_output, figure_for, tell, write_ensemble
+from xsynth.cli.console import check_output, figure_for, tell, write_ensemble
 from xsynth.messages import counted
 from xsynth.options import declared
 from xsynth.options.signatures import picked

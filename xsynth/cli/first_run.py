@@ -13,13 +13,13 @@ import xarray as xr
 
 from xsynth.kernels import runtime
 
-_LATER = {"add_yearly_gradients", "_sweep", "_merge", "_runs", "_sequent_peak"}
+_LATER = {"_add_yearly_gradients", "_sweep", "_merge", "_runs", "_sequent_peak"}
 
 
 @contextmanager
 def with_a_helper() -> Iterator[None]:
     """If the helper fails, this process finds nothing in the cache and compiles them itself."""
-    if (os.cpu_count() or 1) < 2 or not runtime.awaits_compiling("add_yearly_gradients"):
+    if (os.cpu_count() or 1) < 2 or not runtime.awaits_compiling("_add_yearly_gradients"):
         yield
         return
     silent = subprocess.DEVNULL
@@ -42,7 +42,7 @@ def with_a_helper() -> Iterator[None]:
 
 def compile_later_kernels() -> None:
     """A tiny job with the types of a real one. The earlier kernels run as plain Python."""
-    from xsynth.kernels.ilich import pool
+    from xsynth.kernels.ilich import three_steps
     from xsynth.kernels.statistics import periodic
     from xsynth.models.ilich import Ilich
 
@@ -50,7 +50,7 @@ def compile_later_kernels() -> None:
         rng, time_axis = np.random.default_rng(0), xr.date_range("2001", periods=144, freq="MS")
         record = xr.DataArray(rng.lognormal(size=(144, 2)), {"time": time_axis}, ("time", "site"))
         model = Ilich.fit(record, refine=1, tolerance=0, check=False)
-        years = pool.make_pool(model._recipe, 24, rng).values.copy()
+        years = three_steps.make_pool(model._recipe, 24, rng).values.copy()
         shares, both = np.full(12, 1 / 12), np.arange(2)
         reference = periodic.make_reference(years, both > 0, shares, 0.2, shares[:2], both)
         periodic.periodic_statistics(years[None], np.ones(23, bool), reference)

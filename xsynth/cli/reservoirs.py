@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsynth.cli.output import check_output, figure_for, tell, write_ensemble
+from xsynth.cli.console import check_output, figure_for, tell, write_ensemble
 from xsynth.ensemble.intake import Ensemble
 from xsynth.messages import listing
 from xsynth.options import declared

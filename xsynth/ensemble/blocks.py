@@ -37,8 +37,13 @@ def auto_chunk(values_per_realization: int) -> int:
 def years_in_chunks(n_years: int, values_per_year: int) -> tuple[int, ...]:
     if n_years * values_per_year <= 2 * PART_VALUES:
         return (n_years,)
-    whole, rest = divmod(n_years, size := max(1, PART_VALUES // values_per_year))
-    return (size,) * whole + (rest,) * bool(rest)
+    return _even_chunks(n_years, max(1, PART_VALUES // values_per_year))
+
+
+def _even_chunks(count: int, size: int) -> tuple[int, ...]:
+    n_full, rest = divmod(count, size)
+    full = (size,) * n_full
+    return (*full, rest) if rest else full
 
 
 def chunk_size(chunks: int | str, n_realizations: int, values_per_realization: int) -> int | None:
@@ -213,14 +218,13 @@ def generate_lazily(
     n_series: int,
 ) -> da.Array:
     """A task for each `group` of realizations and chunk of `steps`."""
-    count, rest = divmod(len(realizations), group)
     plan = realizations.start, realizations.stop, group, chunk_edges(steps)
     return map_chunks(
         _generate,
         generate,
         shared(state, "model"),
         shared(plan, "parts"),
-        chunks=((group,) * count + (rest,) * bool(rest), steps, (n_series,)),
+        chunks=(_even_chunks(len(realizations), group), steps, (n_series,)),
         dtype=np.float64,
         meta=np.empty((0, 0, 0)),
     )

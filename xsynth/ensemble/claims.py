@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
-from xsynth.ensemble.encoding import unpacked
+from xsynth.ensemble.carried import Places, unpacked
 from xsynth.ensemble.intake import Ensemble, Watch
-from xsynth.ensemble.places import Places
 from xsynth.ensemble.recent import BEYOND_LIKELY
 from xsynth.kernels.runtime import Floats
 from xsynth.messages import listing, warn

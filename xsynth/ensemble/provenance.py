@@ -15,11 +15,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xsynth.ensemble import earlier, settings
-from xsynth.ensemble.credit import as_synthetic, credited, is_synthetic
-from xsynth.ensemble.encoding import packed, sorted_json, to_json, unpacked
-from xsynth.ensemble.places import Places
-from xsynth.ensemble.population import Column, Population
+from xsynth.ensemble.carried import (
+    Column,
+    Places,
+    Population,
+    as_earlier_releases_wrote,
+    common_option,
+    earlier_population,
+    gathered_options,
+    options_of_variable,
+    packed,
+    sorted_json,
+    to_json,
+    unpacked,
+)
+from xsynth.ensemble.labels import as_synthetic, credited, is_synthetic
 from xsynth.ensemble.recent import Recent
 from xsynth.kernels.records.climate import NONE
 from xsynth.kernels.runtime import Array, Floats
@@ -27,10 +37,9 @@ from xsynth.messages import listing, warn
 from xsynth.record.limits.rules import Rules
 from xsynth.record.meaning import time_methods
 from xsynth.record.meaning.decided import MEANING, STATED_KIND
-from xsynth.record.series.attributes import BY_LABEL, with_own_attrs
 from xsynth.record.series.layout import Layout, Variable
 from xsynth.record.series.network import Network, holds_gains
-from xsynth.record.series.variables import VARIABLE_DIM
+from xsynth.record.series.variables import BY_LABEL, VARIABLE_DIM, with_own_attrs
 from xsynth.record.time.axis import TimeAxis
 from xsynth.record.trends import PassedOn, Present
 from xsynth.version import __version__
@@ -71,14 +80,14 @@ class Provenance:
             carried[variable.key] = (
                 json.loads(its_attrs[_CARRIED])
                 if _CARRIED in its_attrs
-                else earlier.carried_by(variable, whole, layout)
+                else as_earlier_releases_wrote(variable, whole, layout)
             )
             if _POPULATION in its_attrs:
                 populations[variable.key] = json.loads(its_attrs[_POPULATION])
             elif _POPULATION in on_realizations and _CARRIED not in its_attrs:
                 stated = json.loads(on_realizations[_POPULATION])
                 units = carried[variable.key]["units"]
-                populations[variable.key] = earlier.population_of(variable, stated, units)
+                populations[variable.key] = earlier_population(variable, stated, units)
         is_array = isinstance(obj, xr.DataArray)
         attrs = {
             key: value
@@ -127,7 +136,7 @@ class Provenance:
 
     def option(self, name: str) -> Any:
         """One that holds for the whole record, such as ``freq``; None if it is not known."""
-        return settings.of_the_record(list(self.carried.values()), name)
+        return common_option(list(self.carried.values()), name)
 
     @property
     def record_steps(self) -> set[str | None]:
@@ -158,7 +167,7 @@ class Provenance:
 
     def options(self, layout: Layout) -> dict[str, Any]:
         """How to read a record as the fit did, for the present names, labels and units."""
-        return settings.gathered([(v, self.of(v)) for v in layout.variables], _holds(layout))
+        return gathered_options([(v, self.of(v)) for v in layout.variables], _holds(layout))
 
     def rules(self, layout: Layout) -> Rules:
         """A variable that carries none has those of its kind."""
@@ -306,7 +315,7 @@ class Provenance:
                 "holds": _holds(layout),
                 "places": Places.of(variable.numbers).labels,
                 "sites_known": True,
-                "options": settings.share_of(variable, options, layout),
+                "options": options_of_variable(variable, options, layout),
                 "rules": rules.share_of(variable.name) if variable.name in rules.units else None,
             },
         )

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xsynth.ensemble.encoding import packed, unpacked
-from xsynth.ensemble.places import Places
+from xsynth.ensemble.carried import Places, packed, unpacked
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.record.series.layout import Variable
 from xsynth.record.time import calendars

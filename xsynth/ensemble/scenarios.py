@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from xsynth.ensemble.places import Places
+from xsynth.ensemble.carried import Places
 from xsynth.ensemble.provenance import Carried, Provenance
 from xsynth.kernels.runtime import Floats
 from xsynth.messages import listing, warn

@@ -17,8 +17,8 @@ from xsynth.readers.tables import sources
 from xsynth.readers.tables.sniffing import DELIMITERS, split
 from xsynth.record.periods import Periods
 from xsynth.record.series import sites
-from xsynth.record.series.attributes import with_text_labels
-from xsynth.record.series.network import COORDINATE, Network, carrying
+from xsynth.record.series.network import Network, carrying
+from xsynth.record.series.variables import with_text_labels
 
 _NO_GAUGE = {"", "nan", "na", "n/a", "<na>", "none", "null", "-"}
 _COLUMNS = "must have two columns, or else the gauges first and one column headed 'downstream'"
@@ -51,16 +51,9 @@ def read_network(downstream: Any, target: xr.Dataset) -> Network:
 
 
 def on_network(periods: Periods, downstream: Any) -> Periods:
-    """The record, carrying the network if there is one."""
+    """The record, carrying that network."""
     template = periods.layout.template
     carried = Network.carried_by(template)
-    if downstream is None:
-        if COORDINATE in template.coords and template[COORDINATE].ndim and not carried:
-            warn(
-                f"the record has a coordinate {COORDINATE!r}, but it is not used unless it is "
-                "passed as downstream=, and the gains between gauges will be wrong"
-            )
-        return periods
     if carried and carried.holds == "gains":
         raise ValueError(
             "downstream= is for totals, and these are gains; call synth.totals() first"

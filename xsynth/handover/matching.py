@@ -7,7 +7,7 @@ import xarray as xr
 
 from xsynth.messages import listing, warn
 from xsynth.record.series import sites
-from xsynth.record.series.attributes import with_text_labels
+from xsynth.record.series.variables import with_text_labels
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 

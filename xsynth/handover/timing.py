@@ -9,9 +9,8 @@ import xarray as xr
 from xsynth.kernels.runtime import Floats
 from xsynth.messages import warn
 from xsynth.record.time import calendars
-from xsynth.record.time.axis import Ints, TimeAxis, years_of_days
+from xsynth.record.time.axis import Ints, TimeAxis, carry, run_starts, years_of_days
 from xsynth.record.time.calendars import DAY
-from xsynth.record.time.carrying import carry, run_starts
 from xsynth.record.time.timeline import holds_dates, seconds_of
 
 

@@ -13,10 +13,9 @@ from xsynth.messages import listing, warn
 from xsynth.record.meaning import units
 from xsynth.record.meaning.decided import MEANING, Meaning
 from xsynth.record.series import sites
-from xsynth.record.series.attributes import with_text_labels
 from xsynth.record.series.layout import Layout, Series
 from xsynth.record.series.meanings import with_meanings
-from xsynth.record.series.variables import VARIABLE_DIM
+from xsynth.record.series.variables import VARIABLE_DIM, with_text_labels
 from xsynth.record.time.timeline import holds_dates
 
 

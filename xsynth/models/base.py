@@ -14,7 +14,7 @@ import xarray as xr
 
 from xsynth import checks
 from xsynth.ensemble import blocks, labels
-from xsynth.ensemble.population import MAX_CELLS, Population
+from xsynth.ensemble.carried import MAX_CELLS, Population
 from xsynth.ensemble.provenance import resolve_seed
 from xsynth.handover.links import on_network
 from xsynth.kernels.distributions.change_factors import Summary, condense
@@ -23,17 +23,16 @@ from xsynth.kernels.distributions.quantiles import Quantiles
 from xsynth.kernels.runtime import Floats, one_blas_thread
 from xsynth.messages import counted, listing
 from xsynth.models import files
-from xsynth.models.assembling import assemble, provenance_of
-from xsynth.models.stages import STAGES
+from xsynth.models.stages import annual, given, possible, rivers, uncertain
 from xsynth.models.stages.sampler import Draw, Request, Sampler
-from xsynth.models.state import Arrays, State, fitted_state
+from xsynth.models.state import Arrays, State, assemble, fitted_state, provenance_of
 from xsynth.options.declared import Generating
 from xsynth.options.signatures import keywords, picked
-from xsynth.record.cleaning import members
+from xsynth.record import cleaning
 from xsynth.record.findings import refuse_or_warn
 from xsynth.record.periods import read_periods
 from xsynth.record.present import in_the_present
-from xsynth.record.series.network import Network
+from xsynth.record.series.network import Network, warn_if_network_is_unused
 from xsynth.record.years import Record, UnfinishedYearWarning, read_years, without_gaps
 
 
@@ -93,10 +92,7 @@ class Model(ABC):
         {ensemble}
         """
         asked: Mapping[str, Any] = options
-        sampler = self._sampler(asked)
-        request = Request(asked, self._state, sampler)
-        for stage in STAGES:
-            sampler = stage(sampler, request)
+        sampler = _after_the_stages(Request(asked, self._state, self._sampler(asked)))
 
         seed = resolve_seed(asked["seed"])
         which, n_years = sampler.realizations, sampler.n_years
@@ -115,9 +111,13 @@ class Model(ABC):
         periods = read_periods(obs, options, detailed=options["check"])
         options = {**options}
         if options["members"] is None:
-            members.warn_if_taken_for_sites(periods.layout.template.dims)
-        periods = on_network(periods, options.pop("downstream"))
-        periods = in_the_present(periods, obs, options)
+            cleaning.warn_if_members_are_taken_for_sites(periods.layout.template.dims)
+        if (downstream := options.pop("downstream")) is None:
+            warn_if_network_is_unused(periods.layout)
+        else:
+            periods = on_network(periods, downstream)
+        if options["as_of"]:
+            periods = in_the_present(periods, obs, options)
         record = read_years(periods, options)
         n_years = (generating["n_years"] or len(record.years)) if generating else 1
         cls._check_size(n_years, record.values.shape[1:], options)
@@ -259,6 +259,20 @@ class Model(ABC):
             population = Population(cells, self._options["year_start_month"], sampler.wander)
             provenance = provenance.with_population(self._state.layout, population, self._columns())
         return assemble(self._state, values, realizations, sampler.start, dtype, provenance)
+
+
+def _after_the_stages(request: Request) -> Sampler:
+    asked, state, sampler = request
+    if asked["uncertainty"]:
+        sampler = uncertain.apply(sampler, request)
+    if asked["given"] is not None:
+        sampler = given.apply(sampler, request)
+    if asked["annual"] is not None:
+        sampler = annual.apply(sampler, request)
+    if state.reaches:
+        sampler = rivers.apply(sampler, request)
+    sampler = possible.apply(possible.on_own_scales(sampler, request), request)
+    return given.with_observed_days(sampler, request) if sampler.recent else sampler
 
 
 def _chunk_size(asked: Mapping[str, Any], count: int, n_years: int, n_cells: int) -> int | None:

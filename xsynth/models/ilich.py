@@ -1,6 +1,6 @@
 """The Ilich model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, cached_property
 from typing import Any, NamedTuple, Self, Unpack
 
@@ -11,13 +11,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from xsynth import checks
 from xsynth.ensemble import blocks
+from xsynth.handover.yearly import Runs
 from xsynth.kernels import streams
-from xsynth.kernels.dependence.persistence import variance_of_means
+from xsynth.kernels.dependence import fractional_noise, ranks, sample_persistence, variance_of_means
 from xsynth.kernels.distributions.marginals import Marginals, coarsen, fit_marginals, normalise
-from xsynth.kernels.ilich import columns, leaders, pool, refinement, targets, values
+from xsynth.kernels.distributions.quantiles import Quantiles
+from xsynth.kernels.ilich import leaders, refinement, three_steps
+from xsynth.kernels.ilich.targets import MAX_ANNUAL_LAGS, Targets, fit_targets, with_persistence
+from xsynth.kernels.ilich.three_steps import Start
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
-from xsynth.messages import listing, warn
-from xsynth.models import annual_targets, followers
+from xsynth.messages import listing, warn, with_progress
 from xsynth.models.base import Model
 from xsynth.models.stages.sampler import Draw
 from xsynth.models.state import CELL, Arrays
@@ -116,16 +119,18 @@ class Ilich(Model):
         logs, water = normalised.min(axis=(0, 1)) >= 0, record.layout.water
         marginals = fit_marginals(normalised, logs, threshold, water)
         joined = np.flatnonzero((np.diff(record.years) == 1) & bool(refine and lags)) + 1
-        start = columns.fit_start(relative, joined, refine == 0, options["matrix_repair_method"])
-        refined, led = _leading(record, relative, followers.n_leaders(len(relative), options))
-        wanted, settled = annual_targets.fit(relative, record.years, refined, options)
+        start = three_steps.fit_start(
+            relative, joined, refine == 0, options["matrix_repair_method"]
+        )
+        refined, led = _leading(record, relative, _count_leaders(len(relative), options))
+        wanted, settled = _annual_targets(relative, record.years, refined, options)
         twins = np.arange(len(relative))
-        twins[refined] = refined[columns.find_twins(relative[refined])]
+        twins[refined] = refined[three_steps.find_twins(relative[refined])]
         fitted = {
             **marginals._asdict(),
             **start._asdict(),
             **wanted._asdict(),
-            "log_moments": values.log_moments(normalised, marginals.signed),
+            "log_moments": three_steps.log_moments(normalised, marginals.signed),
             "leader": twins,
             "refined": np.isin(twins, refined),
             **led,
@@ -137,8 +142,8 @@ class Ilich(Model):
 
     @classmethod
     def _check_size(cls, n_years: int, shape: tuple[int, ...], options: Mapping[str, Any]) -> None:
-        pool_years = pool.realizations_per_pool(n_years) * n_years
-        n_refined = followers.n_leaders(shape[1], options) or shape[1]
+        pool_years = three_steps.realizations_per_pool(n_years) * n_years
+        n_refined = _count_leaders(shape[1], options) or shape[1]
         checks.task_size(
             f"the work on a pool of {pool_years:,} years and {n_refined:,} series",
             _WORKING_COPIES * pool_years * shape[0] * n_refined,
@@ -174,7 +179,7 @@ class Ilich(Model):
 
     def _realizations(self, wanted: Draw) -> da.Array:
         """A pool is a task of its own, so that whatever is cut from it shares the work."""
-        which, per_pool = wanted.which, pool.realizations_per_pool(wanted.stride)
+        which, per_pool = wanted.which, three_steps.realizations_per_pool(wanted.stride)
         pool_years = per_pool * wanted.stride + wanted.overlap
         numbers = range(which.start // per_pool, (which.stop - 1) // per_pool + 1)
         edges = np.clip(
@@ -204,7 +209,7 @@ class Ilich(Model):
         if not led:
             return sliced
         return blocks.map_chunks(
-            followers.follow,
+            _following_the_leaders,
             sliced,
             self._followers,
             chunks=(sliced.chunks[0], tuple(n * n_periods for n in years), (n_series,)),
@@ -212,35 +217,35 @@ class Ilich(Model):
         )
 
     def _quantiles(self) -> Floats:
-        step_1 = followers.marginals_of(self._state.array, slice(None), self._options["match"])
-        return values.typical_values(*step_1)
+        step_1 = _marginals_of(self._state.array, slice(None), self._options["match"])
+        return three_steps.typical_values(*step_1)
 
     @cached_property
-    def _recipe(self) -> pool.Recipe:
+    def _recipe(self) -> three_steps.Recipe:
         """For the series that are refined."""
         fitted, anomalies, options = self._state.array, self._state.anomalies, self._options
         refined = np.flatnonzero(fitted("refined"))
         normalised, _, scale = normalise(anomalies[..., refined], np.zeros(len(refined)))
         weights, relative = _relative_record(normalised, scale)
-        return pool.Recipe(
-            *followers.marginals_of(fitted, refined, options["match"]),
+        return three_steps.Recipe(
+            *_marginals_of(fitted, refined, options["match"]),
             weights,
             relative.sum(axis=1),
             refinement.Observed.of(relative),
             np.searchsorted(refined, fitted("leader")[refined]),
-            followers.start_of(fitted, refined),
+            _start_of(fitted, refined),
             options["refine"],
             bool(fitted("low_flows_matched")),
             fitted("extreme_fractions")[refined],
-            targets.Targets(*map(fitted, targets.Targets._fields)).only(refined),
+            Targets(*map(fitted, Targets._fields)).only(refined),
             options["tolerance"],
             self._state.supply[refined],
         )
 
     @cached_property
     def _followers(self) -> Any:
-        sample = _drivers(self._recipe, pool.MIN_POOL_YEARS, streams.pool_generator(0, 0))
-        fitted = followers.in_slabs(
+        sample = _drivers(self._recipe, three_steps.MIN_POOL_YEARS, streams.pool_generator(0, 0))
+        fitted = _followers_in_slabs(
             cache(self._state.array), self._options["match"], self._scale, sample
         )
         return blocks.shared(fitted, "followers")
@@ -250,9 +255,11 @@ class Ilich(Model):
         if not self._state.array("extreme_fractions").any():
             return
         recipe = self._recipe
-        ordered = pool.sorted_values(recipe, pool.MIN_POOL_YEARS, streams.pool_generator(0, 0))
+        ordered = three_steps.sorted_values(
+            recipe, three_steps.MIN_POOL_YEARS, streams.pool_generator(0, 0)
+        )
         for wet, option in enumerate(_FRACTIONS):
-            reachable = pool.within_reach(
+            reachable = three_steps.within_reach(
                 ordered, recipe.totals, recipe.extreme_fractions[:, wet], bool(wet)
             )
             if not reachable.all():
@@ -264,7 +271,7 @@ class Ilich(Model):
 
 
 class _IlichRun(NamedTuple):
-    recipe: pool.Recipe
+    recipe: three_steps.Recipe
     scale: Floats | None  # None if the pool is of leaders, and only their drivers are wanted
     labels: list[str]
     seed: int
@@ -296,8 +303,8 @@ def _leading(record: Record, relative: Floats, count: int) -> tuple[Array, dict[
     return refined, {"leader_weights": weights, "explained_by_leaders": explained}
 
 
-def _drivers(recipe: pool.Recipe, n_years: int, rng: np.random.Generator) -> Array:
-    made = pool.make_pool(recipe, n_years, rng)
+def _drivers(recipe: three_steps.Recipe, n_years: int, rng: np.random.Generator) -> Array:
+    made = three_steps.make_pool(recipe, n_years, rng)
     with one_blas_thread():
         return leaders.drivers(recipe.start, made.noise, made.values)
 
@@ -322,7 +329,7 @@ def _pool(run: _IlichRun, numbers: range, _: slice) -> Floats:
     rng = streams.pool_generator(run.seed, numbers.start)
     if run.scale is None:
         return _drivers(run.recipe, run.n_years, rng)[None]
-    relative, reached = pool.make_pool(run.recipe, run.n_years, rng)[:2]
+    relative, reached = three_steps.make_pool(run.recipe, run.n_years, rng)[:2]
     for option, got, asked in zip(
         _FRACTIONS, reached.T, run.recipe.extreme_fractions.T, strict=True
     ):
@@ -331,3 +338,131 @@ def _pool(run: _IlichRun, numbers: range, _: slice) -> Floats:
     normalised = relative / np.where(run.recipe.weights > 0, run.recipe.weights, 1)
     scaled = np.multiply(normalised.transpose(2, 1, 0), run.scale, order="C")
     return scaled.reshape(1, -1, scaled.shape[-1])
+
+
+# --------------------------------------------------------------------------------------------------
+# Ilich's targets for the links between years: the record's own, or ``persistence=`` by request.
+
+_REQUESTED_LAGS = 50  # by default; each lag adds to the cost of a pool
+_FEWEST_YEARS = 30  # of a record that lends its persistence
+
+
+def _annual_targets(
+    record: Floats, years: Array, refined: Array, options: Mapping[str, Any]
+) -> tuple[Targets, dict[str, Any]]:
+    """From a (series, period, year) record. Also returns the options as they are to be stored."""
+    asked = options["persistence"]
+    across = checks.whole_number("transition_lags", options["transition_lags"], 0, record.shape[1])
+    if isinstance(asked, str):
+        lags = _annual_lags(options, len(years) // 4, len(years) - 2)
+        targets = fit_targets(record, years, across, lags, asked == "unbiased", refined)
+        return targets, {"annual_lags": lags}
+
+    if isinstance(asked, float):
+        lags = _annual_lags(options, _REQUESTED_LAGS, MAX_ANNUAL_LAGS, least=1)
+        of_values = of_ranks = fractional_noise(asked, lags)
+    else:
+        values, when = _long_record(asked, options["year_start_month"])
+        lags = _annual_lags(options, min(len(when) // 4, _REQUESTED_LAGS), len(when) - 2, least=1)
+        of_values, of_ranks = (
+            sample_persistence(x, when, lags).autocorrelation for x in (values, ranks(values, 0))
+        )
+        asked = f"that of a record of {len(when):,} years"
+    transitions = fit_targets(record, years, across, 0, unbiased=False)
+    return with_persistence(transitions, of_values, of_ranks), {
+        "annual_lags": lags,
+        "persistence": asked,
+    }
+
+
+def _annual_lags(options: Mapping[str, Any], default: int, most: int, least: int = 0) -> int:
+    most, asked = min(most, MAX_ANNUAL_LAGS), options["annual_lags"]
+    return checks.whole_number(
+        "annual_lags", min(default, most) if asked is None else asked, least, most
+    )
+
+
+def _long_record(given: Any, start_month: int) -> tuple[Floats, Array]:
+    """(year, 1) values and their years, without any gaps."""
+    runs = Runs.of("persistence", given, start_month)
+    if len(runs.values) != 1:
+        raise ValueError("persistence= takes one long record; select one of its realizations")
+    known = np.isfinite(runs.values[0])
+    values, years = runs.values.T[known], runs.years[known]
+    if np.count_nonzero(np.diff(years) == 1) < _FEWEST_YEARS - 1 or not np.ptp(values):
+        raise ValueError(
+            f"a record for persistence= needs at least {_FEWEST_YEARS} years that follow one "
+            "another and that vary; pass a longer one, or a Hurst exponent"
+        )
+    return values, years
+
+
+# --------------------------------------------------------------------------------------------------
+# Ilich on many series: which of them lead, and how the rest follow.
+
+MOST_REFINED = 400  # series, by default
+# More leading series keep correlations a little better, and slow each pool in proportion.
+_N_LEADERS = 96
+_SLAB = 256  # series at a time, so that their tables stay in the cache
+
+Fitted = Callable[[str], Array]  # by name
+
+
+def _count_leaders(n_series: int, options: Mapping[str, Any]) -> int:
+    """0 if all series are refined."""
+    asked, fractions = options["leaders"], [options[f"{x}_year_fraction"] for x in ("dry", "wet")]
+    forced = any(any(f.values()) if isinstance(f, Mapping) else f for f in fractions)
+    persistence = options["persistence"]
+    for_each = forced or not (isinstance(persistence, str) and persistence in ESTIMATES)
+    if asked == "auto":
+        return _N_LEADERS if n_series > MOST_REFINED and not for_each else 0
+    if asked == "all" or asked >= n_series:
+        return 0
+    if for_each:
+        raise ValueError(
+            "dry_year_fraction, wet_year_fraction and a persistence of your own hold only in a "
+            "series that is refined; leave those out, or pass leaders='all'"
+        )
+    return int(asked)
+
+
+def _start_of(fitted: Fitted, series: Array | slice) -> Start:
+    return Start(*(fitted(name)[series] for name in Start._fields))
+
+
+def _marginals_of(
+    fitted: Fitted, series: Array | slice, match: str
+) -> tuple[Marginals, Floats | None]:
+    """With the moments of logs, if those are to be matched."""
+    log_targets = fitted("log_moments")[:, series] if match == "logs" else None
+    return Marginals(*(fitted(name)[:, series] for name in Marginals._fields)), log_targets
+
+
+def _followers_in_slabs(
+    fitted: Fitted, match: str, scale: Floats, sample: Array
+) -> list[leaders.Followers]:
+    """`sample` is the drivers of a pool, which shows how the scores differ from normal ones."""
+    slabs = []
+    for first in with_progress(range(0, scale.shape[1], _SLAB), "Preparing the series"):
+        some = slice(first, first + _SLAB)
+        marginals, log_targets = _marginals_of(fitted, some, match)
+        with one_blas_thread():
+            weights = leaders.Loadings.of(_start_of(fitted, some), fitted("leader_weights")[some])
+            shape = leaders.shape_of(weights.scores(sample))
+            table = Quantiles.of(
+                three_steps.typical_values(marginals, log_targets), marginals.zero_probability
+            )
+        table = Quantiles._make(part.astype(np.float32, order="C") for part in table)
+        slabs.append(leaders.Followers(weights, *shape, table, scale[:, some]))
+    return slabs
+
+
+def _following_the_leaders(drivers: Array, slabs: list[leaders.Followers]) -> Floats:
+    """(realization, step, series), from (realization, year, driver)."""
+    years = drivers.reshape(-1, drivers.shape[-1])
+    edges = np.cumsum([0] + [len(s.skew) for s in slabs])
+    out = np.empty((len(years) * len(slabs[0].spread), edges[-1]))
+    with one_blas_thread():
+        for slab, first in zip(slabs, edges, strict=False):
+            out[:, first : first + len(slab.skew)] = slab.values(years)
+    return out.reshape(len(drivers), -1, edges[-1])

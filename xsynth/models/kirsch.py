@@ -11,15 +11,14 @@ from numpy.typing import ArrayLike
 
 from xsynth import checks
 from xsynth.ensemble import blocks
-from xsynth.kernels import streams
+from xsynth.kernels import kirsch, streams
 from xsynth.kernels.distributions.marginals import fit_marginals, normalise
 from xsynth.kernels.distributions.quantiles import sample_distributions
-from xsynth.kernels.kirsch import bootstrap, mixing
-from xsynth.kernels.kirsch.inverse import fit_inverse
+from xsynth.kernels.kirsch import fit_inverse
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, with_progress
 from xsynth.models.base import Model
-from xsynth.models.stages import origins, possible
+from xsynth.models.stages import possible
 from xsynth.models.stages.sampler import Draw, Request
 from xsynth.models.state import CELL, Arrays
 from xsynth.options.declared import FittingKirsch, Labelling
@@ -27,6 +26,7 @@ from xsynth.options.signatures import keywords
 from xsynth.record.series.layout import GAIN
 from xsynth.record.years import Record
 
+# With ``drought_weight=``, the distributions are found from this many years, or fewer on a grid.
 _SAMPLE_YEARS, _SAMPLE_VALUES = 50_000, 20_000_000
 
 
@@ -76,8 +76,8 @@ class Kirsch(Model):
         ranked = np.array(record.layout.per_series("normal_scores", options["normal_scores"]))
         values, threshold, scale = normalise(record.anomalies, record.zero_threshold)
         marginals = fit_marginals(values, logs, threshold, record.layout.water)
-        scores = mixing.residuals(values, logs, ranked)
-        weights = mixing.mixing_weights(scores, record.years, options["matrix_repair_method"])
+        scores = kirsch.residuals(values, logs, ranked)
+        weights = kirsch.mixing_weights(scores, record.years, options["matrix_repair_method"])
         inverse = fit_inverse(
             scores, weights, marginals, with_progress(range(len(logs)), "Fitting")
         )
@@ -89,7 +89,7 @@ class Kirsch(Model):
             "table": ((*CELL, "node"), inverse.table * scale[..., None]),
             "table_span": ((*CELL, "end"), inverse.table_span),
             "zero_span": ((*CELL, "end"), inverse.zero_span),
-            "years_driest_first": (("period", "rank"), mixing.drought_order(values)),
+            "years_driest_first": (("period", "rank"), kirsch.drought_order(values)),
         }
         return options, arrays
 
@@ -127,7 +127,7 @@ class Kirsch(Model):
         )
         sampler = replace(self._sampler(options), draw=lambda _: values, population=None)
         request = Request(options, self._state, sampler)
-        sampler = possible.apply(origins.apply(sampler, request), request)
+        sampler = possible.apply(possible.on_own_scales(sampler, request), request)
         return self._ensemble(
             sampler.draw(Draw(range(len(draws)), n_years, 0)),
             sampler,
@@ -137,7 +137,7 @@ class Kirsch(Model):
 
     def _differences(self) -> tuple[str, ...]:
         weight = self._options["drought_weight"]
-        return (f"drought_weight={weight:g}",) * (weight != 1)
+        return () if weight == 1 else (f"drought_weight={weight:g}",)
 
     def _realizations(self, wanted: Draw) -> da.Array:
         which, n_years, seed, chunk, _ = wanted
@@ -203,7 +203,7 @@ class _KirschRun(NamedTuple):
 def _bootstrap(run: _KirschRun, which: range, steps: slice) -> Floats:
     first_year, n_years = steps.start // len(run.order), steps.stop // len(run.order)
     indices = np.empty((len(which), n_years + 1, len(run.order)), np.int32)
-    bootstrap.draw_years(run.key, which.start, run.order, run.n_dry, run.dry_probability, indices)
+    kirsch.draw_years(run.key, which.start, run.order, run.n_dry, run.dry_probability, indices)
     return _from_indices(indices[:, first_year:], run.tables)
 
 
@@ -212,7 +212,7 @@ def _from_indices(indices: Array, tables: tuple[Floats, ...]) -> Floats:
     out = np.empty((count, n_draws - 1, n_periods, len(tables[0])))
     scores, weights, table, table_span, zero_span = tables
     indices = np.ascontiguousarray(indices)
-    bootstrap.generate(indices, scores, weights, table, table_span, zero_span, out)
+    kirsch.generate(indices, scores, weights, table, table_span, zero_span, out)
     return out.reshape(count, -1, out.shape[-1])
 
 

@@ -11,11 +11,10 @@ from xsynth.handover.links import read_network
 from xsynth.kernels.networks.tree import Tree
 from xsynth.kernels.runtime import Array
 from xsynth.messages import listing
-from xsynth.record.series.attributes import with_text_labels
 from xsynth.record.series.layout import Layout
 from xsynth.record.series.meanings import with_meanings
 from xsynth.record.series.network import COORDINATE, Network
-from xsynth.record.series.variables import as_dataset
+from xsynth.record.series.variables import as_dataset, with_text_labels
 from xsynth.record.time.timeline import Timeline
 
 

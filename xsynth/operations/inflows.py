@@ -1,4 +1,4 @@
-"""An ensemble or a record as inflows: values by step, and the volume that each stands for."""
+"""An ensemble or a record as inflows, and the labels of what is computed from them."""
 
 from collections.abc import Hashable, Mapping
 from itertools import compress
@@ -11,6 +11,8 @@ import xarray as xr
 from xsynth.ensemble import blocks
 from xsynth.ensemble.blocks import Place
 from xsynth.ensemble.intake import Ensemble
+from xsynth.ensemble.labels import about_statistics, label
+from xsynth.ensemble.provenance import plain_attrs
 from xsynth.ensemble.recent import Settled
 from xsynth.handover.factors import Axes
 from xsynth.handover.volumes import Volumes, is_no_rate
@@ -18,11 +20,12 @@ from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
 from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
-from xsynth.record.cleaning.editing import as_record
+from xsynth.record.cleaning import as_record
 from xsynth.record.periods import Periods, read_periods
 from xsynth.record.series import variables
 from xsynth.record.series.layout import Layout
 from xsynth.record.series.meanings import warn_if_unknown, warn_of_units, with_meanings
+from xsynth.record.series.variables import VARIABLE_DIM, as_dataset
 from xsynth.record.time.calendars import DAY
 from xsynth.record.time.timeline import Timeline
 
@@ -192,3 +195,58 @@ def _warn_of_gaps(periods: Periods) -> None:
         )
     if (short := ~gappy & (known.sum(axis=0) < known.any(axis=1).sum())).any():
         warn(f"the result for {listing(labels[short])} rests on only a part of the record's span")
+
+
+# --------------------------------------------------------------------------------------------------
+# Put labels on results that are no ensembles: a value for each series, and perhaps realization.
+
+Labelled = xr.Dataset | xr.DataArray
+
+
+def is_lazy(obj: Labelled) -> bool:
+    return any(variable.chunks for variable in as_dataset(obj).variables.values())
+
+
+def labelled(
+    found: da.Array,
+    obj: Labelled,
+    inflows: Inflows,
+    grid: xr.DataArray,
+    by_realization: bool = True,
+    time: Mapping[Any, xr.Variable] | None = None,
+) -> xr.Dataset:
+    """Of (case, realization, time, series) values, which may lack either axis in the middle."""
+    layout, coords = inflows.axes.layout, {name: c.variable for name, c in grid.coords.items()}
+    if by_realization and "realization" in obj.coords:
+        coords |= {n: c.variable for n, c in obj.coords.items() if c.dims == ("realization",)}
+        numbers = coords["realization"] = obj["realization"].variable.copy(deep=False)
+        numbers.attrs = plain_attrs(numbers.attrs)
+    sizes = dict(grid.sizes)
+    if by_realization and "realization" in obj.dims:
+        sizes["realization"] = len(inflows.values)
+    if time:
+        sizes["time"], coords = found.shape[-2], {**coords, **time}
+    found = found.reshape(*sizes.values(), found.shape[-1])
+    ds = label(found, tuple(sizes), layout, coords, np.float64).drop_attrs(deep=False)
+    ds = ds.drop_vars("cell_methods", errors="ignore")
+    return ds.assign({name: _ordered_like(ds[name], obj) for name in layout.names})
+
+
+def _ordered_like(array: xr.DataArray, obj: Labelled) -> xr.DataArray:
+    source = obj if isinstance(obj, xr.DataArray) else obj[array.name]
+    return array.transpose(..., *(dim for dim in source.dims if dim in array.dims))
+
+
+def in_the_form_of(obj: Labelled, result: xr.Dataset, layout: Layout) -> Any:
+    """A DataArray for a DataArray."""
+    if isinstance(obj, xr.DataArray):
+        return result[layout.names[0]].rename(obj.name)
+    return result.assign_attrs(about_statistics(obj) | result.attrs)
+
+
+def side_by_side(ds: xr.Dataset) -> xr.DataArray:
+    """Its only variable, or all of them along a new dimension, with no attributes."""
+    array = ds.to_dataarray(VARIABLE_DIM) if len(ds) > 1 else next(iter(ds.values()))
+    array = array.drop_vars("units", errors="ignore")
+    array.attrs = {}
+    return array

@@ -7,8 +7,8 @@ from typing import Any, cast
 
 import xarray as xr
 
+from xsynth.checks import is_url
 from xsynth.messages import import_extra, listing
-from xsynth.readers.urls import is_url
 
 _NETCDF_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 

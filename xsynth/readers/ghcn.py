@@ -111,7 +111,6 @@ def with_totals_shared(pieces: list[Piece], notes: list[str]) -> list[Piece]:
         pieces = [p for p in pieces if all(p is not used for used in (daily, total, counts))] + [
             replace(daily, rows=rows)
         ]
-        notes += [f"totals of several days of {element} are shared evenly among those days"] * bool(
-            totals
-        )
+        if totals:
+            notes.append(f"totals of several days of {element} are shared evenly among those days")
     return pieces

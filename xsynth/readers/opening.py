@@ -4,12 +4,14 @@ import os
 import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, TypeAlias, Unpack, cast
+from urllib.parse import urlsplit
 
 import pandas as pd
 import xarray as xr
 
+from xsynth.checks import is_url
 from xsynth.messages import listing
 from xsynth.options.declared import Opening, PathLike
 from xsynth.options.signatures import keywords
@@ -24,8 +26,7 @@ from xsynth.readers.tables.preferring import check_preferences
 from xsynth.readers.tables.rows import read_tables
 from xsynth.readers.tables.series import Piece, read_series
 from xsynth.readers.tables.table import Table
-from xsynth.readers.urls import fetch, is_url
-from xsynth.record.cleaning.editing import as_record, edited, with_codes
+from xsynth.record.cleaning import as_record, edited, with_codes
 from xsynth.record.series.meanings import with_stated_kinds
 
 _Frame = pd.DataFrame | pd.Series
@@ -171,3 +172,35 @@ def _relabel(ds: xr.Dataset, name: str | None, units: str | Mapping[str, str] | 
             raise ValueError(f"units names {key!r}, but the variables are {listing(ds.data_vars)}")
         ds[key] = ds[key].assign_attrs(units=text)
     return ds
+
+
+def fetch(url: str | os.PathLike[str], folder: Path) -> list[Path]:
+    """Copies in `folder`, of the file, the Zarr store or the files that match a pattern."""
+    import fsspec
+
+    if not isinstance(url, str):
+        raise ValueError(
+            f"{url} is a URL, and a Path has dropped one of its slashes; pass it as text"
+        )
+    try:
+        system, path = fsspec.url_to_fs(url)
+        has_query = url.startswith(("http:", "https:"))
+        files = sorted(system.glob(path)) if "*" in path and not has_query else [path]
+        copies = []
+        for number, file in enumerate(files):
+            name = PurePosixPath(urlsplit(file).path if has_query else file).name
+            (copy := folder / str(number) / (name or "record")).parent.mkdir(parents=True)
+            is_store = name.endswith(".zarr") or (not has_query and system.isdir(file))
+            if is_store:
+                system.get(file, str(copy), recursive=True)
+            else:
+                system.get_file(file, str(copy))
+            copies.append(copy)
+        if not copies or not all(copy.exists() for copy in copies):
+            raise FileNotFoundError("nothing is there")
+    except Exception as error:  # Each of fsspec's back ends has errors of its own.
+        raise OSError(
+            f"the URL {url} cannot be read ({type(error).__name__}: {error}). Check it, or "
+            "download the file and pass its path"
+        ) from error
+    return copies

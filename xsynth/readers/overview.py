@@ -13,17 +13,15 @@ import xarray as xr
 from xsynth.messages import counted, listing, warn
 from xsynth.options.declared import Reading
 from xsynth.options.signatures import completed
-from xsynth.record.cleaning.aggregation import SuspectCodes
-from xsynth.record.cleaning.editing import as_record, edited, in_chunks, with_codes
-from xsynth.record.cleaning.raw import RawRecord
+from xsynth.record.cleaning import RawRecord, as_record, edited, in_chunks, with_codes
 from xsynth.record.findings import Finding, examine
 from xsynth.record.limits.discovery import discover
 from xsynth.record.limits.rules import Rules
-from xsynth.record.periods import Periods, read_periods
+from xsynth.record.periods import Periods, SuspectCodes, read_periods
 from xsynth.record.present import in_the_present
-from xsynth.record.series import cells, variables
-from xsynth.record.series.layout import Layout
+from xsynth.record.series.layout import Layout, crowded, grid_positions
 from xsynth.record.series.meanings import with_meanings
+from xsynth.record.series.variables import select
 from xsynth.record.time import calendars
 from xsynth.record.time.timeline import Timeline
 
@@ -35,7 +33,7 @@ class Survey:
         self.timeline = Timeline.of(ds)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # fitting says the same
-            ds, self.names = variables.select(ds, self.timeline.dim, self.options["variables"])
+            ds, self.names = select(ds, self.timeline.dim, self.options["variables"])
             ds = with_meanings(ds, self.names, self.timeline, self.options)
             self.layout = Layout.of(ds, self.names, [self.timeline.dim])
         self.ds, self.how = (
@@ -95,7 +93,7 @@ def _in_one_line(survey: Survey) -> str:
         for member, how in zip(series, survey.how[held], strict=True)
     }
     named_sites = list(dict.fromkeys(member.site for member in series if member.site))
-    if not np.isnan(cells.places(survey.layout)).all():
+    if not np.isnan(grid_positions(survey.layout)).all():
         named_sites = [f"{len(named_sites):,} cells of a grid"]
     missing, rules = survey.missing()[held].mean(), survey.rules.in_words()
     return (
@@ -156,7 +154,8 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
         }:
             codes[name] = [*(codes[name] or ()), *found.codes]
         return inspect_record(ds, {**options, "missing_values": codes})
-    periods = in_the_present(periods, ds, survey.options)
+    if survey.options["as_of"]:
+        periods = in_the_present(periods, ds, survey.options)
     by_year = periods.values.reshape(periods.axis.n_years, calendars.PERIODS[periods.axis.step], -1)
     complete: Any = ~np.isnan(by_year).any(axis=1)
     order = np.argsort(timeline.stamps, kind="stable")
@@ -164,7 +163,7 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
     def end(order: Any) -> Any:
         return survey.by_series(lambda a, dim: a.notnull().isel({dim: order}).argmax(dim))[held]
 
-    series, crowded = periods.layout.series, cells.crowded(periods.layout)
+    series, on_a_grid = periods.layout.series, crowded(periods.layout)
     figures = pd.DataFrame(
         {
             "units": [member.attrs.get("units", "none") for member in series],
@@ -178,8 +177,8 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
             "years": complete.sum(axis=0),
         }
     )
-    names = np.where(crowded, [member.variable for member in series], periods.layout.labels)
-    rows = figures.groupby([names, np.where(crowded, -1, figures.index)], sort=False)
+    names = np.where(on_a_grid, [member.variable for member in series], periods.layout.labels)
+    rows = figures.groupby([names, np.where(on_a_grid, -1, figures.index)], sort=False)
     table = pd.DataFrame(_row(name, some, timeline, order) for (name, _), some in rows)
     notes = [f"{counted(int(complete.all(axis=1).sum()), 'year')} complete in every series"]
     unused: list[Hashable] = [
@@ -191,7 +190,7 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
         notes.append(f"variables that are not series: {listing(unused, 20)}")
     if empty := [survey.layout.labels[s] for s in np.flatnonzero(~held)]:
         notes.append(
-            f"left out as missing throughout: {listing(empty, 3 if crowded.any() else 20)}"
+            f"left out as missing throughout: {listing(empty, 3 if on_a_grid.any() else 20)}"
         )
     if len(dry := np.flatnonzero((periods.values == 0).sum(axis=0) > 0.03 * len(periods.values))):
         notes.append(

@@ -16,7 +16,7 @@ from xsynth.record.limits.discovery import Breach
 from xsynth.record.meaning import kinds, units
 from xsynth.record.periods import Periods
 from xsynth.record.present import would_move
-from xsynth.record.series import cells
+from xsynth.record.series import layout
 from xsynth.record.time import calendars
 from xsynth.record.time.calendars import DAY
 
@@ -66,7 +66,7 @@ def examine(periods: Periods) -> list[Finding]:
 
 def in_brief(findings: Sequence[Finding], periods: Periods) -> list[Finding]:
     """Among the cells of a grid, one finding speaks for all of its kind."""
-    crowded, alike = cells.crowded(periods.layout), dict[Any, list[Finding]]()
+    crowded, alike = layout.crowded(periods.layout), dict[Any, list[Finding]]()
     for n, finding in enumerate(findings):
         series = periods.layout.series[finding.flaw.series]
         together = crowded[finding.flaw.series] and finding.label == series.label

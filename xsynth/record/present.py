@@ -12,7 +12,7 @@ from xsynth.kernels.adjustments.confining import confine
 from xsynth.kernels.networks.tree import Tree
 from xsynth.kernels.records import climate
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
-from xsynth.record.limits.enforcing import laid_out
+from xsynth.record.limits.rules import laid_out
 from xsynth.record.periods import Periods, read_periods
 from xsynth.record.series.meanings import warn_if_unknown
 from xsynth.record.series.network import network_of_totals
@@ -34,8 +34,6 @@ def in_the_present(
 
     `shapes` and what was `passed_on` were found before, perhaps among more series.
     """
-    if not options["as_of"]:
-        return record
     months = record
     if record.axis.step != "monthly":
         with warnings.catch_warnings():

@@ -14,7 +14,7 @@ from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.records import filling
 from xsynth.kernels.runtime import one_blas_thread
 from xsynth.messages import counted, listing, warn
-from xsynth.record.cleaning import members
+from xsynth.record import cleaning
 from xsynth.record.periods import Periods
 from xsynth.record.reaches import with_gains
 from xsynth.record.series.layout import Layout
@@ -64,7 +64,7 @@ def read_years(periods: Periods, options: Mapping[str, Any]) -> Record:
             f"fewer than {checks.MIN_RECORD_YEARS // 2} complete years are followed by another, "
             f"too few to learn how one year leads into the next. {_costliest(periods, broken)}"
         )
-    added = members.years_added(periods.raw.ds)
+    added = cleaning.years_added(periods.raw.ds)
     # The years between pooled members are empty on purpose.
     between = ~periods.touched.reshape(len(years), -1).any(axis=1) & bool(added)
     broken[between] = False

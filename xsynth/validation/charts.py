@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xsynth.kernels.runtime import Array
-from xsynth.kernels.statistics import frequency
+from xsynth.kernels.statistics import extremes
 from xsynth.kernels.statistics.verdict import BAND
 from xsynth.messages import listing
-from xsynth.operations.extremes.rarity import FEWEST_EVENTS
+from xsynth.operations.extremes.return_levels import FEWEST_EVENTS
 from xsynth.validation import drawing
 from xsynth.validation.drawing import ENSEMBLE, RECORD
 
@@ -104,16 +104,18 @@ def frequency_curve(one: xr.Dataset, extreme: str = "max") -> Chart:
     name, what = _EXTREMES[extreme]
     if name not in one:
         raise ValueError("a frequency curve is drawn for a daily ensemble; disaggregate it first")
-    pooled = frequency.ranked(one[name].to_numpy().ravel(), highest=extreme == "max")
+    pooled = extremes.ranked(one[name].to_numpy().ravel(), highest=extreme == "max")
     n_years = np.isfinite(pooled).sum()
     along = np.geomspace(_SHORTEST_PERIOD, max(n_years / FEWEST_EVENTS, 2), _CURVE_POINTS)
     band = _quantiles(one[name], BAND)
     band = band[:, np.isfinite(band).all(axis=0)]
     seen = one[f"{name}_record"].dropna("record_rank").to_numpy()
     marks: list[Mark] = [
-        Band(frequency.return_periods(band.shape[1]), band, "central 90%"),
-        Line(along, frequency.levels(pooled, np.array(n_years), along), ENSEMBLE, "ensemble"),
-        Line(frequency.return_periods(len(seen)), seen, RECORD, "record", 0, dots=True),
+        Band(extremes.return_periods(band.shape[1]), band, "central 90%"),
+        Line(
+            along, extremes.levels_of_ranked(pooled, np.array(n_years), along), ENSEMBLE, "ensemble"
+        ),
+        Line(extremes.return_periods(len(seen)), seen, RECORD, "record", 0, dots=True),
     ]
     return Chart(marks, "return period (years)", f"{what} {_quantity(one)}", x_logarithmic=True)
 

@@ -8,7 +8,7 @@ from xsynth.ensemble.intake import Ensemble
 from xsynth.handover.pairing import Pair, pair_up
 from xsynth.kernels.runtime import Array
 from xsynth.messages import import_extra
-from xsynth.operations.answers import Labelled
+from xsynth.operations.inflows import Labelled
 from xsynth.record.time import calendars
 from xsynth.record.time.axis import TimeAxis
 from xsynth.record.time.calendars import GREGORIAN

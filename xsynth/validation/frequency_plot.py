@@ -1,16 +1,19 @@
-"""Frequency curves, with the record's own annual extremes among them."""
+"""Floods and droughts by return period, with the record's own among them."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
 from xsynth.handover.pairing import pair_up
-from xsynth.kernels.statistics import frequency
-from xsynth.operations.answers import Labelled
+from xsynth.kernels.statistics.extremes import find_troughs, return_periods
 from xsynth.operations.extremes import return_levels
+from xsynth.operations.extremes.design_droughts import Search
+from xsynth.operations.extremes.index import weighted
 from xsynth.operations.extremes.return_levels import RankedYears
-from xsynth.operations.inflows import Inflows
+from xsynth.operations.inflows import Inflows, Labelled
+from xsynth.record.time import calendars
 from xsynth.validation import drawing
 
 if TYPE_CHECKING:
@@ -51,7 +54,7 @@ def plot_return_levels(
         )
         if observed:
             record, s = observed
-            rarities = frequency.return_periods(record.n_years[i, s])
+            rarities = return_periods(record.n_years[i, s])
             rarities = rarities[rarities >= shortest]
             seen = record.ranked[i, s, : len(rarities)]
             ax.plot(rarities, seen, "o", color=line.get_color(), markersize=4)
@@ -82,3 +85,44 @@ def _of_record(
         return None
     record = Inflows.of_periods(periods).in_years_from(steps.axes.time.start_month)
     return return_levels.rank_years(record, options, shortest), int(s)
+
+
+def plot_drought_levels(
+    obj: xr.Dataset | xr.DataArray,
+    obs: xr.Dataset | xr.DataArray,
+    options: Mapping[str, Any],
+    ax: "Axes | None",
+) -> "Axes":
+    pair, search = pair_up(obj, obs, {}, whole_record=False), Search.of(obj, options["series"])
+    index, periods = search.wetness, options["return_periods"]
+    if index.scenarios:
+        raise ValueError(f"a plot shows one scenario; select one along {index.scenarios[0]!r}")
+    record = pair.read(search.ensemble.timeline.step)
+    observed = weighted(record.values, index.weights[index.layout.positions_of(record.layout)])
+    n_years = np.isfinite(observed).sum() / search.per_year
+    levels = search.levels(
+        options["windows"], np.geomspace(periods[0], periods[-1], _N_POINTS).tolist()
+    )
+    ax = drawing.axes_for(ax)
+    for window, row in zip(options["windows"], levels.to_numpy(), strict=True):
+        (line,) = ax.plot(levels["return_period"], row, label=f"{window} months")
+        seen = find_troughs(observed[None], search.steps(window)).lowest(
+            max(int(n_years / periods[0]), 1)
+        )
+        rarity = (n_years + 1) / (1 + np.arange(len(seen.level)))
+        ax.plot(rarity, seen.level, "o", color=line.get_color(), markersize=4)
+        year = calendars.fields(record.axis.calendar, record.axis.day_edges[seen.start[:1]])[0][0]
+        ax.annotate(
+            str(year),
+            (rarity[0], seen.level[0]),
+            (5, 0),
+            textcoords="offset points",
+            va="center",
+            size="small",
+        )
+    ax.plot([], [], "o", color="0.3", markersize=4, label="the record")
+    ax.set_xscale("log")
+    ax.set_xticks(periods, [f"{period:g}" for period in periods])
+    return drawing.finish(
+        ax, index.name, "return period (years)", drawing.quantity("lowest mean", index.units)
+    )

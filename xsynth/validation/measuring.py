@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xsynth.ensemble import blocks, scenarios
-from xsynth.ensemble.encoding import to_json
+from xsynth.ensemble.carried import to_json
 from xsynth.handover.pairing import Pair
 from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
@@ -17,8 +17,7 @@ from xsynth.kernels.statistics.directions import N_SECTORS, mean_directions
 from xsynth.messages import counted, warn
 from xsynth.record.findings import examine, in_brief
 from xsynth.record.meaning import kinds
-from xsynth.record.series import cells
-from xsynth.record.series.layout import Layout
+from xsynth.record.series.layout import Layout, grid_positions
 from xsynth.record.time import calendars
 from xsynth.record.time.timeline import Bins
 from xsynth.record.years import Record, describe_years, read_years
@@ -314,7 +313,7 @@ def _assemble(
         "measure": ["mean", "largest"],
         "yield": plan.reference.yields,
     }
-    if not np.isnan(places := cells.places(record.layout)).all():
+    if not np.isnan(places := grid_positions(record.layout)).all():
         coords |= {"x": ("series", places[0]), "y": ("series", places[1])}
     if plan.days:
         coords |= {"daily_lag": np.arange(1, daily.DAILY_LAGS + 1), "span": meteorology.SPANS}

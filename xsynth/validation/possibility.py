@@ -7,8 +7,7 @@ import numpy as np
 
 from xsynth.kernels.adjustments.confining import Confined
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.record.limits.enforcing import laid_out
-from xsynth.record.limits.rules import place_of
+from xsynth.record.limits.rules import laid_out, place_of
 from xsynth.record.periods import Periods
 from xsynth.record.series.layout import Layout
 from xsynth.record.time.axis import TimeAxis

@@ -11,7 +11,7 @@ from xsynth.kernels.records.flaws import FlawType
 from xsynth.messages import import_extra, warn
 from xsynth.record.findings import Finding
 from xsynth.record.periods import Periods
-from xsynth.record.series import cells
+from xsynth.record.series import layout
 from xsynth.record.time import calendars
 from xsynth.validation import drawing
 from xsynth.validation.drawing import ENSEMBLE, RECORD
@@ -24,7 +24,7 @@ _NAMES = {FlawType.SPREAD: "change in variability", FlawType.STEP: "step in leve
 def plot_record(periods: Periods, findings: Sequence[Finding], path: Path) -> None:
     flawed = {finding.flaw.series for finding in findings}
     shown = sorted(range(periods.values.shape[1]), key=lambda s: s not in flawed)
-    most = _CELLS_OF_A_GRID if cells.crowded(periods.layout).all() else _MOST_PANELS
+    most = _CELLS_OF_A_GRID if layout.crowded(periods.layout).all() else _MOST_PANELS
     if len(shown) > most:
         warn(f"only {most} of {len(shown):,} series are drawn, those with findings first")
     shown = sorted(shown[:most])

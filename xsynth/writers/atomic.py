@@ -9,9 +9,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from xsynth import signals
+from xsynth.checks import is_url
 from xsynth.messages import listing
 from xsynth.options.declared import PathLike
-from xsynth.readers.urls import is_url
 
 _ZARR_MARKERS = ("zarr.json", ".zgroup")
 

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from xsynth.kernels.dependence.correlation import standardise
+from xsynth.kernels.dependence import standardise
 from xsynth.kernels.runtime import Array, Floats, compiled
 
 HORIZON_YEARS = 10  # beyond this, a record of decades cannot show a memory

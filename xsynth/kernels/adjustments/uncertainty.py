@@ -15,8 +15,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
 from xsynth.kernels import streams
-from xsynth.kernels.dependence.correlation import standardise
-from xsynth.kernels.dependence.persistence import unbiased_persistence
+from xsynth.kernels.dependence import standardise, unbiased_persistence
 from xsynth.kernels.distributions.change_factors import Summary
 from xsynth.kernels.distributions.marginals import TABLE_DEVIATES, TABLE_MASSES
 from xsynth.kernels.distributions.quantiles import Quantiles

@@ -1,4 +1,4 @@
-"""Power transforms that change a distribution's mean and standard deviation by given factors."""
+"""Power transforms that change a distribution by given factors."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from xsynth.kernels.distributions.calibration import calibrate
+from xsynth.kernels.distributions.marginals import calibrate
 from xsynth.kernels.runtime import Array, Floats
+
+# --------------------------------------------------------------------------------------------------
+# Months and weeks: factors on the mean and the standard deviation.
 
 # A sample is summarised in this many bins. More follow its tails better, and take longer.
 _BINS = 80
@@ -26,7 +29,7 @@ _SERIES_ERRORS, _PERIOD_ERRORS, _CONDENSING_ERROR = 9.0, 7.0, 0.03
 _SETTLED_YEARS, _UNSETTLED_WIDENING = 1000, 2.5
 # These are the types of transform. The first two leave zeros alone.
 _LINE, _POWER, _LINE_THROUGH_ZEROS = range(3)
-_UNBOUNDED = np.array([-2e300, -1e300, 1e300, 2e300])
+_UNBOUNDED = np.array([-2e300, -1e300, 1e300, 2e300])  # for values that have no limits
 _UNBOUNDED_LOGS = np.array([-340.0, -300.0, 300.0, 340.0])  # short of overflow, even squared
 
 
@@ -58,7 +61,7 @@ class Summary(NamedTuple):
         return total / np.maximum(total + self.zeros, 1e-300), mean, variance
 
 
-def summarise(values: Floats, shifted: Array) -> Summary:
+def _summarise(values: Floats, shifted: Array) -> Summary:
     """Condense each row to a few weighted points, closest in the tails, and a count of zeros.
 
     In a row that is `shifted`, zero is a value like any other.
@@ -172,7 +175,7 @@ def multiplying(factor: Floats) -> Floats:
     return np.stack([np.zeros(factor.shape), np.zeros(factor.shape), factor], axis=-1)
 
 
-def powers(factor: Floats, exponent: Floats) -> Floats:
+def _powers(factor: Floats, exponent: Floats) -> Floats:
     """``factor * x**exponent``, or a plain product where the exponent is 1."""
     transforms = np.stack([np.full(factor.shape, _POWER), np.log(factor), exponent], axis=-1)
     return np.where((exponent == 1)[..., None], multiplying(factor), transforms)
@@ -231,3 +234,53 @@ def apply_transforms(values: Floats, transforms: Floats) -> Floats:
         )
     dry = (values == 0) & (kind != _LINE_THROUGH_ZEROS)
     return np.where(dry, 0, np.where(power, raised, shift + stretch * values))
+
+
+# --------------------------------------------------------------------------------------------------
+# The transform ``a * x**b`` that changes the heaviest days of rain apart from the mean.
+# Every month's transform takes the series' 99.9th percentile T to the same new value, so days stay
+# on their side of it, and the new percentile is exact. Each month's b then meets that month's mean.
+
+# ``extremes=`` multiplies the value that this share of all steps exceeds.
+EXCEEDANCE = 0.001
+_EXPONENTS = 0.3, 3.0  # beyond these, all wet days are alike or all but the storms vanish
+
+
+def percentile(months: Summary) -> Floats:
+    """(series,): the 99.9th percentile T of (month, series) distributions; NaN if it is dry."""
+    total = months.weights.sum(axis=(0, 2)) + months.zeros.sum(axis=0)
+    heavy_days = np.full(len(total), np.nan)
+    for s in np.flatnonzero(months.weights.sum(axis=(0, 2)) > EXCEEDANCE * total):
+        points, weights = months.points[:, s].ravel(), months.weights[:, s].ravel() / total[s]
+        order = np.argsort(-points)
+        order = order[weights[order] > 0]
+        above = np.cumsum(weights[order]) - weights[order] / 2
+        heavy_days[s] = np.interp(np.log(EXCEEDANCE), np.log(above), points[order])
+    return heavy_days
+
+
+def fit_storm_transforms(
+    days: Summary, heavy: Floats, mean: Floats, extremes: Floats
+) -> tuple[Floats, Array]:
+    """(..., 3) transforms of (kind, series) `days`, whose T is `heavy`, and where none exists."""
+    shares = days.weights / np.maximum(days.weights.sum(axis=-1, keepdims=True), 1e-300)
+    active = (mean != extremes) & (heavy > 0) & (days.weights.sum(axis=-1) > 0)
+    heavy = np.where(heavy > 0, heavy, 1)
+    logs = np.log(np.where(days.points > 0, days.points / heavy[:, None], 1))
+    wanted = np.log(mean / extremes * (shares * np.exp(logs)).sum(axis=-1) + 1e-300)
+    b = np.ones(active.shape)
+    for _ in range(30):  # Newton's method, on a convex function that falls where there is a root
+        raised = shares * np.exp(b[..., None] * logs)
+        total = raised.sum(axis=-1) + 1e-300
+        error, slope = (np.log(total) - wanted) * active, (raised * logs).sum(axis=-1) / total
+        b = (b - error / np.minimum(slope, -1e-3)).clip(*_EXPONENTS)
+    return _powers(np.where(active, extremes * heavy ** (1 - b), mean), b), abs(error) > 1e-3
+
+
+def by_period(block: Floats, periods: Array, n_periods: int, shifted: Array) -> Summary:
+    """(period, series) distributions of (..., step, series) values."""
+    parts = (
+        _summarise(block[..., periods == p, :].reshape(-1, len(shifted)).T, shifted)
+        for p in range(n_periods)
+    )
+    return Summary(*map(np.stack, zip(*parts, strict=True)))

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.dependence.correlation import normal_scores, standardise
+from xsynth.kernels.dependence import normal_scores, standardise
 from xsynth.kernels.distributions.quantiles import Quantiles
-from xsynth.kernels.ilich.columns import Start, arrange
+from xsynth.kernels.ilich.three_steps import Start, arrange
 from xsynth.kernels.runtime import Array, Floats
 
 # Leaders are chosen among this many series. More choose a little better, in quadratic time.

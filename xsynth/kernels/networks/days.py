@@ -3,7 +3,7 @@
 import numpy as np
 
 from xsynth.kernels.networks.tree import Reaches
-from xsynth.kernels.nowak.scaling import scale_to_mean
+from xsynth.kernels.nowak.water import scale_to_mean
 from xsynth.kernels.runtime import Array, Floats, compiled
 
 _ROUNDING = 1e-5  # of a period's flow, which may have been stored in single precision

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.special import ndtr
 
-from xsynth.kernels.dependence.correlation import normal_scores
+from xsynth.kernels.dependence import normal_scores
 from xsynth.kernels.runtime import Array, Floats
 
 _LEAST_CORRELATION = 0.5  # below this, a series' own other years are the better guide

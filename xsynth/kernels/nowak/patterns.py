@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from xsynth.kernels.nowak import tails, water, weather, windows
-from xsynth.kernels.nowak.choosing import Draws, Schedule, Wanted, choose
+from xsynth.kernels.nowak import water, weather, windows
 from xsynth.kernels.nowak.continuing import Memory
 from xsynth.kernels.nowak.weather import N_DATES
-from xsynth.kernels.nowak.windows import Library, Windows
+from xsynth.kernels.nowak.windows import Draws, Library, Schedule, Wanted, Windows, choose
 from xsynth.kernels.runtime import Array, Floats
 
 # A tail is long if the distance from the median to the 99.9th percentile is this many times that to
@@ -125,7 +124,7 @@ class Patterns(NamedTuple):
                 extremes[wet].astype(np.float64),
                 memory[wet],
                 slopes[guide[wet]],
-                tails.Tails.of(
+                water.Tails.of(
                     record, wet, methods[wet] != Method.STORE, methods[wet] == Method.STORMS
                 ),
             ),
@@ -186,7 +185,7 @@ class Patterns(NamedTuple):
     def filling_only(self, kept: Array) -> "Patterns":
         """All series still choose the windows, but only this water gets days. The rest are 0."""
         rows = kept[self.water.series]
-        own_tails = tails.Tails(*(part[rows] for part in self.water.tails))
+        own_tails = water.Tails(*(part[rows] for part in self.water.tails))
         series, guide, extremes, memory, sharpening, _ = self.water
         some = water.Water(
             series[rows], guide[rows], extremes[rows], memory[rows], sharpening[rows], own_tails
@@ -195,10 +194,10 @@ class Patterns(NamedTuple):
 
     @property
     def memory(self) -> Memory:
-        windows = self.library.guides
+        guides = self.library.guides
         return Memory(
-            np.where(self.methods == Method.STORE, 1, windows.memory[self.guide]),
-            windows.knees[self.guide] * self.unit,
+            np.where(self.methods == Method.STORE, 1, guides.memory[self.guide]),
+            guides.knees[self.guide] * self.unit,
             self.methods == Method.STORMS,
             self.methods == Method.COPY,
         )

@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.dependence.correlation import standardise
-from xsynth.kernels.nowak.choosing import Draws, Schedule
+from xsynth.kernels.dependence import standardise
 from xsynth.kernels.nowak.patterns import Patterns
-from xsynth.kernels.nowak.windows import Windows
+from xsynth.kernels.nowak.windows import Draws, Schedule, Windows
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.statistics.links import wet_and_dry
 from xsynth.kernels.statistics.meteorology import known_mean

@@ -1,4 +1,4 @@
-"""Days of water: scale each window to its period's mean, and bend it to meet its neighbours."""
+"""Days of water: each window is scaled, has its storm drawn again, and meets its neighbours."""
 
 import math
 from collections.abc import Sequence
@@ -6,12 +6,123 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.nowak.choosing import Draws, Schedule
-from xsynth.kernels.nowak.scaling import factors_by_sign, scale_to_mean
-from xsynth.kernels.nowak.tails import Tails, excess_factor, move_peak, own_heaviness
-from xsynth.kernels.nowak.windows import Library, Windows
+from xsynth.kernels.nowak.windows import Draws, Library, Schedule, Windows
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 from xsynth.kernels.streams import normal, open_stream
+
+# --------------------------------------------------------------------------------------------------
+# The upper tail of daily rain and flow: storms and floods larger than any in the record.
+# Scaling an observed window cannot make one great storm, so the excess of a period's peak over a
+# high threshold is multiplied by a random factor, and the period's other days take up the
+# difference. An exponential excess whose scale is random has a Pareto tail, as peaks over a
+# threshold do (Pickands, 1975). The factor does not depend on the peak's size, so a wetter climate
+# scales the whole tail.
+# This section's constants were chosen on rivers_daily.nc.
+
+# The threshold is passed this many times in a year. A higher rate changes ordinary years, and a
+# lower one leaves the rarest floods to the patterns of a handful of observed ones.
+_PEAKS_PER_YEAR = 0.7
+_BLOCK_DAYS = 30  # Peaks in different blocks count as separate events.
+# The standard deviation of the factor's logarithm, for a record whose tail is of the usual weight.
+# More covers more real floods that a record lacked, and overstates those of a known catchment.
+_SPREAD_OF_RAIN, _SPREAD_OF_FLOW = 0.46, 0.32
+# That standard deviation stays within these, so that one flood more or less cannot decide it.
+_LEAST_SPREAD, _MOST_SPREAD = 0.2, 0.7
+# The usual logarithm of E[x^2] / (2 E[x]^2) of a record's excesses x. An exponential has 0.
+_USUAL_WEIGHT = 0.05
+# The share of a record's departure from that weight which is put down to chance, and made up for.
+# More trusts the prior further, and hides a tail that is really heavier or lighter.
+_SHRINKAGE = 0.5
+# A month with more rain than its window has more storms, and not only larger ones. So the excess is
+# divided by this power of the window's stretch. Less makes the year's wettest day too wet where
+# many sites share their windows, and more blunts the storms of a wetter climate.
+_DAMPING_OF_RAIN = 0.38
+# With parameter uncertainty, the standard deviation of the logarithm of a realization's variance.
+_UNCERTAINTY = 0.7
+_MOST_MIXED = 0.9  # Beyond this share, the days beside a storm would all but vanish.
+
+
+class Tails(NamedTuple):
+    """Each is by series."""
+
+    threshold: Floats  # infinite in a series that has no floods
+    variance: Floats  # of the factor's logarithm
+    damping: Floats
+
+    @classmethod
+    def of(cls, record: Array, rows: Array, flooding: Array, rain: Array) -> "Tails":
+        """For `rows` of a (series, day) `record`, with NaN in its gaps. The marks are by row."""
+        blocks = np.arange(0, record.shape[1], _BLOCK_DAYS)
+        threshold, weight = np.full(len(rows), np.inf), np.full(len(rows), _USUAL_WEIGHT)
+        for i in np.flatnonzero(flooding):
+            peaks = np.fmax.reduceat(record[rows[i]], blocks).astype(np.float64)
+            peaks = np.sort(peaks[~np.isnan(peaks)])[::-1]
+            count = math.ceil(_PEAKS_PER_YEAR * len(peaks) * _BLOCK_DAYS / 365)
+            if count < len(peaks) and peaks[0] > max(peaks[count], 0):
+                threshold[i] = max(peaks[count], 0)
+                excesses = np.maximum(peaks[:count] - threshold[i], 0)
+                # A small sample understates the weight, by this ratio if it is exponential.
+                expected = 2 * count / (count + 1)
+                weight[i] = math.log(np.mean(excesses**2) / np.mean(excesses) ** 2 / expected)
+        # Moments multiply, so what the record's weight lacks is added to the factor's variance.
+        usual = np.where(rain, _SPREAD_OF_RAIN, _SPREAD_OF_FLOW) ** 2
+        variance = usual - _SHRINKAGE * (weight - _USUAL_WEIGHT)
+        variance = variance.clip(_LEAST_SPREAD**2, _MOST_SPREAD**2)
+        return cls(threshold, variance, _DAMPING_OF_RAIN * rain)
+
+
+@inlined()
+def _own_heaviness(stream: tuple[np.uint64, np.uint64]) -> float:
+    """What multiplies the variance in one realization. Its mean is 1."""
+    return math.exp(_UNCERTAINTY * normal(stream, 0) - _UNCERTAINTY**2 / 2)
+
+
+@inlined()
+def _excess_factor(tails: Tails, i: int, heaviness: float, stretch: float, deviate: float) -> float:
+    """All series share the `deviate`, so a flood comes with its rain and with its neighbours."""
+    variance = heaviness * tails.variance[i]
+    factor = math.exp(math.sqrt(variance) * deviate - variance / 2)
+    return factor / stretch ** tails.damping[i] if stretch > 1 else factor
+
+
+@inlined()
+def move_peak(days: Floats, peak: float, excess: float, factor: float, shaped: Floats) -> None:
+    """Multiply the `excess` of the highest day, and keep the days' sum, order and lowest.
+
+    What lies above the lowest day is mixed with its own fourth power, or with its square root.
+    """
+    base = peak
+    for k in range(len(days)):
+        base = min(base, days[k])
+    if base < 0 or base == peak:
+        return
+    rise = _reshape(days, base, peak, True, shaped) - peak
+    if rise <= 1e-9 * peak:  # One day holds everything already.
+        return
+    mixed = (factor - 1) * excess / rise
+    if factor < 1:
+        # A peak that can hardly rise must hardly fall, or the mean flood would sink.
+        fall = peak - _reshape(days, base, peak, False, shaped)
+        mixed = (1 - factor) * min(excess, rise) / fall
+    for k in range(len(days)):
+        days[k] += min(mixed, _MOST_MIXED) * (shaped[k] - days[k])
+
+
+@inlined()
+def _reshape(days: Floats, base: float, peak: float, sharper: bool, shaped: Floats) -> float:
+    """Fill `shaped` with sharper or flatter days of the same sum, and return their highest."""
+    total = shaped_total = 0.0
+    for k in range(len(days)):
+        share = (days[k] - base) / (peak - base)
+        shaped[k] = (share * share) ** 2 if sharper else math.sqrt(share)
+        total, shaped_total = total + days[k] - base, shaped_total + shaped[k]
+    for k in range(len(days)):
+        shaped[k] = base + shaped[k] * total / shaped_total
+    return base + total / shaped_total
+
+
+# --------------------------------------------------------------------------------------------------
+# Fill each period with its window's days, sharpen them, and bend their ends.
 
 # On a grid, windows are chosen for regions. A cell may scale its region's this far, and otherwise
 # seeks another. More keeps it in step with its neighbours, and turns showers into great storms.
@@ -84,7 +195,7 @@ def fill_water(
         most = _MOST_STRETCH if (water.guide == g).sum() > 1 else _BEYOND_EXTREMES
         for r in range(len(out)):
             stream = open_stream(draws.storm_key, realizations[r])
-            heaviness = own_heaviness(stream) if draws.uncertain else 1.0
+            heaviness = _own_heaviness(stream) if draws.uncertain else 1.0
             for t, kind in enumerate(periods.kinds):
                 first, stop = edges[t] - edges[0], edges[t + 1] - edges[0]
                 days, wanted = out[r, s, first:stop], means[r, t, s]
@@ -103,7 +214,7 @@ def fill_water(
                 if peak > threshold:
                     # Each period has its own place in the random stream, after the first.
                     deviate = normal(stream, edges[t] + _DAYS_BEFORE_1970)
-                    factor = excess_factor(water.tails, i, heaviness, up, deviate)
+                    factor = _excess_factor(water.tails, i, heaviness, up, deviate)
                     excess, before = peak - threshold, days[0]
                     move_peak(days, peak, excess, factor, lasting[0, first:stop])
                     lead_in *= days[0] / before if before > 0 else 1.0
@@ -134,7 +245,7 @@ def _strain(days: Array, wanted: float, extremes: Floats) -> tuple[float, float,
         return 0.0, 0.0, 0.0
     if total != total or not (peak if wanted > 0 else below):
         return math.inf, math.nan, math.nan
-    up, down = factors_by_sign((total + below) / len(days), below / len(days), wanted)
+    up, down = _factors_by_sign((total + below) / len(days), below / len(days), wanted)
     excess = max(
         peak * up / extremes[1] if peak else 0, trough * down / extremes[0] if below else 0
     )
@@ -232,3 +343,32 @@ def _bend(
                 period[k] *= factor if period[k] > 0 else 1.0
             scale_to_mean(period, means[t])
         at_start = at_next_start
+
+
+# --------------------------------------------------------------------------------------------------
+# Scale days of water to a given mean, so that each keeps its sign and zeros stay zeros.
+
+
+@inlined()
+def _factors_by_sign(above: float, below: float, wanted: float) -> tuple[float, float]:
+    """Factors for the positive and the negative days, with ``up * above - down * below = wanted``.
+
+    One is the inverse of the other. A single factor would explode where the two nearly cancel.
+    """
+    if below == 0 or above <= 1e-12 * below:
+        return wanted / (above - below), wanted / (above - below)
+    root = math.sqrt(wanted * wanted + 4 * above * below)
+    up = (wanted + root) / (2 * above) if wanted >= 0 else 2 * below / (root - wanted)
+    return up, 1 / up
+
+
+@inlined()
+def scale_to_mean(days: Floats, wanted: float) -> None:
+    mean = below = 0.0
+    for day in range(len(days)):
+        mean, below = mean + days[day], below - min(days[day], 0.0)
+    mean, below = mean / len(days), below / len(days)
+    flat = mean == 0 and below == 0
+    up, down = _factors_by_sign(mean + below, below, wanted)
+    for day in range(len(days)):
+        days[day] = wanted if flat else days[day] * (up if days[day] >= 0 else down)

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from xsynth.kernels.dependence.correlation import quantiles_of_sorted
-from xsynth.kernels.nowak.choosing import Schedule
-from xsynth.kernels.nowak.windows import Library
+from xsynth.kernels.dependence import quantiles_of_sorted
+from xsynth.kernels.nowak.windows import Library, Schedule
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
 
 N_DATES = 24  # in a year, at which Q is tabulated

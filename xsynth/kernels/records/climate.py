@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xsynth.kernels.dependence.persistence import fractional_noise
+from xsynth.kernels.dependence import fractional_noise
 from xsynth.kernels.runtime import Array, Floats
 
 NONE, LINE, _N_RAMPS = 0, 1, 3  # shapes; one above _N_RAMPS is a step, at the year of that number

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.special import ndtr, ndtri
 
-from xsynth.kernels.dependence.correlation import ranks, standardise
+from xsynth.kernels.dependence import ranks, standardise
 from xsynth.kernels.distributions.marginals import CEILING, TABLE_DEVIATES, coarsen, fit_marginals
 from xsynth.kernels.distributions.quantiles import REACH, Quantiles
 from xsynth.kernels.runtime import Array, Floats
@@ -21,6 +21,7 @@ from xsynth.kernels.runtime import Array, Floats
 _DRAWS = (20,) * 7 + (200,)  # to choose among, in each sweep over the series
 # A series is regressed on at most this many others. More explain more, and fit more noise.
 _NEIGHBOURS = 6
+# A positive series takes whichever of these powers makes it most nearly normal; 0 is the logarithm.
 _POWERS = np.array([0.0, 0.125, 0.25, 0.375, 0.5, 0.75, 1.0])
 # These ridge penalties count as so many observations. Larger ones trust the record's slopes less.
 _RIDGE, _LAG_RIDGE, _SEASONAL_RIDGE = 1.0, 10.0, 30.0

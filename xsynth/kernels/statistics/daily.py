@@ -3,11 +3,11 @@
 import numpy as np
 
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.kernels.statistics import frequency
+from xsynth.kernels.statistics import extremes
+from xsynth.kernels.statistics.extremes import runs, window_means
 from xsynth.kernels.statistics.links import Links, link_statistics
 from xsynth.kernels.statistics.meteorology import Thresholds, known_mean, weather_statistics
 from xsynth.kernels.statistics.periodic import EXCEEDANCES, autocorrelation
-from xsynth.kernels.supply.runs import runs, window_means
 
 DAILY_LAGS = 7
 RETURN_PERIODS = np.array([5.0, 10, 20, 50, 100])
@@ -52,8 +52,8 @@ def daily_statistics(
         "boundary_change": known_mean(steps[:, edges[:, :-1].ravel()]),
         "low_flow_7day": known_mean(lows),
         "annual_peak": mean_peak,
-        "peak_frequency": frequency.levels(peaks, n_years, RETURN_PERIODS),
-        "low_flow_frequency": frequency.levels(lows, n_years, RETURN_PERIODS),
+        "peak_frequency": extremes.levels_of_ranked(peaks, n_years, RETURN_PERIODS),
+        "low_flow_frequency": extremes.levels_of_ranked(lows, n_years, RETURN_PERIODS),
         "peak_tail": _tail_weight(peaks, mean_peak),
         "ranked_peaks": peaks,
         "ranked_lows": lows,
@@ -79,8 +79,8 @@ def ranked_extremes(days: Floats, edges: Array) -> dict[str, Floats]:
     peaks = np.fmax.reduceat(days[:, : edges[-1, -1]], cuts, axis=1)[:, ::2]
     lows = np.fmin.reduceat(weeks[:, : edges[-1, -1]], cuts, axis=1)[:, ::2]
     return {
-        "ranked_peaks": frequency.ranked(peaks, highest=True),
-        "ranked_lows": frequency.ranked(lows, highest=False),
+        "ranked_peaks": extremes.ranked(peaks, highest=True),
+        "ranked_lows": extremes.ranked(lows, highest=False),
     }
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.statistics.directions import wind_rose
-from xsynth.kernels.supply.runs import running_mean, runs
+from xsynth.kernels.statistics.extremes import running_mean, runs
 
 SPANS = np.array([3, 10])  # in days, of the multi-day maxima
 HOT = 0.9  # the quantile of the record's days above which one is hot

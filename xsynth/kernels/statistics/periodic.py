@@ -7,12 +7,12 @@ ends a spell, and refills a reservoir.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, stdtr
 
-from xsynth.kernels.dependence.correlation import ranks, ranks_of_sorted
-from xsynth.kernels.runtime import Array, Floats
-from xsynth.kernels.statistics.two_sample import levene, quantiles_of_known, rank_sum, sample_size
+from xsynth.kernels.dependence import quantiles_of_sorted, ranks, ranks_of_sorted
+from xsynth.kernels.runtime import Array, Floats, compiled
+from xsynth.kernels.statistics.extremes import runs, shortfalls
 from xsynth.kernels.supply.reservoir import Steps, sequent_peak
-from xsynth.kernels.supply.runs import runs, shortfalls
 
 EXCEEDANCES = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99])
 QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
@@ -68,8 +68,8 @@ def periodic_statistics(windows: Floats, joined: Array, reference: Reference) ->
     np.put_along_axis(ranked, order, ranks_of_sorted(ordered), axis=-1)
     known = ~np.isnan(windows)
     ranked[~known] = np.nan
-    scores, mean, std = scores_of(windows)
-    count, half = sample_size(windows), windows.shape[-2] // 2
+    scores, mean, std = _scores_of(windows)
+    count, half = _sample_size(windows), windows.shape[-2] // 2
     varies = np.where(std > 0, 1, np.nan)
     statistics = {
         "mean": mean,
@@ -78,14 +78,14 @@ def periodic_statistics(windows: Floats, joined: Array, reference: Reference) ->
         "zero_share": (windows == 0).sum(axis=-1) / count,
         "minimum": ordered[..., 0],
         "maximum": np.fmax.reduce(ordered, axis=-1),
-        "rank_sum": rank_sum(ordered, reference.ordered),
-        "levene": levene(ordered, reference.ordered),
+        "rank_sum": _rank_sum(ordered, reference.ordered),
+        "levene": _levene(ordered, reference.ordered),
     }
     december, january = windows[..., -1, :-1][..., joined], windows[..., 0, 1:][..., joined]
     in_time = _in_time_order(_with_holes(known[:, reference.paired], joined, 1, True))
     for suffix, anomalies, lag1 in (
-        ("", scores, pearson),
-        ("_rank", scores_of(ranked)[0], spearman),
+        ("", scores, _pearson),
+        ("_rank", _scores_of(ranked)[0], _spearman),
     ):
         if known.all():  # the scores are at hand, which saves a sort
             within = _dot(anomalies[..., :-1, :], anomalies[..., 1:, :]) / windows.shape[-1]
@@ -107,12 +107,12 @@ def periodic_statistics(windows: Floats, joined: Array, reference: Reference) ->
     )
 
 
-def scores_of(values: Floats) -> tuple[Floats, Floats, Floats]:
+def _scores_of(values: Floats) -> tuple[Floats, Floats, Floats]:
     """Standardised values along the last axis (0 in gaps), their mean, and their spread."""
     mean, count = values.mean(axis=-1), np.array(float(values.shape[-1]))
     scores = values - mean[..., None]
     if np.isnan(mean).any():
-        count = sample_size(values)
+        count = _sample_size(values)
         mean = np.nansum(values, axis=-1) / count
         scores = np.nan_to_num(values - mean[..., None])
     std = np.sqrt(_dot(scores, scores) / count)
@@ -121,18 +121,18 @@ def scores_of(values: Floats) -> tuple[Floats, Floats, Floats]:
     return scores, mean, std
 
 
-def pearson(a: Floats, b: Floats) -> Floats:
+def _pearson(a: Floats, b: Floats) -> Floats:
     if a.shape[-1] < 2:
         return np.full(a.shape[:-1], np.nan)
     a, b = a + 0 * b, b + 0 * a  # each takes the other's gaps
-    count = sample_size(a)
-    (a, _, a_std), (b, _, b_std) = scores_of(a), scores_of(b)
+    count = _sample_size(a)
+    (a, _, a_std), (b, _, b_std) = _scores_of(a), _scores_of(b)
     return np.where((a_std > 0) & (b_std > 0), _dot(a, b) / count, np.nan)
 
 
-def spearman(a: Floats, b: Floats) -> Floats:
+def _spearman(a: Floats, b: Floats) -> Floats:
     gaps = 0 * (a + b)
-    return pearson(ranks(a + gaps, -1) + gaps, ranks(b + gaps, -1))
+    return _pearson(ranks(a + gaps, -1) + gaps, ranks(b + gaps, -1))
 
 
 def autocorrelation(anomalies: Floats, lags: int) -> Floats:
@@ -143,7 +143,7 @@ def autocorrelation(anomalies: Floats, lags: int) -> Floats:
 
 def quantiles(values: Floats, probabilities: Floats) -> Floats:
     """As numpy.quantile along the last axis, which is slower than a full sort."""
-    return quantiles_of_known(np.sort(values), probabilities)
+    return _quantiles_of_known(np.sort(values), probabilities)
 
 
 def _dot(a: Floats, b: Floats) -> Floats:
@@ -174,9 +174,9 @@ def _cross_correlation(anomalies: Floats, known: Array, lag: int) -> Floats:
 
 def _annual(windows: Floats, joined: Array, reference: Reference) -> dict[str, Floats]:
     annual = np.einsum("wspy,sp->wsy", windows, reference.volume_weights)
-    scores, mean, std = scores_of(annual)
+    scores, mean, std = _scores_of(annual)
     known, paired = ~np.isnan(annual), reference.paired
-    count = sample_size(annual)
+    count = _sample_size(annual)
     persistence = autocorrelation(_with_holes(scores, joined, ANNUAL_LAGS), ANNUAL_LAGS)
     persistence[np.arange(ANNUAL_LAGS) >= count[..., None] - 2] = np.nan
     unbroken = max(np.split(annual, np.flatnonzero(~joined) + 1, axis=-1), key=np.size)
@@ -193,8 +193,8 @@ def _annual(windows: Floats, joined: Array, reference: Reference) -> dict[str, F
 
 def _hurst(annual: Floats) -> Floats:
     """Hurst's K: the log of the rescaled range over the log of half the length."""
-    count = sample_size(annual)
-    rescaled_range = np.ptp(np.cumsum(scores_of(annual)[0], axis=-1), axis=-1)
+    count = _sample_size(annual)
+    rescaled_range = np.ptp(np.cumsum(_scores_of(annual)[0], axis=-1), axis=-1)
     half_length = np.where(count >= _MIN_HURST_YEARS, count / 2, np.nan)
     return np.log(np.where(rescaled_range, rescaled_range, np.nan)) / np.log(half_length)
 
@@ -233,3 +233,71 @@ def _storage(inflow: Floats, reference: Reference, restarts: Array) -> Floats:
     demand = np.outer(reference.yields, shares)[:, None, :, None]
     rows = np.ascontiguousarray(inflow).reshape(-1, n_steps, 1)
     return sequent_peak(rows, demand, steps, restarts)[0, ..., 0].T.reshape(*inflow.shape[:-1], -1)
+
+
+# --------------------------------------------------------------------------------------------------
+# Two-sample tests of many windows against the record. Samples ascend along the last axis, and end
+# in NaN if they have gaps.
+
+
+def _quantiles_of_known(ordered: Floats, probabilities: Floats) -> Floats:
+    if not np.isnan(ordered[..., -1]).any():
+        return quantiles_of_sorted(ordered, probabilities)
+    positions = probabilities * np.maximum((~np.isnan(ordered)).sum(axis=-1, keepdims=True) - 1, 0)
+    left, right = (
+        np.take_along_axis(ordered, pick(positions).astype(int), -1) for pick in (np.floor, np.ceil)
+    )
+    return left + positions % 1 * (right - left)
+
+
+def _rank_sum(ordered: Floats, record: Floats) -> Floats:
+    """Two-sided p-values of the Wilcoxon rank-sum test, corrected for ties."""
+    n, m = _sample_size(ordered), _sample_size(record)
+    rows, records = (np.ascontiguousarray(a).reshape(-1, a.shape[-1]) for a in (ordered, record))
+    wins, ties = np.empty((2, *n.shape))
+    _merge(rows, records, wins.ravel(), ties.ravel())
+    variance = n * m / 12 * (n + m + 1 - ties / ((n + m) * (n + m - 1)))
+    deviate = np.abs(wins - n * m / 2) / np.sqrt(np.where(variance > 1e-9, variance, np.nan))
+    return 2 * ndtr(-deviate)
+
+
+def _levene(ordered: Floats, record: Floats) -> Floats:
+    """P-values of Levene's test for equal spread, centred on medians."""
+    n, m = _sample_size(ordered), _sample_size(record)
+    means, squares = [], 0.0
+    for sample, size in ((ordered, n), (record, m)):
+        distances = np.abs(sample - _quantiles_of_known(sample, np.array([0.5])))
+        add = np.nansum if (size != sample.shape[-1]).any() else np.sum
+        means.append(add(distances, axis=-1) / size)
+        squares = squares + add((distances - means[-1][..., None]) ** 2, axis=-1)
+    variance = np.where(squares, squares, np.nan) / (n + m - 2) * (1 / n + 1 / m)
+    return 2 * stdtr(n + m - 2, -np.abs(means[0] - means[1]) / np.sqrt(variance))
+
+
+def _sample_size(values: Floats) -> Floats:
+    """Along the last axis; NaN where there are too few values to have a spread."""
+    count = (~np.isnan(values)).sum(axis=-1)
+    return np.where(count > 1, count, np.nan)
+
+
+@compiled
+def _merge(rows: Floats, records: Floats, wins: Floats, ties: Floats) -> None:
+    """Mann and Whitney's U for each row, and the sum of t**3 - t over groups of t equal values."""
+    for row in range(len(rows)):
+        ours, theirs = rows[row], records[row % len(records)]
+        n, m, i, j = len(ours), len(theirs), 0, 0
+        while n and np.isnan(ours[n - 1]):
+            n -= 1
+        while m and np.isnan(theirs[m - 1]):
+            m -= 1
+        wins[row] = ties[row] = 0.0
+        while i < n or j < m:
+            value = ours[i] if j == m or (i < n and ours[i] < theirs[j]) else theirs[j]
+            first_i, first_j = i, j
+            while i < n and ours[i] == value:
+                i += 1
+            while j < m and theirs[j] == value:
+                j += 1
+            wins[row] += (i - first_i) * (first_j + j) / 2
+            tied = i - first_i + j - first_j
+            ties[row] += tied**3 - tied

@@ -48,8 +48,6 @@ class _Following(NamedTuple):
 
 def apply(sampler: Sampler, request: Request) -> Sampler:
     asked, state, _ = request
-    if asked["annual"] is None:
-        return sampler
     start_month = state.options["year_start_month"]
     runs = Runs.of("annual", asked["annual"], start_month)
     runs.check_unbroken()

@@ -10,18 +10,18 @@ import numpy as np
 import xarray as xr
 
 from xsynth.ensemble import blocks
-from xsynth.ensemble.recent import Recent
+from xsynth.ensemble.recent import Recent, Settled
 from xsynth.handover.matching import Parties
 from xsynth.handover.pairing import Wording, pair_up
 from xsynth.kernels import streams
 from xsynth.kernels.adjustments.conditioning import HORIZON_YEARS, Regression
 from xsynth.kernels.distributions.quantiles import Quantiles
+from xsynth.kernels.networks.tree import Reaches
 from xsynth.kernels.runtime import Floats, one_blas_thread
 from xsynth.messages import listing, warn
-from xsynth.models.assembling import blank_ensemble
 from xsynth.models.stages.given_days import FirstPeriods, read_days
 from xsynth.models.stages.sampler import Draw, Request, Sampler, to_learn_from
-from xsynth.models.state import State
+from xsynth.models.state import State, blank_ensemble
 from xsynth.record.periods import Periods
 from xsynth.record.present import brought_to
 from xsynth.record.time import calendars
@@ -54,8 +54,6 @@ class _Regressions(NamedTuple):
 
 def apply(sampler: Sampler, request: Request) -> Sampler:
     asked, state, method = request
-    if asked["given"] is None:
-        return sampler
     if asked["start_year"] is not None:
         raise ValueError("the traces start where given= ends, so leave out start_year")
     given = _read(asked["given"], state, method.quantiles(), sampler.quantiles())
@@ -185,3 +183,42 @@ def _end(periods: Periods, timeline: Timeline) -> int:
     if not known.any():
         raise ValueError(f"given= holds no complete {periods.axis.step_name}; pass a longer record")
     return int(np.flatnonzero(known)[-1]) + 1
+
+
+# --------------------------------------------------------------------------------------------------
+# Join the observed days of ``given=`` to the remainder that was drawn for the first period.
+
+
+class _Settling(NamedTuple):
+    settled: Settled
+    reaches: Reaches | None
+    gained: Floats | None  # (series,): on the days that both ends of its reach have reported
+
+
+def with_observed_days(sampler: Sampler, request: Request) -> Sampler:
+    state = request.state
+    assert sampler.recent is not None
+    axis, reaches = state.axis(sampler.start, 1), state.reaches
+    if not (settled := sampler.recent.settled(axis, state.summed)):
+        return sampler
+    of_gains = reaches and sampler.recent.changed(reaches.tree.gains).settled(axis, state.summed)
+    gained = of_gains.part[0] if of_gains else None
+    # Directions do not add up, so a period keeps the one that was drawn for it.
+    settled = Settled(*(x * (state.layout.turns == 0) for x in settled))
+
+    def draw(wanted: Draw) -> da.Array:
+        rule = blocks.shared(_Settling(settled, reaches, gained), "observed")
+        return blocks.map_places(_with_observed_days, sampler.draw(wanted), rule)
+
+    return replace(sampler, draw=draw)
+
+
+def _with_observed_days(remainders: Floats, place: blocks.Place, rule: _Settling) -> Floats:
+    values = np.array(remainders)
+    rule.settled.restore(values)
+    if (reaches := rule.reaches) and np.ptp(rule.settled.share[:, reaches.series]):
+        # A gauge that has not yet reported a flood must still get it from the one above.
+        values[:, :1] = reaches.tree.never_newly_losing(
+            values[:, :1], remainders[:, :1], rule.gained
+        )
+    return values

@@ -1,4 +1,4 @@
-"""Keep every period within its limits and in its order."""
+"""Put every period back on its own scale, and keep it within its limits and in its order."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from xsynth.ensemble import blocks
 from xsynth.kernels.adjustments.confining import Confined, confine
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.models.stages.sampler import Draw, Request, Sampler, to_learn_from
-from xsynth.record.limits.enforcing import laid_out, warn_of_shortfall
+from xsynth.record.limits.rules import laid_out, warn_of_shortfall
 
 # A part, such as snowfall, is scaled up to make good what its whole cuts from it. More rounds of
 # calibration, and a higher limit on that factor, keep its mean better but make it equal its whole
@@ -91,3 +91,19 @@ def _block(values: Floats, place: blocks.Place, rule: _Confinement) -> Floats:
     shortfall.worst[np.arange(len(labels)) != series] = 0
     warn_of_shortfall(shortfall, values, labels, "the periods from adding up to the given years")
     return values
+
+
+def on_own_scales(sampler: Sampler, request: Request) -> Sampler:
+    origin = request.state.origin[:, : len(request.state.layout.series)]
+    if not origin.any():
+        return sampler
+
+    def draw(wanted: Draw) -> da.Array:
+        from_start = blocks.shared(np.roll(origin, -sampler.start[1], axis=0), "origin")
+        return blocks.map_places(_with_origins, sampler.draw(wanted), from_start)
+
+    return replace(sampler, draw=draw)
+
+
+def _with_origins(values: Floats, place: blocks.Place, origin: Floats) -> Floats:
+    return values + origin[np.arange(place.steps.start, place.steps.stop) % len(origin)]

@@ -25,8 +25,8 @@ class _Routing(NamedTuple):
 
 def apply(sampler: Sampler, request: Request) -> Sampler:
     """From here on, only the totals are handed on."""
-    if (reaches := request.state.reaches) is None:
-        return sampler
+    reaches = request.state.reaches
+    assert reaches is not None
     plain = blocks.shared(
         _Routing(reaches, Weights.of_tables(sampler.quantiles()), sampler.start[1]), "network"
     )

@@ -77,6 +77,3 @@ class Request(NamedTuple):
     asked: Mapping[str, Any]  # the options of `Generating`
     state: State
     method: Sampler  # as it was before any stage
-
-
-Stage = Callable[[Sampler, Request], Sampler]

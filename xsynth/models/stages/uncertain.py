@@ -22,8 +22,6 @@ class _Remapping(NamedTuple):
 
 
 def apply(sampler: Sampler, request: Request) -> Sampler:
-    if not request.asked["uncertainty"]:
-        return sampler
     state, incoming = request.state, sampler.quantiles()
     scores = incoming.scores(state.anomalies, np.arange(state.n_periods))
     with one_blas_thread():

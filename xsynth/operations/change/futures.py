@@ -24,7 +24,7 @@ from xsynth.record.series.variables import as_dataset
 # A month under this share of the year's mean has its change measured against that share. More calms
 # the ratios of dry seasons further, and understates their change.
 _NEARLY_DRY = 0.2
-_LEAST_RATIO = 0.01
+_LEAST_RATIO = 0.01  # A factor must stay above zero, even where a model dries out.
 _MEMBER = "xsynth_member"
 
 

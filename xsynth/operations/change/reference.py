@@ -8,16 +8,16 @@ import dask.array as da
 import numpy as np
 
 from xsynth.ensemble import blocks
-from xsynth.ensemble.population import Population
-from xsynth.kernels.distributions import change_factors, storms
-from xsynth.kernels.distributions.change_factors import FINE, Summary
+from xsynth.ensemble.carried import Population
+from xsynth.kernels.distributions import change_factors
+from xsynth.kernels.distributions.change_factors import FINE, Summary, by_period
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
 
 # The years that are sampled to find the distributions, or only to check the stated ones.
 # More are more exact, but are computed again for each part that is asked for.
 _FITTING_YEARS, _CHECKING_YEARS = 50_000, 10_000
-_MAX_SAMPLE_CHUNKS = 16
+_MAX_SAMPLE_CHUNKS = 16  # That sample comes from this many places in the ensemble.
 
 
 class Rescaled(NamedTuple):
@@ -66,17 +66,8 @@ def _wettest_of_days(block: Floats, steps_per_day: int) -> Floats:
 
 
 def _with_heavy_hours(baseline: Baseline, wettest: list[Floats]) -> Baseline:
-    heavy = np.quantile(np.nan_to_num(np.vstack(wettest)), 1 - storms.EXCEEDANCE, axis=0)
+    heavy = np.quantile(np.nan_to_num(np.vstack(wettest)), 1 - change_factors.EXCEEDANCE, axis=0)
     return baseline._replace(heavy=np.where(heavy > 0, heavy, np.nan))
-
-
-def by_period(block: Floats, periods: Array, n_periods: int, shifted: Array) -> Summary:
-    """(period, series) distributions of (..., step, series) values."""
-    parts = (
-        change_factors.summarise(block[..., periods == p, :].reshape(-1, len(shifted)).T, shifted)
-        for p in range(n_periods)
-    )
-    return Summary(*map(np.stack, zip(*parts, strict=True)))
 
 
 def _sample(values: da.Array, subject: Rescaled, only_to_check: bool) -> list[tuple[Any, slice]]:

@@ -7,7 +7,7 @@ import numpy as np
 from xsynth.ensemble.blocks import Place
 from xsynth.ensemble.recent import Settled
 from xsynth.kernels.adjustments.confining import Confined, confine
-from xsynth.kernels.distributions import change_factors, storms
+from xsynth.kernels.distributions import change_factors
 from xsynth.kernels.distributions.change_factors import Summary
 from xsynth.kernels.networks.tree import Tree
 from xsynth.kernels.runtime import Array, Floats
@@ -140,13 +140,14 @@ def _storm_transforms(
 ) -> Floats:
     """(realization or 1, kind, series, 3)."""
     months, periods = Summary.of_cells(baseline.cells), plan.periods
-    heavy = storms.percentile(months) if baseline.heavy is None else baseline.heavy
+    heavy = change_factors.percentile(months) if baseline.heavy is None else baseline.heavy
     days = Summary(*(part[periods] for part in months))
     # A part follows its whole, and a series that has no value needs no transform.
     passive = (plan.wholes >= 0) | (months.weights.sum(axis=(0, 2)) == 0)
     mean, extremes, _ = np.broadcast_arrays(mean, np.where(passive, mean, extremes), days.zeros)
     fits = [
-        storms.fit_storm_transforms(days, heavy, m, e) for m, e in zip(mean, extremes, strict=True)
+        change_factors.fit_storm_transforms(days, heavy, m, e)
+        for m, e in zip(mean, extremes, strict=True)
     ]
     transforms, missed = map(np.array, zip(*fits, strict=True))
     missed |= (mean != extremes) & np.isnan(heavy)

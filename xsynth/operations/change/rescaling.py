@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from xsynth.ensemble import blocks, claims, labels, scenarios
+from xsynth.ensemble.carried import Population
 from xsynth.ensemble.intake import Ensemble
-from xsynth.ensemble.population import Population
 from xsynth.ensemble.provenance import Provenance
 from xsynth.ensemble.scenarios import BESIDE_THE_MEAN
 from xsynth.handover.factors import Axes
@@ -27,8 +27,7 @@ from xsynth.operations.change.reference import Rescaled
 from xsynth.operations.change.rescaled_chunks import RescalePlan, rescaled_chunk
 from xsynth.operations.inflows import realizations_of
 from xsynth.options.declared import Factor
-from xsynth.record.limits.enforcing import columns_of, laid_out
-from xsynth.record.limits.rules import Rules
+from xsynth.record.limits.rules import Rules, columns_of, laid_out
 from xsynth.record.series.layout import Layout
 from xsynth.record.series.network import Network, holds_gains, network_of_totals
 from xsynth.record.time import calendars
@@ -36,7 +35,7 @@ from xsynth.record.time import calendars
 # A chunk is checked against its population on this many years. Fewer would hide a smaller change,
 # and more would be generated for every realization that is selected.
 _CHECKED_YEARS = 2_000
-_LISTED_NUMBERS = 24
+_LISTED_NUMBERS = 24  # The ensemble's attributes list this many factors, or else their range.
 
 
 def rescale(

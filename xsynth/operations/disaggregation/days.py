@@ -9,23 +9,21 @@ import xarray as xr
 from dask.sizeof import sizeof
 
 from xsynth import checks
-from xsynth.ensemble.encoding import sorted_json
+from xsynth.ensemble.carried import MAX_CELLS, Population, sorted_json
 from xsynth.ensemble.intake import Ensemble
-from xsynth.ensemble.population import MAX_CELLS, Population
 from xsynth.ensemble.provenance import resolve_seed
 from xsynth.ensemble.recent import Recent
 from xsynth.handover.pairing import Pair, pair_up
 from xsynth.kernels.adjustments.confining import Confined, confine
-from xsynth.kernels.distributions.change_factors import COARSE, FINE, Summary, condense
+from xsynth.kernels.distributions.change_factors import COARSE, FINE, Summary, by_period, condense
 from xsynth.kernels.networks.days import around_observed
 from xsynth.kernels.networks.reconciliation import Weights
 from xsynth.kernels.networks.tree import Reaches
-from xsynth.kernels.nowak.choosing import Draws, Schedule
 from xsynth.kernels.nowak.continuing import carry_on
 from xsynth.kernels.nowak.patterns import Patterns, reach
+from xsynth.kernels.nowak.windows import Draws, Schedule
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
-from xsynth.operations.change.reference import by_period
 from xsynth.operations.disaggregation import daily_patterns
 from xsynth.operations.disaggregation.chunks import (
     Chunk,
@@ -35,8 +33,8 @@ from xsynth.operations.disaggregation.chunks import (
     rescaled_by,
     with_rules,
 )
-from xsynth.operations.disaggregation.rain_structure import RainStructure
-from xsynth.record.limits.enforcing import laid_out, warn_of_shortfall
+from xsynth.operations.disaggregation.daily_patterns import RainStructure
+from xsynth.record.limits.rules import laid_out, warn_of_shortfall
 from xsynth.record.meaning import kinds
 from xsynth.record.periods import Periods
 from xsynth.record.series.layout import Layout
@@ -64,7 +62,7 @@ class DailyPlan(NamedTuple):
     months: Array  # of each period of the schedule
     unchanged: Floats  # (*scenarios, month, series): what undoes a small change of climate
     recent: Recent | None
-    tilts: Floats | None
+    tilts: Floats | None  # (*scenarios, month, 2), for other wet days or dry spells
 
 
 def to_days(
@@ -172,9 +170,6 @@ def _varies_as_the_record(stated: Summary, days: Floats, axis: TimeAxis, step: s
     theirs = by_year.std(axis=0).sum(axis=0) / (by_year.mean(axis=0).sum(axis=0) + 1e-300)
     ratio = np.ma.median(ours / np.ma.masked_equal(theirs, 0))
     return bool(1 / _LIKE_SPREAD < ratio < _LIKE_SPREAD)
-
-
-# (*scenarios, month, 2), for other wet days or dry spells
 
 
 @sizeof.register(DailyPlan)

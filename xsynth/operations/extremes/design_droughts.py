@@ -13,11 +13,15 @@ from xsynth.ensemble import blocks
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.labels import realization_axis
 from xsynth.kernels.runtime import Floats
-from xsynth.kernels.supply import troughs
-from xsynth.kernels.supply.troughs import Stretch, Troughs
+from xsynth.kernels.statistics import extremes
+from xsynth.kernels.statistics.extremes import Stretch, Troughs
 from xsynth.messages import counted, warn
 from xsynth.operations.extremes.index import Index, sites_in_words
-from xsynth.operations.extremes.rarity import warn_if_beyond_record, warn_if_chosen, warn_if_short
+from xsynth.operations.extremes.return_levels import (
+    warn_if_beyond_record,
+    warn_if_chosen,
+    warn_if_short,
+)
 from xsynth.operations.inflows import warn_if_kirsch
 from xsynth.record.time import calendars
 
@@ -110,7 +114,8 @@ def _find(
     if not np.isfinite(block).all():
         raise ValueError(f"{name} has a missing value, so its droughts cannot be ranked")
     by_window = (
-        troughs.find(block.reshape(block.shape[-2:]), window, stretch) for window in windows
+        extremes.find_troughs(block.reshape(block.shape[-2:]), window, stretch)
+        for window in windows
     )
     return [some._replace(realization=some.realization + first).lowest(count) for some in by_window]
 

@@ -10,13 +10,13 @@ from xsynth import checks
 from xsynth.ensemble import blocks
 from xsynth.ensemble.intake import Ensemble
 from xsynth.handover.matching import Parties, match
-from xsynth.kernels.dependence.correlation import standardise
+from xsynth.kernels.dependence import standardise
 from xsynth.kernels.runtime import Array, Floats, one_blas_thread
 from xsynth.kernels.statistics import thinning
+from xsynth.kernels.statistics.extremes import running_mean
 from xsynth.kernels.supply import reservoir
-from xsynth.kernels.supply.runs import running_mean
 from xsynth.operations.extremes.index import region_weights, weighted
-from xsynth.operations.extremes.rarity import warn_if_chosen
+from xsynth.operations.extremes.return_levels import warn_if_chosen
 from xsynth.operations.inflows import realizations_of
 from xsynth.record.series.variables import as_dataset
 

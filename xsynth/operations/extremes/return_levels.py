@@ -12,16 +12,21 @@ import xarray as xr
 from xsynth.ensemble import blocks
 from xsynth.ensemble.blocks import Place
 from xsynth.ensemble.intake import Ensemble
+from xsynth.ensemble.provenance import Provenance
 from xsynth.kernels.runtime import Array, Floats
-from xsynth.kernels.statistics import frequency
-from xsynth.kernels.supply.runs import window_means
+from xsynth.kernels.statistics.extremes import levels_of_ranked, rank_at, window_means
 from xsynth.messages import counted, listing, warn
-from xsynth.operations.answers import Labelled, in_the_form_of, labelled
-from xsynth.operations.extremes import rarity
-from xsynth.operations.inflows import Inflows, in_its_own_steps, is_record
+from xsynth.operations.inflows import (
+    Inflows,
+    Labelled,
+    in_its_own_steps,
+    in_the_form_of,
+    is_record,
+    labelled,
+)
 from xsynth.options.declared import Reading, Selecting
 from xsynth.options.signatures import completed, picked
-from xsynth.record.cleaning.editing import as_record
+from xsynth.record.cleaning import as_record
 from xsynth.record.series.variables import as_dataset
 from xsynth.record.time.timeline import Timeline
 
@@ -51,7 +56,7 @@ class RankedYears(NamedTuple):
 
     def levels(self, periods: Sequence[float]) -> Floats:
         """(window, series, period)."""
-        return frequency.levels(self.ranked, self.n_years, np.array(periods, float))
+        return levels_of_ranked(self.ranked, self.n_years, np.array(periods, float))
 
 
 class _ChunkYears(NamedTuple):
@@ -100,7 +105,7 @@ def steps_of(obj: Labelled, options: Mapping[str, Any]) -> Inflows:
         ds, reading = as_record(ds, options), completed(Reading, picked(Selecting, options))
         steps = Inflows.of_periods(in_its_own_steps(ds, Timeline.of(ds), reading))
     else:
-        rarity.warn_if_chosen(obj)
+        warn_if_chosen(obj)
         ensemble = Ensemble.of(obj, options).only(options["variables"])
         steps = Inflows.of_ensemble(ensemble, options["aggregate"])
     return steps.in_years_from(start_month)
@@ -124,7 +129,7 @@ def rank_years(steps: Inflows, options: Mapping[str, Any], shortest_period: floa
     years = blocks.fold(_advance, _signed_extremes, steps.values, plan, shape)
     years = years.reshape(-1, *shape[1:])
     years, n_bridged = years[:, :-1], years[:, -1].sum(axis=0)
-    count = min(math.ceil(frequency.rank_at(shortest_period, len(years))), len(years))
+    count = min(math.ceil(rank_at(shortest_period, len(years))), len(years))
     counts = (mark.sum(axis=0) for mark in (da.isfinite(years), da.isnan(years[:, 0])))
     rarest = da.where(da.isnan(years), -np.inf, years).topk(count, axis=0)
     # A record is in memory, and is not sent to a cluster.
@@ -156,13 +161,13 @@ def warn_if_unsure(
         )
     if steps.ensemble:
         # The empty cells of a grid have no years, and need no more.
-        rarity.warn_if_short(n_years[n_years > 0].min(initial=n_years.max()), period, "a level")
+        warn_if_short(n_years[n_years > 0].min(initial=n_years.max()), period, "a level")
         is_peak = options["extreme"] == "max" and options["windows"][-1] * steps.days.max() < 28
         if not is_peak or not layout.supply.all():
-            rarity.warn_if_beyond_record(steps.ensemble.provenance, period)
+            warn_if_beyond_record(steps.ensemble.provenance, period)
         elif not layout.all_rain.all():
             doubt = "can be too mild on a dry river"
-            rarity.warn_if_beyond_record(steps.ensemble.provenance, period, doubt)
+            warn_if_beyond_record(steps.ensemble.provenance, period, doubt)
     elif (short := n_years < _FEWEST_IN_A_RECORD * period).any():
         warn(
             f"the {n_years[short].max()} whole years of {listing(labels[short])} are too few to "
@@ -229,3 +234,38 @@ def _signed_extremes(place: Place, last: tuple[Floats, list[_ChunkYears]], plan:
     gappy = (n_known > 0) & (n_known < plan.min_coverage * lengths)
     bridged = (n_known > 0) & (n_known < lengths) & ~gappy & (plan.windows[-1] > 1)
     return np.concatenate([np.where(gappy[:, :, None], np.nan, extremes), bridged[:, :, None]], 2)
+
+
+# --------------------------------------------------------------------------------------------------
+# What to know before trusting a return period.
+
+FEWEST_EVENTS = 5  # With fewer, a return period is unsure by more than a factor of two.
+INTERVAL_COVERS = "the ensemble's size only, not the record's shortness"
+
+
+def warn_if_short(n_years: float, period: float, event: str) -> None:
+    if n_years < FEWEST_EVENTS * period:
+        warn(
+            f"the ensemble's {n_years:,.0f} years are too few to tell {event} of 1 in "
+            f"{period:g}; generate {FEWEST_EVENTS * period:,.0f} at the least"
+        )
+
+
+def warn_if_beyond_record(
+    provenance: Provenance, period: float, doubt: str = "comes out too mild"
+) -> None:
+    if 0 < provenance.n_years_fitted < period and not provenance.is_uncertain:
+        warn(
+            f"a return period of more than the {provenance.n_years_fitted} years that were fitted "
+            f"{doubt}, since this ensemble takes the record's statistics as exact. "
+            "Generate it with uncertainty=True"
+        )
+
+
+def warn_if_chosen(obj: xr.Dataset | xr.DataArray) -> None:
+    marks = {"weight", "source_realization"} & set(obj.coords)
+    if any("realization" in obj[name].dims for name in marks):
+        warn(
+            "these realizations were chosen, and are no random sample, so they cannot say how rare "
+            "anything is. Use the ensemble that they were chosen from"
+        )

@@ -13,9 +13,8 @@ from xsynth.ensemble.blocks import Place
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.supply import yields
 from xsynth.messages import listing, warn
-from xsynth.operations.answers import Labelled, in_the_form_of, is_lazy, labelled
-from xsynth.operations.extremes import rarity
-from xsynth.operations.inflows import Gaps, Inflows
+from xsynth.operations.extremes import return_levels
+from xsynth.operations.inflows import Gaps, Inflows, Labelled, in_the_form_of, is_lazy, labelled
 from xsynth.operations.reservoirs.supply_cases import Cases, Scheme, Study
 from xsynth.options.declared import Factor
 
@@ -82,14 +81,14 @@ def firm_yield(
         firm = blocks.fold(_advance, _firm, inflows.values, plan, (grid.size, len(inflows.summed)))
         firm = da.moveaxis(firm, 0, -2)
     else:
-        rarity.warn_if_chosen(obj)
+        return_levels.warn_if_chosen(obj)
         if inflows.ensemble:
-            rarity.warn_if_beyond_record(inflows.ensemble.provenance, period)
+            return_levels.warn_if_beyond_record(inflows.ensemble.provenance, period)
         about = f"demand that fails in one year of {period:g}"
         firm = da.from_array(_for_period(inflows, plan, period, options["interval"]), chunks=-1)
         if options["interval"]:
             grid = grid.expand_dims(estimate=list(_ESTIMATES))
-            about += f", with a 90% interval that covers {rarity.INTERVAL_COVERS}"
+            about += f", with a 90% interval that covers {return_levels.INTERVAL_COVERS}"
     result = labelled(firm, obj, inflows, grid, by_realization=period is None)
     result = result.compute(scheduler="threads") if period or not is_lazy(obj) else result
     layout = inflows.axes.layout
@@ -203,10 +202,10 @@ def _failures(place: Place, last: tuple[yields.Failures, Gaps], trial: _Trial) -
 
 
 def _warn_if_short(labels: Array, expected: Floats, spread: Floats) -> None:
-    if (few := (expected**2 < rarity.FEWEST_EVENTS * spread**2).any(axis=(0, 2))).any():
+    if (few := (expected**2 < return_levels.FEWEST_EVENTS * spread**2).any(axis=(0, 2))).any():
         warn(
             f"the ensemble is too short to tell so rare a failure of {listing(labels[few])}: its "
-            f"yield rests on fewer than {rarity.FEWEST_EVENTS} droughts. Generate more years"
+            f"yield rests on fewer than {return_levels.FEWEST_EVENTS} droughts. Generate more years"
         )
 
 

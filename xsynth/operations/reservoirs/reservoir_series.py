@@ -10,8 +10,7 @@ from xsynth.ensemble import blocks, labels
 from xsynth.ensemble.blocks import Place
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.supply.reservoir import Tally, simulate
-from xsynth.operations.answers import Labelled, is_lazy, labelled, side_by_side
-from xsynth.operations.inflows import Gaps
+from xsynth.operations.inflows import Gaps, Labelled, is_lazy, labelled, side_by_side
 from xsynth.operations.reservoirs.supply_cases import Cases, Scheme, Study
 from xsynth.record.meaning.decided import STATED_KIND
 from xsynth.record.series.layout import Layout

@@ -10,11 +10,17 @@ import xarray as xr
 
 from xsynth.ensemble import blocks
 from xsynth.ensemble.blocks import Place
-from xsynth.ensemble.credit import about_statistics
+from xsynth.ensemble.labels import about_statistics
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.kernels.supply import reservoir
-from xsynth.operations.answers import Labelled, in_the_form_of, is_lazy, labelled, side_by_side
-from xsynth.operations.inflows import Gaps
+from xsynth.operations.inflows import (
+    Gaps,
+    Labelled,
+    in_the_form_of,
+    is_lazy,
+    labelled,
+    side_by_side,
+)
 from xsynth.operations.reservoirs.supply_cases import Cases, Chunk, Scheme, Study
 from xsynth.options.declared import Factor
 

@@ -76,6 +76,8 @@ def _in_one_level(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _likeness_to_variables(level: Any) -> float:
     name = headings.plain(str(level.name or ""))
-    if headings.SITE_ID.fullmatch(name) or headings.PARAMETER.fullmatch(name):
-        return 2.0 * bool(headings.PARAMETER.fullmatch(name))
+    if headings.PARAMETER.fullmatch(name):
+        return 2.0
+    if headings.SITE_ID.fullmatch(name):
+        return 0.0
     return sum(map(headings.is_quantity, level)) / len(level)

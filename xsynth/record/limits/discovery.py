@@ -10,9 +10,8 @@ from scipy.ndimage import maximum_filter1d
 
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
-from xsynth.record.cleaning.raw import RawRecord
-from xsynth.record.limits.enforcing import season_of
-from xsynth.record.limits.rules import N_SEASONS, Rules, is_ranked_below
+from xsynth.record.cleaning import RawRecord
+from xsynth.record.limits.rules import N_SEASONS, Rules, is_ranked_below, season_of
 from xsynth.record.meaning import kinds, units
 from xsynth.record.series.layout import Series
 from xsynth.record.series.variables import VARIABLE_DIM

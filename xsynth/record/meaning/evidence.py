@@ -11,7 +11,7 @@ import numpy as np
 
 from xsynth import checks
 from xsynth.kernels.runtime import Floats
-from xsynth.record.meaning import cell_methods, standard_names, units, words
+from xsynth.record.meaning import standard_names, time_methods, units, words
 from xsynth.record.meaning.decided import MEANING, STATED_KIND, Basis, Meaning
 from xsynth.record.meaning.kinds import (
     DIRECTION,
@@ -130,7 +130,7 @@ def _still_holds(earlier: Meaning, attrs: Mapping[Any, Any]) -> bool:
         return True
     if _standard_name(attrs) not in ("", earlier.standard_name):
         return False
-    if earlier.kind.shifted and cell_methods.of_each_day(attrs) == "range":
+    if earlier.kind.shifted and time_methods.stated_of_each_day(attrs) == "range":
         return False
     allowed = allowed_by(attrs)
     if earlier.basis is Basis.NOTHING:
@@ -149,7 +149,7 @@ def _by_description(name: str, attrs: Mapping[Any, Any]) -> Meaning:
     allowed, text, standard = allowed_by(attrs), _units(attrs), _standard_name(attrs)
     is_difference = allowed == (SIGNED, POSITIVE)
     known = standard_names.look_up(standard)
-    is_range = cell_methods.of_each_day(attrs) == "range"
+    is_range = time_methods.stated_of_each_day(attrs) == "range"
     if is_range and (known[0] if known else allowed[0]).shifted:
         of_heat = units.has_dimension(text, "K")
         quantity_name = "temperature range" if of_heat else ""
@@ -246,7 +246,7 @@ def _completed(found: Meaning, name: str, attrs: Mapping[Any, Any]) -> Meaning:
     named = words.statistic_in(name, str(attrs.get("long_name", "")))
     if found.kind.supply and not said & {named, named[:3]}:
         named = ""  # A river may be called Maxwell or Minden.
-    statistic = cell_methods.of_each_day(attrs) or named
+    statistic = time_methods.stated_of_each_day(attrs) or named
     family, rank = standard or words.stem_of(name), {"minimum": -1, "maximum": 1}.get(statistic, 0)
     if found.kind is PRECIPITATION:
         family, rank, statistic = "precipitation", -bool(said & _PARTS), ""

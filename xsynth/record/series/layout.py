@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,14 +14,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xsynth import checks
+from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing
 from xsynth.options.value_types import PerVariable
 from xsynth.record.meaning import evidence, kinds, time_methods, units
 from xsynth.record.meaning.decided import MEANING, Meaning
 from xsynth.record.meaning.kinds import Kind
 from xsynth.record.series import sites
-from xsynth.record.series.attributes import own_attrs, portable_attrs, portable_copy
-from xsynth.record.series.variables import VARIABLE_DIM
+from xsynth.record.series.variables import VARIABLE_DIM, own_attrs, portable_attrs, portable_copy
 
 GAIN = "xsynth_gain"  # marks a variable that holds the gains of another, while a network is fitted
 
@@ -304,3 +305,37 @@ class Layout:
 
 def _label(variable: str, site: str) -> str:
     return f"{variable} at {site}" if site else variable
+
+
+# --------------------------------------------------------------------------------------------------
+# Where series lie on a grid, and which are too many to speak of one by one.
+
+_FEW_CELLS, _FEW_SITES = 40, 1_000  # of one variable, which are still listed
+_EASTWARD = re.compile(r"(?i)r?lon\w*|x|east\w*|west_east|col\w*|i")
+
+
+def grid_positions(layout: Layout) -> Floats:
+    """(2, series): the x and y of each cell, or NaN for a series that is not on a grid."""
+    positions = np.full((2, len(layout.series)), np.nan)
+    for numbers in layout.template.data_vars.values():
+        for axis, dim in zip(positions, axes_of(numbers), strict=False):
+            along = numbers[dim].variable.set_dims(dict(numbers.sizes)).to_numpy()
+            axis[numbers.data[numbers.data >= 0]] = along[numbers.data >= 0]
+    return positions
+
+
+def axes_of(numbers: xr.DataArray) -> list[Hashable]:
+    """The dimensions of x and y, if the variable has just two and they are numeric."""
+    dims = [dim for dim in numbers.dims if dim != VARIABLE_DIM]
+    if len(dims) != 2 or any(numbers[dim].dtype.kind not in "fiu" for dim in dims):
+        return []
+    return dims if _EASTWARD.fullmatch(str(dims[0])) else dims[::-1]
+
+
+def crowded(layout: Layout) -> Array:
+    """By series."""
+    variables = [series.variable for series in layout.series]
+    _, which, counts = np.unique(variables, return_inverse=True, return_counts=True)
+    return np.asarray(
+        counts[which] > np.where(np.isnan(grid_positions(layout)[0]), _FEW_SITES, _FEW_CELLS)
+    )

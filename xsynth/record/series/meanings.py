@@ -9,12 +9,11 @@ import xarray as xr
 
 from xsynth.kernels.runtime import Floats
 from xsynth.messages import listing, warn
-from xsynth.record.cleaning import era5
-from xsynth.record.meaning import cell_methods, evidence, time_methods, units
+from xsynth.record import cleaning
+from xsynth.record.meaning import evidence, time_methods, units
 from xsynth.record.meaning.decided import MEANING, STATED_KIND, Basis
-from xsynth.record.series.attributes import own_attrs, with_own_attrs
 from xsynth.record.series.layout import Layout
-from xsynth.record.series.variables import VARIABLE_DIM, decoded
+from xsynth.record.series.variables import VARIABLE_DIM, decoded, own_attrs, with_own_attrs
 from xsynth.record.time.calendars import PERIODS
 from xsynth.record.time.timeline import Timeline
 
@@ -85,7 +84,7 @@ def in_steps_of(layout: Layout, step: str, time_dim: str = "time") -> Layout:
         )
     for name, by_label in methods.items():
         attrs, (method, *others) = template.variables[name].attrs, set(by_label.values())
-        for outdated in (time_methods.SUMMED_RATE, era5.STEP_TYPE):
+        for outdated in (time_methods.SUMMED_RATE, cleaning.ERA5_STEP_TYPE):
             attrs.pop(outdated, None)
         if VARIABLE_DIM in template[name].dims and (others or "cell_methods" in template.coords):
             labels = [label for label, _, _ in _parts(template[name])]
@@ -93,9 +92,9 @@ def in_steps_of(layout: Layout, step: str, time_dim: str = "time") -> Layout:
             template.coords["cell_methods"] = VARIABLE_DIM, by_variable
             attrs.pop("cell_methods", None)
         elif step in PERIODS:
-            attrs["cell_methods"] = cell_methods.ending_in(attrs, time_dim, method)
+            attrs["cell_methods"] = time_methods.cell_methods_ending_in(attrs, time_dim, method)
         else:
-            attrs["cell_methods"] = cell_methods.only(attrs, method)
+            attrs["cell_methods"] = time_methods.cell_methods_with(attrs, method)
     return Layout(template)
 
 

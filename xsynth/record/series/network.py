@@ -14,7 +14,7 @@ import xarray as xr
 
 from xsynth.kernels.networks.tree import Tree
 from xsynth.kernels.runtime import Array
-from xsynth.messages import listing
+from xsynth.messages import listing, warn
 from xsynth.record.meaning import kinds, units
 from xsynth.record.series import sites
 from xsynth.record.series.layout import Layout, Series
@@ -120,6 +120,15 @@ class Network:
 def holds_gains(obj: xr.Dataset | xr.DataArray) -> bool:
     """Also where a single gauge has been selected."""
     return COORDINATE in obj.coords and obj[COORDINATE].attrs.get(_HOLDS) == "gains"
+
+
+def warn_if_network_is_unused(layout: Layout) -> None:
+    coordinate = layout.template.coords.get(COORDINATE)
+    if coordinate is not None and coordinate.ndim and not Network.carried_by(layout.template):
+        warn(
+            f"the record has a coordinate {COORDINATE!r}, but it is not used unless it is "
+            "passed as downstream=, and the gains between gauges will be wrong"
+        )
 
 
 def carrying(layout: Layout, network: Network) -> Layout:

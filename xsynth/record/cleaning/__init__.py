@@ -1,1 +1,0 @@
-"""From the steps of a record to clean values for each period."""
