@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 from tests.helpers import generate, load_written, nothing_computed, plain_gains
@@ -321,3 +322,17 @@ def test_the_commands(station, record, tmp_path, monkeypatch, capsys):
     hourly_station(10)[["pr"]].to_netcdf("long.nc")
     assert main(["kirsch", "long.nc", "--daily", "-o", "told.nc"]) == 0
     assert "the output is daily. For hours, add --hourly" in capsys.readouterr().out
+
+
+def test_a_wind_that_veers_widely_is_joined_at_midnight():
+    def veering(seed):
+        """The wind turns slowly, but swings round whenever it nearly drops."""
+        time = xr.date_range("2001", "2004-12-31T23", freq="h")
+        noise = np.random.default_rng(seed).standard_normal((2, len(time)))
+        degrees = np.rad2deg(np.arctan2(*gaussian_filter1d(noise, 10))) % 360
+        return xr.DataArray(degrees, {"time": time}, name="wind_direction").to_dataset()
+
+    hours = to_hours(days_of(veering(1)), veering(0)).wind_direction.compute()
+    turns = abs((hours.diff("time") + 180) % 360 - 180)
+    at_midnight = turns.isel(time=turns.time.dt.hour == 0)
+    assert at_midnight.quantile(0.75) < 1.18 * turns.quantile(0.75)

@@ -102,7 +102,7 @@ class Pair:
 
 
 def pair_up(
-    obj: xr.Dataset | xr.DataArray,
+    obj: xr.Dataset | xr.DataArray | Ensemble,
     obs: xr.Dataset | xr.DataArray,
     given: Mapping[str, Any],
     *,
@@ -115,7 +115,8 @@ def pair_up(
     With `whole_record`, the record may hold no site or variable that the ensemble lacks.
     Unless `as_fitted`, it keeps the years that the fit left out.
     """
-    ensemble, record, parties = Ensemble.of(obj, for_both(given)), as_dataset(obs), wording.parties
+    ensemble = obj if isinstance(obj, Ensemble) else Ensemble.of(obj, for_both(given))
+    record, parties = as_dataset(obs), wording.parties
     single = len(ensemble.names) == 1 == len(record.data_vars)
     if single and variables.UNNAMED in (ensemble.names[0], *record.data_vars):
         record = record.rename({next(iter(record.data_vars)): ensemble.names[0]})
@@ -133,7 +134,7 @@ def pair_up(
     ensemble = ensemble.only(given.get("variables"))
     time_dim = timeline.dim
     chosen = (
-        isinstance(obj, xr.DataArray) or given.get("variables") or ensemble.provenance.was_chosen
+        ensemble.provenance.as_array or given.get("variables") or ensemble.provenance.was_chosen
     )
     _check_variables(ensemble, record, time_dim, whole_record and not chosen, wording)
 

@@ -93,7 +93,8 @@ def plot_drought_levels(
     options: Mapping[str, Any],
     ax: "Axes | None",
 ) -> "Axes":
-    pair, search = pair_up(obj, obs, {}, whole_record=False), Search.of(obj, options["series"])
+    search = Search.of(obj, options["series"])
+    pair = pair_up(search.ensemble, obs, {}, whole_record=False)
     index, periods = search.wetness, options["return_periods"]
     if index.scenarios:
         raise ValueError(f"a plot shows one scenario; select one along {index.scenarios[0]!r}")

@@ -264,7 +264,7 @@ def _face(hours: Floats, bearing: float, floor: float, turn: float) -> None:
         angle = hours[h] * (2 * np.pi / turn)
         east, north = east + np.sin(angle), north + np.cos(angle)
     by = bearing - np.arctan2(east, north) * turn / (2 * np.pi)
-    for h in range(24):
+    for h in range(25):
         hours[h] = (hours[h] + by - floor) % turn + floor
 
 
@@ -274,7 +274,9 @@ def _face(hours: Floats, bearing: float, floor: float, turn: float) -> None:
 REACH = 4  # days on either side that can bear on a day's hours
 
 _STORMS, _FLOODS, _SUN = int(Profile.STORMS), int(Profile.FLOODS), int(Profile.SUN)
-_EXTREME_ROUNDS = 3  # of joining a day to its neighbours, and then meeting its extremes
+# Meeting its extremes or its mean direction parts a day from its neighbours again, so it is joined
+# to them this many times. More close the gap at midnight further.
+_JOINING_ROUNDS = 3
 
 # By hour: the curve that makes up a day's mean flow, and leaves both midnights alone.
 _ARCH = 4 * (np.arange(24) / 24) * (1 - np.arange(24) / 24)
@@ -417,18 +419,16 @@ def _smoothly(
         donor, donor_mean = donors[t], own.means[donors[t]]
         for h in range(25):
             hours[h] = mean + amplitudes[t] * (own.hours[donor, h] - donor_mean)
-        _bend(hours, midnights[t], midnights[t + 1], limits.turn)
-        if limits.turn:
-            _face(hours, mean, limits.floor, limits.turn)
-        elif not limits.has_extremes:
-            _settle(hours, mean, limits.floor, limits.ceiling)
-        else:
-            for done in range(_EXTREME_ROUNDS):
-                if done:
-                    _bend(hours, midnights[t], midnights[t + 1], 0.0)
+        for _ in range(_JOINING_ROUNDS if limits.turn or limits.has_extremes else 1):
+            _bend(hours, midnights[t], midnights[t + 1], limits.turn)
+            if limits.turn:
+                _face(hours, mean, limits.floor, limits.turn)
+            elif limits.has_extremes:
                 _meet_extremes(hours, low[t], high[t], mean if limits.has_mean else np.nan)
-            if limits.has_mean:
-                _settle(hours, mean, min(low[t], mean), max(high[t], mean))
+        if not limits.turn and not limits.has_extremes:
+            _settle(hours, mean, limits.floor, limits.ceiling)
+        elif not limits.turn and limits.has_mean:
+            _settle(hours, mean, min(low[t], mean), max(high[t], mean))
         for h in range(24):
             out[t, h] = hours[h]
 

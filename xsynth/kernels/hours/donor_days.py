@@ -39,7 +39,6 @@ class Role(IntEnum):
     DUSK = 6  # and the one with which it ends
 
 
-N_OWN_ROLES = int(Role.DAWN)  # These are known before any donor is chosen.
 # The weights are by profile and role. Weight on the day itself keeps its amounts, and weight on the
 # rest keeps it continuous with its neighbours.
 _WEIGHTS = np.array(

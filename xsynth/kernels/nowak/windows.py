@@ -12,9 +12,10 @@ import numpy as np
 from scipy import sparse
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
+from xsynth.kernels import streams
 from xsynth.kernels.dependence import dot, standardise
 from xsynth.kernels.runtime import Array, Floats, compiled, inlined
-from xsynth.kernels.streams import DAILY, STORMS, open_stream, stream_key, uniform
+from xsynth.kernels.streams import DAILY, STORMS, open_stream, uniform
 
 # --------------------------------------------------------------------------------------------------
 # The record's windows, and the features on which they are compared.
@@ -328,7 +329,7 @@ class Draws(NamedTuple):
 
     @classmethod
     def of(cls, seed: int, n_neighbors: int, uncertain: bool, purpose: int = DAILY) -> "Draws":
-        key, storm_key = stream_key(seed, purpose), stream_key(seed, STORMS)
+        key, storm_key = streams.stream_key(seed, purpose), streams.stream_key(seed, STORMS)
         return cls(key, size_limits(n_neighbors), storm_key, uncertain)
 
 

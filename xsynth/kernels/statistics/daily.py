@@ -11,7 +11,6 @@ from xsynth.kernels.statistics.periodic import EXCEEDANCES, autocorrelation
 
 DAILY_LAGS = 7
 RETURN_PERIODS = np.array([5.0, 10, 20, 50, 100])
-RANKED = "ranked_peaks", "ranked_lows"  # These are drawn, and not judged.
 NEED_WATER = ("daily_change", "boundary_change", "dry_day_share")  # that is never negative
 
 DURATIONS = np.array([1, 3, 6, 12, 24])  # in hours

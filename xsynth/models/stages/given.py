@@ -143,7 +143,7 @@ def _read(
     pair = pair_up(like, record, {}, whole_record=True, as_fitted=False, wording=_WORDING)
     if lacking := [dim for dim in pair.extra_dims if like.sizes[dim] > 1]:
         raise ValueError(f"given= lacks the dimension {lacking[0]!r}, which the model has")
-    periods, timeline = pair.read(state.options["freq"]), Timeline.of(pair.obs)
+    periods, timeline = pair.read(state.options["freq"]), pair.timeline
     if state.present:
         periods = brought_to(state.present.only(layout.positions_of(periods.layout)), periods)
     n_periods, end = calendars.PERIODS[periods.axis.step], _end(periods, timeline)

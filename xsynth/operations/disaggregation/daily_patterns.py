@@ -61,7 +61,7 @@ def learn(
     methods = _methods(layout, days, reaches)
     for s in np.flatnonzero(methods == Method.STORMS):
         np.maximum(days[s], 0, out=days[s])  # Rain is never negative, but for a model's noise.
-    restructuring = any(options.get(name) is not None for name in ("wet_days", "dry_spells"))
+    restructuring = any(options.get(name) is not None for name in STRUCTURE_OPTIONS)
     axes = [axis, _trial_axis(record, axis.step)] if restructuring else [axis]
     shapes = np.unique(np.vstack([_shapes(one) for one in axes]), axis=0)
     # What all periods share is learnt from one plain year, whatever part of time is asked for.
@@ -194,7 +194,7 @@ def _turns(axis: TimeAxis) -> Array:
 # --------------------------------------------------------------------------------------------------
 # ``wet_days=`` and ``dry_spells=``: read the factors, and find the tilts that achieve them.
 
-_STRUCTURE_OPTIONS = "wet_days", "dry_spells"
+STRUCTURE_OPTIONS = "wet_days", "dry_spells"
 _FACTOR = Form("factor", ("month",), "positive")
 _CLOSE = 0.025  # A factor that is missed by more than this share gets a warning.
 
@@ -205,7 +205,7 @@ class RainStructure(NamedTuple):
 
     @classmethod
     def of(cls, pair: Pair, options: Mapping[str, Any]) -> "RainStructure | None":
-        given = {name: options[name] for name in _STRUCTURE_OPTIONS if options[name] is not None}
+        given = {name: options[name] for name in STRUCTURE_OPTIONS if options[name] is not None}
         if not given:
             return None
         if not np.isfinite(pair.layout.wet_day_levels).any():
@@ -259,7 +259,7 @@ class RainStructure(NamedTuple):
         wanted = asked.mean(axis=1)
         achieved = wanted * reached
         missed = [
-            f"{_STRUCTURE_OPTIONS[i]}={wanted[case, i]:.3g} reaches {achieved[case, i]:.3g}"
+            f"{STRUCTURE_OPTIONS[i]}={wanted[case, i]:.3g} reaches {achieved[case, i]:.3g}"
             for case, i in np.argwhere(abs(reached - 1) > _CLOSE)
         ]
         if missed:
@@ -273,7 +273,7 @@ class RainStructure(NamedTuple):
         values = self.factors.to_numpy().reshape(-1, 12, 2)
         ends = np.stack([values.min(axis=1), values.max(axis=1)], axis=1)
         of_rain = np.where(layout.all_rain, 1, np.nan)
-        asked = {name: ends[..., i, None] * of_rain for i, name in enumerate(_STRUCTURE_OPTIONS)}
+        asked = {name: ends[..., i, None] * of_rain for i, name in enumerate(STRUCTURE_OPTIONS)}
         provenance = scenarios.with_asked(provenance, layout, self.grid, asked).carrying(
             layout,
             lambda v: {"scenarios": [*provenance.of(v).get("scenarios", ()), *self.added] or None},

@@ -20,14 +20,14 @@ from xsynth.kernels.networks.reconciliation import Weights
 from xsynth.kernels.nowak.windows import Draws
 from xsynth.kernels.streams import HOURLY
 from xsynth.messages import listing, warn
-from xsynth.operations.disaggregation import daily_patterns, hourly_patterns
+from xsynth.operations.disaggregation import hourly_patterns
 from xsynth.operations.disaggregation.chunks import (
     disaggregated,
     observed_layout,
     rescaled_by,
     with_rules,
 )
-from xsynth.operations.disaggregation.daily_patterns import TooFewWindows
+from xsynth.operations.disaggregation.daily_patterns import STRUCTURE_OPTIONS, TooFewWindows
 from xsynth.operations.disaggregation.days import to_days
 from xsynth.operations.disaggregation.hourly_patterns import HourlyPlan, hourly_chunk
 from xsynth.operations.inflows import Labelled, is_record
@@ -165,9 +165,7 @@ def to_hours(obj: Labelled, obs: Labelled, options: Mapping[str, Any]) -> Any:
     _check_request(ensemble, timeline)
     counterparts = Counterparts.of(ensemble, record, timeline)
     days, record = counterparts.chosen(ensemble), record.drop_vars(counterparts.logged)
-    restructuring = [
-        name for name in daily_patterns._STRUCTURE_OPTIONS if options[name] is not None
-    ]
+    restructuring = [name for name in STRUCTURE_OPTIONS if options[name] is not None]
     if restructuring and ensemble.timeline.step == "daily":
         raise ValueError(f"{restructuring[0]}= acts as days are made; pass it in that call")
     if ensemble.timeline.step != "daily":

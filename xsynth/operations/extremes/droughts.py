@@ -60,11 +60,10 @@ class Definition(NamedTuple):
     def of(cls, obj: Labelled, obs: Labelled, options: Mapping[str, Any]) -> "Definition":
         if is_record(ds := as_dataset(obj)):
             obj = _as_one_realization(ds, options)
+        ensemble = Ensemble.of(obj, for_both(options))
         if options["variables"] is None:
-            whole = Ensemble.of(obj, for_both(options))
-            kept = water_variables(whole.layout())
-            options = {**options, "variables": kept}
-        pair, window = pair_up(obj, obs, options, whole_record=False), options["window"]
+            options = {**options, "variables": water_variables(ensemble.layout())}
+        pair, window = pair_up(ensemble, obs, options, whole_record=False), options["window"]
         warn_if_kirsch(pair.ensemble)
         record = pair.read(pair.ensemble.coarse_step)
         smoothed = replace(record, values=running_mean(record.values, window))

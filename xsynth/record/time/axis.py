@@ -159,11 +159,6 @@ class TimeAxis:
         year = _YEAR_DAYS.get(self.calendar, _GREGORIAN_YEAR_DAYS) * DAY
         return float(year / (self.ends[0] - self.starts[0]))
 
-    @property
-    def length_in_years(self) -> float:
-        """A part of a year counts as that part."""
-        return len(self) / self.steps_per_year
-
     def in_whole_years_of(self, step: str) -> "TimeAxis":
         """The years that it touches, in months, weeks or days."""
         return TimeAxis.of_years(
