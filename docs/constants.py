@@ -1,6 +1,7 @@
 """Read the numeric constants and their comments from the source, for the table in constants.md."""
 
 import ast
+import functools
 import re
 from itertools import takewhile
 from pathlib import Path
@@ -64,10 +65,14 @@ def _records(path, lines_before):
     """The heading of its section names them, or else its module's docstring or its package's."""
     rules = [i for i, line in enumerate(lines_before) if line.startswith(_SECTION_RULE)]
     heading = _as_text(takewhile(_is_comment, lines_before[rules[-1] :])) if rules else ""
-    files = path, path.with_name("__init__.py")
-    docstrings = (ast.get_docstring(ast.parse(file.read_text(encoding="utf-8"))) for file in files)
+    docstrings = map(_docstring, (path, path.with_name("__init__.py")))
     said = _CHOSEN_ON.search(" ".join(" ".join([heading, *docstrings]).split()))
     return said[1] if said else ""
+
+
+@functools.cache
+def _docstring(path):
+    return ast.get_docstring(ast.parse(path.read_text(encoding="utf-8")))
 
 
 def table():

@@ -4,6 +4,7 @@ The record has flow and rain in hours, over years without a leap day, so that ev
 the 360-day one has the same dates. That one is compared with itself.
 """
 
+import functools
 import warnings
 from typing import NamedTuple
 
@@ -50,12 +51,14 @@ def truth():
     return flow
 
 
+@functools.cache
+def edges_of(step, calendar):
+    objects = calendar != "standard"
+    return xr.date_range("2001", "2013", freq=step, calendar=calendar, use_cftime=objects)
+
+
 def stated(truth, way):
-    hours = HOURS[way.step]
-    time = xr.date_range(
-        "2001", "2013", freq=way.step, inclusive="both", calendar=way.calendar,
-        use_cftime=way.calendar != "standard",
-    )  # fmt: skip
+    hours, time = HOURS[way.step], edges_of(way.step, way.calendar)
     rates = truth[: (len(time) - 1) * hours].reshape(-1, hours, 2).mean(axis=1) / way.cubic_metres
     values, units = (rates * 3600 * hours, way.size) if way.amount else (rates, f"{way.size} s-1")
     dates = time[1:] if way.stamps == "end" else time[:-1]

@@ -6,7 +6,6 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-import xclim.ensembles
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -126,6 +125,8 @@ def test_ten_thousand_years(months, tmp_path):
 
 
 def test_files_follow_cf_and_suit_xclim(months, method, tmp_path):
+    import xclim.ensembles  # It takes seconds, which only one test process then spends.
+
     ens = generate(months, method, n_realizations=5, n_years=3)
     ens.to_netcdf(tmp_path / "ens.nc")
     raw = xr.load_dataset(tmp_path / "ens.nc", decode_cf=False)

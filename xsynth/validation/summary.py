@@ -66,14 +66,15 @@ def amount(name: str, error: float, sign: str = "") -> str:
 def _cells(statistics: xr.Dataset, name: str) -> Iterator[tuple[str, Array, Array, Array]]:
     """For each variable: (window, cell) values, the record's, and the series of each cell."""
     dims = STATISTICS[name].dims
-    values = statistics[name].to_numpy()
+    values = statistics.variables[name].to_numpy()
     windows = values.reshape(values.shape[0] * values.shape[1], -1)
-    labels = statistics[dims[0]].to_numpy()
-    owners = np.repeat(labels, windows.shape[1] // len(labels))
-    variables = statistics["variable"].sel(series=owners).to_numpy()
+    labels = statistics.variables[dims[0]].to_numpy()
+    variables = statistics.variables["variable"].to_numpy()
+    variables = variables[statistics.indexes["series"].get_indexer(labels)]
+    owners, variables = (np.repeat(x, windows.shape[1] // len(labels)) for x in (labels, variables))
     record = np.zeros(len(owners))
     if f"{name}_record" in statistics:
-        record = statistics[f"{name}_record"].to_numpy().ravel()
+        record = statistics.variables[f"{name}_record"].to_numpy().ravel()
     usable = np.isfinite(record) & (np.isfinite(windows).sum(axis=0) >= 2)
     if "series_b" in dims:
         usable &= ~np.eye(len(labels), dtype=bool).ravel()

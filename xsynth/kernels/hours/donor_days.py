@@ -307,7 +307,7 @@ class DonorDays(NamedTuple):
             traits,
             scales,
             projection,
-            np.concatenate([hours[:, whole], following[:, whole, None]], axis=-1),
+            np.ascontiguousarray(np.dstack([hours[:, whole], following[:, whole]])),
             np.ascontiguousarray(means[:, whole]),
             _widened(seams[:, whole], traits.shapes >= Profile.SMOOTH),
             siblings,

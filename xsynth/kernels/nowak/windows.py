@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
@@ -148,7 +149,7 @@ class Windows(NamedTuple):
 
     def of(self, days: Array) -> Array:
         """(guide, window, day)."""
-        return days[:, self.starts[:, None] + np.arange(self.length)]
+        return sliding_window_view(days, self.length, axis=1)[:, self.starts]
 
 
 class Library(NamedTuple):

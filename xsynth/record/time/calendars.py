@@ -1,5 +1,6 @@
 """CF calendars as integer day numbers, and the periods that divide a year."""
 
+import functools
 from typing import Any
 
 import cftime
@@ -105,6 +106,7 @@ def describe(calendar: str, seconds: int) -> str:
     return f"{date.year:04d}-{date.month:02d}-{date.day:02d}{clock}"
 
 
+@functools.lru_cache(256)
 def year_of(calendar: str, day: int) -> int:
     return int(to_cftime(calendar, int(day)).year)
 
