@@ -1,6 +1,6 @@
 """Runs before the code of each page."""
 
-import xarray as xr
+import sys
 
-# xclim brings in numbagg, which would compile for each page what NumPy does at once.
-xr.set_options(use_numbagg=False)
+# xclim brings in numbagg. xarray and dask would compile its medians and quantiles for each page.
+sys.modules["numbagg"] = None

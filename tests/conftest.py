@@ -1,10 +1,10 @@
 import gc
 import os
 import random
+import sys
 from pathlib import Path
 
 import pytest
-import xarray as xr
 from hypothesis import settings
 
 import xsynth
@@ -19,8 +19,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # The test processes inherit this. Idle BLAS threads would spin on each other's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-# xclim brings in numbagg, which would compile in each process what NumPy does at once.
-xr.set_options(use_numbagg=False)
+# xclim brings in numbagg. xarray and dask would compile its medians and quantiles in each process.
+sys.modules["numbagg"] = None
 
 
 def pytest_addoption(parser):

@@ -120,8 +120,9 @@ def test_ten_thousand_years(months, tmp_path):
     for one in (ens, xr.load_dataset(tmp_path / "long.nc")):
         assert_array_equal(one.flow.sel(time="2900"), ens.flow[:, 899 * 12 : 900 * 12])
         assert one.indexes["time"][-1].year == 12_000
-        assert one.sel(time=slice("2250", "2270")).resample(time="YS").mean().sizes["time"] == 21
-        assert one.groupby("time.month").mean().sizes["month"] == 12
+        around_2262 = one.sel(time=slice("2250", "2270"))
+        assert around_2262.resample(time="YS").mean().sizes["time"] == 21
+        assert around_2262.groupby("time.month").mean().sizes["month"] == 12
 
 
 def test_files_follow_cf_and_suit_xclim(months, method, tmp_path):

@@ -46,8 +46,9 @@ def test_ordinary_rain_keeps_an_observed_pattern_of_the_season_shared_by_all_sit
     shared = []
     usual_peak = basin.rain.groupby("time.year").max().median("year")
     stormy = (days.rain[0].resample(time="MS").max() > 0.9 * usual_peak).any("site")
-    for first, by_site in windows_matching(days.rain[0], basin.rain):
-        if first.month in (11, 12, 1, 2, 3) and not stormy.sel(time=first):
+    winters = days.rain[0].sel(time=days.time.dt.month.isin([11, 12, 1, 2, 3]))
+    for first, by_site in windows_matching(winters, basin.rain):
+        if not stormy.sel(time=first):
             assert all(
                 any(
                     min(gap := abs(d.day_of_year - first.day_of_year), 365 - gap) <= 8

@@ -46,7 +46,8 @@ def combine(pieces: Sequence[Piece], options: Mapping[str, Any]) -> xr.Dataset:
     sites = {site: s for s, site in enumerate(dict.fromkeys(piece.site for piece in pieces))}
     variables = {}
     for variable, by_site in grouped.items():
-        values = np.full((len(time), len(sites)), unlisted if not pieces[0].yearly else np.nan)
+        blank = np.nan if pieces[0].yearly else unlisted
+        values = np.full((len(time), len(sites)), blank, order="F")  # It is filled site by site.
         for site, parts in by_site.items():
             rows = _merge(f"{variable} at {site}", parts)
             dated = rows["time"].to_numpy("datetime64[s]")

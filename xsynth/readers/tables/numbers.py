@@ -50,7 +50,8 @@ def looks_numeric(cells: pd.Series, words: Words) -> bool:
     """Whether most of a column's entries at least begin as a number does."""
     if is_parsed(cells):
         return True
-    counts = cells.iloc[:: max(1, len(cells) // 100_000)].astype(object).value_counts()
+    counts = cells.iloc[:: max(1, len(cells) // 100_000)].value_counts()
+    counts = counts.set_axis(counts.index.astype(object))[counts.to_numpy() > 0]
     lower = counts.index.str.lower()
     said = counts[~lower.isin([*MISSING, *ZERO, *words.missing, *words.zero])]
     if said.empty:

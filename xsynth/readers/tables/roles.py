@@ -49,7 +49,7 @@ def assign_roles(
     free = [i for i in cells if i not in taken]
     numeric = {i: numbers.looks_numeric(cells[i], words) for i in free}
     codes = {i: not numeric[i] or _holds_codes(cells[i]) for i in free}
-    most_keys = max(2 * _most_rows_of_a_date(stamps), len(cells) / 100)
+    most_keys = _most_keys(stamps)
     # A key has about as many different values as a date has rows, unlike a measurement.
     keylike = {i: _has_at_most(cells[i], most_keys) for i in free}
     for key, pattern in (
@@ -105,11 +105,14 @@ def assign_roles(
     return roles
 
 
-def _most_rows_of_a_date(stamps: pd.Series) -> int:
+def _most_keys(stamps: pd.Series) -> float:
+    """Twice the most rows that any date has, or a hundredth of all rows if that is more."""
     dated = stamps.dropna() if stamps.hasnans else stamps
-    times = np.sort(dated.to_numpy().view(np.int64))
-    changes = np.flatnonzero(times[1:] != times[:-1])
-    return int(np.diff(changes, prepend=-1, append=len(times) - 1).max())
+    times, least = dated.to_numpy().view(np.int64), len(stamps) / 100
+    # A run of ascending dates holds each date once, so a table of few runs needs no sort.
+    if 2 * (1 + np.count_nonzero(times[1:] <= times[:-1])) <= least:
+        return least
+    return max(2 * np.unique(times, return_counts=True)[1].max(), least)
 
 
 def _holds_units(table: Table, column: int) -> bool:

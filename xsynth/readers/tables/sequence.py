@@ -45,12 +45,12 @@ def _jumps(times: Array) -> Array:
     """The rows that go against the direction of most."""
     changes = np.diff(times.view(np.int64))
     back, forth = changes < 0, changes > 0
-    return 1 + np.flatnonzero(back if back.sum() <= forth.sum() else forth)
+    return 1 + np.flatnonzero(min(back, forth, key=np.count_nonzero))
 
 
 def off_the_step(times: Array) -> Array:
     """By row: whether it lies between those of a regular step of under a day."""
-    seconds: Array = times.astype("datetime64[s]").view(np.int64)
+    seconds: Array = times.astype("datetime64[s]", copy=False).view(np.int64)
     gaps = np.diff(np.sort(seconds, kind="stable"))  # That kind is quick on rows in order.
     nowhere = np.zeros(len(times), bool)
     if gaps.min(initial=DAY) >= DAY or not gaps.min() < (step := int(np.median(gaps))) < DAY:

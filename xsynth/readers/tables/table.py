@@ -81,8 +81,8 @@ def is_parsed(cells: pd.Series) -> bool:
 def distinct(cells: pd.Series) -> tuple[pd.Series, Any]:
     """The different cells, each indexed by the first line that has it, and each row's choice."""
     codes, entries = pd.factorize(cells)
-    firsts = np.empty(len(entries), np.intp)
-    firsts[codes[::-1]] = np.arange(len(codes))[::-1]
+    # Cells are numbered as they first appear, so the highest code so far rises at each new one.
+    firsts = np.searchsorted(np.maximum.accumulate(codes), np.arange(len(entries)))
     return pd.Series(np.asarray(entries, object), cells.index[firsts], dtype=object), codes
 
 
