@@ -159,3 +159,14 @@ def test_every_operation_can_be_written(client, basin, operation, chunks, tmp_pa
     made.synth.write(tmp_path / "out.nc")
     for name, array in expected.items():
         assert_array_equal(xr.load_dataset(tmp_path / "out.nc")[name], array)
+
+
+def test_lazy_time_bounds_are_not_sent_to_the_cluster(client, cluster, months, tmp_path):
+    ens = locally(generate(months, "kirsch"))
+    ens.coords["time_bnds"] = ens.time_bnds.chunk()
+    before = cluster.scheduler.n_tasks
+    ens.synth.write(tmp_path / "here.nc")
+    assert cluster.scheduler.n_tasks == before
+    assert ens.time_bnds.chunks
+    ens.chunk().persist().synth.write(tmp_path / "there.nc")
+    xr.testing.assert_identical(*(load_written(tmp_path / n) for n in ("here.nc", "there.nc")))

@@ -14,7 +14,7 @@ def test_days_keep_limits_order_and_sums(seed, ceiling):
     days += np.repeat(
         wanted - np.add.reduceat(days, edges[:-1], 1) / np.diff(edges)[:, None], np.diff(edges), 1
     )
-    limits, first = (np.zeros(45), np.full(45, ceiling), np.ones(45)), np.array([0])
+    limits, first = (np.array([[0], [ceiling], [1]]), np.zeros(45, int)), np.array([0])
     variables = [
         Confined(first + 1, *limits, [], 0),
         Confined(first, *limits, [Tie(first, first[None] + 1, False)], 0),
@@ -33,7 +33,7 @@ def test_dry_days_stay_dry_while_others_have_room():
     days = np.array([0, 0, 4, 5, 11.0])[:, None]
     confine(
         days,
-        [Confined(np.array([0]), np.zeros(5), np.full(5, 10), np.ones(5), [], 0)],
+        [Confined(np.array([0]), np.array([[0], [10], [1.0]]), np.zeros(5, int), [], 0)],
         np.array([0, 5]),
     )
     assert_allclose(days[:, 0], [0, 0, 4 + 4 / 9, 5 + 5 / 9, 10])

@@ -125,3 +125,5 @@ def test_the_limits_of_long_weather_do_not_swell_its_task_graph(station):
     """Past 10 MB, dask warns that it is sending a large graph to a cluster."""
     ens = station.synth.kirsch(n_years=10_000, seed=1)
     assert len(cloudpickle.dumps(dict(ens.__dask_graph__()))) < 1_000_000
+    days = ens.isel(time=slice(12 * 300)).synth.disaggregate(station)
+    assert len(cloudpickle.dumps(dict(days.__dask_graph__()))) < 10_000_000

@@ -41,9 +41,7 @@ class Possibility(NamedTuple):
                 )
                 outside[:, variable.columns] = beyond.mean(axis=1)
             if variable.ties:
-                low, high = variable._replace(
-                    floor=floor - np.inf, ceiling=ceiling + np.inf
-                ).limits(block)
+                low, high = variable.without_floor_or_ceiling().limits(block)
                 disordered[:, variable.columns] = (
                     (its_values + slack < low) | (its_values - slack > high)
                 ).mean(axis=1)

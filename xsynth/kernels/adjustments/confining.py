@@ -28,18 +28,32 @@ class Tie(NamedTuple):
 
 
 class Confined(NamedTuple):
-    """One variable."""
+    """One variable. Steps that are alike share their limits, which keeps a task graph small."""
 
     columns: Array
-    floor: Floats  # (step,)
-    ceiling: Floats
-    weights: Floats  # (step,): what each counts for in the sum of its period
+    table: Floats  # (3, kind of step): the floor, the ceiling and the weight
+    kinds: Array  # (step,)
     ties: list[Tie]
     turn: float  # of a direction, which goes round; otherwise 0
 
+    @property
+    def floor(self) -> Floats:
+        return self.table[0, self.kinds]
+
+    @property
+    def ceiling(self) -> Floats:
+        return self.table[1, self.kinds]
+
+    @property
+    def weights(self) -> Floats:
+        """What each step counts for in the sum of its period."""
+        return self.table[2, self.kinds]
+
     def during(self, steps: slice | Array) -> "Confined":
-        floor, ceiling, weights = (x[steps] for x in (self.floor, self.ceiling, self.weights))
-        return self._replace(floor=floor, ceiling=ceiling, weights=weights)
+        return self._replace(kinds=self.kinds[steps])
+
+    def without_floor_or_ceiling(self) -> "Confined":
+        return self._replace(table=self.table + np.array([[-np.inf], [np.inf], [0]]))
 
     def limits(self, values: Floats) -> tuple[Floats, Floats]:
         """Like its part of (..., step, column) values. The floor and ceiling outrank any tie."""

@@ -20,8 +20,7 @@ _ROUNDS, _MOST_RAISED = 4, 1.5
 
 
 class _Confinement(NamedTuple):
-    variables: list[Confined]  # on a few steps that stand for all
-    like: Array  # of each step: which of those it is like
+    variables: list[Confined]
     periods: Array  # of each step
     factors: Floats  # (period, series)
     given: tuple[int, list[str]] | None  # the series whose years were given, and all labels
@@ -30,27 +29,22 @@ class _Confinement(NamedTuple):
 def apply(sampler: Sampler, request: Request) -> Sampler:
     state = request.state
 
-    def limits(n_steps: int) -> tuple[list[Confined], Array]:
-        """Steps of one length and time of year share theirs, which keeps the task graph small."""
+    def limits(n_steps: int) -> list[Confined]:
         axis = state.axis(sampler.start, n_steps)
-        _, firsts, like = np.unique(
-            axis.days + axis.seasons, return_index=True, return_inverse=True
-        )
-        variables = laid_out(state.rules, state.layout, state.summed, axis, exact)
-        return [variable.during(firsts) for variable in variables], like.astype(np.int16)
+        return laid_out(state.rules, state.layout, state.summed, axis, exact)
 
     exact = None if sampler.exact is None else state.layout.series[sampler.exact].variable
-    if not limits(state.n_periods)[0]:
+    if not limits(state.n_periods):
         return sampler
     water = state.water[: len(state.layout.series)]
 
     def draw(wanted: Draw) -> da.Array:
         values = sampler.draw(wanted)
-        variables, like = limits(values.shape[1])
-        periods = ((sampler.start[1] + np.arange(len(like))) % state.n_periods).astype(np.int8)
+        variables, steps = limits(values.shape[1]), np.arange(values.shape[1])
+        periods = ((sampler.start[1] + steps) % state.n_periods).astype(np.int8)
         given = None if sampler.exact is None else (sampler.exact, state.layout.labels)
         rule = blocks.shared(
-            _Confinement(variables, like, periods, np.ones((1, len(water))), given), "rules"
+            _Confinement(variables, periods, np.ones((1, len(water))), given), "rules"
         )
         parts = [v.columns for v in variables if v.ties and water[v.columns[0]]]
         if parts and not exact:
@@ -80,7 +74,7 @@ def _keeping_means(sample: list[Floats], rule: _Confinement, parts: Array) -> _C
 
 def _block(values: Floats, place: blocks.Place, rule: _Confinement) -> Floats:
     values = values * rule.factors[rule.periods[place.steps] % len(rule.factors)]
-    variables = [variable.during(rule.like[place.steps]) for variable in rule.variables]
+    variables = [variable.during(place.steps) for variable in rule.variables]
     if rule.given is None:
         confine(values, variables)
         return values

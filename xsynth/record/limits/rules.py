@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from xsynth.kernels.adjustments.confining import Confined, Shortfall, Tie
 from xsynth.kernels.runtime import Array, Floats
@@ -205,6 +206,7 @@ def laid_out(
         )
 
     settled: dict[str, Confined] = {}
+    kinds_of_step, axis = _one_of_each_kind(axis, rules)
     for name in sorted(places, key=precedence):
         ties = [tie(name, [b], False, -gap(a, b)) for a, b in order if a == name and b in settled]
         for a in (a for a, b in order if b == name and a in settled):
@@ -224,8 +226,19 @@ def laid_out(
             ends = floor * axis.days, ceiling * np.maximum(axis.days, not is_duration), ones
         else:
             ends = floor * ones, ceiling * ones, axis.days
-        settled[name] = Confined(columns, *ends, ties, turn)
+        settled[name] = Confined(columns, np.array(ends), kinds_of_step, ties, turn)
     return list(settled.values())
+
+
+def _one_of_each_kind(axis: TimeAxis, rules: Rules) -> tuple[Array, TimeAxis]:
+    """The kind of each step, and the first of each kind.
+
+    Steps are alike if they are as long and, where a ceiling has seasons, at one time of year.
+    """
+    has_seasons = any(len(ceilings) > 1 for ceilings in rules.ceilings.values())
+    kinds, distinct = pd.factorize(axis.days + axis.seasons if has_seasons else axis.days)
+    firsts = np.searchsorted(np.maximum.accumulate(kinds), np.arange(len(distinct)))
+    return kinds.astype(np.int16), axis[firsts]
 
 
 def columns_of(layout: Layout, names: set[str]) -> dict[str, Columns]:

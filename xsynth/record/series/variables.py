@@ -1,6 +1,7 @@
 """The variables of a dataset: which are measurements, and what attributes they carry."""
 
 import json
+import sys
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -32,7 +33,7 @@ def as_dataset(obj: xr.Dataset | xr.DataArray, what: str = "the record") -> xr.D
             f"{what} must be an xarray Dataset or DataArray, not {type(obj).__name__}; "
             "xsynth.open_record makes one of a file or a pandas table"
         )
-    return _with_links(obj)
+    return _with_bounds_loaded(_with_links(obj))
 
 
 def _with_links(ds: xr.Dataset) -> xr.Dataset:
@@ -42,6 +43,17 @@ def _with_links(ds: xr.Dataset) -> xr.Dataset:
     for variable in (ds.variables[name] for name in linked):
         for key in _LINKS & set(variable.encoding):
             variable.attrs.setdefault(key, variable.encoding.pop(key))
+    return ds
+
+
+def _with_bounds_loaded(ds: xr.Dataset) -> xr.Dataset:
+    """Dates past 2262 are objects, which would take minutes to reach a cluster and come back."""
+    bounds = {variable.attrs.get("bounds") for variable in ds.coords.variables.values()}
+    lazy = [name for name, variable in ds.variables.items() if name in bounds and variable.chunks]
+    ds, distributed = ds.copy() if lazy else ds, sys.modules.get("distributed")
+    for variable in (ds.variables[name] for name in lazy):
+        is_there_already = distributed and distributed.futures_of(variable.data)
+        variable.load(scheduler=None if is_there_already else "synchronous")
     return ds
 
 
