@@ -1,7 +1,6 @@
 import gc
 import os
 import random
-import sys
 from pathlib import Path
 
 import pytest
@@ -18,9 +17,6 @@ settings.load_profile("quick")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The test processes inherit this. Idle BLAS threads would spin on each other's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
-# xclim brings in numbagg. xarray and dask would compile its medians and quantiles in each process.
-sys.modules["numbagg"] = None
 
 
 def pytest_addoption(parser):
@@ -39,6 +35,11 @@ def pytest_configure(config):
 def pytest_runtest_setup(item):
     """A call without a seed draws the same one on every run, so that a failure can be repeated."""
     provenance.randbits = random.Random(item.nodeid).getrandbits
+
+
+def pytest_collection_modifyitems(items):
+    """The commands come last, or two test processes would compile the same kernels at once."""
+    items.sort(key=lambda item: item.path.parent.name == "cli")
 
 
 def pytest_collection_finish():

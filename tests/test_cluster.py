@@ -99,7 +99,7 @@ def test_the_command_line(cluster, months, tmp_path, flag):
 def test_no_key_stands_for_two_tasks(client, cluster, basin, method, monkeypatch):
     said = []
     monkeypatch.setattr("distributed.scheduler.logger.warning", lambda text, *_: said.append(text))
-    basin = basin.sel(time=slice(None, "1975"))
+    basin = basin.sel(time=slice(None, "1975"), site=["001", "002"])
     gappy = basin.where((basin.time.dt.year != 1970) | (basin.site != "001"))
     held = []
     for uncertainty, count in ((False, 20), (True, 20), (True, 25), (False, 250)):

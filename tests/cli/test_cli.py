@@ -254,10 +254,8 @@ def test_a_terminal_shows_progress(run):
 
 def test_a_command_says_once_that_it_is_compiling(run, tmp_path):
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    first, second = (
-        subprocess.check_output([*COMMAND, "--overwrite"], env=environment, text=True)
-        for _ in range(2)
-    )
+    command = [*COMMAND[:3], "firm-yield", "in.nc", "--variables", "flow", "--capacity", "1e6"]
+    first, second = (subprocess.check_output(command, env=environment, text=True) for _ in range(2))
     assert (first.count("Compiling"), second.count("Compiling")) == (1, 0)
 
 

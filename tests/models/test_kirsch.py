@@ -92,9 +92,9 @@ def test_logs_of_negative_values_are_refused(months):
 def test_weeks_join_at_mid_year_and_new_year(delaware):
     obs = delaware.sel(time=slice("1971", None))  # hardly more years than weeks
     wanted = observed(obs, freq="weekly").reshape(-1, 4)
-    got = cube(
-        obs.synth.kirsch(n_realizations=10, n_years=3000, freq="weekly", seed=1), 52
-    ).reshape(-1, 4)
+    got = cube(obs.synth.kirsch(n_realizations=60, n_years=500, freq="weekly", seed=1), 52).reshape(
+        -1, 4
+    )
     for week in range(52):
         lag1 = [rank_correlation(x[week:-1:52], x[week + 1 :: 52]) for x in (got, wanted)]
         assert_allclose(*lag1, atol=0.15)

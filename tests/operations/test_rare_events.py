@@ -1,5 +1,7 @@
 """Floods, storms and droughts beyond the record."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,8 +19,13 @@ def pareto_rain(rng, n_days):
     return (rng.random(n_days) < 0.35) * 70 * (rng.random(n_days) ** -0.1 - 1)
 
 
+@functools.cache
+def plain_years(n_years):
+    return xr.date_range("2001", periods=365 * n_years, calendar="noleap", use_cftime=True)
+
+
 def catchment(seed, n_years=40):
-    time = xr.date_range("2001", periods=365 * n_years, calendar="noleap", use_cftime=True)
+    time = plain_years(n_years)
     rain = pareto_rain(np.random.default_rng(seed), len(time))
     values = {"rain": rain, "flow": lfilter([0.4], [1, -0.6], rain) + 0.1}
     return xr.Dataset(

@@ -58,7 +58,7 @@ def test_no_option_moves_a_record_twice(read):
 
 def test_a_later_call_inherits_the_clock_only_for_a_record_of_that_step():
     hours = showers(365 * 11 + 2)
-    days = hours.resample(time="D").sum().assign_attrs(units="mm")
+    days = hours.coarsen(time=24, coord_func="min").sum().assign_attrs(units="mm")
     late = days.assign_coords(time=days.time + np.timedelta64(1, "D"))
     made, right = (
         generate(record, "kirsch", n_years=1, check=False, stamps=stamps)

@@ -183,16 +183,13 @@ def _nodes(grid: Floats, pmf: Floats, below: float, zeros: float) -> tuple[Float
     edges = np.append(grid - half_bin, grid[-1] + half_bin)
     cdf = np.append(0, np.cumsum(pmf)) / pmf.sum()
 
-    def cut(probability: float) -> float:
-        # Between two lumps of probability, cut midway rather than graze either.
-        return np.interp(probability + np.array([-1e-9, 1e-9]), cdf, edges).mean()
-
-    span = np.array([cut(_NEGLIGIBLE), cut(1 - _NEGLIGIBLE)])
-    zero_span = np.array([-np.inf, -np.inf])
-    if zeros:
-        zero_span[:] = cut(below) if below else -np.inf, cut(below + zeros)
-        if not below:
-            span[0] = zero_span[1]
+    # Between two lumps of probability, cut midway rather than graze either.
+    cuts = np.array([_NEGLIGIBLE, 1 - _NEGLIGIBLE, below, below + zeros])
+    span, zero_span = np.interp(np.add.outer(cuts, [-1e-9, 1e-9]), cdf, edges).mean(1).reshape(2, 2)
+    if not zeros:
+        zero_span[:] = -np.inf
+    elif not below:
+        zero_span[0], span[0] = -np.inf, zero_span[1]
     nonzero = np.diff(cdf - np.clip(cdf, below, below + zeros)) / (1 - zeros)
     positions = np.clip((grid - span[0]) / (span[1] - span[0]), 0, 1) * (NODES - 1)
     return span, zero_span, _share_out(positions[None], np.maximum(nonzero, 0), NODES)[0]
