@@ -44,9 +44,9 @@ def in_flags(message: str) -> str:
         if option.flag:
             message = re.sub(rf"(?<![\w'/]){keyword}\b(?![=.'/])", option.flag, message)
 
-    def flag_with_values(found: re.Match[str]) -> str:
-        flag, value = flag_of(found[1], _OPTIONS[found[1]]), found[2] or ""
-        if value in ("True", "False") and not _OPTIONS[found[1]].by_variable:
+    def flag_with_values(match: re.Match[str]) -> str:
+        flag, value = flag_of(match[1], _OPTIONS[match[1]]), match[2] or ""
+        if value in ("True", "False") and not _OPTIONS[match[1]].by_variable:
             return flag if value == "True" else f"--no-{flag[2:]}"
         value = re.sub(r"^\{'(.*)': '(.*)'\}$", r"'\1=\2'", value)
         words = "none" if value == "[]" else re.sub(r"^\[|\]$|,(?= )", "", value)

@@ -210,11 +210,12 @@ def gathered_options(carried: Sequence[tuple[Variable, Share]], holds: str) -> d
     return {k: v for k, v in options.items() if v or (v == [] and k.endswith("_values"))}
 
 
-def _in_present_units(variable: Variable, own: Share, holds: str) -> dict[str, Any]:
-    series, share = variable.first, {k: v for k, v in own["options"].items() if k in _BY_VARIABLE}
-    if own["holds"] != holds:
+def _in_present_units(variable: Variable, claim: Share, holds: str) -> dict[str, Any]:
+    series = variable.first
+    share = {k: v for k, v in claim["options"].items() if k in _BY_VARIABLE}
+    if claim["holds"] != holds:
         share.pop("bounds", None)  # The bounds of a network's totals are not those of its gains.
-    conversion = series.meaning.conversion(own["units"], series.units)
+    conversion = series.meaning.conversion(claim["units"], series.units)
     if conversion:
         if "zero_threshold" in share:
             share["zero_threshold"] *= conversion.scale
@@ -224,21 +225,21 @@ def _in_present_units(variable: Variable, own: Share, holds: str) -> dict[str, A
     lost = [key for key in ("zero_threshold", "bounds") if any(np.ravel(share.get(key, 0)))]
     if lost:
         warn(
-            f"{variable.name} was fitted in {own['units']!r}, which cannot be converted to its "
+            f"{variable.name} was fitted in {claim['units']!r}, which cannot be converted to its "
             f"{series.units!r}, so {listing(lost)} no longer holds. Pass it again in the new units"
         )
     return {key: value for key, value in share.items() if key not in (*lost, "aggregate")}
 
 
-def _masks(variable: Variable, own: Share) -> list[str]:
-    if not (masks := own["options"].get("mask")):
+def _masks(variable: Variable, claim: Share) -> list[str]:
+    if not (masks := claim["options"].get("mask")):
         return []
-    fitted, held = Places(own["places"]), variable.numbers.to_numpy() >= 0
+    fitted, held = Places(claim["places"]), variable.numbers.to_numpy() >= 0
     places = fitted.numbers_in(variable.numbers)[held]
-    found = []
+    texts = []
     for chosen, first, last in masks:
         if len(chosen) == fitted.size:
-            found.append(f"{variable.name}:{first}:{last}")
+            texts.append(f"{variable.name}:{first}:{last}")
             continue
         if (places < 0).any():
             warn(
@@ -246,8 +247,8 @@ def _masks(variable: Variable, own: Share) -> list[str]:
                 f"so its mask from {first} to {last} is left out. Pass mask= with the new labels"
             )
         labels = np.array(variable.labels)[np.isin(places, chosen)]
-        found += [f"{label}:{first}:{last}" for label in labels]
-    return found
+        texts += [f"{label}:{first}:{last}" for label in labels]
+    return texts
 
 
 # --------------------------------------------------------------------------------------------------

@@ -107,10 +107,8 @@ class _Level(NamedTuple):
         return cls(means, spreads, axis.steps_per_year, doubt, layout.labels, listing(options))
 
     def check(self, values: Floats, _: tuple[int, ...]) -> None:
-        n_realizations, n_years = (
-            values.shape[-3],
-            int(values.shape[-2] / self.steps_per_year + 0.01),
-        )
+        n_realizations = values.shape[-3]
+        n_years = int(values.shape[-2] / self.steps_per_year + 0.01)
         if n_realizations * n_years < _FEWEST_YEARS:
             return
         whole_years = values[..., : round(n_years * self.steps_per_year), :]

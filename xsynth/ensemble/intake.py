@@ -176,12 +176,12 @@ class Ensemble:
         freq = "weekly" if self.timeline.step == "weekly" else "monthly"
         years = self.timeline.bins(freq, self.start_month).index // calendars.PERIODS[freq]
         edges = np.flatnonzero(np.diff(years, prepend=-1, append=-1))
-        own = self.ds.variables[self.names[0]].chunksizes.get("time", (n_steps,))
+        present = self.ds.variables[self.names[0]].chunksizes.get("time", (n_steps,))
         if (
-            max(own) * values_per_step <= blocks.PART_VALUES
-            and np.isin(np.cumsum(own), edges).all()
+            max(present) * values_per_step <= blocks.PART_VALUES
+            and np.isin(np.cumsum(present), edges).all()
         ):
-            cuts = blocks.chunk_edges(own)
+            cuts = blocks.chunk_edges(present)
         else:
             sizes = blocks.years_in_chunks(len(edges) - 1, np.diff(edges).max() * values_per_step)
             cuts = edges[blocks.chunk_edges(sizes)]

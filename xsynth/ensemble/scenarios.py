@@ -19,7 +19,7 @@ _MOST_CASES = 1_000  # whose factors are remembered
 
 def scenario_dims(ds: xr.Dataset, layout: Layout, provenance: Provenance) -> list[Hashable]:
     """Those that the record did not have. `layout` has every dimension."""
-    found: dict[Hashable, bool] = {}
+    holds_scenarios: dict[Hashable, bool] = {}
     for variable in layout.variables:
         carried = provenance.of(variable)
         if carried.get("sites_known"):
@@ -27,17 +27,17 @@ def scenario_dims(ds: xr.Dataset, layout: Layout, provenance: Provenance) -> lis
         else:
             at_sites = _site_dims_by_order(ds[variable.first.name], carried)
         for dim in variable.numbers.dims:
-            found[dim] = found.get(dim, True) and dim not in at_sites
-    return [dim for dim, is_scenario in found.items() if is_scenario]
+            holds_scenarios[dim] = holds_scenarios.get(dim, True) and dim not in at_sites
+    return [dim for dim, is_scenario in holds_scenarios.items() if is_scenario]
 
 
-def _site_dims(numbers: xr.DataArray, own: Carried) -> set[Hashable]:
-    fitted = Places(own["places"])
+def _site_dims(numbers: xr.DataArray, carried: Carried) -> set[Hashable]:
+    fitted = Places(carried["places"])
     along = fitted.along(numbers)
     dims = {dim for positions in along.values() for dim in positions.dims}
     dims |= {dim for dim in numbers.dims if sites.is_site_dimension(numbers, dim)}
-    dims -= set(own.get("scenarios", ()))
-    unknown = [dim for dim in numbers.dims if dim not in (*dims, *own.get("scenarios", ()))]
+    dims -= set(carried.get("scenarios", ()))
+    unknown = [dim for dim in numbers.dims if dim not in (*dims, *carried.get("scenarios", ()))]
     lost = [
         size for name, size in zip(fitted.labels, fitted.shape, strict=True) if name not in along
     ]
@@ -55,19 +55,19 @@ def _site_dims(numbers: xr.DataArray, own: Carried) -> set[Hashable]:
     return dims | set(alike)
 
 
-def _site_dims_by_order(array: xr.DataArray, own: Carried) -> set[Hashable]:
+def _site_dims_by_order(array: xr.DataArray, carried: Carried) -> set[Hashable]:
     """In another tool's ensemble, scenarios come before (realization, time)."""
     before = array.dims[: array.dims.index("realization")]
     if array.dims[len(before) :][:2] != ("realization", "time"):
         before = ()
     scenarios = {d for d in before if d != VARIABLE_DIM and not sites.is_site_dimension(array, d)}
-    return set(array.dims) - scenarios - set(own.get("scenarios", ()))
+    return set(array.dims) - scenarios - set(carried.get("scenarios", ()))
 
 
-def mean_factors(own: Carried, over: xr.DataArray) -> xr.DataArray:
+def mean_factors(carried: Carried, over: xr.DataArray) -> xr.DataArray:
     """By scenario in `over` and by month: what `rescale` has multiplied a variable by."""
     factors, numbers = np.ones((1, 12)), np.zeros(over.shape, np.int64)
-    if stated := own.get("factors"):
+    if stated := carried.get("factors"):
         factors = np.vstack([stated["by_month"], factors])
         numbers = Places(stated["places"]).numbers_in(over)
     return xr.DataArray(factors[numbers], over.coords, (*over.dims, "month"))
@@ -131,10 +131,8 @@ def asked_of(provenance: Provenance, layout: Layout) -> dict[str, dict[str, Floa
     asked: dict[str, dict[str, Floats]] = {}
     for variable in layout.variables:
         for entry in provenance.of(variable).get("asked", ()):
-            case, change = (
-                Places(entry["places"]).numbers_in(variable.numbers).min(),
-                entry["change"],
-            )
+            case = Places(entry["places"]).numbers_in(variable.numbers).min()
+            change = entry["change"]
             if case >= 0:
                 changes, ends = asked.setdefault(variable.name, {}), np.array(entry["ends"][case])
                 is_shift = change == "shift"

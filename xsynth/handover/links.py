@@ -138,7 +138,10 @@ def _dimension(named: set[str], target: xr.Dataset) -> tuple[Hashable, list[str]
         )
     return max(
         candidates,
-        key=lambda one: (len(named & set(one[1])), sites.is_site_dimension(target, one[0])),
+        key=lambda candidate: (
+            len(named & set(candidate[1])),
+            sites.is_site_dimension(target, candidate[0]),
+        ),
     )
 
 

@@ -151,18 +151,20 @@ class Runs(NamedTuple):
         stated = self.array.coords.get("units")
         return str(self.array.attrs.get("units", "") if stated is None else stated.item()).strip()
 
-    def _alike(self, layout: Layout, found: list[int], name: str) -> list[int]:
+    def _alike(self, layout: Layout, candidates: list[int], name: str) -> list[int]:
         """Those of the same kind, where both are known, and then of like units."""
         described = self.array.drop_vars(VARIABLE_DIM, errors="ignore").to_dataset(name=name)
         meaning = Meaning.from_json(with_meanings(described, [name], None, {})[name].attrs[MEANING])
-        meanings = {s: layout.series[s].meaning for s in found}
+        meanings = {s: layout.series[s].meaning for s in candidates}
         if not meaning.is_assumed:
-            found = [s for s, one in meanings.items() if one.kind is meaning.kind or one.is_assumed]
-        if len(found) < 2 or not self._units:
-            return found
+            candidates = [
+                s for s, its in meanings.items() if its.kind is meaning.kind or its.is_assumed
+            ]
+        if len(candidates) < 2 or not self._units:
+            return candidates
         volume = _volume(self._units, np.ones(1))[0]
-        volumes = {s: _volume(layout.series[s].units, np.ones(1))[0] for s in found}
-        return [s for s in found if units.conversion(volume, volumes[s])]
+        volumes = {s: _volume(layout.series[s].units, np.ones(1))[0] for s in candidates}
+        return [s for s in candidates if units.conversion(volume, volumes[s])]
 
     @staticmethod
     def _site_labels(layout: Layout) -> dict[str, Hashable]:

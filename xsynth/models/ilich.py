@@ -297,7 +297,7 @@ def _leading(record: Record, relative: Floats, count: int) -> tuple[Array, dict[
     if not count:
         return np.arange(len(relative)), {}
     scores = leaders.scores_in_time(relative)
-    kinds = record.layout.ask(lambda one: f"{one.kind.name} {one.units}")
+    kinds = record.layout.ask(lambda series: f"{series.kind.name} {series.units}")
     refined = leaders.choose(scores, kinds, count)
     weights, explained = leaders.regress(scores, refined)
     return refined, {"leader_weights": weights, "explained_by_leaders": explained}

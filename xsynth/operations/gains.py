@@ -25,10 +25,8 @@ def convert(obj: xr.Dataset | xr.DataArray, downstream: Any, to: str) -> Any:
         [Timeline.of(ds).dim, "realization"] if "year" not in ds.dims else ["year", "realization"]
     )
     names = [n for n, v in ds.data_vars.items() if along[0] in v.dims and v.dtype.kind in "fiu"]
-    layout, carried = (
-        Layout.of(with_meanings(ds, names, None, {}), names, along),
-        Network.carried_by(ds),
-    )
+    layout = Layout.of(with_meanings(ds, names, None, {}), names, along)
+    carried = Network.carried_by(ds)
     if carried and carried.holds == to and downstream is None:
         return obj
     if carried and carried.holds == to:

@@ -208,7 +208,7 @@ def is_lazy(obj: Labelled) -> bool:
 
 
 def labelled(
-    found: da.Array,
+    results: da.Array,
     obj: Labelled,
     inflows: Inflows,
     grid: xr.DataArray,
@@ -225,9 +225,9 @@ def labelled(
     if by_realization and "realization" in obj.dims:
         sizes["realization"] = len(inflows.values)
     if time:
-        sizes["time"], coords = found.shape[-2], {**coords, **time}
-    found = found.reshape(*sizes.values(), found.shape[-1])
-    ds = label(found, tuple(sizes), layout, coords, np.float64).drop_attrs(deep=False)
+        sizes["time"], coords = results.shape[-2], {**coords, **time}
+    results = results.reshape(*sizes.values(), results.shape[-1])
+    ds = label(results, tuple(sizes), layout, coords, np.float64).drop_attrs(deep=False)
     ds = ds.drop_vars("cell_methods", errors="ignore")
     return ds.assign({name: _ordered_like(ds[name], obj) for name in layout.names})
 

@@ -73,7 +73,7 @@ def keywords(as_made: Any = None) -> Callable[[F], F]:
 
         @functools.wraps(function)
         def call(*args: Any, **given: Any) -> Any:
-            own = {p.name: given.pop(p.name) for p in plain if p.name in given}
+            arguments = {p.name: given.pop(p.name) for p in plain if p.name in given}
             for name in given.keys() - declared.keys():
                 raise TypeError(
                     f"{function.__name__}() got an unexpected keyword argument {name!r}"
@@ -82,7 +82,7 @@ def keywords(as_made: Any = None) -> Callable[[F], F]:
             for name, value in options.items():
                 if value is not None or name not in unset:
                     options[name] = declared[name].check(name, value)
-            return function(*args, **own, **options)
+            return function(*args, **arguments, **options)
 
         added = [
             inspect.Parameter(

@@ -142,17 +142,17 @@ def inspect_record(ds: xr.Dataset, options: Mapping[str, Any]) -> Inspection:
     timeline, held = survey.timeline, survey.counts > 0
     try:
         periods = read_periods(ds, survey.options, detailed=True)
-    except SuspectCodes as found:
-        warn(f"{found}. Here it counts as missing")
+    except SuspectCodes as suspect:
+        warn(f"{suspect}. Here it counts as missing")
         declared = survey.layout.per_series("missing_values", survey.options["missing_values"])
         codes = {
             member.variable: its_codes
             for member, its_codes in zip(survey.layout.series, declared, strict=True)
         }
         for name in {
-            member.variable for member in survey.layout.series if member.label in found.labels
+            member.variable for member in survey.layout.series if member.label in suspect.labels
         }:
-            codes[name] = [*(codes[name] or ()), *found.codes]
+            codes[name] = [*(codes[name] or ()), *suspect.codes]
         return inspect_record(ds, {**options, "missing_values": codes})
     if survey.options["as_of"]:
         periods = in_the_present(periods, ds, survey.options)

@@ -212,23 +212,24 @@ class RawRecord:
     layout: Layout
     options: Mapping[str, Any]
 
-    def values(self, one: Series, units: str | None = None) -> xr.DataArray:
+    def values(self, series: Series, units: str | None = None) -> xr.DataArray:
         """The variable of a series, with time first, by default in the units asked for."""
-        array = decoded(self.ds[one.name].variable)
-        clean = with_codes(xr.Dataset({one.name: array}), self.options)[one.name]
-        if label := dict(one.place).get(VARIABLE_DIM):
+        array = decoded(self.ds[series.name].variable)
+        clean = with_codes(xr.Dataset({series.name: array}), self.options)[series.name]
+        if label := dict(series.place).get(VARIABLE_DIM):
             labels = [str(x) for x in self.layout.template[VARIABLE_DIM].to_numpy()]
             clean = clean.isel({VARIABLE_DIM: labels.index(label)})
-        conversion = one.meaning.conversion(one.units, units or self.units(one)) or Conversion()
+        wanted = units or self.units(series)
+        conversion = series.meaning.conversion(series.units, wanted) or Conversion()
         clean = in_chunks(clean).transpose(self.timeline.dim, ...)
         return clean if conversion == Conversion() else conversion.of(clean)
 
-    def units(self, one: Series) -> str:
+    def units(self, series: Series) -> str:
         wanted = self.options.get("to_units")
-        return (wanted[self.number(one)] if wanted else "") or one.units
+        return (wanted[self.number(series)] if wanted else "") or series.units
 
-    def number(self, one: Series) -> int:
-        return int(self.layout.labels.index(one.label))
+    def number(self, series: Series) -> int:
+        return int(self.layout.labels.index(series.label))
 
 
 # --------------------------------------------------------------------------------------------------

@@ -83,10 +83,8 @@ def in_brief(findings: Sequence[Finding], periods: Periods) -> list[Finding]:
 
 def _of_breach(breach: Breach, periods: Periods) -> Finding:
     name, rule, rows, other = breach
-    timeline, variables = (
-        periods.raw.timeline,
-        [series.variable for series in periods.layout.series],
-    )
+    timeline = periods.raw.timeline
+    variables = [series.variable for series in periods.layout.series]
     if not len(rows):
         flaw = Flaw(FlawType.SWAPPED, variables.index(name), 0, len(periods.values), 0)
         problem = f"lies {rule} throughout, so the two may have been swapped"

@@ -240,23 +240,24 @@ def _refuse_codes(tiles: Tiles, how: Treatment, doubtful: Array) -> None:
     for tile, parts in tiles.map("Looking for codes", _tally, how, doubtful):
         for s, part in zip(tile.columns[doubtful[tile.columns]], parts, strict=True):
             tallies[s].append(part)
-    found: dict[str, int] = {}
+    times_seen: dict[str, int] = {}
     where = []
     for s in sorted(tallies):
         tally = cleaning.ValueCounts.merge(tallies[s])
         suspects = cleaning.undeclared_codes(tally, temperature=how.temperature[s])
         where += [how.labels[s]] if suspects else []
         for code, count in suspects.items():
-            found[f"{code:.7g}"] = found.get(f"{code:.7g}", 0) + count
-    if not found:
+            times_seen[f"{code:.7g}"] = times_seen.get(f"{code:.7g}", 0) + count
+    if not times_seen:
         return
-    held, codes = listing(f"{c} ({counted(n, 'time')})" for c, n in found.items()), ", ".join(found)
+    held = listing(f"{c} ({counted(n, 'time')})" for c, n in times_seen.items())
+    codes = ", ".join(times_seen)
     raise SuspectCodes(
         f"{listing(where, 4)} holds {held}, which looks like a code. If it marks missing data, "
         f"pass missing_values=[{codes}]; if a trace, pass zero_values=[{codes}]; if the values "
         "are real, pass missing_values=[]",
         where,
-        list(map(float, found)),
+        list(map(float, times_seen)),
     )
 
 
@@ -333,7 +334,7 @@ def read_periods(
         np.array(layout.labels),
         np.fromiter(layout.per_series("missing_values", options["missing_values"]), object),
         np.fromiter(layout.per_series("zero_values", options["zero_values"]), object),
-        layout.ask(lambda one: one.meaning.method),
+        layout.ask(lambda series: series.meaning.method),
         layout.turns,
         layout.are(kinds.TEMPERATURE),
     )
@@ -374,7 +375,7 @@ def _refuse_wet_steps_only(raw: RawRecord, lowest: NDArray[np.float64]) -> None:
     """A gauge that lists only its wet steps would otherwise seem to have rain in every one."""
     timeline, layout = raw.timeline, raw.layout
     could_be_rain = layout.are(kinds.PRECIPITATION) | layout.ask(
-        lambda one: one.meaning.is_assumed and not units.is_rate(one.units)
+        lambda series: series.meaning.is_assumed and not units.is_rate(series.units)
     )
     never_dry = could_be_rain & (lowest > 0)
     if timeline.step in PERIODS or not never_dry.any():

@@ -89,11 +89,9 @@ def brought_to(present: Present, record: Periods) -> Periods:
         return replace(record, present=present)
     layout, axis, values = record.layout, record.axis, record.values.copy(order="K")
     for some in np.split(changed, range(_SLAB, len(changed), _SLAB)):
-        moves, observed, shifted = (
-            present.only(some).moves(axis),
-            values[:, some],
-            layout.shifted[some],
-        )
+        moves = present.only(some).moves(axis)
+        observed = values[:, some]
+        shifted = layout.shifted[some]
         values[:, some] = np.where(shifted, observed + moves, observed * np.exp(moves * ~shifted))
     if axis.step == "daily":
         for s in changed[layout.shifted[changed]]:

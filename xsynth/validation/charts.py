@@ -63,53 +63,65 @@ class Matrices(NamedTuple):
     lowest: float  # of the colour scale, which ends at 1
 
 
-def seasonal(one: xr.Dataset, statistic: str = "mean") -> Chart:
-    by_period = [str(n) for n in one if "period" in one[n].dims and f"{n}_record" in one]
+def seasonal(statistics: xr.Dataset, statistic: str = "mean") -> Chart:
+    by_period = [
+        str(n) for n in statistics if "period" in statistics[n].dims and f"{n}_record" in statistics
+    ]
     if statistic not in by_period:
         raise ValueError(f"statistic must be one of {listing(by_period, 20)}, not {statistic!r}")
-    periods = one["period"].to_numpy()
+    periods = statistics["period"].to_numpy()
     marks: list[Mark] = [
-        Boxes(periods, _quantiles(one[statistic], [BAND[0], 0.25, 0.5, 0.75, BAND[1]]), "ensemble"),
-        Line(periods, one[f"{statistic}_record"].to_numpy(), RECORD, "record", 0, dots=True),
+        Boxes(
+            periods,
+            _quantiles(statistics[statistic], [BAND[0], 0.25, 0.5, 0.75, BAND[1]]),
+            "ensemble",
+        ),
+        Line(periods, statistics[f"{statistic}_record"].to_numpy(), RECORD, "record", 0, dots=True),
     ]
-    months = (periods + one.attrs["year_start_month"] - 2) % 12 + 1 if len(periods) == 12 else []
+    months = (
+        (periods + statistics.attrs["year_start_month"] - 2) % 12 + 1 if len(periods) == 12 else []
+    )
     in_units = statistic in ("mean", "std", "minimum", "maximum")
-    y_label = f"{statistic} {_quantity(one)}" if in_units else statistic.replace("_", " ")
-    return Chart(marks, _step(one), y_label, x_names=[calendar.month_abbr[m][0] for m in months])
+    y_label = f"{statistic} {_quantity(statistics)}" if in_units else statistic.replace("_", " ")
+    return Chart(
+        marks, _step(statistics), y_label, x_names=[calendar.month_abbr[m][0] for m in months]
+    )
 
 
-def duration_curve(one: xr.Dataset) -> Chart:
-    name = "daily_duration_curve" if one.attrs["step"] == "daily" else "duration_curve"
-    marks = _compared(100 * one["exceedance"].to_numpy(), one, name)
+def duration_curve(statistics: xr.Dataset) -> Chart:
+    name = "daily_duration_curve" if statistics.attrs["step"] == "daily" else "duration_curve"
+    marks = _compared(100 * statistics["exceedance"].to_numpy(), statistics, name)
     positive = all((mark.y > 0).all() for mark in marks)
-    return Chart(marks, "time exceeded (%)", f"{one.attrs['step']} {_quantity(one)}", positive)
+    return Chart(
+        marks, "time exceeded (%)", f"{statistics.attrs['step']} {_quantity(statistics)}", positive
+    )
 
 
-def autocorrelation(one: xr.Dataset) -> Chart:
-    lags = one["lag"].to_numpy()
+def autocorrelation(statistics: xr.Dataset) -> Chart:
+    lags = statistics["lag"].to_numpy()
     zero = Line(lags[[0, -1]], np.zeros(2), "#B3B3B3", width=0.8)
-    marks = [zero, *_compared(lags, one, "autocorrelation")]
-    return Chart(marks, f"lag ({_step(one)}s)", "autocorrelation")
+    marks = [zero, *_compared(lags, statistics, "autocorrelation")]
+    return Chart(marks, f"lag ({_step(statistics)}s)", "autocorrelation")
 
 
-def storage_yield(one: xr.Dataset) -> Chart:
-    marks = _compared(100 * one["yield"].to_numpy(), one, "storage")
+def storage_yield(statistics: xr.Dataset) -> Chart:
+    marks = _compared(100 * statistics["yield"].to_numpy(), statistics, "storage")
     return Chart(marks, "yield (% of mean inflow)", "storage (years of mean inflow)")
 
 
-def frequency_curve(one: xr.Dataset, extreme: str = "max") -> Chart:
+def frequency_curve(statistics: xr.Dataset, extreme: str = "max") -> Chart:
     """All of the ensemble's years give the curve, and its windows the band for a record."""
     if extreme not in _EXTREMES:
         raise ValueError(f"extreme must be 'max' or 'min', not {extreme!r}")
     name, what = _EXTREMES[extreme]
-    if name not in one:
+    if name not in statistics:
         raise ValueError("a frequency curve is drawn for a daily ensemble; disaggregate it first")
-    pooled = extremes.ranked(one[name].to_numpy().ravel(), highest=extreme == "max")
+    pooled = extremes.ranked(statistics[name].to_numpy().ravel(), highest=extreme == "max")
     n_years = np.isfinite(pooled).sum()
     along = np.geomspace(_SHORTEST_PERIOD, max(n_years / FEWEST_EVENTS, 2), _CURVE_POINTS)
-    band = _quantiles(one[name], BAND)
+    band = _quantiles(statistics[name], BAND)
     band = band[:, np.isfinite(band).all(axis=0)]
-    seen = one[f"{name}_record"].dropna("record_rank").to_numpy()
+    seen = statistics[f"{name}_record"].dropna("record_rank").to_numpy()
     marks: list[Mark] = [
         Band(extremes.return_periods(band.shape[1]), band, "central 90%"),
         Line(
@@ -117,23 +129,27 @@ def frequency_curve(one: xr.Dataset, extreme: str = "max") -> Chart:
         ),
         Line(extremes.return_periods(len(seen)), seen, RECORD, "record", 0, dots=True),
     ]
-    return Chart(marks, "return period (years)", f"{what} {_quantity(one)}", x_logarithmic=True)
+    return Chart(
+        marks, "return period (years)", f"{what} {_quantity(statistics)}", x_logarithmic=True
+    )
 
 
-def daily_cycle(one: xr.Dataset) -> Chart:
-    marks = _compared(one["hour"].to_numpy(), one, "daily_cycle")
-    return Chart(marks, "hour of the day", f"{_quantity(one)}, less the day's mean")
+def daily_cycle(statistics: xr.Dataset) -> Chart:
+    marks = _compared(statistics["hour"].to_numpy(), statistics, "daily_cycle")
+    return Chart(marks, "hour of the day", f"{_quantity(statistics)}, less the day's mean")
 
 
-def hourly_peaks(one: xr.Dataset) -> Chart:
-    marks = _compared(one["duration"].to_numpy(), one, "hourly_peak")
-    return Chart(marks, "duration (hours)", f"annual peak {_quantity(one)}", x_logarithmic=True)
+def hourly_peaks(statistics: xr.Dataset) -> Chart:
+    marks = _compared(statistics["duration"].to_numpy(), statistics, "hourly_peak")
+    return Chart(
+        marks, "duration (hours)", f"annual peak {_quantity(statistics)}", x_logarithmic=True
+    )
 
 
-def traces(one: xr.Dataset) -> Chart:
-    samples = one["trace"].transpose("sample", "window_year", "period").to_numpy()
-    n_steps = min(samples[0].size, _TRACE_STEPS[one.attrs["freq"]])
-    years = np.arange(n_steps) / one.sizes["period"]
+def traces(statistics: xr.Dataset) -> Chart:
+    samples = statistics["trace"].transpose("sample", "window_year", "period").to_numpy()
+    n_steps = min(samples[0].size, _TRACE_STEPS[statistics.attrs["freq"]])
+    years = np.arange(n_steps) / statistics.sizes["period"]
     marks = [
         Line(
             years,
@@ -144,9 +160,11 @@ def traces(one: xr.Dataset) -> Chart:
         )
         for sample, colour in zip(samples, _TRACE_COLOURS, strict=False)
     ]
-    record = one["record"].dropna("year", how="all").to_numpy().ravel()[:n_steps]
+    record = statistics["record"].dropna("year", how="all").to_numpy().ravel()[:n_steps]
     marks.append(Line(years[: len(record)], record, RECORD, "record", 1.6))
-    return Chart(marks, "time (years)", f"{one.attrs['freq']} {_quantity(one)}", crowded=True)
+    return Chart(
+        marks, "time (years)", f"{statistics.attrs['freq']} {_quantity(statistics)}", crowded=True
+    )
 
 
 def correlation(statistics: xr.Dataset) -> Matrices:
@@ -169,18 +187,18 @@ def _quantiles(statistic: xr.DataArray, levels: Sequence[float]) -> Array:
     return np.where(defined, np.nanquantile(np.where(defined, windows, 0), levels, 0), np.nan)
 
 
-def _compared(x: Array, one: xr.Dataset, name: str) -> list[Mark]:
-    quantiles = _quantiles(one[name], [BAND[0], 0.5, BAND[1]])
+def _compared(x: Array, statistics: xr.Dataset, name: str) -> list[Mark]:
+    quantiles = _quantiles(statistics[name], [BAND[0], 0.5, BAND[1]])
     return [
         Band(x, quantiles[::2], "ensemble, central 90%"),
         Line(x, quantiles[1], ENSEMBLE, "ensemble median"),
-        Line(x, one[f"{name}_record"].to_numpy(), RECORD, "record", dots=True),
+        Line(x, statistics[f"{name}_record"].to_numpy(), RECORD, "record", dots=True),
     ]
 
 
-def _step(one: xr.Dataset) -> str:
-    return str(one.attrs["freq"]).removesuffix("ly")
+def _step(statistics: xr.Dataset) -> str:
+    return str(statistics.attrs["freq"]).removesuffix("ly")
 
 
-def _quantity(one: xr.Dataset) -> str:
-    return drawing.quantity(one["variable"].item(), one["units"].item())
+def _quantity(statistics: xr.Dataset) -> str:
+    return drawing.quantity(statistics["variable"].item(), statistics["units"].item())

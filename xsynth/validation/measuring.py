@@ -95,7 +95,7 @@ def measure(pair: Pair, drought_quantile: float, yields: Sequence[float]) -> xr.
         water = record.layout.water
         rain, rivers = rain_beside(record.layout), record.layout.are(kinds.FLOW)
         of_weather = np.where(water | (turns > 0), -1, rain)
-        variables = record.layout.ask(lambda one: one.variable)
+        variables = record.layout.ask(lambda series: series.variable)
         of_days = _DailyThresholds(
             daily.dry_level(record_days),
             meteorology.Thresholds.of(record_days, temperature, of_weather, turns),
@@ -278,13 +278,17 @@ def series_coordinates(layout: Layout) -> dict[str, Any]:
 
 
 def _assemble(
-    found: Sequence[Found], observed: Sequence[Found], record: Record, plan: _Windows, count: int
+    synthetic: Sequence[Found],
+    observed: Sequence[Found],
+    record: Record,
+    plan: _Windows,
+    count: int,
 ) -> xr.Dataset:
     variables = {}
-    for name in filter(found[0].__contains__, STATISTICS):
+    for name in filter(synthetic[0].__contains__, STATISTICS):
         statistic = STATISTICS[name]
         attrs = {"long_name": statistic.title}
-        values = np.concatenate([part.pop(name) for part in found])
+        values = np.concatenate([part.pop(name) for part in synthetic])
         if statistic.dims[0] == "series" and name not in _OF_DIRECTIONS:
             values[:, plan.turns > 0] = np.nan
         dims = ("realization", "window", *statistic.dims)
@@ -294,7 +298,7 @@ def _assemble(
             known = np.isfinite(windows).sum(axis=0)
             mean = np.nansum(windows, axis=0) / np.where(known, known, np.nan)
             variables[f"{name}_record"] = xr.Variable(statistic.dims, mean, attrs)
-    traces = np.concatenate([part["trace"] for part in found])
+    traces = np.concatenate([part["trace"] for part in synthetic])
     variables["trace"] = xr.Variable(("sample", "series", "period", "window_year"), traces)
     variables["record"] = xr.Variable(("year", "period", "series"), record.values)
 

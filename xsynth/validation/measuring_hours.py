@@ -44,15 +44,13 @@ def measure_hours(pair: Pair) -> xr.Dataset:
     plan = _HourlyYears(
         edges,
         [np.isnan(year) for year in years],
-        layout.ask(lambda one: one.meaning.days == "storms"),
+        layout.ask(lambda series: series.meaning.days == "storms"),
         layout.turns,
         Possibility.of(record, axis[:1]),
         layout.keys,
     )
-    values, shared = (
-        ensemble.stack(layout, watches=pair.watches(record)),
-        blocks.shared(plan, "hours"),
-    )
+    values = ensemble.stack(layout, watches=pair.watches(record))
+    shared = blocks.shared(plan, "hours")
     tasks = [
         [dask.delayed(_measure)(chunk, place, shared) for chunk, place in zip(*row, strict=True)]
         for row in zip(blocks.delayed_chunks(values)[..., 0], blocks.places(values), strict=True)

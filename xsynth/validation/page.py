@@ -75,15 +75,19 @@ def _groups(summary: pd.DataFrame) -> dict[str, list[dict[str, Any]]]:
     return groups
 
 
-def _panels(one: xr.Dataset) -> list[tuple[str, str]]:
+def _panels(statistics: xr.Dataset) -> list[tuple[str, str]]:
     """Each chart of one series: what it shows, and the image."""
-    if one.attrs["step"] == "hourly":
-        drawn = [charts.daily_cycle(one), charts.hourly_peaks(one)]
+    if statistics.attrs["step"] == "hourly":
+        drawn = [charts.daily_cycle(statistics), charts.hourly_peaks(statistics)]
     else:
         others = charts.duration_curve, charts.autocorrelation, charts.storage_yield, charts.traces
-        drawn = [charts.seasonal(one), charts.seasonal(one, "std"), *(f(one) for f in others)]
-    if "ranked_peaks" in one and one["annual_peak"].notnull().any():
-        drawn += [charts.frequency_curve(one, extreme) for extreme in ("max", "min")]
+        drawn = [
+            charts.seasonal(statistics),
+            charts.seasonal(statistics, "std"),
+            *(f(statistics) for f in others),
+        ]
+    if "ranked_peaks" in statistics and statistics["annual_peak"].notnull().any():
+        drawn += [charts.frequency_curve(statistics, extreme) for extreme in ("max", "min")]
     return [(f"{c.y_label} by {c.x_label}", _encoded(svg.of_chart(c))) for c in drawn]
 
 

@@ -67,8 +67,8 @@ def _stems(ensemble: Ensemble, by: str) -> tuple[list[str], list[str]]:
     return [f"realization_{text}" for text in texts], texts
 
 
-def _stem(one: Series) -> str:
-    return "_".join(filter(None, [one.variable, one.site.replace(", ", "_")]))
+def _stem(series: Series) -> str:
+    return "_".join(filter(None, [series.variable, series.site.replace(", ", "_")]))
 
 
 def _clear_up(folder: Path, targets: list[Path], by: str) -> None:

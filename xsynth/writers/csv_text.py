@@ -49,5 +49,5 @@ def file_names(texts: Sequence[str], labels: Sequence[str]) -> list[str]:
     return [f"{name}.csv" for name in members.unique(short, "{}~{}".format, labels)]
 
 
-def _escape(found: re.Match[str]) -> str:
-    return "_" if found[0] == " " else "".join(f"%{byte:02X}" for byte in found[0].encode())
+def _escape(match: re.Match[str]) -> str:
+    return "_" if match[0] == " " else "".join(f"%{byte:02X}" for byte in match[0].encode())

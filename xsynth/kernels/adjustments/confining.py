@@ -14,14 +14,14 @@ from xsynth.kernels.runtime import Array, Floats
 class Tie(NamedTuple):
     """Some series of a variable lie on one side of a sum of others that are settled already."""
 
-    own: Array  # positions in the variable
+    positions: Array  # in the variable
     others: Array  # (term, position): columns
     above: bool
     factors: tuple[float, ...] = (1.0,)  # of the terms
     offset: float = 0.0  # such as the least gap between night and day
 
     def limit(self, values: Floats) -> Floats:
-        total = np.full((*values.shape[:-1], len(self.own)), self.offset)
+        total = np.full((*values.shape[:-1], len(self.positions)), self.offset)
         for columns, factor in zip(self.others, self.factors, strict=True):
             total += factor * values[..., columns]
         return total
@@ -62,7 +62,8 @@ class Confined(NamedTuple):
         for tie in self.ties:
             limit = tie.limit(values).clip(*(x[:, None] for x in ends))
             for side in (low, high):
-                side[..., tie.own] = (np.fmax if tie.above else np.fmin)(side[..., tie.own], limit)
+                tighter = np.fmax if tie.above else np.fmin
+                side[..., tie.positions] = tighter(side[..., tie.positions], limit)
         return low, high
 
 

@@ -160,12 +160,12 @@ def _follow(
 
 @inlined(inline="always")
 def _move(
-    own: Floats, memory: Floats, chosen: int, apart: Floats, share: float, out: Floats
+    pooled: Floats, memory: Floats, chosen: int, apart: Floats, share: float, out: Floats
 ) -> None:
     for p in range(len(out)):
         for s in range(out.shape[1]):
             move = memory[p, 0, s] * apart[0, s] + memory[p, 1, s] * apart[1, s]
-            out[p, s] = own[chosen, p, s] + share * (move + memory[p, 2, s] * apart[2, s])
+            out[p, s] = pooled[chosen, p, s] + share * (move + memory[p, 2, s] * apart[2, s])
 
 
 @inlined(inline="always")

@@ -310,16 +310,16 @@ def _evaluate(parts: Floats, a: float, b: float, goal: _Goal, values: Floats) ->
 
 
 @inlined()
-def _is_met(found: _Response, goal: _Goal) -> bool:
-    return abs(found.mean_error) < 1e-10 * goal.std and abs(found.log_std_error) < 1e-8
+def _is_met(response: _Response, goal: _Goal) -> bool:
+    return abs(response.mean_error) < 1e-10 * goal.std and abs(response.log_std_error) < 1e-8
 
 
 @inlined()
-def _newton_step_in_log_b(found: _Response, b: float) -> float:
+def _newton_step_in_log_b(response: _Response, b: float) -> float:
     """The step that mends the spread, given that `a` follows to mend the mean."""
-    coupling = found.log_std_by_a / found.mean_by_a
-    response = max(b * (found.log_std_by_b - coupling * found.mean_by_b), 0.02)
-    return min(max((coupling * found.mean_error - found.log_std_error) / response, -0.5), 0.5)
+    coupling = response.log_std_by_a / response.mean_by_a
+    slope = max(b * (response.log_std_by_b - coupling * response.mean_by_b), 0.02)
+    return min(max((coupling * response.mean_error - response.log_std_error) / slope, -0.5), 0.5)
 
 
 @inlined()

@@ -355,12 +355,13 @@ def _fill(
 
 
 @inlined()
-def _flowing(own: _Donors, donors: Array, means: Floats, joined: bool, out: Floats) -> None:
+def _flowing(observed: _Donors, donors: Array, means: Floats, joined: bool, out: Floats) -> None:
     hours = np.empty((len(means), 25))
     for t, donor in enumerate(donors):
-        donor_mean = own.means[donor]
+        donor_mean = observed.means[donor]
         for h in range(25):
-            hours[t, h] = means[t] * (own.hours[donor, h] / donor_mean if donor_mean > 0 else 1.0)
+            shape = observed.hours[donor, h] / donor_mean if donor_mean > 0 else 1.0
+            hours[t, h] = means[t] * shape
     starts, ends = hours[:, 0].copy(), hours[:, 24].copy()
     for t in range(1, len(means) if joined else 0):
         # Midnight's flow lies nearer to the lower day's, since that day has less water to spare.
@@ -401,7 +402,7 @@ def _midnights(seams: Floats, means: Floats, low: Floats, high: Floats, limits: 
 
 @inlined()
 def _smoothly(
-    own: _Donors,
+    observed: _Donors,
     donors: Array,
     means: Floats,
     extremes: tuple[Floats, Floats],
@@ -411,14 +412,14 @@ def _smoothly(
     (low, high), hours = extremes, np.empty(25)
     amplitudes, seams = np.empty(len(means)), np.empty((len(means), 2))
     for t, donor in enumerate(donors):
-        amplitudes[t] = _amplitude(means[t], own.means[donor], limits)
+        amplitudes[t] = _amplitude(means[t], observed.means[donor], limits)
         for side in range(2):
-            seams[t, side] = amplitudes[t] * own.seams[donor, side]
+            seams[t, side] = amplitudes[t] * observed.seams[donor, side]
     midnights = _midnights(seams, means, low, high, limits)
     for t, mean in enumerate(means):
-        donor, donor_mean = donors[t], own.means[donors[t]]
+        donor, donor_mean = donors[t], observed.means[donors[t]]
         for h in range(25):
-            hours[h] = mean + amplitudes[t] * (own.hours[donor, h] - donor_mean)
+            hours[h] = mean + amplitudes[t] * (observed.hours[donor, h] - donor_mean)
         for _ in range(_JOINING_ROUNDS if limits.turn or limits.has_extremes else 1):
             _bend(hours, midnights[t], midnights[t + 1], limits.turn)
             if limits.turn:

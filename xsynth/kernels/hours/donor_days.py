@@ -389,9 +389,9 @@ def _seams(
     return np.stack([x.T * scales.unit[:, None] for x in seams], axis=-1), seams
 
 
-def _wetness(seams: list[Floats], own: list[Floats], means: Floats, scales: Scales) -> Array:
+def _wetness(seams: list[Floats], by_role: list[Floats], means: Floats, scales: Scales) -> Array:
     """(series, 4, day): how wet its midnights and the days beside it are, for a day's mean of 1."""
-    levels = np.transpose([*seams, own[Role.BEFORE], own[Role.AFTER]], (2, 0, 1))
+    levels = np.transpose([*seams, by_role[Role.BEFORE], by_role[Role.AFTER]], (2, 0, 1))
     roots = np.sqrt(
         np.where((means > 0) & (scales.shapes == Profile.STORMS)[:, None], means, np.inf)
     )

@@ -56,7 +56,7 @@ def regress(scores: Floats, leaders: Array) -> tuple[Floats, Floats]:
 
 
 def noise_weights(start: Start) -> Floats:
-    """(series, period, lag and component): `columns.iman_conover` as a moving average."""
+    """(series, period, lag and component): `three_steps.iman_conover` as a moving average."""
     carry = start.carry_over.swapaxes(1, 2)
     terms = [start.factor - carry @ start.past_factor]
     for _ in range(1, _LAGS):

@@ -172,7 +172,7 @@ def _terms(record: Floats, lags: int) -> Array:
     if not lags:
         return np.empty((0, 5), np.int32)
 
-    def own(kind: int, reach: int, stride: int) -> list[tuple[int, ...]]:
+    def of_itself(kind: int, reach: int, stride: int) -> list[tuple[int, ...]]:
         return [
             (kind, n_periods - back, s, on, s)
             for back in range(1, reach + 1, stride)
@@ -181,7 +181,11 @@ def _terms(record: Floats, lags: int) -> Array:
         ]
 
     # Low flows remember for longer, so they are matched for half a year, about a month apart.
-    terms = own(VALUE, lags, 1) + own(RANK, lags, 1) + own(LOW, n_periods // 2, n_periods // 12)
+    terms = (
+        of_itself(VALUE, lags, 1)
+        + of_itself(RANK, lags, 1)
+        + of_itself(LOW, n_periods // 2, n_periods // 12)
+    )
     edge = standardise(ranks(record[:, [-1, 0]], -1), -1).reshape(n_series, -1)
     for s in range(n_series):
         alike = np.argsort(-np.abs(edge @ edge[s]).round(6), kind="stable")

@@ -242,15 +242,15 @@ def _solve(reaches: Reaches, tile: _Tile, n: int, work: Floats) -> None:
         for k in range(n):
             summed[g, k], summed_variance[g, k] = tile.value[1, g, k], tile.variance[1, g, k]
     for g in range(len(reaches.below)):
-        own, variance, below = tile.value[0, g], tile.variance[0, g], reaches.below[g]
+        generated, variance, below = tile.value[0, g], tile.variance[0, g], reaches.below[g]
         if reaches.nested[g]:
             for k in range(n):
                 share = variance[k] / (variance[k] + summed_variance[g, k])
-                best[g, k] = own[k] + share * (summed[g, k] - own[k])
+                best[g, k] = generated[k] + share * (summed[g, k] - generated[k])
                 best_variance[g, k] = share * summed_variance[g, k]
         else:
             for k in range(n):
-                best[g, k], best_variance[g, k] = own[k], variance[k]
+                best[g, k], best_variance[g, k] = generated[k], variance[k]
         for k in range(n if below >= 0 else 0):
             summed[below, k] += best[g, k]
             summed_variance[below, k] += best_variance[g, k]
@@ -276,10 +276,10 @@ def _find_dry(reaches: Reaches, tile: _Tile, n: int, size: Floats, dry: Floats) 
     """
     for g in range(len(reaches.below) - 1, -1, -1):
         value, floor, solved = tile.value[0, g], tile.floor[0, g], tile.solved[0, g]
-        own, below = _TRICKLE * np.sqrt(size[reaches.series[g]]), reaches.below[g]
+        trickle_here, below = _TRICKLE * np.sqrt(size[reaches.series[g]]), reaches.below[g]
         for k in range(n):
             beneath = dry[below, k] if below >= 0 else 0.0
-            trickle, sank = max(own, beneath), (floor[k] == 0) & (solved[k] < value[k] / 2)
+            trickle, sank = max(trickle_here, beneath), (floor[k] == 0) & (solved[k] < value[k] / 2)
             drained = (value[k] == 0) | (sank & (beneath > 0))
             dry[g, k] = trickle if drained & (abs(solved[k]) < trickle) else 0.0
 

@@ -90,11 +90,11 @@ def _rain_before_peaks(flow: Floats, rain: Floats, edges: Array) -> Floats:
     return known_mean(np.column_stack(by_year))
 
 
-def _correlation(one: Floats, other: Floats) -> Floats:
+def _correlation(first: Floats, second: Floats) -> Floats:
     """By row, over the days that both have."""
-    both = ~np.isnan(one + other)
+    both = ~np.isnan(first + second)
     count = np.maximum(both.sum(axis=1, keepdims=True), 1)
-    one, other = (np.where(both, x, 0) for x in (one, other))
-    one, other = ((x - x.sum(axis=1, keepdims=True) / count) * both for x in (one, other))
-    spread = np.sqrt((one * one).sum(axis=1) * (other * other).sum(axis=1))
-    return (one * other).sum(axis=1) / np.where(spread > 0, spread, np.nan)
+    first, second = (np.where(both, x, 0) for x in (first, second))
+    first, second = ((x - x.sum(axis=1, keepdims=True) / count) * both for x in (first, second))
+    spread = np.sqrt((first * first).sum(axis=1) * (second * second).sum(axis=1))
+    return (first * second).sum(axis=1) / np.where(spread > 0, spread, np.nan)

@@ -148,7 +148,7 @@ def _likely(opening: FirstPeriods | None, state: State, period: int) -> Floats:
     whole = state.origin[period] + opening.part[0] + (1 - opening.share[0]) * rest
     # A network, a limit or a trend moves the values after they have been drawn.
     moved = state.layout.ask(
-        lambda one: one.variable in {*state.rules.ceilings, *chain(*state.rules.order)}
+        lambda series: series.variable in {*state.rules.ceilings, *chain(*state.rules.order)}
     )
     moved |= bool(state.reaches or state.present)
     return np.where(opening.drawn[0, :n_series] & ~moved, whole[:, :n_series], np.nan)
@@ -191,7 +191,8 @@ def _opening(
     periods = (period + np.arange(n_periods)) % state.n_periods
     source = np.where((gain_of := state.array("gain_of")) < 0, np.arange(n_series), gain_of)
     to_value = np.where(state.summed[source], days.lengths[:n_periods, None], 1)
-    origin, methods = state.origin[periods], state.layout.ask(lambda one: one.meaning.days)[source]
+    origin = state.origin[periods]
+    methods = state.layout.ask(lambda series: series.meaning.days)[source]
     begun = days.values[-days.lengths[0] :]
     by_memory = _Memory(state, quantiles, period, days.lengths[0])
 

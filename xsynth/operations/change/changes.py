@@ -73,18 +73,20 @@ def read_changes(
     if bare:
         warn_if_unknown(layout, multiplied, "it is multiplied")
     named = {name for x in (mean, shift) if isinstance(x, Mapping) for name in x}
-    _warn_of_evaporation(layout, shifted, changed | layout.ask(lambda one: one.variable in named))
+    _warn_of_evaporation(
+        layout, shifted, changed | layout.ask(lambda series: series.variable in named)
+    )
 
     grid = grid_of([*means, *stds, *shifts, *storms])
     means, shifts = [constant(1, every), *means], [constant(0, every), *shifts]
     parts = means, [*means, *stds], shifts, [*means, *storms]
-    return Asked(Changes(*(Numbers.of(one, grid, len(every)) for one in parts)), grid, by_day)
+    return Asked(Changes(*(Numbers.of(part, grid, len(every)) for part in parts)), grid, by_day)
 
 
 def _scaled_by_a_bare_factor(layout: Layout) -> Array:
     """A loss is, too, where there is nothing else that the factor could be meant for."""
     losses = layout.are(kinds.LOSS)
-    return layout.ask(lambda one: one.kind.bare == "mean") | losses.all()
+    return layout.ask(lambda series: series.kind.bare == "mean") | losses.all()
 
 
 def _changed_by(parts: Sequence[Part], unchanged: float, layout: Layout) -> Array:
@@ -100,7 +102,7 @@ def _names(layout: Layout, chosen: Array) -> list[str]:
 
 def _warn_of_evaporation(layout: Layout, shifted: Array, changed: Array) -> None:
     evaporating = layout.are(kinds.LOSS) & layout.ask(
-        lambda one: one.meaning.traits.follows_heat or not one.meaning.quantity
+        lambda series: series.meaning.traits.follows_heat or not series.meaning.quantity
     )
     left = _names(layout, evaporating & ~changed)
     if left and (shifted & layout.are(kinds.TEMPERATURE)).any():

@@ -13,17 +13,17 @@ class Counterpart(NamedTuple):
     doubtful: bool = False  # whether only their kind says that they are the same thing
 
 
-def counterpart(one: Series, others: Mapping[str, Series]) -> Counterpart | None:
+def counterpart(series: Series, others: Mapping[str, Series]) -> Counterpart | None:
     """That of the same name, or else the only one of the same kind and statistic."""
-    if (namesake := others.get(one.variable)) and _could_be_alike(one, namesake):
-        return Counterpart(one.variable)
-    meaning = one.meaning
+    if (namesake := others.get(series.variable)) and _could_be_alike(series, namesake):
+        return Counterpart(series.variable)
+    meaning = series.meaning
     alike = {
         name: other.meaning
         for name, other in others.items()
         if other.kind is meaning.kind
         and other.meaning.statistic == meaning.statistic
-        and _have_like_units(one, other)
+        and _have_like_units(series, other)
         and Basis.NOTHING not in (meaning.basis, other.meaning.basis)
     }
     # Two temperatures with different standard names, as of air and of soil, are two things.
@@ -48,8 +48,8 @@ def counterpart(one: Series, others: Mapping[str, Series]) -> Counterpart | None
     return Counterpart(rest[0], doubtful=related or meaning.kind is not kinds.TEMPERATURE)
 
 
-def _could_be_alike(one: Series, namesake: Series) -> bool:
-    return one.kind is namesake.kind or one.meaning.is_assumed or namesake.meaning.is_assumed
+def _could_be_alike(series: Series, namesake: Series) -> bool:
+    return series.kind is namesake.kind or series.meaning.is_assumed or namesake.meaning.is_assumed
 
 
 def _have_like_units(a: Series, b: Series) -> bool:

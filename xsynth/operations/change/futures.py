@@ -87,7 +87,11 @@ def change_factors(
         _normals(run, which, options["kind"]) for run, which in ((past, "past"), (future, "future"))
     )
     factors = Factors(mean=ByQuantity(about), shift=ByQuantity(about))
-    pairs = {name: counterpart(one, about_new) for name, one in about.items() if not one.full_turn}
+    pairs = {
+        name: counterpart(series, about_new)
+        for name, series in about.items()
+        if not series.full_turn
+    }
     if not (paired := {name: other.name for name, other in pairs.items() if other}):
         raise ValueError(
             f"past has {listing(about)} and future has {listing(about_new)}; rename them to match"
@@ -118,13 +122,13 @@ def change_factors(
     return Factors({keyword: arrays for keyword, arrays in factors.items() if arrays})
 
 
-def _changes_by_difference(one: Series, normals: xr.DataArray) -> bool:
+def _changes_by_difference(series: Series, normals: xr.DataArray) -> bool:
     """So does a net loss, such as evaporation less rain, whose months have both signs.
 
     A loss that is counted as negative keeps its ratio, which holds under either convention.
     """
-    net = one.kind is kinds.LOSS and normals.min() < 0 < normals.mean()
-    return one.kind.shifted or bool(net)
+    net = series.kind is kinds.LOSS and normals.min() < 0 < normals.mean()
+    return series.kind.shifted or bool(net)
 
 
 def _ratio(name: str, before: xr.DataArray, after: xr.DataArray) -> xr.DataArray:
@@ -149,7 +153,9 @@ def _normals(run: Any, which: str, kind: Any) -> tuple[dict[str, xr.DataArray], 
     warn_if_unknown(months.layout, which == "past", "its change is a ratio")
     # In a monthly run, so much a month is so much in each month, however long.
     monthly = months.raw.timeline.step == "monthly"
-    amounts = months.summed | months.layout.ask(lambda one: monthly and units.is_monthly(one.units))
+    amounts = months.summed | months.layout.ask(
+        lambda series: monthly and units.is_monthly(series.units)
+    )
     values = months.values / np.where(amounts, months.axis.days[:, None], 1)
     values = values.reshape(-1, 12, values.shape[1])
     counts = (~np.isnan(values)).sum(axis=0)
@@ -183,11 +189,11 @@ def _for_a_day(text: str) -> str:
     return units.per_day(rate.units) if units.is_monthly(text) else text
 
 
-def _in_units(after: xr.DataArray, before: xr.DataArray, one: Series) -> xr.DataArray:
+def _in_units(after: xr.DataArray, before: xr.DataArray, series: Series) -> xr.DataArray:
     source, target = (array.attrs.get("units", "") for array in (after, before))
-    if not (conversion := one.meaning.conversion(source, target)):
+    if not (conversion := series.meaning.conversion(source, target)):
         raise ValueError(
-            f"{one.variable} is in {target!r} in the past and in {source!r} in the future; "
+            f"{series.variable} is in {target!r} in the past and in {source!r} in the future; "
             "convert one"
         )
     return conversion.of(after)

@@ -55,7 +55,7 @@ def learn(
     layout, days = record.layout, np.ascontiguousarray(record.values.T)
     floors = record.discovery.rules.floors
     for s in np.flatnonzero(
-        layout.ask(lambda one: one.kind.supply and floors.get(one.variable) == 0)
+        layout.ask(lambda series: series.kind.supply and floors.get(series.variable) == 0)
     ):
         np.maximum(days[s], 0, out=days[s])
     methods = _methods(layout, days, reaches)
@@ -63,10 +63,10 @@ def learn(
         np.maximum(days[s], 0, out=days[s])  # Rain is never negative, but for a model's noise.
     restructuring = any(options.get(name) is not None for name in STRUCTURE_OPTIONS)
     axes = [axis, _trial_axis(record, axis.step)] if restructuring else [axis]
-    shapes = np.unique(np.vstack([_shapes(one) for one in axes]), axis=0)
+    shapes = np.unique(np.vstack([_shapes(each) for each in axes]), axis=0)
     # What all periods share is learnt from one plain year, whatever part of time is asked for.
     year = _shapes(TimeAxis.of_years("noleap", axis.step, 2001, 1, 1))
-    variables = layout.ask(lambda one: one.variable)
+    variables = layout.ask(lambda series: series.variable)
     usual = _windows(days, record.axis, year)
     for other_years, enough in ((False, _ENOUGH_WINDOWS), (True, _FEWEST_SHARED_WINDOWS)):
         if options["gaps"] == "fill" and min(len(kind.starts) for kind in usual) < enough:
@@ -125,10 +125,8 @@ def _trial(
     ) / np.diff(edges)
     by_year = means.T.reshape(observed.n_years, -1, len(days))
     usual, ahead = known_mean(by_year.transpose(1, 2, 0)), by_year.shape[1] // 12
-    later, its_usual = (
-        np.roll(means.T, -ahead, axis=0).reshape(by_year.shape),
-        np.roll(usual, -ahead, axis=0),
-    )
+    later = np.roll(means.T, -ahead, axis=0).reshape(by_year.shape)
+    its_usual = np.roll(usual, -ahead, axis=0)
     ratios = np.divide(usual, its_usual, out=np.ones(usual.shape), where=usual * its_usual > 0)
     moved = np.where(methods <= Method.STORE, later * ratios, later + usual - its_usual)
     moved = np.where(np.isnan(moved), np.nan_to_num(usual), moved).reshape(-1, len(days))
@@ -138,14 +136,14 @@ def _trial(
 
 def families_of(layout: Layout, *traits: Array) -> Array:
     """By series: numbers that are equal in those that may share a guide."""
-    variables = np.unique(layout.ask(lambda one: one.variable), return_inverse=True)[1]
+    variables = np.unique(layout.ask(lambda series: series.variable), return_inverse=True)[1]
     rows = [variables * (variables.max() < N_REGIONS), *traits]
     return np.unique(rows, axis=1, return_inverse=True)[1].ravel()
 
 
 def _methods(layout: Layout, days: Floats, reaches: Reaches | None) -> Array:
     """Evaporation has a ceiling, and so may a variable that does not say what it is."""
-    named = layout.ask(lambda one: one.meaning.days)
+    named = layout.ask(lambda series: series.meaning.days)
     if reaches:
         named[reaches.series] = named[reaches.gain[reaches.gain >= 0]] = "floods"
     for s in np.flatnonzero(named == "either"):

@@ -233,17 +233,17 @@ def _days(
 
 
 def _carrying_on(
-    means: Floats, own: slice, streams: Array, unchanged: Floats, plan: DailyPlan
+    means: Floats, kept: slice, streams: Array, unchanged: Floats, plan: DailyPlan
 ) -> tuple[Floats, Array, Floats]:
     """The first chunk of an outlook: its (realization, day, column) days, the edges of its periods
     and their means. A period that has begun is parted wherever observed days begin or end.
     """
     assert plan.recent is not None
-    recent, edges = plan.recent, plan.schedule.edges[: own.stop + 2] - plan.schedule.edges[0]
+    recent, edges = plan.recent, plan.schedule.edges[: kept.stop + 2] - plan.schedule.edges[0]
     remainder = _remainder(recent, means[:, 0], edges[2] - edges[1], plan)
     previous = np.where(np.isnan(recent.previous), remainder, recent.previous)
     like = np.concatenate([previous[:, None], remainder[:, None], means[:, 1:]], axis=1)
-    days = _days(like, slice(0, like.shape[1]), slice(0, own.stop + 1), streams, unchanged, plan)
+    days = _days(like, slice(0, like.shape[1]), slice(0, kept.stop + 1), streams, unchanged, plan)
     days, observed, wanted = days[..., edges[1] - 1 :], np.vstack([recent.eve, recent.days]), means
     if plan.network:
         observed, wanted = (plan.network[0].with_gains(x) for x in (observed, wanted))

@@ -194,7 +194,7 @@ def learn(
     floor, ceiling = _limits(record, rules)
     np.maximum(hours, floor[:, None, None], out=hours, where=(floor == 0)[:, None, None])
     shapes = _shapes(layout, hours)
-    variables = layout.ask(lambda one: one.variable)
+    variables = layout.ask(lambda series: series.variable)
     _, families = np.unique([variables, shapes], axis=1, return_inverse=True)
     traits = Traits(
         shapes,
@@ -203,8 +203,8 @@ def learn(
         floor,
         ceiling,
         np.array([x is not False for x in layout.per_series("smooth", smooth)]),
-        layout.ask(lambda one: one.name in extremes),
-        layout.ask(lambda one: extremes.get(one.name, True)),
+        layout.ask(lambda series: series.name in extremes),
+        layout.ask(lambda series: extremes.get(series.name, True)),
     )
     n_whole = (~np.isnan(hours.sum(axis=-1))).sum(axis=1)
     gappiest = listing(layout.labels[s] for s in np.argsort(n_whole, kind="stable")[:3])
@@ -247,8 +247,9 @@ def ordered_within_a_day(record: Periods, rules: Rules, first: str | None) -> li
 
 
 def _shapes(layout: Layout, hours: Array) -> Array:
-    methods, shapes = layout.ask(lambda one: one.meaning.days), np.full(len(hours), Profile.SMOOTH)
-    is_sunlight = layout.ask(lambda one: one.meaning.traits.follows_sun)
+    methods = layout.ask(lambda series: series.meaning.days)
+    shapes = np.full(len(hours), Profile.SMOOTH)
+    is_sunlight = layout.ask(lambda series: series.meaning.traits.follows_sun)
     for s, method in enumerate(methods):
         if method in ("storms", "copy"):
             shapes[s] = Profile.STORMS if method == "storms" else Profile.TURNING

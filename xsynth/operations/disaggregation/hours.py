@@ -134,11 +134,13 @@ def _extremes(ensemble: Ensemble, theirs: dict[Hashable, Meaning]) -> list[Daily
         {ours[name].family: name for name in unstacked if is_temperature(ours[name], statistic)}
         for statistic in ("minimum", "maximum")
     )
-    temperatures = {name: one for name, one in theirs.items() if is_temperature(one, "")}
+    temperatures = {name: series for name, series in theirs.items() if is_temperature(series, "")}
     families, ranges = [family for family in lows if family in highs], []
     for family in families:
         alike = [
-            n for n, one in temperatures.items() if family in (one.family, ours.get(n, one).family)
+            n
+            for n, series in temperatures.items()
+            if family in (series.family, ours.get(n, series).family)
         ]
         if not alike and len(families) == 1:
             alike = list(temperatures)
@@ -297,11 +299,11 @@ def _beside_extremes(
 ) -> tuple[da.Array, list[str]]:
     """`values`, and then the lowest and the highest of each series that has them; and labels."""
     parts, names = [values], list(layout.labels)
-    in_order = sorted(extremes, key=lambda one: layout.names.index(one.hourly))
+    in_order = sorted(extremes, key=lambda extreme: layout.names.index(extreme.hourly))
     for side in (1, 2):
-        for one in in_order:
-            numbers = layout.numbers(one.hourly).ravel()
-            of_extreme = Ensemble.of(days[[one[side]]])
+        for extreme in in_order:
+            numbers = layout.numbers(extreme.hourly).ravel()
+            of_extreme = Ensemble.of(days[[extreme[side]]])
             stacked = of_extreme.stack(of_extreme.layout(pair.extra_dims), pair.extra_dims)[
                 ..., numbers >= 0
             ]

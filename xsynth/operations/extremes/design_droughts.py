@@ -178,17 +178,17 @@ def design_droughts(
 
 
 def _events(
-    ds: xr.Dataset, found: Troughs, search: Search, stretch: Stretch, period: float, count: int
+    ds: xr.Dataset, troughs: Troughs, search: Search, stretch: Stretch, period: float, count: int
 ) -> dict[Any, xr.Variable]:
     """One scenario's variables and coordinates along 'realization', from the rarest down."""
-    rarity = search.n_years / np.searchsorted(found.level, found.level, "right")
+    rarity = search.n_years / np.searchsorted(troughs.level, troughs.level, "right")
     nearest = np.argsort(abs(np.log(rarity / period)), kind="stable")
-    if len(chosen := np.sort(nearest[found.usable[nearest]][:count])) < count:
+    if len(chosen := np.sort(nearest[troughs.usable[nearest]][:count])) < count:
         raise ValueError(
             f"the ensemble has only {counted(len(chosen), 'drought')} with room for a lead-in; "
             "generate more or longer realizations, or lower n_events or lead_in"
         )
-    rows, starts = found.realization[chosen], found.start[chosen]
+    rows, starts = troughs.realization[chosen], troughs.start[chosen]
     begins, dates = stretch.begins(starts), ds["time"].to_numpy()
     events: dict[Any, xr.Variable] = {}
     for name in search.ensemble.names:
@@ -201,7 +201,7 @@ def _events(
         )
     about = {
         "return_period": (rarity[chosen], "years between droughts as low"),
-        "level": (found.level[chosen], f"lowest running mean of {search.wetness.name}"),
+        "level": (troughs.level[chosen], f"lowest running mean of {search.wetness.name}"),
         "drought_start": (dates[stretch.first_new_year + starts - begins], "start of that mean"),
         "source_realization": (ds["realization"].to_numpy()[rows], "realization that it is from"),
         "source_start": (dates[begins], "date on which it begins there"),

@@ -42,11 +42,11 @@ class _Progress(NamedTuple):
         lacking = np.isnan(chunk.demand.sum(axis=2)) | (before.lacks_demand if before else False)
         return cls(state, Gaps.of(chunk.inflow, before.gaps if before else None), lacking)
 
-    def where_known(self, found: Floats, place: Place, cases: Cases) -> Floats:
+    def where_known(self, results: Floats, place: Place, cases: Cases) -> Floats:
         """(realization, result, case, series), from (result, case, realization, series)."""
         broken = self.gaps.broken
         unknown = broken | self.lacks_demand | cases.unsized(place, len(broken))
-        return np.moveaxis(np.where(unknown, np.nan, found), 2, 0)
+        return np.moveaxis(np.where(unknown, np.nan, results), 2, 0)
 
 
 def storage(obj: Labelled, demand: Factor, options: Mapping[str, Any]) -> Any:

@@ -73,10 +73,8 @@ def read_bulk(
     widths = {len(row.cells) for row in sample}
     if len(widths) > 1 or len(shape.dated) > 1:
         return None
-    layout, first = (
-        _Layout.of(shape, sample, decimal or _decimal_mark(sample, shape), words),
-        sample[0].number,
-    )
+    layout = _Layout.of(shape, sample, decimal or _decimal_mark(sample, shape), words)
+    first = sample[0].number
     with ThreadPoolExecutor(_N_THREADS) as threads:
         if source.frame is None:
             rows, footer = _body_and_footer(source, shape, first)
@@ -172,12 +170,12 @@ def _measured_columns(
     rows_per_date = max(Counter(columns[shape.dated[0]]).values())
     plain = re.compile(rf"-?(0|[1-9]\d*)({re.escape(decimal)}\d+)?([eE][+-]?\d+)?")
 
-    def is_measured(found: set[str]) -> bool:
-        if len(found) <= max(_FEWEST_VALUES, 2 * rows_per_date):
+    def is_measured(distinct: set[str]) -> bool:
+        if len(distinct) <= max(_FEWEST_VALUES, 2 * rows_per_date):
             return False
-        could_be_days = all(cell.isdigit() and int(cell) <= 366 for cell in found)
-        could_be_dates = could_be_days or all(map(DATE.fullmatch, found))
-        return not could_be_dates and all(map(plain.fullmatch, found))
+        could_be_days = all(cell.isdigit() and int(cell) <= 366 for cell in distinct)
+        could_be_dates = could_be_days or all(map(DATE.fullmatch, distinct))
+        return not could_be_dates and all(map(plain.fullmatch, distinct))
 
     undated = (i for i in range(len(columns)) if i not in shape.dated)
     return [i for i in undated if is_measured(set(columns[i]) - gaps)]

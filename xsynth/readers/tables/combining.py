@@ -23,10 +23,8 @@ from xsynth.record.time import clock
 
 
 def combine(pieces: Sequence[Piece], options: Mapping[str, Any]) -> xr.Dataset:
-    units_given, unlisted = (
-        options["units"] is not None,
-        clock.ABSENT if options["absent"] else np.nan,
-    )
+    units_given = options["units"] is not None
+    unlisted = clock.ABSENT if options["absent"] else np.nan
     if len({bool(piece.yearly) for piece in pieces}) > 1:
         raise ValueError("a table of years cannot be combined with one of dates; open them apart")
     if len({piece.source.name for piece in pieces}) > 1:
@@ -159,13 +157,13 @@ def _merge(label: str, parts: Sequence[Piece]) -> pd.DataFrame:
     rows = rows[~blank].drop_duplicates(["time", "value"])
     clashing = rows[rows.duplicated("time", keep=False)].sort_values("time", kind="stable")
     if len(clashing):
-        one, other = (
+        first, second = (
             f"{row.value:g} in {parts[row.part].source.name}, line {row.Index}"
             for row in clashing.iloc[:2].itertuples()
         )
         raise ValueError(
             f"{label} has duplicate dates that disagree: {clashing.time.iloc[0]:%Y-%m-%d %H:%M} is "
-            f"{one}, and {other}. If one supersedes the other, pass "
+            f"{first}, and {second}. If one supersedes the other, pass "
             f"prefer={_preference(clashing.iloc[:2], parts)} to say which; if they are different "
             "gauges, name the column that tells them apart with site_column= (or add a 'site' "
             "column)" + clock.offer_of_timezone(clashing.time.iloc[0].timestamp())

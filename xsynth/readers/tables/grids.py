@@ -94,7 +94,7 @@ def _month_columns(table: Table, options: Mapping[str, Any]) -> Spread:
 def _by_month(table: Table, months: Spread, options: Mapping[str, Any]) -> tuple[Table, pd.Series]:
     table = table.as_text(table.cells)
     labels = table.cells[table.anchor]
-    years = each_distinct(labels, lambda found: found.str[:4].astype(int)).to_numpy()
+    years = each_distinct(labels, lambda distinct: distinct.str[:4].astype(int)).to_numpy()
     numbers_ = np.array(list(months.values()))
     next_year = np.append(0, np.cumsum(np.diff(numbers_) < 0))
     if next_year[-1] > 1:  # in the order of the alphabet, perhaps

@@ -133,8 +133,8 @@ def _uncommented(line: TextLine, delimiter: str, width: int) -> TextLine:
     # Between blanks, a heading may be several words or have its units beside it.
     text = line.text.lstrip(_MARKERS)
     for pattern in (r'"[^"]*"|\S+', r"\S+(?: *[(\[][^)\]]*[)\]])?", r"\S+(?: \S+)*"):
-        if len(found := re.findall(pattern, text)) == width:
-            return line._replace(cells=[cell.strip('"') for cell in found])
+        if len(headings := re.findall(pattern, text)) == width:
+            return line._replace(cells=[cell.strip('"') for cell in headings])
     return line._replace(cells=list(filter(None, cells)) or [""])
 
 

@@ -54,7 +54,7 @@ def _plain(entry: Any) -> str:
 
 def _entries(table: Table, column: Any) -> pd.Series:
     (i,) = table.find([column])
-    return each_distinct(table.as_text([i]).cells[i], lambda found: found.map(_plain))
+    return each_distinct(table.as_text([i]).cells[i], lambda distinct: distinct.map(_plain))
 
 
 def _blanked(table: Table, column: int) -> Table:

@@ -168,13 +168,13 @@ def _groups(
         yield dict(zip(keys, labels, strict=True)), run if together else members
 
 
-def _quantity_columns(table: Table, found: roles.ColumnRoles) -> set[int]:
+def _quantity_columns(table: Table, column_roles: roles.ColumnRoles) -> set[int]:
     """Those whose headings say what was measured; any other heading says where."""
-    named = {i: table.columns[i] for i in found.values}
+    named = {i: table.columns[i] for i in column_roles.values}
     columns = {i: c for i, c in named.items() if c.heading and c.heading != c.site}
     coded = {i for i, c in columns.items() if c.site and headings.from_usgs_heading(c.heading)}
     known = coded | {i for i, column in columns.items() if headings.is_quantity(column.heading)}
-    if "site" in found.keys or len({column.site for column in columns.values()}) > 1:
+    if "site" in column_roles.keys or len({column.site for column in columns.values()}) > 1:
         return set(columns)
     # In the table of one gauge, an unfamiliar word is one more quantity.
     units = {headings.split_units(c.heading)[1] or c.units for c in columns.values()}
@@ -200,10 +200,14 @@ def _unlike(table: Table, columns: Mapping[int, Any]) -> bool:
 
 
 def _identify(
-    table: Table, number: int, group: dict[str, str], quantities: set[int], found: roles.ColumnRoles
+    table: Table,
+    number: int,
+    group: dict[str, str],
+    quantities: set[int],
+    column_roles: roles.ColumnRoles,
 ) -> tuple[str | None, str, str, str]:
     """The variable, site, units and description of a column, within one group of rows."""
-    column, keys, n_values = table.columns[number], found.keys, len(found.values)
+    column, keys, n_values = table.columns[number], column_roles.keys, len(column_roles.values)
     heading, units = headings.split_units(column.heading)
     units, description = group.get("units") or units or column.units, column.description
     without_units = [i for i in quantities if not headings.split_units(table.titles[i])[1]]

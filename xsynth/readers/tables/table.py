@@ -95,4 +95,4 @@ def each_distinct(cells: pd.Series, convert: Callable[[pd.Series], Any]) -> pd.S
 def whole_numbers(cells: pd.Series) -> pd.Series:
     if is_parsed(cells):
         return cells
-    return each_distinct(cells, lambda found: pd.to_numeric(found, errors="coerce"))
+    return each_distinct(cells, lambda distinct: pd.to_numeric(distinct, errors="coerce"))

@@ -57,20 +57,20 @@ def discover(raw: RawRecord) -> Discovery:
 
 
 def _add_limits(
-    rules: Rules, one: Series, raw: RawRecord, stated: tuple[float, float] | None
+    rules: Rules, series: Series, raw: RawRecord, stated: tuple[float, float] | None
 ) -> Iterator[Breach]:
-    unknown = one.meaning.is_assumed and not units.is_rate(one.units)
+    unknown = series.meaning.is_assumed and not units.is_rate(series.units)
     if (
         stated is None
-        and (unknown or one.kind is kinds.PRECIPITATION)
-        and len(strays := _stray_negatives(raw.values(one)))
+        and (unknown or series.kind is kinds.PRECIPITATION)
+        and len(strays := _stray_negatives(raw.values(series)))
     ):
-        rules.floors[one.variable] = 0.0
-        yield Breach(one.variable, "mostly zero, yet below zero", strays)
+        rules.floors[series.variable] = 0.0
+        yield Breach(series.variable, "mostly zero, yet below zero", strays)
         return
-    if stated is None and one.kind.supply and not unknown:
+    if stated is None and series.kind.supply and not unknown:
         return  # Floods have no ceiling, and the methods keep water from going negative.
-    name, array, timeline = one.variable, raw.values(one), raw.timeline
+    name, array, timeline = series.variable, raw.values(series), raw.timeline
     low, high = (
         pick(array.dims[1:]).to_numpy().astype(np.float64) for pick in (array.min, array.max)
     )
@@ -78,18 +78,20 @@ def _add_limits(
         return
     days = timeline.stamps // DAY
     # The limits of a sum are those of a day, which a longer or a shorter step cannot show.
-    by_day = timeline.step == "daily" or not one.meaning.summed
+    by_day = timeline.step == "daily" or not series.meaning.summed
     # An hour of sunshine is a twenty-fourth of the most that a day can have.
     to_day = DAY / timeline.step_seconds if timeline.step == "sub-daily" and not by_day else 1
     judged = by_day or to_day > 1
-    floor, ceiling = stated or _natural_limits(one, raw.units(one), low, high * to_day, judged)
+    floor, ceiling = stated or _natural_limits(
+        series, raw.units(series), low, high * to_day, judged
+    )
     if stated is None and by_day and np.nanmin(low) < np.nanmax(high):
         floor = floor if np.isfinite(floor) else -_recurring(-low, days)
-        if np.isinf(ceiling) and (one.kind.capped or unknown):
+        if np.isinf(ceiling) and (series.kind.capped or unknown):
             ceiling = _recurring(high, days)
-    if np.isfinite(floor) and (floor or stated or not one.kind.water or np.isfinite(ceiling)):
+    if np.isfinite(floor) and (floor or stated or not series.kind.water or np.isfinite(ceiling)):
         rules.floors[name] = float(floor)
-    if stated is None and timeline.step == "daily" and one.meaning.traits.follows_sun:
+    if stated is None and timeline.step == "daily" and series.meaning.traits.follows_sun:
         rules.ceilings[name] = np.minimum(
             _clearest(high, timeline.calendar, days), ceiling
         ).tolist()
@@ -119,15 +121,15 @@ def _stray_negatives(array: xr.DataArray) -> Array:
 
 
 def _natural_limits(
-    one: Series, text: str, low: Floats, high: Floats, by_day: bool
+    series: Series, text: str, low: Floats, high: Floats, by_day: bool
 ) -> tuple[float, float]:
     """The limits that its kind and units imply, unless the record lies beyond them."""
-    top = one.meaning.ceiling(text)
-    if one.full_turn:
+    top = series.meaning.ceiling(text)
+    if series.full_turn:
         return (0, top) if np.nanmin(low) >= -top / 20 else (-top / 2, top / 2)
     if by_day and np.isfinite(top) and np.mean((high > top) | (low < -top / 20)) <= SLIPS:
         return 0, top
-    return (0 if not one.kind.shifted and np.nanmin(low) >= 0 else -np.inf), np.inf
+    return (0 if not series.kind.shifted and np.nanmin(low) >= 0 else -np.inf), np.inf
 
 
 def _clearest(high: Floats, calendar: str, days: Array) -> Floats:

@@ -240,24 +240,24 @@ def _unless_vetoed(guess: Meaning, text: str, sample: Sample) -> Meaning:
     return guess._replace(often_negative=True, evidence=f"{guess.evidence}; it is often negative")
 
 
-def _completed(found: Meaning, name: str, attrs: Mapping[Any, Any]) -> Meaning:
+def _completed(meaning: Meaning, name: str, attrs: Mapping[Any, Any]) -> Meaning:
     """Add all else that its name says, so that later calls need not read the name."""
     standard, said = _standard_name(attrs), _words_about(name, attrs)
     named = words.statistic_in(name, str(attrs.get("long_name", "")))
-    if found.kind.supply and not said & {named, named[:3]}:
+    if meaning.kind.supply and not said & {named, named[:3]}:
         named = ""  # A river may be called Maxwell or Minden.
     statistic = time_methods.stated_of_each_day(attrs) or named
     family, rank = standard or words.stem_of(name), {"minimum": -1, "maximum": 1}.get(statistic, 0)
-    if found.kind is PRECIPITATION:
+    if meaning.kind is PRECIPITATION:
         family, rank, statistic = "precipitation", -bool(said & _PARTS), ""
     elif standard == "dew_point_temperature":
         family, rank = "air_temperature", -1
     # Energy that is called radiation is an amount in each step; srad or rsds is one in each day.
-    traits = found.traits
+    traits = meaning.traits
     energy = traits.radiant and bool(said & {"radiation", "flux"})
     of_a_flux = any(kind.accumulates for kind in traits.kinds[:1])
-    accumulates = found.kind.accumulates or energy or of_a_flux or traits.accumulates
-    return found._replace(
+    accumulates = meaning.kind.accumulates or energy or of_a_flux or traits.accumulates
+    return meaning._replace(
         name=name,
         statistic=statistic,
         family=family,

@@ -113,23 +113,23 @@ def reading(text: str) -> str:
 
 def _in_udunits(text: str) -> str:
     text = _without_substance(_with_plain_powers(text))
-    text = _CAPITAL_TIMES.sub(lambda found: found[0].lower(), text)
+    text = _CAPITAL_TIMES.sub(lambda match: match[0].lower(), text)
     for pattern, meaning in _ALIASES.items():
         text = re.sub(rf"(?i)(?<![a-z_])(?:{pattern})(?![a-z_\d])", meaning, text)
     text = re.sub(
         r"(?i)\b(cubic|cu|square|sq)[ _.]+([a-z]+)",
-        lambda found: f"{found[2]}{_POWERS[found[1].lower()]}",
+        lambda match: f"{match[2]}{_POWERS[match[1].lower()]}",
         text,
     )
     text = re.sub(r"(?i)_?(?<![a-z])per(?![a-z])_?", "/", text)
-    text = _PER_STEP.sub(lambda found: f"/({found[1] or found[3]} {found[2] or found[4]})", text)
+    text = _PER_STEP.sub(lambda match: f"/({match[1] or match[3]} {match[2] or match[4]})", text)
     text = re.sub(r"(?<=[a-z]\d)(?=[a-z])|(?<=[a-z]-\d)(?=[a-z])", " ", text)  # m3s-1
     return "1" if _PLAIN_NUMBER.fullmatch(text) else text.strip()
 
 
 def _with_plain_powers(text: str) -> str:
     """'10^6 m³' as '1e6 m3'. The power of a number must not go the way of a unit's."""
-    text = re.sub(r"[⁻⁰¹²³⁴-⁹]+", lambda found: f"^{found[0].translate(_SUPERSCRIPTS)}", text)
+    text = re.sub(r"[⁻⁰¹²³⁴-⁹]+", lambda match: f"^{match[0].translate(_SUPERSCRIPTS)}", text)
     text = re.sub(r"(?:\*\*|\^) ?[{(]([+-]?\d+)[})]", r"^\1", text.strip())
     text = _POWER_OF_TEN.sub(r"1e\1 ", text)
     text = re.sub(r"^['\u2019]?000s?\b", "1000", re.sub(r"(?<=\d),(?=000)", "", text))
@@ -162,9 +162,9 @@ def per_day(amount: str) -> str:
     return f"{_without_substance(amount)} d-1"
 
 
-def same(one: object, other: object) -> bool:
-    alike = parse(str(other)) is None or has_dimension(str(one), str(other))
-    return alike and conversion(str(one), str(other)) == Conversion()
+def same(first: object, second: object) -> bool:
+    alike = parse(str(second)) is None or has_dimension(str(first), str(second))
+    return alike and conversion(str(first), str(second)) == Conversion()
 
 
 def spelled(text: str) -> str:

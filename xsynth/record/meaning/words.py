@@ -203,21 +203,21 @@ def named_in(
     'at', as in 'Stage at Rain Lake'.
     """
     for clause in re.split(r"(?i)[,;:(@]|[ _](?:at|near|in|from|above|below)[ _]", str(text)):
-        found, words = None, words_of(clause)
+        quantity, words = None, words_of(clause)
         for before, word in zip(["", *words], words, strict=False):
             named, earlier = meanings.get(word), meanings.get(before)
             if before in ("snow", "water") and word in _EXTENTS and _is_stored(words):
                 named = _stored(before, word)
             elif word in _STREAMS and earlier not in (None, QUANTITIES["flow"]):
-                found = None  # It is part of a name, as in Pool Creek.
+                quantity = None  # It is part of a name, as in Pool Creek.
             elif word == "level" and earlier and kinds.PRECIPITATION in earlier.kinds:
                 continue
-            if named and set(named.kinds) & set(allowed) and (len(word) > 2 or found is None):
-                found = named
-        if found is None and (extent := {"height", "thickness"} & set(words)):
-            found = _stored("water", extent.pop())
-        if found and set(found.kinds) & set(allowed):
-            return found
+            if named and set(named.kinds) & set(allowed) and (len(word) > 2 or quantity is None):
+                quantity = named
+        if quantity is None and (extent := {"height", "thickness"} & set(words)):
+            quantity = _stored("water", extent.pop())
+        if quantity and set(quantity.kinds) & set(allowed):
+            return quantity
     return None
 
 

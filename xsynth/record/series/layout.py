@@ -187,35 +187,37 @@ class Layout:
         return [series for _, series in examples.values()], np.array(places, np.intp)
 
     def are(self, kind: Kind) -> NDArray[np.bool_]:
-        return self.ask(lambda one: one.kind is kind)
+        return self.ask(lambda series: series.kind is kind)
 
     @cached_property
     def shifted(self) -> NDArray[np.bool_]:
-        return self.ask(lambda one: one.kind.shifted)
+        return self.ask(lambda series: series.kind.shifted)
 
     @cached_property
     def summed(self) -> NDArray[np.bool_]:
-        return self.ask(lambda one: one.meaning.summed)
+        return self.ask(lambda series: series.meaning.summed)
 
     @cached_property
     def water(self) -> NDArray[np.bool_]:
-        return self.ask(lambda one: one.kind.water)
+        return self.ask(lambda series: series.kind.water)
 
     @cached_property
     def supply(self) -> NDArray[np.bool_]:
-        return self.ask(lambda one: one.kind.supply)
+        return self.ask(lambda series: series.kind.supply)
 
     @cached_property
     def all_rain(self) -> NDArray[np.bool_]:
         """By series: whether it is precipitation, and no part of that such as snowfall."""
-        return self.ask(lambda one: one.kind is kinds.PRECIPITATION and one.meaning.rank == 0)
+        return self.ask(
+            lambda series: series.kind is kinds.PRECIPITATION and series.meaning.rank == 0
+        )
 
     @cached_property
     def wet_day_levels(self) -> NDArray[np.float64]:
         """By series: 1 mm in a day, in its units. It is NaN unless that is `all_rain`."""
         scales = self.ask(
-            lambda one: np.fmin(
-                units.scale_to("mm", one.units), units.scale_to("mm d-1", one.units)
+            lambda series: np.fmin(
+                units.scale_to("mm", series.units), units.scale_to("mm d-1", series.units)
             )
         )
         return np.where(self.all_rain, scales, np.nan)
@@ -223,7 +225,7 @@ class Layout:
     @cached_property
     def turns(self) -> NDArray[np.float64]:
         """By series: the full turn of a direction, and otherwise 0."""
-        return self.ask(lambda one: one.full_turn)
+        return self.ask(lambda series: series.full_turn)
 
     def called(self, name: str) -> NDArray[np.bool_]:
         """By series: whether `name` is its label, its site or its variable."""

@@ -148,9 +148,9 @@ def with_stated_kinds(ds: xr.Dataset, stated: Any) -> xr.Dataset:
 
 def warn_if_unknown(layout: Layout, chosen: Any, consequence: str) -> None:
     """For a call whose result depends on the kind of the `chosen` series."""
-    negative = layout.ask(lambda one: one.meaning.often_negative) & chosen
+    negative = layout.ask(lambda series: series.meaning.often_negative) & chosen
     # A table of weather holds many quantities that are no flow.
-    unknown = layout.ask(lambda one: one.meaning.basis is Basis.NOTHING) & chosen
+    unknown = layout.ask(lambda series: series.meaning.basis is Basis.NOTHING) & chosen
     doubtful = negative | (unknown & (~layout.water).any())
     if names := list(dict.fromkeys(layout.series[s].variable for s in np.flatnonzero(doubtful))):
         reason = "is often negative" if negative[doubtful].all() else "may be weather"

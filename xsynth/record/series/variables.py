@@ -146,8 +146,8 @@ def with_own_attrs(
 ) -> dict[Any, Any]:
     """`label` is that of a stacked variable. A change to None removes an attribute."""
 
-    def changed(own: Mapping[Any, Any]) -> dict[Any, Any]:
-        return {key: value for key, value in {**own, **changes}.items() if value is not None}
+    def changed(before: Mapping[Any, Any]) -> dict[Any, Any]:
+        return {key: value for key, value in {**before, **changes}.items() if value is not None}
 
     if label is None:
         return changed(attrs)
