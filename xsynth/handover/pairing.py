@@ -138,11 +138,7 @@ def pair_up(
     )
     _check_variables(ensemble, record, time_dim, whole_record and not chosen, wording)
 
-    unused = [
-        n
-        for n, v in record.data_vars.items()
-        if _is_series(v, time_dim) and n not in ensemble.names
-    ]
+    unused = [n for n in variables.numeric_along(record, time_dim) if n not in ensemble.names]
     record = record.drop_vars([*unused, "realization"], errors="ignore")
     dims = {dim for name in ensemble.names for dim in record[name].dims} - {time_dim}
     whole = dims - ({variables.VARIABLE_DIM} if chosen else set()) if whole_record else set()
@@ -267,15 +263,11 @@ def _fitting(
     return {key: value for key, value in options.items() if key not in unsuited}
 
 
-def _is_series(variable: xr.DataArray, time_dim: str) -> bool:
-    return time_dim in variable.dims and variable.dtype.kind in "fiu"
-
-
 def _check_variables(
     ensemble: Ensemble, record: xr.Dataset, time_dim: str, strict: bool, wording: Wording
 ) -> None:
     given, target, _ = wording.parties
-    observed = [name for name, v in record.data_vars.items() if _is_series(v, time_dim)]
+    observed = variables.numeric_along(record, time_dim)
     if lacking := [name for name in ensemble.names if name not in observed]:
         raise ValueError(
             f"{target} has {listing(map(repr, lacking))}, but the variables of {given} are "
@@ -314,7 +306,7 @@ class Levels(NamedTuple):
 
     @classmethod
     def of(cls, record: Periods, ensemble: Ensemble) -> "Levels":
-        step_days, levels = (ensemble.timeline.step_seconds or 30.4 * DAY) / DAY, cls({}, {})
+        step_days, levels = _step_days(ensemble), cls({}, {})
         for variable in record.layout.variables:
             if variable.first.kind.shifted:
                 continue
@@ -363,10 +355,14 @@ def _compare_levels(ensemble: Ensemble, layout: Layout, record: Periods) -> list
     return []
 
 
+def _step_days(ensemble: Ensemble) -> float:
+    """A month has no fixed length, and its mean one is near enough here."""
+    return (ensemble.timeline.step_seconds or 30.4 * DAY) / DAY
+
+
 def _first_sizes(ensemble: Ensemble, layout: Layout) -> Floats:
     """By series: the mean magnitude of its first years."""
-    step_days = (ensemble.timeline.step_seconds or 30.4 * DAY) / DAY
-    first = {"realization": 0, "time": slice(round(_SAMPLE_YEARS * 365 / step_days))}
+    first = {"realization": 0, "time": slice(round(_SAMPLE_YEARS * 365 / _step_days(ensemble)))}
     means = []
     for name in layout.names:
         values = abs(ensemble.ds.variables[name][first])

@@ -14,7 +14,7 @@ from xsynth.messages import listing
 from xsynth.record.series.layout import Layout
 from xsynth.record.series.meanings import with_meanings
 from xsynth.record.series.network import COORDINATE, Network
-from xsynth.record.series.variables import as_dataset, with_text_labels
+from xsynth.record.series.variables import as_dataset, numeric_along, with_text_labels
 from xsynth.record.time.timeline import Timeline
 
 
@@ -24,7 +24,7 @@ def convert(obj: xr.Dataset | xr.DataArray, downstream: Any, to: str) -> Any:
     along = (
         [Timeline.of(ds).dim, "realization"] if "year" not in ds.dims else ["year", "realization"]
     )
-    names = [n for n, v in ds.data_vars.items() if along[0] in v.dims and v.dtype.kind in "fiu"]
+    names = numeric_along(ds, along[0])
     layout = Layout.of(with_meanings(ds, names, None, {}), names, along)
     carried = Network.carried_by(ds)
     if carried and carried.holds == to and downstream is None:

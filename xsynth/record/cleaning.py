@@ -85,7 +85,7 @@ def edited(ds: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
             "as_of= cannot detrend pooled members; choose years with since= and until="
         )
     timeline, ds = Timeline.of(ds), with_codes(ds, options)
-    names = [n for n, v in ds.data_vars.items() if timeline.dim in v.dims and v.dtype.kind in "fiu"]
+    names = variables.numeric_along(ds, timeline.dim)
     layout = Layout.of(ds, names, [timeline.dim])
     for text in options["mask"] or ():
         chosen, first, last = masked(text, layout.series)

@@ -35,6 +35,11 @@ class Coming(NamedTuple):
     length: int
 
 
+def level(values: Floats, knee: float) -> Floats:
+    """Water is compared by ratios above `knee`. Weather has none, and is compared as it is."""
+    return np.arcsinh(values / knee) if knee else values
+
+
 def from_history(
     days: Floats, coming: Coming, year_days: float, is_water: bool, has_storms: bool
 ) -> Floats | None:
@@ -54,9 +59,6 @@ def from_history(
     signed = np.nanmin(days) < 0
     knee = np.nanmean(abs(days)) * (1 if signed else _KNEE) * is_water
 
-    def level(values: Floats) -> Floats:
-        return np.arcsinh(values / knee) if knee else values
-
     # What today's water yields as it drains away is certain, and only the rest is forecast.
     drained = (
         _CERTAIN
@@ -64,12 +66,12 @@ def from_history(
         * (is_water and not (signed or has_storms))
     )
     rows, outcomes = np.append(cases, today), outcomes[cases] - drained * days[cases]
-    predictors = [level(_trailing(days, span)[0][rows]) for span in _SPANS]
-    fitted = _fitted(np.column_stack([*predictors, offsets[rows]]), level(outcomes))
+    predictors = [level(_trailing(days, span)[0][rows], knee) for span in _SPANS]
+    fitted = _fitted(np.column_stack([*predictors, offsets[rows]]), level(outcomes, knee))
     alike = np.argsort(abs(fitted[:-1] - fitted[-1]), kind="stable")[: len(cases) // 2]
     forecast = outcomes[alike]
     if not has_storms:
-        residuals = level(forecast) - fitted[alike]
+        residuals = level(forecast, knee) - fitted[alike]
         # Residuals are smaller than the errors of a forecast, by what the slopes were fitted to.
         n_slopes = len(_SPANS) + 2
         widening = np.sqrt((n_independent + n_slopes) / (n_independent - n_slopes))

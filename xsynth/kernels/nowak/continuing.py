@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xsynth.kernels.adjustments.remainders import level
 from xsynth.kernels.runtime import Array, Floats
 
 _LONGEST_MEMORY = 0.99  # A store's is 1, which would leave its later days no room to move.
@@ -51,7 +52,7 @@ def carry_on(days: Floats, edges: Array, observed: Floats, means: Floats, memory
             min(its_days[:, : edges[min(2, len(edges) - 1)]].min(), observed[known, s].min()) < 0
         )
         knee = 0.0 if signed else knee
-        gap = _level(observed[last, s], knee) - _level(its_days[:, last], knee)
+        gap = level(observed[last, s], knee) - level(its_days[:, last], knee)
         gap = gap * (memory.correlation[s] > 0 and not memory.storms[s])
         its_days[:, known] = observed[known, s]
         if memory.copied[s]:
@@ -70,7 +71,7 @@ def carry_on(days: Floats, edges: Array, observed: Floats, means: Floats, memory
             its_days[:, free] = _joined(
                 its_days[:, free], gap, wanted, _Fading(fading, since, until), knee
             )
-            gap = (_level(its_days[:, stop - 1], knee) - _level(end, knee)) * (fading > 0)
+            gap = (level(its_days[:, stop - 1], knee) - level(end, knee)) * (fading > 0)
 
 
 def _joined(days: Floats, gap: Floats, wanted: Floats, fading: _Fading, knee: float) -> Floats:
@@ -90,14 +91,10 @@ def _joined(days: Floats, gap: Floats, wanted: Floats, fading: _Fading, knee: fl
     return joined
 
 
-def _level(values: Floats, knee: float) -> Floats:
-    return np.arcsinh(values / knee) if knee else values
-
-
 def _moved(days: Floats, by: Floats, knee: float) -> Floats:
     if not knee:
         return days + by
-    return np.where(by == 0, days, knee * np.sinh(np.maximum(_level(days, knee) + by, 0)))
+    return np.where(by == 0, days, knee * np.sinh(np.maximum(level(days, knee) + by, 0)))
 
 
 def _with_sum(days: Floats, wanted: Floats, room: Floats, multiplied: bool) -> Floats:

@@ -38,7 +38,7 @@ from xsynth.record.meaning.decided import MEANING, Meaning
 from xsynth.record.periods import Periods
 from xsynth.record.series.layout import Layout
 from xsynth.record.series.meanings import with_meanings
-from xsynth.record.series.variables import UNNAMED, VARIABLE_DIM, as_dataset
+from xsynth.record.series.variables import UNNAMED, VARIABLE_DIM, as_dataset, numeric_along
 from xsynth.record.time import calendars
 from xsynth.record.time.axis import HOUR
 from xsynth.record.time.calendars import DAY
@@ -65,7 +65,7 @@ class Counterparts(NamedTuple):
     @classmethod
     def of(cls, ensemble: Ensemble, record: xr.Dataset, timeline: Timeline) -> "Counterparts":
         """Any other variable of the ensemble is named in a warning."""
-        hourly = [n for n, v in record.items() if timeline.dim in v.dims and v.dtype.kind in "fiu"]
+        hourly = numeric_along(record, timeline.dim)
         if len(ensemble.names) == 1 == len(hourly) and UNNAMED in (*ensemble.names, *hourly):
             return cls(ensemble.names, [], None, [])
         theirs = Layout.of(with_meanings(record, hourly, timeline, {}), hourly, [timeline.dim])
@@ -134,13 +134,13 @@ def _extremes(ensemble: Ensemble, theirs: dict[Hashable, Meaning]) -> list[Daily
         {ours[name].family: name for name in unstacked if is_temperature(ours[name], statistic)}
         for statistic in ("minimum", "maximum")
     )
-    temperatures = {name: series for name, series in theirs.items() if is_temperature(series, "")}
+    temperatures = {n: meaning for n, meaning in theirs.items() if is_temperature(meaning, "")}
     families, ranges = [family for family in lows if family in highs], []
     for family in families:
         alike = [
-            n
-            for n, series in temperatures.items()
-            if family in (series.family, ours.get(n, series).family)
+            name
+            for name, meaning in temperatures.items()
+            if family in (meaning.family, ours.get(name, meaning).family)
         ]
         if not alike and len(families) == 1:
             alike = list(temperatures)
@@ -269,7 +269,7 @@ def _from_days(
     names = list(layout.labels)
     if extremes:
         values, names = _beside_extremes(values, days, pair, layout, extremes)
-    plan = _plan(pair, record, rules, has_mean, names, options)
+    plan = _plan(pair, record, layout, rules, has_mean, names, options)
 
     result = disaggregated(hourly_chunk, plan, REACH, values, pair, layout, hourly)
     used = {"n_neighbors": len(plan.draws.size_limits), "smooth": options["smooth"]}
@@ -320,6 +320,7 @@ def _side_by_side(*parts: np.ndarray) -> np.ndarray:
 def _plan(
     pair: Pair,
     record: Periods,
+    layout: Layout,
     rules: Rules,
     has_mean: Mapping[Any, bool],
     labels: list[str],
@@ -329,7 +330,6 @@ def _plan(
     dates = hourly_patterns.dates_of(axis)
     library = hourly_patterns.learn(columns, rules, has_mean, options["smooth"], np.unique(dates))
     n_neighbors = options["n_neighbors"] or _N_NEIGHBORS
-    layout = observed_layout(pair, record)
     recent = pair.ensemble.provenance.recent(layout, axis)
     is_rain = library.traits.shapes[: len(layout.series)] == Profile.STORMS
     return HourlyPlan(

@@ -57,11 +57,16 @@ def _with_bounds_loaded(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
+def numeric_along(ds: xr.Dataset, dim: Hashable) -> list[Hashable]:
+    """The names of the variables that hold numbers along `dim`."""
+    return [name for name, v in ds.items() if dim in v.dims and v.dtype.kind in "fiu"]
+
+
 def select(
     ds: xr.Dataset, time_dim: str, variables: Sequence[Hashable] | None
 ) -> tuple[xr.Dataset, list[Hashable]]:
     """The dataset cut to the `variables` asked for, and the names of those to model."""
-    numeric = [n for n, v in ds.data_vars.items() if time_dim in v.dims and v.dtype.kind in "fiu"]
+    numeric = numeric_along(ds, time_dim)
     if variables is None:
         names = _measurements(ds, numeric)
         if not names:

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from xsynth.record.series.variables import decoded
+from xsynth.record.series.variables import decoded, numeric_along
 from xsynth.record.time import calendars
 from xsynth.record.time.axis import HOUR, Ints
 from xsynth.record.time.calendars import DAY
@@ -114,7 +114,7 @@ def with_absent_steps(
     else:
         ds, listed = ds.copy(), xr.Variable(dim, np.ones(len(stamps), bool))
     days = xr.Variable(dim, (stamps - within) // DAY)
-    for name in [n for n, v in ds.items() if dim in v.dims and v.dtype.kind in "fiu"]:
+    for name in numeric_along(ds, dim):
         values = decoded(ds.variables[name])
         has_row = (values != ABSENT) & listed
         filler: Any = np.nan
