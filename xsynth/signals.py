@@ -4,6 +4,7 @@ import _thread
 import signal
 import sys
 import threading
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -28,25 +29,45 @@ def handled(handler: Any) -> Iterator[None]:
             signal.signal(stop, earlier)
 
 
+class _Interrupt(KeyboardInterrupt):
+    """Unlike its parent, it can be watched through a weak reference."""
+
+
 @contextmanager
 def as_interrupts() -> Iterator[None]:
-    """Every such signal raises KeyboardInterrupt, so that the cleaning up is not skipped."""
-    earlier = sys.unraisablehook
+    """Every such signal ends the block with KeyboardInterrupt, so that it is cleaned up after.
 
-    def try_again(lost: Any) -> None:
-        # Python drops an exception that lands in a finaliser or in a callback of the collector.
-        if isinstance(lost.exc_value, KeyboardInterrupt):
-            sys.unraisablehook = lambda later: None
-            threading.Timer(0.05, _thread.interrupt_main, [signal.SIGTERM]).start()
-        else:
-            earlier(lost)
+    An interrupt lands on any line of any library. There a `finally` may fail in its place, or it
+    may be dropped, as Python drops whatever lands in a finaliser.
+    """
+    raised: list[weakref.ref[_Interrupt]] = []
+    report = sys.unraisablehook
 
-    sys.unraisablehook = try_again
+    def send_again(dropped: object) -> None:
+        threading.Timer(0.05, _thread.interrupt_main, [signal.SIGTERM]).start()
+
+    def watched(interrupt: _Interrupt) -> _Interrupt:
+        raised.append(weakref.ref(interrupt, send_again))
+        return interrupt
+
+    def interrupt(stop: int, frame: object) -> None:
+        raise watched(_Interrupt())
+
+    def report_until_interrupted(lost: Any) -> None:
+        if not raised:
+            report(lost)
+
+    sys.unraisablehook = report_until_interrupted
     try:
-        with handled(signal.default_int_handler):
+        with handled(interrupt):
             yield
+    except Exception as error:
+        if raised:
+            raise KeyboardInterrupt from error
+        raise
     finally:
-        sys.unraisablehook = earlier
+        raised.clear()
+        sys.unraisablehook = report
 
 
 @contextmanager

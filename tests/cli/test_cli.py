@@ -179,6 +179,38 @@ def test_an_interrupt_leaves_the_old_output(run, tmp_path, stop, flags):
     assert load_written(output).sizes["realization"] == 1
 
 
+def replaced_by_an_error():
+    try:
+        signal.raise_signal(signal.SIGTERM)
+    finally:
+        raise KeyError("as when a library's clean-up finds its work half done")
+
+
+def swallowed():
+    with suppress(KeyError):
+        replaced_by_an_error()
+
+
+def in_a_finaliser():
+    class Doomed:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    Doomed()
+
+
+@pytest.mark.parametrize("interrupt", [replaced_by_an_error, swallowed, in_a_finaliser])
+def test_an_interrupt_stops_the_command_wherever_it_lands(run, monkeypatch, interrupt):
+    def work(args):
+        interrupt()
+        for _ in range(3000):
+            time.sleep(0.01)
+
+    monkeypatch.setattr("xsynth.cli.commands.run", work)
+    status, _, err = run("kirsch in.nc -o out.nc")
+    assert (status, err) == (130, "xsynth: interrupted; no partial output was left\n")
+
+
 def test_an_interrupt_while_the_store_is_replaced_says_that_it_was(run, tmp_path, monkeypatch):
     assert run("kirsch in.nc -o out.zarr")[0] == 0
     rename = Path.rename
