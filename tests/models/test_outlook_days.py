@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 
 import xsynth
 from tests.helpers import LINKS, generate, made_up_network, plain_gains
+from xsynth.kernels.nowak import continuing
 
 MEMORY = 0.9
 
@@ -80,6 +81,37 @@ def test_a_flood_on_the_last_day_recedes_into_the_next_month(delaware):
         assert given[-1] > 4000
         assert 0.4 < days[0] / given[-1] < 1.1
         assert days.min() > 100
+
+
+def test_a_falling_river_seldom_rises_tomorrow_and_a_rising_one_often(delaware):
+    flow = delaware.streamflow.sel(site="01463500")
+    model, shares = xsynth.Kirsch.fit(flow), []
+    for change in (0.93, 1.15):
+        given = flow.sel(time=slice("2005-07-12")).copy()
+        given[-2] = given[-1] / change
+        traces = model.generate(n_realizations=600, n_years=1, seed=1, given=given)[:, :2]
+        tomorrow = traces.synth.disaggregate(flow, seed=1).sel(time="2005-07-13")
+        shares.append(float((tomorrow > 1.1 * given[-1].item()).mean()))
+    on_any_day = (flow > 1.1 * flow.shift(time=1))[flow.time.dt.month == 7].mean()
+    assert 0 < shares[0] < 0.6 * on_any_day
+    assert 1.5 * on_any_day < shares[1] < 0.7
+
+
+def test_rain_that_finds_only_dry_days_may_fall_on_any_of_them():
+    dry, observed = np.zeros((40, 2, 9)), np.zeros((5, 2))
+    traces = continuing.Traces(dry, [], np.array([1, 9]), np.arange(40))
+    rain = continuing.Memory(np.zeros(2), np.ones(2), np.ones(2, bool), np.zeros(2, bool))
+    days = continuing.carried_on(traces, observed, np.ones((40, 1, 2)), rain)
+    assert_allclose(days.mean(axis=0), [[0, 0, 0, 0, 2, 2, 2, 2]] * 2)
+    assert_allclose(days[:, 0], days[:, 1])
+
+
+def test_a_trace_has_the_same_days_alone_and_whatever_follows(basin):
+    given = basin.sel(time=slice("2000-03-17"))
+    traces = generate(basin, "kirsch", n_realizations=8, n_years=3, given=given).compute()
+    whole = traces.synth.disaggregate(basin, seed=1).sel(time="2000")
+    part = traces.isel(realization=[5], time=slice(24)).synth.disaggregate(basin, seed=1)
+    xr.testing.assert_allclose(part.sel(time="2000"), whole.isel(realization=[5]), rtol=1e-9)
 
 
 def test_weather_keeps_its_days_and_its_order(station):

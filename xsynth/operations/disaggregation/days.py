@@ -19,7 +19,7 @@ from xsynth.kernels.distributions.change_factors import COARSE, FINE, Summary, b
 from xsynth.kernels.networks.days import around_observed
 from xsynth.kernels.networks.reconciliation import Weights
 from xsynth.kernels.networks.tree import Reaches
-from xsynth.kernels.nowak.continuing import carry_on
+from xsynth.kernels.nowak.continuing import N_REDRAWS, Traces, carried_on
 from xsynth.kernels.nowak.patterns import Patterns, reach
 from xsynth.kernels.nowak.windows import Draws, Schedule
 from xsynth.kernels.runtime import Array, Floats
@@ -48,6 +48,7 @@ from xsynth.record.time.calendars import DAY
 _SAME_PATTERNS = 1 / 0.9
 # The record's days stand for the ensemble's only if its periods vary about as much as the record's.
 _LIKE_SPREAD = 1.2
+_BITS_OF_A_LABEL = 56  # Random streams beyond these belong to no realization.
 
 
 class DailyPlan(NamedTuple):
@@ -243,12 +244,19 @@ def _carrying_on(
     remainder = _remainder(recent, means[:, 0], edges[2] - edges[1], plan)
     previous = np.where(np.isnan(recent.previous), remainder, recent.previous)
     like = np.concatenate([previous[:, None], remainder[:, None], means[:, 1:]], axis=1)
-    days = _days(like, slice(0, like.shape[1]), slice(0, kept.stop + 1), streams, unchanged, plan)
-    days, observed, wanted = days[..., edges[1] - 1 :], np.vstack([recent.eve, recent.days]), means
+
+    def drawn(n_seen: int, n_kept: int, draw: int = 0) -> Floats:
+        seen, its_streams = like[:, :n_seen], streams ^ (draw << _BITS_OF_A_LABEL)
+        days = _days(seen, slice(0, seen.shape[1]), slice(0, n_kept), its_streams, unchanged, plan)
+        return days[..., edges[1] - 1 :]
+
+    redrawn = [drawn(plan.patterns.per_year // 2 + 1, 2, n + 1) for n in range(N_REDRAWS)]
+    traces = Traces(drawn(like.shape[1], kept.stop + 1), redrawn, edges[1:] - edges[1] + 1, streams)
+    observed, wanted = np.vstack([recent.eve, recent.days]), means
     if plan.network:
         observed, wanted = (plan.network[0].with_gains(x) for x in (observed, wanted))
-    carry_on(days, edges[1:] - edges[1] + 1, observed, wanted, plan.patterns.memory)
-    days = np.ascontiguousarray(days[..., 1:].swapaxes(1, 2))
+    days = carried_on(traces, observed, wanted, plan.patterns.memory)
+    days = np.ascontiguousarray(days.swapaxes(1, 2))
     known = np.pad(~np.isnan(recent.days), ((1, 1), (0, 0)))
     changes = np.flatnonzero((known[1:] != known[:-1]).any(axis=1))
     edges = np.unique(np.append(edges[1:], edges[1] + changes))
