@@ -158,7 +158,7 @@ class Runs(NamedTuple):
         meanings = {s: layout.series[s].meaning for s in candidates}
         if not meaning.is_assumed:
             candidates = [
-                s for s, its in meanings.items() if its.kind is meaning.kind or its.is_assumed
+                s for s, other in meanings.items() if other.kind is meaning.kind or other.is_assumed
             ]
         if len(candidates) < 2 or not self._units:
             return candidates

@@ -37,10 +37,8 @@ def combine(pieces: Sequence[Piece], options: Mapping[str, Any]) -> xr.Dataset:
         )
 
     first, *others = (piece.rows["time"].to_numpy("datetime64[s]") for piece in pieces)
-    stamps = np.concatenate(
-        [first, *(its_stamps for its_stamps in others if not np.array_equal(its_stamps, first))]
-    )
-    time = np.sort(pd.unique(stamps))
+    different = [stamps for stamps in others if not np.array_equal(stamps, first)]
+    time = np.sort(pd.unique(np.concatenate([first, *different])))
     sites = {site: s for s, site in enumerate(dict.fromkeys(piece.site for piece in pieces))}
     variables = {}
     for variable, by_site in grouped.items():
@@ -51,12 +49,9 @@ def combine(pieces: Sequence[Piece], options: Mapping[str, Any]) -> xr.Dataset:
             dated = rows["time"].to_numpy("datetime64[s]")
             where = slice(None) if np.array_equal(dated, time) else np.searchsorted(time, dated)
             values[where, sites[site]] = rows["value"]
-        its_stamps = [part for parts in by_site.values() for part in parts]
-        variables[variable] = (
-            ("time", "site"),
-            values,
-            _attributes(variable, its_stamps, units_given),
-        )
+        of_all_sites = [part for parts in by_site.values() for part in parts]
+        attrs = _attributes(variable, of_all_sites, units_given)
+        variables[variable] = ("time", "site"), values, attrs
     if pieces[0].yearly:
         years = time.astype("datetime64[Y]").astype(np.int64) + 1970
         axis = "time", years, {"long_name": pieces[0].yearly}

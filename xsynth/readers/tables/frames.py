@@ -32,7 +32,11 @@ def flattened(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
 
 def as_text(frame: pd.DataFrame) -> str:
     """Every number keeps all its digits."""
-    text = frame.to_csv(sep=CELL_MARK, index=False, lineterminator="\r")
+    # Python spells a double twice as fast as NumPy does.
+    doubles = [c.astype(object) if c.dtype == np.float64 else c for _, c in frame.items()]
+    text = pd.concat(doubles or [frame], axis=1).to_csv(
+        sep=CELL_MARK, index=False, lineterminator="\r"
+    )
     return str(text.replace("\n", " ").replace("\r", "\n"))
 
 

@@ -59,9 +59,8 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
         raise table.error(
             short.index[0],
             f"found {short.iloc[0]} cells where {max(assigned.values) + 1} were expected, "
-            "and blanks "
-            "do not show which are missing, nor do the values stand under their headings. Write NA "
-            "for each, or name the columns that there are with header=",
+            "and blanks do not show which are missing, nor do the values stand under their "
+            "headings. Write NA for each, or name the columns that there are with header=",
         )
     decimal = options["decimal"] or numbers.decimal_mark(table, assigned.values)
     values = {
@@ -117,8 +116,8 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
         for i in assigned.values:
             rows = pd.DataFrame({"time": own_times, "value": values[i][at]}, lines, copy=False)
             rows = rows if ranks is None else rows.assign(rank=ranks[rows.index].to_numpy())
-            its_values = group | {"units": group.get(f"units {assigned.units.get(i)}", "")}
-            identity = _identify(table, i, its_values, quantities, assigned)
+            labels = group | {"units": group.get(f"units {assigned.units.get(i)}", "")}
+            identity = _identify(table, i, labels, quantities, assigned)
             pieces.append(Piece(*identity, rows, table.source, i, yearly=yearly, marks=marks))
     return pieces
 
