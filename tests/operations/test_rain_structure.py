@@ -50,6 +50,22 @@ def test_the_factor_that_is_asked_is_achieved_and_reported(record, ens):
     assert days.synth.return_levels(return_periods=[2]).rain.sizes["case"] == 3
 
 
+@pytest.mark.parametrize("factor", [0.85, 0.93, 1.1])
+def test_one_gauge_alone_gets_the_wet_days_that_are_asked(record, ens, factor):
+    gauge, months = (x[["rain"]].isel(site=0) for x in (record, ens))
+    days, plain = (months.synth.disaggregate(gauge, seed=1, wet_days=x) for x in (factor, None))
+    assert counted(days)[0] / counted(plain)[0] == pytest.approx(factor, rel=0.025)
+
+
+def test_dry_spells_beyond_reach_are_not_bought_with_wet_days(record, ens):
+    with pytest.warns(UserWarning, match="dry_spells=1.5 reaches"):
+        days = ens.synth.disaggregate(record, seed=1, dry_spells=1.5)
+    plain = ens.synth.disaggregate(record, seed=1)
+    wet_days, dry_spell = counted(days) / counted(plain)
+    assert dry_spell > 1.25
+    assert abs(wet_days - 1) < 0.06
+
+
 def test_a_season_alone_in_any_units_and_for_any_part(record, ens):
     factor = xr.DataArray([0.8] * 3 + [1] * 9, dims="month")
     days, plain = (ens.synth.disaggregate(record, seed=1, wet_days=x) for x in (factor, None))

@@ -2,7 +2,9 @@
 
 Each window costs a *tilt* times its number of wet days, and another times its number of dry spells,
 on top of its k-NN distance. What a tilt achieves depends on the record, so it is found beforehand
-by Newton's method, on periods that are like the record's but are not among its windows.
+by a damped Newton's method, on periods that are like the record's but are not among its windows.
+
+Its constants were chosen on weather.nc and arid.nc.
 """
 
 from collections.abc import Callable
@@ -24,7 +26,18 @@ _MOST_VALUES = 5_000_000  # in the trial, which is shorter on a grid
 # The search takes at most this many steps. More come closer on a short record, and take longer.
 _N_STEPS = 7
 _CLOSE = 0.01  # a miss, in logarithms, at which the search can end
-_PROBE = 0.25  # the change in a tilt's inverse hyperbolic sine from which its slope is taken
+# A tilt acts in proportion up to its knee, and by its logarithm beyond. So the search is made on
+# its *leaning*, asinh(tilt / knee). Slopes are taken over the first change in that, and no step is
+# longer than the second. Longer ones reach a far factor sooner, and may overshoot.
+_PROBE, _LONGEST_STEP = 0.5, 1.5
+# A month keeps a step only if it comes closer, and otherwise damps its next one ten times as much.
+# More at the start is safer near the record's limits, and slower.
+_DAMPING = 0.01
+# Where both cannot be had, a miss in wet days counts this many times one in dry spells.
+_WEIGHT_OF_WET_DAYS = 2
+# The knee is the tilt that removes at most this share of the wet days. More overshoots a small
+# factor, and less leaves a slope that is mostly noise.
+_AT_THE_KNEE = 0.12
 # Tilts stay below this, for each guide. More reaches further, with ever fewer different windows.
 _STEEPEST = 6.0
 
@@ -38,6 +51,14 @@ class Trial(NamedTuple):
     months: Array  # of each period, from 0
     wet: Floats  # (series,): 1 mm, and NaN for all but precipitation
     n_neighbors: int
+
+
+class _Scales(NamedTuple):
+    knee: float
+    steepest: float
+
+    def tilts(self, leanings: Floats) -> Floats:
+        return self.knee * np.sinh(leanings)
 
 
 def with_structure(patterns: Patterns, wet: Floats, lengths: Array) -> Patterns:
@@ -75,53 +96,76 @@ def calibrate(patterns: Patterns, trial: Trial, asked: Floats) -> tuple[Floats, 
     means = np.repeat(trial.means[None], len(numbers), axis=0)
     draws, rain = Draws.of(0, trial.n_neighbors, uncertain=False), np.isfinite(trial.wet)
     months = np.repeat(trial.months, np.diff(trial.schedule.edges))
-    every, scale = slice(0, len(trial.months)), len(patterns.library.guides.knees)
-
+    every, n_guides = slice(0, len(trial.months)), len(patterns.library.guides.knees)
     rain_alone = patterns.filling_only(rain)
 
-    def counts(leanings: Floats) -> Floats:
-        """(3, month): of wet days, dry days and dry spells."""
-        tilts = (scale * np.sinh(leanings))[trial.months].astype(np.float32)
-        schedule = trial.schedule._replace(tilts=tilts)
+    def counts(tilts: Floats) -> Floats:
+        """(3, month): of wet days, dry days and dry spells, for (month, 2) tilts."""
+        schedule = trial.schedule._replace(tilts=tilts[trial.months].astype(np.float32))
         days = rain_alone.days(means, schedule, trial.seasons, numbers, draws, every)
         marks = wet_and_dry(days[:, rain], trial.wet[rain]).sum(axis=(1, 2))
         return 1 + np.array([np.bincount(months, row, 12) for row in marks])
 
     plain = counts(np.zeros((12, 2)))
+    scales = _Scales(_knee(counts, plain, n_guides), _STEEPEST * n_guides)
     tilts, reached = np.zeros(asked.shape), np.ones((len(asked), 2))
     for case, factors in enumerate(asked):
         if (np.nan_to_num(factors, nan=1) != 1).any():
-            leanings, reached[case] = _solve(counts, plain, factors)
-            tilts[case] = scale * np.sinh(leanings)
+            tilts[case], reached[case] = _solve(counts, plain, factors, scales)
     return tilts, reached
 
 
+def _knee(counts: Callable[[Floats], Floats], plain: Floats, n_guides: int) -> float:
+    """One gauge's nearest windows are almost equally near, so a tiny tilt decides among them."""
+    for knee in n_guides / 3.0 ** np.arange(8):
+        if counts(np.tile([knee, 0], (12, 1)))[0].sum() > (1 - _AT_THE_KNEE) * plain[0].sum():
+            break
+    return float(knee)
+
+
 def _solve(
-    counts: Callable[[Floats], Floats], plain: Floats, factors: Floats
+    counts: Callable[[Floats], Floats], plain: Floats, factors: Floats, scales: _Scales
 ) -> tuple[Floats, Floats]:
-    """The (month, 2) inverse hyperbolic sines of the tilts, and what they reach over the year."""
+    """The (month, 2) tilts, and what they reach over the year."""
 
     def logs(tally: Floats) -> Floats:
         return np.log([tally[0], tally[1] / tally[2]]).T
 
     fixed = np.flatnonzero(~np.isnan(factors[0]))
+    weights = np.array([_WEIGHT_OF_WET_DAYS, 1])[fixed]
     changed = (factors[:, fixed] != 1).any(axis=1, keepdims=True)
-    target, leanings, tally = logs(plain) + np.log(factors), np.zeros((12, 2)), plain
-    for attempt in range(_N_STEPS):
-        error = (target - logs(tally))[:, fixed] * changed
+    target, furthest = logs(plain) + np.log(factors), np.arcsinh(scales.steepest / scales.knee)
+
+    def misses(tally: Floats) -> Floats:
+        return (target - logs(tally))[:, fixed] * changed
+
+    leanings, tally, damping = np.zeros((12, 2)), plain, np.full(12, _DAMPING)
+    for _ in range(_N_STEPS):
+        error = misses(tally)
         if abs(error.mean(axis=0)).max() < _CLOSE / 4 and abs(error).max() < _CLOSE * 2:
             break
         # One month alone gives too noisy a slope, so it is averaged with that of all of them.
-        probes = [logs(counts(leanings + _PROBE * np.eye(2)[j])) - logs(tally) for j in fixed]
+        probed = (scales.tilts(leanings + _PROBE * np.eye(2)[j]) for j in fixed)
+        probes = [logs(counts(tilts)) - logs(tally) for tilts in probed]
         slopes = np.stack(probes, axis=-1)[:, fixed] / _PROBE
         slopes = (slopes + slopes.mean(axis=0)) / 2
-        # Late steps are halved, since a short record's few windows make the response jump.
-        steps = (np.linalg.pinv(slopes) @ error[..., None])[..., 0] * (1 if attempt < 3 else 0.5)
-        leanings[:, fixed] += steps / np.maximum(
-            abs(steps).max(axis=1, keepdims=True) / (3 * _PROBE), 1
-        )
-        leanings = leanings.clip(-np.arcsinh(_STEEPEST), np.arcsinh(_STEEPEST))
-        tally = counts(leanings)
+        tried = leanings.copy()
+        tried[:, fixed] += _step(slopes * weights[:, None], error * weights, damping)
+        tried = tried.clip(-furthest, furthest)
+        outcome = counts(scales.tilts(tried))
+        before, after = (np.linalg.norm(misses(x) * weights, axis=1) for x in (tally, outcome))
+        closer = after < before
+        leanings[closer], tally = tried[closer], np.where(closer, outcome, tally)
+        damping *= np.where(closer, 0.3, 10)
     wanted = np.exp(target.T)
     of_year = tally[0].sum() / wanted[0].sum(), tally[1].sum() / (tally[2] * wanted[1]).sum()
-    return leanings, np.array(of_year)
+    return scales.tilts(leanings), np.array(of_year)
+
+
+def _step(slopes: Floats, error: Floats, damping: Floats) -> Floats:
+    """(month, factor): Levenberg and Marquardt's, from (month, factor, leaning) slopes."""
+    normal = slopes.mT @ slopes
+    ridge = damping * np.trace(normal, axis1=1, axis2=2) + 1e-12
+    damped = normal + ridge[:, None, None] * np.eye(error.shape[1])
+    steps = np.linalg.solve(damped, slopes.mT @ error[..., None])[..., 0]
+    return np.asarray(steps / np.maximum(abs(steps).max(axis=1, keepdims=True) / _LONGEST_STEP, 1))

@@ -92,7 +92,7 @@ def learn(
     families = families_of(layout, methods, joined)
     trial = None
     if restructuring:
-        trial = _trial(days, record, axis, shapes, methods, n_neighbors)
+        trial = _trial(days, record, axis, shapes, n_neighbors)
     with one_blas_thread():
         patterns = Patterns.of(days, record.axis.seasons, methods, joined, families, needed, usual)
     if trial:
@@ -113,9 +113,12 @@ def _trial_axis(record: Periods, step: str) -> TimeAxis:
 
 
 def _trial(
-    days: Floats, record: Periods, axis: TimeAxis, shapes: Array, methods: Array, n_neighbors: int
+    days: Floats, record: Periods, axis: TimeAxis, shapes: Array, n_neighbors: int
 ) -> spells.Trial:
-    """Each period is like the record's one a month later, which none of its own windows holds."""
+    """Each period has the record's values in the order of those a month later.
+
+    So they are spread as an ensemble's are, and yet no window suits all series as they stand.
+    """
     observed, years = record.axis, _trial_axis(record, axis.step)
     edges = TimeAxis.of_years(
         observed.calendar, axis.step, observed.first_year, observed.n_years, observed.start_month
@@ -124,12 +127,11 @@ def _trial(
         days, edges[:-1] - observed.day_edges[0], axis=1, dtype=np.float64
     ) / np.diff(edges)
     by_year = means.T.reshape(observed.n_years, -1, len(days))
-    usual, ahead = known_mean(by_year.transpose(1, 2, 0)), by_year.shape[1] // 12
-    later = np.roll(means.T, -ahead, axis=0).reshape(by_year.shape)
-    its_usual = np.roll(usual, -ahead, axis=0)
-    ratios = np.divide(usual, its_usual, out=np.ones(usual.shape), where=usual * its_usual > 0)
-    moved = np.where(methods <= Method.STORE, later * ratios, later + usual - its_usual)
-    moved = np.where(np.isnan(moved), np.nan_to_num(usual), moved).reshape(-1, len(days))
+    usual = np.nan_to_num(known_mean(by_year.transpose(1, 2, 0)))
+    by_year = np.where(np.isnan(by_year), usual, by_year)
+    a_month_later = np.roll(by_year.reshape(means.T.shape), -(by_year.shape[1] // 12), axis=0)
+    ranks = a_month_later.reshape(by_year.shape).argsort(axis=0, kind="stable").argsort(axis=0)
+    moved = np.take_along_axis(np.sort(by_year, axis=0), ranks, axis=0).reshape(means.T.shape)
     seasons, wet = years.divided(DAY).seasons, record.layout.wet_day_levels
     return spells.Trial(moved, _schedule(years, shapes), seasons, years.months, wet, n_neighbors)
 
