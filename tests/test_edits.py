@@ -387,6 +387,26 @@ def test_different_fits_are_never_combined_in_silence(dammed, combination):
         assert events.deficit.sum() > 0
 
 
+def test_a_piece_of_a_join_is_not_judged_as_the_plain_fit_before_it(dammed):
+    plain, later = fit(dammed, n_realizations=30), fit(dammed, n_realizations=30, since=1981)
+    joined = xr.concat([plain, later], pd.Index(["all", "later"], name="era"))
+    with pytest.warns(UserWarning, match="flow at 002 no longer has the mean"):
+        joined.sel(era="later").synth.drought_events(dammed)
+    for ordinary in (joined.sel(era="all"), 0.6 * plain):
+        assert len(ordinary.synth.drought_events(dammed))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_units_that_a_join_or_a_sum_has_made_false_are_noticed(dammed, lazy):
+    ens, in_cfs = fit(dammed), fit((dammed * CFS).assign_attrs(units="ft3 s-1"))
+    sums = ens.synth.disaggregate(dammed, seed=1).compute().resample(time="MS").sum()
+    for slip in (numbered(xr.concat([ens, in_cfs], "realization")), sums):
+        with pytest.warns(UserWarning, match=r"3\d times larger than in the record"):
+            (slip.chunk(realization=4) if lazy else slip).synth.storage(demand=1).compute()
+    for ordinary in (0.1 * ens, (ens * CFS).assign_attrs(units="ft3 s-1"), ens - ens.mean()):
+        ordinary.synth.storage(demand=1).compute()
+
+
 def test_the_parts_of_a_job_array_and_unchanged_fits_stay_quiet(dammed):
     asked = {"since": 1981, "uncertainty": True}
     parts = [fit(dammed, n_realizations=3, first_realization=k, **asked) for k in (0, 3)]

@@ -10,16 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import bdtrc
 
 from xsynth.ensemble.carried import Places, unpacked
 from xsynth.ensemble.intake import Ensemble, Watch
 from xsynth.ensemble.recent import BEYOND_LIKELY
-from xsynth.kernels.runtime import Floats
+from xsynth.kernels.distributions.change_factors import Summary
+from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import listing, warn
+from xsynth.record.periods import Periods
 from xsynth.record.series.layout import Layout
 from xsynth.record.series.network import holds_gains
-from xsynth.record.time.calendars import PERIODS
+from xsynth.record.time.calendars import DAY, PERIODS
 
 # These options say which years of the record an ensemble stands for.
 OF_THE_YEARS = "since", "until", "as_of", "mask"
@@ -66,62 +69,93 @@ def _uncovered(ensemble: Ensemble) -> Iterator[str]:
         yield "the realizations whose numbers come again"
 
 
-def watches(ensemble: Ensemble, layout: Layout, of_the_years: bool = False) -> list[Watch]:
-    """Checks of the values, which a lazy ensemble only has once it is computed."""
-    checks = (
-        _FirstPeriod.of(ensemble, layout),
-        _Level.of(ensemble, layout) if of_the_years else None,
-    )
-    return [claim.check for claim in checks if claim]
+# Values are checked by watches, since a lazy ensemble only has them once it is computed.
+
+
+def on_given_days(ensemble: Ensemble, layout: Layout) -> list[Watch]:
+    first_period = _FirstPeriod.of(ensemble, layout)
+    return [first_period.check] if first_period else []
+
+
+def on_the_years(ensemble: Ensemble, layout: Layout, record: xr.Dataset) -> list[Watch]:
+    """For a call that reads the record as the fit did.
+
+    A plain fit may be scaled freely, unless a lone label shows that it was picked from a join.
+    """
+    lone_labels = {name for name, coordinate in ensemble.ds.coords.items() if not coordinate.ndim}
+    is_a_piece = bool(lone_labels - {"realization", *record.coords})
+    doubted = [
+        column
+        for variable in layout.variables
+        if is_a_piece or any(map(ensemble.provenance.of(variable)["options"].get, OF_THE_YEARS))
+        for column in variable.columns
+    ]
+    return [_Level.of(ensemble, layout, doubted).check_years] if doubted else []
+
+
+def on_the_units(ensemble: Ensemble, layout: Layout) -> list[Watch]:
+    """For a call that has no record to compare the values with."""
+    level = _Level.of(ensemble, layout, np.flatnonzero(~layout.shifted).tolist())
+    return [level.check_units] if np.isfinite(level.means).any() else []
 
 
 class _Level(NamedTuple):
-    """The mean of the years that were fitted, if those were not the whole record as it stands."""
+    """The mean of the years that were fitted."""
 
     means: Floats  # (series,), in each step; NaN where nothing is claimed
     spreads: Floats  # of a year's mean
     steps_per_year: float
     doubt: float  # the variance of a realization's own mean, in annual variances
-    labels: list[str]
-    fitted_with: str
+    labels: Array
 
     @classmethod
-    def of(cls, ensemble: Ensemble, layout: Layout) -> "_Level | None":
+    def of(cls, ensemble: Ensemble, layout: Layout, columns: list[int]) -> "_Level":
+        """Only the series in `columns` are to be checked."""
         provenance, rows = ensemble.provenance, np.full((2, len(layout.series)), np.nan)
-        options: dict[str, None] = {}
-        for variable in layout.variables:
-            carried, series = provenance.of(variable), variable.first
-            chosen = [f"{key}=" for key in OF_THE_YEARS if carried["options"].get(key)]
-            level = carried.get("level") if chosen and not holds_gains(layout.template) else None
+        for variable in () if holds_gains(layout.template) else layout.variables:
+            level, series = provenance.of(variable).get("level"), variable.first
             if level and (conversion := series.meaning.conversion(level["units"], series.units)):
                 held = variable.numbers.to_numpy() >= 0
                 places = Places(level["places"]).numbers_in(variable.numbers)[held]
                 means, spreads = np.where(places < 0, np.nan, unpacked(level)[:, places])
                 rows[:, variable.columns] = conversion.of(means), spreads * conversion.scale
-                options |= dict.fromkeys(chosen)
-        if not options:
-            return None
+        rows[:, ~np.isin(np.arange(len(layout.series)), columns)] = np.nan
         axis = ensemble.axis
         means, spreads = rows * np.where(layout.summed, axis.days.mean(), 1)
-        doubt = 2 / provenance.n_years_fitted if provenance.is_uncertain else 0
-        return cls(means, spreads, axis.steps_per_year, doubt, layout.labels, listing(options))
+        doubt = 2 / max(provenance.n_years_fitted, 1) if provenance.is_uncertain else 0
+        return cls(means, spreads, axis.steps_per_year, doubt, np.array(layout.labels))
 
-    def check(self, values: Floats, _: tuple[int, ...]) -> None:
-        n_realizations = values.shape[-3]
+    def _whole_years(self, values: Floats) -> tuple[Floats, float]:
+        """Each realization's means over them, and the variance of those in annual variances."""
         n_years = int(values.shape[-2] / self.steps_per_year + 0.01)
-        if n_realizations * n_years < _FEWEST_YEARS:
-            return
-        whole_years = values[..., : round(n_years * self.steps_per_year), :]
-        means = whole_years.reshape(-1, len(self.labels)).mean(axis=0)
+        if not n_years:
+            return np.empty((0, len(self.means))), np.inf
+        means = values[..., : round(n_years * self.steps_per_year), :].mean(axis=-2)
         # Wet and dry years cluster, which about doubles the variance of their mean.
-        error = np.sqrt((2 / n_years + self.doubt) / n_realizations)
+        return means.reshape(-1, len(self.means)), 2 / n_years + self.doubt
+
+    def check_years(self, values: Floats, _: tuple[int, ...]) -> None:
+        means, variance = self._whole_years(values)
+        if len(means) * values.shape[-2] < (_FEWEST_YEARS - 0.5) * self.steps_per_year:
+            return
+        error = np.sqrt(variance / len(means))
         allowed = self.spreads * max(_STANDARD_ERRORS * error, _LEAST_CHANGE)
-        if (changed := (abs(means - self.means) > allowed) & (self.spreads > 0)).any():
+        if (changed := (abs(means.mean(axis=0) - self.means) > allowed) & (self.spreads > 0)).any():
             warn(
-                f"{listing(np.array(self.labels)[changed], 4)} no longer has the mean that it was "
-                f"fitted to with {self.fitted_with}, as after arithmetic or a join, yet the record "
-                "is read as for that fit. Pass those options again to confirm them, or pass False"
+                f"{listing(self.labels[changed], 4)} no longer has the mean that it was fitted to, "
+                "as after arithmetic or a join, yet the record is read as for that fit. Say which "
+                "years it stands for with since=, until=, as_of= or mask=, or pass since=False"
             )
+
+    def check_units(self, values: Floats, _: tuple[int, ...]) -> None:
+        means, variance = self._whole_years(values)
+        # A desert river's year may be dry by chance, and so says nothing of its units.
+        is_steady = (self.spreads > 0) & (self.spreads * np.sqrt(min(variance, 9)) < self.means)
+        ratios = np.divide(means, self.means, out=np.ones(means.shape), where=is_steady)
+        far = (ratios > _FAR_FROM_THE_FIT) | ((ratios > 0) & (ratios < 1 / _FAR_FROM_THE_FIT))
+        if far.any():
+            ratio, labels = float(np.median(ratios[far])), self.labels[far.any(axis=0)]
+            _warn_of_scale(listing(labels, 4), ratio, "than in the record that it was fitted to")
 
 
 class _FirstPeriod(NamedTuple):
@@ -154,3 +188,97 @@ class _FirstPeriod(NamedTuple):
                 "whole difference. Change the record before the fit, or use synth.rescale, or "
                 "make the days first and change those"
             )
+
+
+# --------------------------------------------------------------------------------------------------
+# Units are a claim too. Notice values that are on another scale than their record, or their fit.
+
+# Two levels are far apart if they differ by this factor. A scenario or a few dry years may come
+# near it.
+_FAR = 8
+# A realization is far from its own fit at this factor. Less would notice more slips, and doubt a
+# record that was moved to another site by the ratio of their areas.
+_FAR_FROM_THE_FIT = 20
+_SAMPLE_YEARS, _SAMPLE_SERIES = 30, 16  # of each variable
+_CAUSES = {
+    24: "hours and days",
+    30.4: "days and months",
+    35.3: "cfs and m3 s-1",
+    1000: "m and mm",
+    86_400: "seconds and days",
+}
+
+
+class _RecordSizes(NamedTuple):
+    """By variable: some series of the record, and their mean size in each step of the ensemble."""
+
+    columns: dict[str, Array]
+    sizes: dict[str, Floats]
+
+    @classmethod
+    def of(cls, record: Periods, ensemble: Ensemble) -> "_RecordSizes":
+        step_days, levels = _step_days(ensemble), cls({}, {})
+        for variable in record.layout.variables:
+            if variable.first.kind.shifted:
+                continue
+            sampled = variable.columns[:: len(variable.columns) // _SAMPLE_SERIES + 1]
+            seen = abs(record.values[:, sampled])
+            sizes = np.nansum(seen, axis=0) / np.maximum((~np.isnan(seen)).sum(axis=0), 1)
+            steps = np.where(record.summed[sampled], step_days / record.axis.days.mean(), 1)
+            levels.columns[variable.name], levels.sizes[variable.name] = sampled, sizes * steps
+        return levels
+
+    def far_from(self, values: Floats) -> dict[str, float]:
+        """By variable: the size of (..., series) `values` over the record's, if that is far off."""
+        ratios = {}
+        for name, columns in self.columns.items():
+            ours = abs(values[..., columns]).reshape(-1, len(columns)).mean(axis=0)
+            theirs = self.sizes[name][ours > 0].sum()
+            ratios[name] = ours[ours > 0].sum() / theirs if theirs else 1
+        return {name: ratio for name, ratio in ratios.items() if not 1 / _FAR <= ratio <= _FAR}
+
+    def check(self, values: Floats, position: tuple[int, ...] = ()) -> None:
+        for name, ratio in ({} if any(position) else self.far_from(values)).items():
+            _warn_of_scale(name, ratio, "in the ensemble than in the record")
+
+
+def _warn_of_scale(what: str, ratio: float, than: str) -> None:
+    factor = max(ratio, 1 / ratio)
+    causes = (text for n, text in _CAUSES.items() if abs(np.log(factor / n)) < 0.1)
+    cause = next((f", as between {text}" for text in causes), "")
+    warn(
+        f"{what} is {factor:,.0f} times {'larger' if ratio > 1 else 'smaller'} {than}{cause}. "
+        "Check the units of both, and whether each is a total or a rate per day"
+    )
+
+
+def beside_the_record(ensemble: Ensemble, layout: Layout, record: Periods) -> list[Watch]:
+    """Warn now or, since a lazy ensemble's values are not known yet, return a check for them.
+
+    A lazy one is looked at now only if its stated distributions give cause.
+    """
+    levels, observed = _RecordSizes.of(record, ensemble), layout.positions_of(record.layout)
+    if ensemble.is_lazy:
+        population = ensemble.provenance.population(layout)
+        if population is None or population.daily:
+            return [levels.check]
+        cells = Summary.of_cells(population.cells[:, observed])
+        if not levels.far_from((abs(cells.points) * cells.weights).sum(axis=-1)):
+            return [levels.check]
+    levels.check(_first_sizes(ensemble, layout)[observed])
+    return []
+
+
+def _step_days(ensemble: Ensemble) -> float:
+    """A month has no fixed length, and its mean one is near enough here."""
+    return (ensemble.timeline.step_seconds or 30.4 * DAY) / DAY
+
+
+def _first_sizes(ensemble: Ensemble, layout: Layout) -> Floats:
+    """By series: the mean magnitude of its first years."""
+    first = {"realization": 0, "time": slice(round(_SAMPLE_YEARS * 365 / _step_days(ensemble)))}
+    means = []
+    for name in layout.names:
+        values = abs(ensemble.ds.variables[name][first])
+        means.append(values.mean(set(values.dims) - set(layout.template[name].dims)))
+    return np.concatenate([mean.to_numpy().ravel() for mean in means]).astype(np.float64)

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xsynth.ensemble import blocks
+from xsynth.ensemble import blocks, claims
 from xsynth.ensemble.blocks import Place
 from xsynth.ensemble.intake import Ensemble
 from xsynth.ensemble.labels import about_statistics, label
@@ -54,7 +54,9 @@ class Inflows(NamedTuple):
         layout = ensemble.layout()
         warn_of_units(layout, aggregate)
         axes = Axes(layout, realizations_of(ensemble.given), ensemble.axis)
-        return cls(ensemble.stack(layout), axes, layout.summed, 1, ensemble)
+        # A stated aggregation may say that the values are not what the fit took them for.
+        watches = claims.on_the_units(ensemble, layout) if aggregate in (None, "auto") else []
+        return cls(ensemble.stack(layout, watches=watches), axes, layout.summed, 1, ensemble)
 
     @classmethod
     def of_periods(cls, periods: Periods, own_steps: float = 1) -> "Inflows":

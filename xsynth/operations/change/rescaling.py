@@ -64,7 +64,7 @@ def rescale(
 
     if plan.settled or ensemble.provenance.rules(layout).ceilings:
         claims.warn_if_joined(ensemble, "otherwise their limits and given days may be wrong")
-    values = stacked = ensemble.stack(layout, watches=claims.watches(ensemble, layout))
+    values = stacked = ensemble.stack(layout, watches=claims.on_given_days(ensemble, layout))
     baseline, tree = None, plan.tree
     if std is not None and _reshaped(plan, len(values), "std").any():
         if fine:
