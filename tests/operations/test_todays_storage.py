@@ -71,6 +71,17 @@ def test_the_command_lists_storage_and_risk_by_date_in_the_users_units(days, tmp
         assert "--until" in capsys.readouterr().err
 
 
+def test_the_command_answers_for_the_present_month_alone(record, tmp_path, capsys):
+    traces = record.to_dataset().synth.ilich(n_realizations=20, seed=1, given=record)
+    traces.synth.write(path := tmp_path / "traces.nc")
+    flags = ["--capacity", "8e8", "--initial", "1e8", "--demand", "85", "--until", "2001-09-25"]
+    assert main(["reservoir", str(path), *flags]) == 0
+    date, _, _, median, *_ = capsys.readouterr().out.splitlines()[-1].split()
+    assert date == "2001-09-30"
+    storage = traces.synth.reservoir(**RESERVOIR).storage.compute()
+    assert float(median) == pytest.approx(storage[:, 0].median(), rel=1e-3)
+
+
 def test_only_an_outlook_is_silent_about_its_unfinished_year(record):
     record.synth.kirsch(seed=1, given=record)
     with pytest.warns(UserWarning, match="left out 1 of 31 years"):

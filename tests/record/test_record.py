@@ -221,7 +221,7 @@ def test_flags_and_static_variables_are_not_series(basin):
     ("change", "message"),
     [
         (lambda o: o.isel(time=0, drop=True), "no time axis"),
-        (lambda o: o.isel(time=slice(0)), "fewer than two dates|empty"),
+        (lambda o: o.isel(time=slice(0)), "no dates|empty"),
         (lambda o: o.isel(time=slice(3000)), "at least 10"),
         (lambda o: o.isel(time=slice(None, None, 3)), "step of about 3 days"),
         (lambda o: o.assign_coords(time=np.arange(o.sizes["time"])), "not decoded"),

@@ -45,8 +45,8 @@ class Timeline:
     @classmethod
     def of(cls, ds: xr.Dataset, what: str = "the record") -> "Timeline":
         time = find_time(ds, what)
-        if time.size < 2:
-            raise ValueError(f"{what} has fewer than two dates; several years are needed")
+        if not time.size:
+            raise ValueError(f"{what} has no dates; several years are needed")
         calendar, stamps = seconds_of(time.to_numpy(), f"{what}'s {time.name!r}")
         ends, bounds = None, bounds_name(time)
         dated = bounds in ds.variables and ds[bounds].ndim == 2 and holds_dates(ds[bounds])
@@ -59,7 +59,10 @@ class Timeline:
             stamps = lower + (
                 np.where(weeks, 3 * DAY, lengths // 2) if weeks.any() else lengths // 2
             )
+            if time.size == 1:  # A lone step is told by where the next would be.
+                stamps = np.append(stamps, stamps + np.where(weeks, 7 * DAY, lengths))
         step, step_seconds, stamps = _snap(calendar, stamps, what)
+        stamps = stamps[: time.size]
         state = "used" if ends is not None else "stale" if dated else "none"
         uneven = step == "sub-daily" and _is_uneven(_distinct(stamps), step_seconds)
         return cls(str(time.dims[0]), calendar, step, step_seconds, stamps, state, uneven)
@@ -320,7 +323,7 @@ def _snap(calendar: str, stamps: Ints, what: str) -> tuple[str, int, Ints]:
     """Name the step, and move stamps onto it so that those of one step are equal."""
     distinct = _distinct(stamps)
     if len(distinct) < 2:
-        raise ValueError(f"{what} has one date only; several years are needed")
+        raise ValueError(f"{what} has one date only, which tells no step; give a longer one")
     if distinct[-1] - distinct[0] > _MAX_SPAN_YEARS * 366 * DAY:
         raise ValueError(f"{what} spans over {_MAX_SPAN_YEARS:,} years; check its dates")
     gaps = np.diff(distinct)
