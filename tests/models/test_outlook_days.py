@@ -97,6 +97,15 @@ def test_a_falling_river_seldom_rises_tomorrow_and_a_rising_one_often(delaware):
     assert 1.5 * on_any_day < shares[1] < 0.7
 
 
+def test_a_river_that_is_dry_today_seldom_runs_tomorrow(basin):
+    flow = basin.flow.sel(site="003")
+    is_dry, dates = flow == 0, flow.time.dt
+    today = flow.time[is_dry & (dates.month == 10) & (dates.day == 30)].to_numpy()[-1]
+    tomorrow = outlook(flow, today, count=2000)[:, :2].synth.disaggregate(flow, seed=1)[:, 30]
+    real = (flow.shift(time=-1) > 0)[is_dry & dates.month.isin([10, 11])].mean()
+    assert abs((tomorrow > 0).mean() - real) < 0.05
+
+
 def test_rain_that_finds_only_dry_days_may_fall_on_any_of_them():
     dry, observed = np.zeros((40, 2, 9)), np.zeros((5, 2))
     traces = continuing.Traces(dry, [], np.array([1, 9]), np.arange(40))

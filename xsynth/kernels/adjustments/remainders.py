@@ -60,15 +60,17 @@ def from_history(
     knee = np.nanmean(abs(days)) * (1 if signed else _KNEE) * is_water
 
     # What today's water yields as it drains away is certain, and only the rest is forecast.
-    drained = (
-        _CERTAIN
-        * _least_share(days, outcomes, counts == coming.length)
-        * (is_water and not (signed or has_storms))
-    )
+    is_stored_water = is_water and not (signed or has_storms)
+    drained = _CERTAIN * _least_share(days, outcomes, counts == coming.length) * is_stored_water
     rows, outcomes = np.append(cases, today), outcomes[cases] - drained * days[cases]
     predictors = [level(_trailing(days, span)[0][rows], knee) for span in _SPANS]
     fitted = _fitted(np.column_stack([*predictors, offsets[rows]]), level(outcomes, knee))
-    alike = np.argsort(abs(fitted[:-1] - fitted[-1]), kind="stable")[: len(cases) // 2]
+    alike = np.argsort(abs(fitted[:-1] - fitted[-1]), kind="stable")
+    # A dry river needs a storm to run again, whereas the least trickle goes on by itself.
+    began_dry = (days[cases[alike]] == 0) & is_stored_water
+    if days[today] == 0 and began_dry.sum() >= _FEWEST_CASES:
+        alike = alike[began_dry]
+    alike = alike[: len(cases) // 2]
     forecast = outcomes[alike]
     if not has_storms:
         residuals = level(forecast, knee) - fitted[alike]
