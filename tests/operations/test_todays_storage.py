@@ -79,7 +79,7 @@ def test_the_command_answers_for_the_present_month_alone(record, tmp_path, capsy
     date, _, _, median, *_ = capsys.readouterr().out.splitlines()[-1].split()
     assert date == "2001-09-30"
     storage = traces.synth.reservoir(**RESERVOIR).storage.compute()
-    assert float(median) == pytest.approx(storage[:, 0].median(), rel=1e-3)
+    assert float(median) == pytest.approx(np.median(storage[:, 0]), rel=1e-3)
 
 
 def test_only_an_outlook_is_silent_about_its_unfinished_year(record):
