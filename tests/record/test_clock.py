@@ -126,6 +126,17 @@ def test_a_gauge_that_lists_only_its_wet_steps(tmp_path, capsys):
     assert main([*command, "--absent", "zero"]) == 0
 
 
+def test_wet_steps_among_a_few_listed_zeros_or_with_short_dry_spells():
+    hours, days = showers(365 * 11 + 2), showers(365 * 11 + 2, "D")
+    monthly_mark = (hours.time.dt.day == 1) & (hours.time.dt.hour == 0)
+    drizzly = days.copy(data=days + (np.random.default_rng(0).random(len(days)) < 0.85))
+    for wet in (hours[(hours > 0) | monthly_mark], drizzly[drizzly > 0]):
+        with pytest.raises(ValueError, match="absent='zero'"):
+            wet.synth.kirsch(gaps="fill")
+    on_working_days = days[days.time.dt.dayofweek < 5]
+    assert xsynth.Kirsch.fit(on_working_days, min_coverage=0.5, check=False)
+
+
 def test_absent_rows_are_zero_only_for_water_and_within_a_gauges_own_days(read):
     rows = [("A", 1, 2.5), ("A", 2, "NA"), ("A", 6, 1.5), ("B", 3, 4.5), ("B", 5, 3.5)]
     text = "".join(f"{site},2001-01-0{day},{rain},{day + 0.5}\n" for site, day, rain in rows)
@@ -166,6 +177,29 @@ def test_the_column_after_a_date_that_runs_through_the_hours(read, layout):
     found = read("".join(f"{stamp}\t{x:.1f}\n" for stamp, x in zip(stamps, rain.data, strict=True)))
     assert_array_equal(found.time, rain.time)
     assert_allclose(found.value[:, 0], rain)
+
+
+@pytest.mark.parametrize(
+    ("headings", "date"),
+    [("date,time", "%Y%m%d"), ("Date,Hour (PST)", "%m/%d/%Y"), ("year,doy,hour", "%Y,%j")],
+)
+@pytest.mark.parametrize(("step", "digits"), [("h", "04d"), ("h", "d"), ("15min", "d")])
+def test_a_clock_without_colons(read, headings, date, step, digits):
+    time = pd.date_range("2001-01-01", "2001-03-01", freq=step, inclusive="left")
+    rain = np.random.default_rng(0).gamma(0.3, 2, len(time)).round(2)
+    hours, minutes = np.divmod(60 * time.hour + time.minute + (time[1] - time[0]).seconds // 60, 60)
+    rows = zip(time.strftime(date), 100 * hours + minutes, rain, strict=True)
+    found = read(f"{headings},rain (mm)\n" + "".join(f"{d},{c:{digits}},{x}\n" for d, c, x in rows))
+    assert_array_equal(found.time, time)
+    assert_allclose(found.rain[:, 0], rain)
+
+
+def test_a_heading_that_says_end_is_not_passed_over(read):
+    rain = showers(20)
+    late = rain.to_series().shift(freq="h").rename("rain (mm)").rename_axis("period_end").to_csv()
+    with pytest.warns(UserWarning, match="'period_end' seems to mark the end.*stamps='end'"):
+        read(late)
+    assert_array_equal(read(late, stamps="end").time, rain.time)
 
 
 def test_units_and_codes_that_stand_elsewhere(read):

@@ -128,7 +128,7 @@ class Screened(NamedTuple):
     tiles: Tiles
     how: Treatment
     noise: Floats  # (series,)
-    lowest: Floats  # NaN for a series that is missing throughout
+    observed: Array  # (series,): whether it has any value
     dtype: np.dtype
 
     @classmethod
@@ -156,11 +156,7 @@ class Screened(NamedTuple):
         if any(doubtful):
             _refuse_codes(tiles, how, np.array(doubtful))
         noise = cleaning.noise_level(low, high, packing_step)
-        return cls(tiles, how, noise, low, variable.dtype)
-
-    @property
-    def observed(self) -> Array:
-        return ~np.isnan(self.lowest)
+        return cls(tiles, how, noise, ~np.isnan(low), variable.dtype)
 
     def averages(self, detailed: bool) -> Iterator[tuple[Array, Array, list[Floats]]]:
         """Periods, series, and by those the mean, the number of valid steps and any `Detail`."""
@@ -264,9 +260,12 @@ def _refuse_codes(tiles: Tiles, how: Treatment, doubtful: Array) -> None:
 # --------------------------------------------------------------------------------------------------
 # Read every variable so, and put their periods side by side.
 
-# Absent rows look like dry spells if they follow this share of all rows, and come in more than this
-# many lengths. Lower figures would also refuse a gauge that is read only on working days.
-_SCATTERED, _DRY_SPELLS = 0.05, 10
+# Absent rows may be dry steps if they follow this share of all rows, and under this share of the
+# rows are dry: some agencies list a zero in each month. Even the wettest gauge has more dry days.
+_SCATTERED, _HARDLY_DRY = 0.05, 0.05
+# A series of unknown kind must also lack its rows in over this many lengths, or a river that is
+# read only on working days would be refused.
+_DRY_SPELLS = 10
 
 
 @dataclass(frozen=True)
@@ -345,7 +344,7 @@ def read_periods(
     observed = np.concatenate([variable.observed for variable in screened])
     if not observed.any():
         raise ValueError(f"every value of {listing(names)} is missing")
-    _refuse_wet_steps_only(raw, np.concatenate([variable.lowest for variable in screened]))
+    _refuse_wet_steps_only(raw)
     precision = np.result_type(np.float32, *(variable.dtype for variable in screened))
     dtype = precision if options.get("own_precision") else np.float64
     values, touched, detail = _aggregated(screened, bins, options, dtype, detailed)
@@ -371,24 +370,28 @@ def read_periods(
     )
 
 
-def _refuse_wet_steps_only(raw: RawRecord, lowest: NDArray[np.float64]) -> None:
+def _refuse_wet_steps_only(raw: RawRecord) -> None:
     """A gauge that lists only its wet steps would otherwise seem to have rain in every one."""
-    timeline, layout = raw.timeline, raw.layout
-    could_be_rain = layout.are(kinds.PRECIPITATION) | layout.ask(
-        lambda series: series.meaning.is_assumed and not units.is_rate(series.units)
-    )
-    never_dry = could_be_rain & (lowest > 0)
-    if timeline.step in PERIODS or not never_dry.any():
+    timeline = raw.timeline
+    if timeline.step in PERIODS or raw.options["absent"]:
         return
     gaps = np.diff(np.sort(timeline.stamps)).astype(np.float64) / timeline.step_seconds
     outages = gaps[gaps > 1.5]
-    scattered = len(outages) > _SCATTERED * len(gaps) and len(np.unique(outages)) > _DRY_SPELLS
-    if scattered and not raw.options["absent"]:
-        raise ValueError(
-            f"{listing(np.array(layout.labels)[never_dry], 4)} is never zero, and "
-            f"{1 - len(gaps) / gaps.sum():.0%} of its steps have no row. If only wet steps are "
-            "listed, pass absent='zero'; if the others are unknown, pass absent='gap'"
-        )
+    if len(outages) <= _SCATTERED * len(gaps):
+        return
+    like_dry_spells = len(np.unique(outages)) > _DRY_SPELLS
+    for variable in raw.layout.variables:
+        series = variable.first
+        could_be_rain = series.meaning.is_assumed and not units.is_rate(series.units)
+        if series.kind is kinds.PRECIPITATION or (could_be_rain and like_dry_spells):
+            values = raw.values(series)
+            n_dry, n_rows = ((values <= 0).sum(timeline.dim), values.count(timeline.dim))
+            if (n_dry < _HARDLY_DRY * n_rows).any():
+                raise ValueError(
+                    f"{variable.name} is hardly ever zero, and {1 - len(gaps) / gaps.sum():.0%} of "
+                    "its steps have no row. If only wet steps are listed, pass absent='zero'; if "
+                    "the others are unknown, pass absent='gap'"
+                )
 
 
 def _aggregated(

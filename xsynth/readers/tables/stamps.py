@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from xsynth.messages import listing
+from xsynth.messages import listing, warn
 from xsynth.readers.tables import dates, headings
 from xsynth.readers.tables.dates import DATE, SERIAL, SHORT_ORDINAL, YEAR
 from xsynth.readers.tables.dssat import is_dssat
@@ -17,12 +18,14 @@ from xsynth.record.time.calendars import DAY
 
 _SECONDS = {"hour": 3600, "minute": 60}
 _CLOCK = re.compile(r"(?i)\d\d?:\d\d.{0,9}|--:--")
+_HHMM = re.compile(r"\d{1,4}(\.0)?")
+_ENDING = re.compile(r"(^|_)end(ing)?($|_)")
 
 
 def read_stamps(table: Table, options: Mapping[str, Any]) -> tuple[pd.Series, set[int]]:
     """The dates, and the columns that hold dates or their parts."""
     asked = table.find(options["date_columns"]) if options["date_columns"] else None
-    table = table.as_text(asked or ())
+    table = _with_colons(table.as_text(asked or ()))
     cells, parts = table.cells, named_parts(table)
     plain = {i: headings.plain(title) for i, title in enumerate(table.titles) if i in cells}
     dated = [i for i in cells if _mostly(cells[i], DATE)]
@@ -61,9 +64,8 @@ def read_stamps(table: Table, options: Mapping[str, Any]) -> tuple[pd.Series, se
             parts = _clock_after(table, last, days) | parts
             days, seconds = _from_parts(table, {"year": table.anchor} | parts, clocks)
         used |= {*parts.values(), *clocks[:1]}
-    if options["stamps"] is None and (seconds == DAY).sum() > (seconds == 0).sum():
-        seconds = _within_their_days(seconds)
-        table.source.settled.add("stamps")
+    if options["stamps"] is None and seconds.any():
+        seconds = _at_their_starts(seconds, table, used)
     moments = days + pd.to_timedelta(seconds, unit="s") if seconds.any() else days
     if zone := [i for i in cells if plain[i] == "tz_cd"]:
         summer = each_distinct(cells[zone[0]], lambda z: z.str.upper().str.endswith("DT"))
@@ -86,6 +88,33 @@ def read_stamps(table: Table, options: Mapping[str, Any]) -> tuple[pd.Series, se
     return moments.astype("datetime64[s]"), used | others
 
 
+def _with_colons(table: Table) -> Table:
+    """A column near the date that runs through the day, as from 0100 to 2400, is a clock."""
+    for i in range(table.anchor + 1, table.anchor + 4):
+        if not {i, i + 1} <= set(table.cells) or not _HHMM.fullmatch(str(table.cells[i].iloc[0])):
+            continue
+        if headings.SITE_ID.fullmatch(headings.plain(table.columns[i].heading)):
+            continue
+        hours, minutes = np.divmod(whole_numbers(table.cells[i].drop_duplicates()), 100)
+        is_a_clock = hours.isin(range(25)).all() and minutes.isin(range(60)).all()
+        if is_a_clock and hours.nunique() >= 4 and _fills(60 * hours + minutes, 24 * 60):
+            cells, numbers = table.cells.copy(deep=False), whole_numbers(table.cells[i])
+            spelled = each_distinct(numbers, lambda x: x.map(_as_clock))
+            cells[i] = pd.Categorical(spelled)
+            return replace(table, cells=cells)
+    return table
+
+
+def _as_clock(number: float) -> str:
+    return "{:02d}:{:02d}".format(*divmod(int(number), 100))
+
+
+def _fills(numbers: pd.Series, whole: int) -> bool:
+    """Whether they divide a clock evenly and fill it, as values or ids of gauges hardly would."""
+    seen = np.unique(numbers % whole)
+    return np.array_equal(seen - seen[0], np.arange(len(seen)) * (whole / len(seen)))
+
+
 def _clock_after(table: Table, column: int, days: pd.Series) -> dict[str, int]:
     """The hour and the minute, if the columns after a date run through them, however headed."""
     parts: dict[str, int] = {}
@@ -96,10 +125,8 @@ def _clock_after(table: Table, column: int, days: pd.Series) -> dict[str, int]:
         numbers = whole_numbers(table.cells[i])
         if headings.SITE_ID.fullmatch(heading) or not numbers.isin(range(whole + 1)).all():
             break
-        # Ids of gauges would hardly divide the clock evenly, and fill it.
-        seen = np.unique(numbers % whole)
-        even = np.array_equal(seen - seen[0], np.arange(len(seen)) * (whole / len(seen)))
-        if not even or (part == "hour" and (len(seen) < 4 or days.duplicated().mean() < 0.4)):
+        too_few = (numbers % whole).nunique() < 4 or days.duplicated().mean() < 0.4
+        if not _fills(numbers, whole) or (part == "hour" and too_few):
             break
         parts[part] = i
     return parts
@@ -165,10 +192,19 @@ def read_years(table: Table, options: Mapping[str, Any]) -> pd.Series | None:
     return pd.Series(first_days, cells.index)
 
 
-def _within_their_days(seconds: pd.Series) -> pd.Series:
-    """A table that has 24:00 in place of 00:00 stamps each step at its end."""
-    clocks = np.unique(seconds.dropna())
-    return seconds - np.diff(clocks[clocks > 0], prepend=0).min() * (seconds > 0)
+def _at_their_starts(seconds: pd.Series, table: Table, columns: set[int]) -> pd.Series:
+    """A table with 24:00 in place of 00:00 stamps each step at its end. A heading only hints."""
+    if (seconds == DAY).sum() > (seconds == 0).sum():
+        table.source.settled.add("stamps")
+        clocks = np.unique(seconds.dropna())
+        return seconds - np.diff(clocks[clocks > 0], prepend=0).min() * (seconds > 0)
+    for title in (table.titles[i] for i in sorted(columns)):
+        if _ENDING.search(headings.plain(title)):
+            warn(
+                f"{table.source.name}: {title!r} seems to mark the end of each step. If it does, "
+                "pass stamps='end'; otherwise pass stamps='start'"
+            )
+    return seconds
 
 
 def _mostly(cells: pd.Series, pattern: re.Pattern[str]) -> bool:
@@ -257,6 +293,6 @@ def _from_parts(table: Table, parts: dict[str, int], clocks: list[int]) -> tuple
         spelled = each_distinct(table.cells[parts["month"]], lambda m: m.map(dates.month_number))
         by_part["month"] = by_part["month"].fillna(spelled)
     seconds = 3600 * by_part.get("hour", 0 * by_part["year"]) + 60 * by_part.get("minute", 0)
-    if clocks and "hour" not in parts:
+    if clocks and parts.get("hour", clocks[0]) in clocks:
         seconds = each_distinct(table.cells[clocks[0]], dates.parse_clocks)
     return dates.from_parts(by_part), seconds.fillna(0)
