@@ -194,6 +194,19 @@ def test_a_clock_without_colons(read, headings, date, step, digits):
     assert_allclose(found.rain[:, 0], rain)
 
 
+def test_hours_that_pass_for_sites_are_pointed_out(read):
+    rain = showers(400).to_series().rename("rain (mm)")
+    days, hours = rain.index.strftime("%Y-%m-%d").rename("date"), rain.index.hour.rename("h")
+    hour_first = rain.set_axis([hours, days]).to_csv()
+    across = rain.set_axis([days, rain.index.strftime("%H:%M")]).unstack().to_csv()
+    for text in (hour_first, across):
+        with pytest.warns(UserWarning, match="24 sites .* look like times of day"):
+            read(text)
+    found = read(hour_first, date_columns=["date", "h"], date_format="%Y-%m-%d %H")
+    assert_allclose(found.rain[:, 0], rain)
+    assert read(hour_first, site_column="h").sizes["site"] == 24
+
+
 def test_a_heading_that_says_end_is_not_passed_over(read):
     rain = showers(20)
     late = rain.to_series().shift(freq="h").rename("rain (mm)").rename_axis("period_end").to_csv()

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from xsynth.kernels.runtime import Floats
-from xsynth.messages import listing
+from xsynth.messages import listing, warn
 from xsynth.readers.tables import grids, headings, numbers, roles, sequence
 from xsynth.readers.tables.preferring import ranked
 from xsynth.readers.tables.sources import Source
@@ -22,6 +22,8 @@ from xsynth.record.meaning.words import EVERY_WORD, named_in
 
 _MOST_COLUMNS = 30  # More are gauges.
 _FEWEST_YEARS = 2
+_STEPS_OF_A_DAY = 24, 48, 96
+_TIME_OF_DAY = re.compile(r"(?i)\d\d?(:\d\d)+|(h|hr|hour)[ _]?\d\d?|\d\d?h")
 # A temperature follows the sun, and varies no more when it is high. Water does.
 _SEASONAL, _HOTTEST = 0.7, 330
 _FLASHY, _STEADY = 0.4, 0.15  # coefficients of variation
@@ -119,7 +121,30 @@ def read_series(table: Table, options: Mapping[str, Any], words: numbers.Words) 
             labels = group | {"units": group.get(f"units {assigned.units.get(i)}", "")}
             identity = _identify(table, i, labels, quantities, assigned)
             pieces.append(Piece(*identity, rows, table.source, i, yearly=yearly, marks=marks))
+    site_title = headings.plain(titles[assigned.keys["site"]]) if "site" in assigned.keys else None
+    if not (options["site_column"] or headings.SITE_ID.fullmatch(site_title or "")):
+        _warn_if_sites_are_hours(pieces, in_a_column=site_title is not None)
     return pieces
+
+
+def _warn_if_sites_are_hours(pieces: list[Piece], in_a_column: bool) -> None:
+    """A time of day that was not found as one tells a date's rows apart, as sites do."""
+    sites = list(dict.fromkeys(piece.site for piece in pieces))
+    if len(sites) not in _STEPS_OF_A_DAY:
+        return
+    # Along the top, plain numbers are as likely to be those of gauges.
+    spelled = all(map(_TIME_OF_DAY.fullmatch, sites))
+    numbered = in_a_column and all(site.isdigit() for site in sites)
+    if numbered:
+        numbers = np.sort(np.array(sites, float))
+        numbered = np.ptp(steps := np.diff(numbers)) == 0 and numbers[0] <= steps[0]
+    if spelled or numbered:
+        warn(
+            f"{pieces[0].source.name}: the {len(sites)} sites {listing(sites, 3)} look like times "
+            "of day. If they are, name the columns of the date and the time with date_columns= and "
+            "date_format=, or hand over a DataFrame with a row for each time. If they are sites, "
+            "name their column with site_column="
+        )
 
 
 def _with_abbreviations_spelled_out(table: Table, values: list[int]) -> Table:
