@@ -31,6 +31,8 @@ _ALIASES = {
     "mb(ars?)?|hpa": "hPa",
     "in[-_ ]?hg": "inch_Hg",
     "w/m2": "W m-2",
+    "w[-.]?hr?": "W h",
+    "kw[-.]?hr?": "kW h",
     "kph": "km h-1",
     "ly|langleys?": "41840 J m-2",
     "kpa": "kPa",
