@@ -30,6 +30,12 @@ def test_each_run_is_further_years_and_none_leads_into_the_next(runs, method):
     assert ens.synth.validate(runs).statistics.window_years == 20
 
 
+def test_years_that_are_left_out_keep_their_own_numbers(runs):
+    said = r"8 of 28 years as incomplete: 1960/61, 1966/67 \(the record does not span"
+    with pytest.warns(UserWarning, match=said):
+        xsynth.Kirsch.fit(runs, members="member", year_start_month=10, check=False)
+
+
 def test_runs_are_not_taken_for_sites_in_silence(runs):
     long = xr.concat([made_up_basin(10, seed).flow for seed in range(2)], "member")
     with pytest.warns(UserWarning, match="members='member'"):

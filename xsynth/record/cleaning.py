@@ -301,7 +301,8 @@ def _ending_at_their_stamps(ds: xr.Dataset) -> list[Hashable]:
 # ``members=``: the runs of a large ensemble, as further years of one record.
 # They are laid end to end with empty years between them, and no method crosses an empty year.
 
-_YEARS_ADDED = "xsynth_years_added"  # on the time axis: by how many the last run was moved
+# On the time axis: the years from the start of one run to that of the next, and the number of runs.
+_POOLED = "xsynth_pooled"
 _NAMED_LIKE_MEMBERS = re.compile(r"(?i)(ens(emble)?_?)?(members?|runs?|number)(_?id)?|ens(emble)?")
 
 
@@ -326,7 +327,7 @@ def _pooled_members(ds: xr.Dataset, dim: Hashable) -> xr.Dataset:
     exists = (days < calendars.day_number(calendar, moved, months + 1)).ravel()  # not so in 2100
     stamps = calendars.to_dates(calendar, (days * DAY + seconds).ravel()[exists])
     attrs = {key: value for key, value in time.attrs.items() if key != "bounds"}
-    attrs[_YEARS_ADDED] = stride * (n_runs - 1)
+    attrs[_POOLED] = stride, n_runs
     result = ds.drop_dims([dim, timeline.dim]).assign_coords(
         {time.name: (timeline.dim, stamps, attrs)}
     )
@@ -337,9 +338,10 @@ def _pooled_members(ds: xr.Dataset, dim: Hashable) -> xr.Dataset:
     return clock.noted(result, "members")
 
 
-def years_added(ds: xr.Dataset) -> int:
-    """0 for a record that is not pooled."""
-    return int(find_time(ds).attrs.get(_YEARS_ADDED, 0))
+def years_added(ds: xr.Dataset, years: NDArray[np.int64]) -> NDArray[np.int64]:
+    """By how much pooling has moved each of the record's consecutive `years`, if at all."""
+    stride, n_runs = find_time(ds).attrs.get(_POOLED, (1, 1))
+    return np.asarray(stride * np.minimum((years - years[0]) // stride, n_runs - 1))
 
 
 def warn_if_members_are_taken_for_sites(dims: Iterable[Hashable]) -> None:

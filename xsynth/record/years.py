@@ -64,17 +64,18 @@ def read_years(periods: Periods, options: Mapping[str, Any]) -> Record:
             f"fewer than {checks.MIN_RECORD_YEARS // 2} complete years are followed by another, "
             f"too few to learn how one year leads into the next. {_costliest(periods, broken)}"
         )
-    added = cleaning.years_added(periods.raw.ds)
+    added = cleaning.years_added(periods.raw.ds, years)
     # The years between pooled members are empty on purpose.
-    between = ~periods.touched.reshape(len(years), -1).any(axis=1) & bool(added)
+    between = ~periods.touched.reshape(len(years), -1).any(axis=1) & added.any()
     broken[between] = False
     if not (used | between).all() and fill:
-        empty = describe_years(years[~used & ~between], options["year_start_month"])
+        unused = np.unique((years - added)[~used & ~between])
+        empty = describe_years(unused, options["year_start_month"])
         warn(f"left out {empty}, in which no series has a complete period")
     elif not (used | between).all():
         only_unfinished = np.asarray(used | between)[:-1].all() and not periods.touched[-1]
         category = UnfinishedYearWarning if only_unfinished else UserWarning
-        warn(_left_out(periods, years, broken, options), category)
+        warn(_left_out(periods, years - added, broken, options), category)
     reaches = None
     if network := network_of_totals(periods.layout):
         unused = np.repeat(~used, shape[1])[:, None]
@@ -84,7 +85,7 @@ def read_years(periods: Periods, options: Mapping[str, Any]) -> Record:
     return Record(
         np.ascontiguousarray(values[used]),
         years[used],
-        int(years[-1]) + 1 - added,
+        int(years[-1] - added[-1]) + 1,
         axis.step,
         axis.calendar,
         options["year_start_month"],
@@ -211,10 +212,13 @@ def _left_out(
     broken: NDArray[np.bool_],
     options: Mapping[str, Any],
 ) -> str:
+    """The `years` of pooled members come again for each."""
     labels = np.array(periods.layout.labels)
-    present = np.flatnonzero(periods.touched)
-    positions = np.arange(len(periods.values)).reshape(len(years), -1)
-    outside = (positions[:, 0] < present[0]) | (positions[:, -1] > present[-1])
+    touched = periods.touched.reshape(len(years), -1)
+    positions = years[:, None] * touched.shape[1] + np.arange(touched.shape[1])
+    first, last = positions[touched].min(), positions[touched].max()
+    outside = (positions[:, 0] < first) | (positions[:, -1] > last)
+    n_years = np.count_nonzero(broken.any(axis=1) | touched.any(axis=1))
     reasons: dict[str, list[int]] = {}
     for year in np.flatnonzero(broken.any(axis=1)):
         if outside[year]:
@@ -225,11 +229,11 @@ def _left_out(
             reason = f"gaps in {listing(labels[broken[year]], 3)}"
         reasons.setdefault(reason, []).append(years[year])
     causes = "; ".join(
-        f"{describe_years(np.array(which), options['year_start_month'])} ({reason})"
+        f"{describe_years(np.unique(which), options['year_start_month'])} ({reason})"
         for reason, which in reasons.items()
     )
     return (
-        f"left out {broken.any(axis=1).sum()} of {len(years)} years as incomplete: {causes}. "
+        f"left out {broken.any(axis=1).sum()} of {n_years} years as incomplete: {causes}. "
         f"Every period of a year needs {options['min_coverage']:.0%} of its steps (min_coverage); "
         "gaps='fill' would keep every observation"
     )
