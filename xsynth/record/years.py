@@ -69,8 +69,8 @@ def read_years(periods: Periods, options: Mapping[str, Any]) -> Record:
     between = ~periods.touched.reshape(len(years), -1).any(axis=1) & added.any()
     broken[between] = False
     if not (used | between).all() and fill:
-        unused = np.unique((years - added)[~used & ~between])
-        empty = describe_years(unused, options["year_start_month"])
+        blank = np.unique((years - added)[~used & ~between])
+        empty = describe_years(blank, options["year_start_month"])
         warn(f"left out {empty}, in which no series has a complete period")
     elif not (used | between).all():
         only_unfinished = np.asarray(used | between)[:-1].all() and not periods.touched[-1]
