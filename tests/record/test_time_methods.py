@@ -51,9 +51,7 @@ def test_a_record_its_months_days_and_hours_agree(hours):
     assert_allclose(fitted.to_numpy().ravel(), highest, 1e-6)
 
 
-@pytest.mark.parametrize(
-    ("units", "factor"), [("MJ m-2", 0.0036), ("kWh/m2", 1e-3), ("min", 0.08)]
-)
+@pytest.mark.parametrize(("units", "factor"), [("MJ m-2", 0.0036), ("kWh/m2", 1e-3), ("min", 0.08)])
 def test_hours_of_energy_and_of_sunshine_add_up_to_their_day(hours, units, factor):
     record = plain(hours.rsds * factor, units=units).clip(max=60).rename("sunshine")
     days = by_day(record, "sum")[:400]
