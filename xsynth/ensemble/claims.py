@@ -200,7 +200,7 @@ _FAR = 8
 # record that was moved to another site by the ratio of their areas.
 _FAR_FROM_THE_FIT = 20
 _SAMPLE_YEARS, _SAMPLE_SERIES = 30, 16  # of each variable
-_CAUSES = {
+_CAUSES: dict[float, str] = {
     24: "hours and days",
     30.4: "days and months",
     35.3: "cfs and m3 s-1",
@@ -244,8 +244,12 @@ class _RecordSizes(NamedTuple):
 
 def _warn_of_scale(what: str, ratio: float, than: str) -> None:
     factor = max(ratio, 1 / ratio)
-    causes = (text for n, text in _CAUSES.items() if abs(np.log(factor / n)) < 0.1)
-    cause = next((f", as between {text}" for text in causes), "")
+    nearest = min(_CAUSES, key=lambda n: abs(np.log(factor / n)))
+    # The factor is rounded, so that chunks give the same warning, which is then shown once.
+    if abs(np.log(factor / nearest)) < 0.1:
+        factor, cause = nearest, f", as between {_CAUSES[nearest]}"
+    else:
+        factor, cause = float(f"{factor:.1g}"), ""
     warn(
         f"{what} is {factor:,.0f} times {'larger' if ratio > 1 else 'smaller'} {than}{cause}. "
         "Check the units of both, and whether each is a total or a rate per day"
