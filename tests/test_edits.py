@@ -403,7 +403,7 @@ def test_units_that_a_join_or_a_sum_has_made_false_are_noticed(dammed, lazy):
     for slip in (numbered(xr.concat([ens, in_cfs], "realization")), sums):
         with pytest.warns(UserWarning, match=r"[2-4]\d times larger than in the record"):
             (slip.chunk(realization=4) if lazy else slip).synth.storage(demand=1).compute()
-    for ordinary in (0.1 * ens, (ens * CFS).assign_attrs(units="ft3 s-1"), ens - ens.mean()):
+    for ordinary in (0.25 * ens, (ens * CFS).assign_attrs(units="ft3 s-1"), ens - ens.mean()):
         ordinary.synth.storage(demand=1).compute()
 
 

@@ -125,20 +125,21 @@ class _Level(NamedTuple):
         doubt = 2 / max(provenance.n_years_fitted, 1) if provenance.is_uncertain else 0
         return cls(means, spreads, axis.steps_per_year, doubt, np.array(layout.labels))
 
-    def _whole_years(self, values: Floats) -> tuple[Floats, float]:
-        """Each realization's means over them, and the variance of those in annual variances."""
-        n_years = int(values.shape[-2] / self.steps_per_year + 0.01)
-        if not n_years:
-            return np.empty((0, len(self.means))), np.inf
-        means = values[..., : round(n_years * self.steps_per_year), :].mean(axis=-2)
-        # Wet and dry years cluster, which about doubles the variance of their mean.
-        return means.reshape(-1, len(self.means)), 2 / n_years + self.doubt
+    def _whole_years(self, values: Floats, most: float = np.inf) -> tuple[Floats, int]:
+        """The first ones as (realization, step, series), and their number."""
+        n_years = int(min(values.shape[-2] / self.steps_per_year + 0.01, most))
+        by_realization = values.reshape(-1, *values.shape[-2:])
+        return by_realization[:, : round(n_years * self.steps_per_year)], n_years
+
+    def _error(self, n_years: int) -> float:
+        """Of a realization's mean, in annual spreads. Clustered years double its variance."""
+        return float(np.sqrt(2 / n_years + self.doubt))
 
     def check_years(self, values: Floats, _: tuple[int, ...]) -> None:
-        means, variance = self._whole_years(values)
-        if len(means) * values.shape[-2] < (_FEWEST_YEARS - 0.5) * self.steps_per_year:
+        years, n_years = self._whole_years(values)
+        if len(years) * n_years < _FEWEST_YEARS:
             return
-        error = np.sqrt(variance / len(means))
+        means, error = _means(years), self._error(n_years) / np.sqrt(len(years))
         allowed = self.spreads * max(_STANDARD_ERRORS * error, _LEAST_CHANGE)
         if (changed := (abs(means.mean(axis=0) - self.means) > allowed) & (self.spreads > 0)).any():
             warn(
@@ -148,14 +149,24 @@ class _Level(NamedTuple):
             )
 
     def check_units(self, values: Floats, _: tuple[int, ...]) -> None:
-        means, variance = self._whole_years(values)
-        # A desert river's year may be dry by chance, and so says nothing of its units.
-        is_steady = (self.spreads > 0) & (self.spreads * np.sqrt(min(variance, 9)) < self.means)
-        ratios = np.divide(means, self.means, out=np.ones(means.shape), where=is_steady)
-        far = (ratios > _FAR_FROM_THE_FIT) | ((ratios > 0) & (ratios < 1 / _FAR_FROM_THE_FIT))
-        if far.any():
-            ratio, labels = float(np.median(ratios[far])), self.labels[far.any(axis=0)]
-            _warn_of_scale(listing(labels, 4), ratio, "than in the record that it was fitted to")
+        years, n_years = self._whole_years(values, _YEARS_FOR_UNITS)
+        if not n_years:
+            return
+        # A desert river's years may be dry by chance, and so say nothing of its units.
+        error = self.spreads * self._error(n_years)
+        claimed = np.where((error > 0) & (error < _STEADY * self.means), self.means, np.nan)
+        ratios = _means(years) / claimed
+        if (ratios < 1 / _FAR_FROM_THE_FIT).any():  # Anomalies have a small mean, but are large.
+            ratios = np.where(ratios < 1, np.minimum(_means(abs(years)) / claimed, 1), ratios)
+        for far in (ratios > _FAR_FROM_THE_FIT, (ratios > 0) & (ratios < 1 / _FAR_FROM_THE_FIT)):
+            if far.any():
+                labels, ratio = listing(self.labels[far.any(axis=0)], 4), np.median(ratios[far])
+                _warn_of_scale(labels, float(ratio), "than in the record that it was fitted to")
+
+
+def _means(years: Floats) -> Floats:
+    """(realization, series). For a few series, this is five times as fast as ``mean``."""
+    return np.asarray(np.einsum("rts->rs", years) / years.shape[1])
 
 
 class _FirstPeriod(NamedTuple):
@@ -199,6 +210,9 @@ _FAR = 8
 # A realization is far from its own fit at this factor. Less would notice more slips, and doubt a
 # record that was moved to another site by the ratio of their areas.
 _FAR_FROM_THE_FIT = 20
+# That is judged on this many years, if the error of their mean is below this share of it. More of
+# either would check drier rivers too, but take longer or doubt a long drought.
+_YEARS_FOR_UNITS, _STEADY = 5, 0.4
 _SAMPLE_YEARS, _SAMPLE_SERIES = 30, 16  # of each variable
 _CAUSES: dict[float, str] = {
     24: "hours and days",
