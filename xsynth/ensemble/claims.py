@@ -165,8 +165,8 @@ class _Level(NamedTuple):
 
 
 def _means(years: Floats) -> Floats:
-    """(realization, series). For a few series, this is five times as fast as ``mean``."""
-    return np.asarray(np.einsum("rts->rs", years) / years.shape[1])
+    """(realization, series). For a few series, this is many times as fast as ``mean``."""
+    return np.full(years.shape[1], 1 / years.shape[1]) @ years
 
 
 class _FirstPeriod(NamedTuple):
