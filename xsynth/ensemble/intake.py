@@ -15,7 +15,7 @@ from xsynth.ensemble import blocks
 from xsynth.ensemble.provenance import Provenance, former_units
 from xsynth.ensemble.scenarios import scenario_dims
 from xsynth.messages import listing
-from xsynth.record import cleaning
+from xsynth.record import screening
 from xsynth.record.cleaning import as_record, with_codes
 from xsynth.record.series.layout import Layout
 from xsynth.record.series.meanings import with_meanings
@@ -233,9 +233,9 @@ def _refuse_codes(labels: list[str], values: NDArray[np.float64], _: tuple[int, 
     rows = values.reshape(-1, len(labels))
     for s, (low, high) in enumerate(zip(np.fmin.reduce(rows), np.fmax.reduce(rows), strict=True)):
         # A chunk is too small a sample to tell whether a lone negative value is a code.
-        if cleaning.could_hold_codes(low, high, np.nan, temperature=True):
-            tally = cleaning.ValueCounts.of(rows[:, s])
-            if codes := list(cleaning.undeclared_codes(tally, temperature=True)):
+        if screening.could_hold_codes(low, high, np.nan, temperature=True):
+            tally = screening.ValueCounts.of(rows[:, s])
+            if codes := list(screening.undeclared_codes(tally, temperature=True)):
                 raise ValueError(
                     f"{labels[s]} holds {codes[0]:.7g}, which looks like a code. If it marks "
                     f"missing data, make it NaN or pass missing_values=[{codes[0]:.7g}]; if it is "

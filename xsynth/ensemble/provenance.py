@@ -19,9 +19,7 @@ from xsynth.ensemble.carried import (
     Column,
     Places,
     Population,
-    as_earlier_releases_wrote,
     common_option,
-    earlier_population,
     gathered_options,
     options_of_variable,
     packed,
@@ -29,6 +27,7 @@ from xsynth.ensemble.carried import (
     to_json,
     unpacked,
 )
+from xsynth.ensemble.earlier_releases import as_earlier_releases_wrote, earlier_population
 from xsynth.ensemble.labels import as_synthetic, credited, is_synthetic
 from xsynth.ensemble.recent import Recent
 from xsynth.kernels.records.climate import NONE

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from xsynth.kernels.records.flaws import Detail
 from xsynth.kernels.runtime import Array, Floats
 from xsynth.messages import counted, listing, warn, with_progress
-from xsynth.record import cleaning
+from xsynth.record import screening
 from xsynth.record.cleaning import RawRecord, as_record, edited
 from xsynth.record.limits.discovery import Discovery, discover
 from xsynth.record.meaning import kinds, units
@@ -148,14 +148,14 @@ class Screened(NamedTuple):
         low, high, nearest = -ends[0], *ends[1:]
         doubtful = [
             (declared is None or len(declared) > 0)
-            and cleaning.could_hold_codes(*series_ends, temperature=heat)
+            and screening.could_hold_codes(*series_ends, temperature=heat)
             for declared, heat, *series_ends in zip(
                 how.missing, how.temperature, low, high, nearest, strict=True
             )
         ]
         if any(doubtful):
             _refuse_codes(tiles, how, np.array(doubtful))
-        noise = cleaning.noise_level(low, high, packing_step)
+        noise = screening.noise_level(low, high, packing_step)
         return cls(tiles, how, noise, ~np.isnan(low), variable.dtype)
 
     def averages(self, detailed: bool) -> Iterator[tuple[Array, Array, list[Floats]]]:
@@ -171,7 +171,7 @@ def _clean(block: NDArray[Any], rows: Tile, how: Treatment) -> tuple[Floats, NDA
     for declared, meaning in ((how.missing, np.nan), (how.zero, 0)):
         for s in np.flatnonzero(declared[rows.columns].astype(bool)):
             for code in declared[rows.columns[s]]:
-                values[s, cleaning.is_code(values[s], code)] = meaning
+                values[s, screening.is_code(values[s], code)] = meaning
     if np.isinf(values).any():
         column, row = np.argwhere(np.isinf(values))[0]
         raise ValueError(
@@ -205,8 +205,8 @@ def _ends(block: NDArray[Any], rows: Tile, how: Treatment) -> Floats:
 
 def _tally(
     block: NDArray[Any], rows: Tile, how: Treatment, wanted: Array
-) -> list[cleaning.ValueCounts]:
-    return list(map(cleaning.ValueCounts.of, _clean(block, rows, how)[0][wanted[rows.columns]]))
+) -> list[screening.ValueCounts]:
+    return list(map(screening.ValueCounts.of, _clean(block, rows, how)[0][wanted[rows.columns]]))
 
 
 def _average(
@@ -232,15 +232,15 @@ def _spans(known: Array, stamps: Array, timeline: Timeline) -> Floats:
 
 
 def _refuse_codes(tiles: Tiles, how: Treatment, doubtful: Array) -> None:
-    tallies: defaultdict[int, list[cleaning.ValueCounts]] = defaultdict(list)
+    tallies: defaultdict[int, list[screening.ValueCounts]] = defaultdict(list)
     for tile, parts in tiles.map("Looking for codes", _tally, how, doubtful):
         for s, part in zip(tile.columns[doubtful[tile.columns]], parts, strict=True):
             tallies[s].append(part)
     times_seen: dict[str, int] = {}
     where = []
     for s in sorted(tallies):
-        tally = cleaning.ValueCounts.merge(tallies[s])
-        suspects = cleaning.undeclared_codes(tally, temperature=how.temperature[s])
+        tally = screening.ValueCounts.merge(tallies[s])
+        suspects = screening.undeclared_codes(tally, temperature=how.temperature[s])
         where += [how.labels[s]] if suspects else []
         for code, count in suspects.items():
             times_seen[f"{code:.7g}"] = times_seen.get(f"{code:.7g}", 0) + count
