@@ -2,7 +2,7 @@
 
 Each window costs a *tilt* times its number of wet days, and another times its number of dry spells,
 on top of its k-NN distance. What a tilt achieves depends on the record, so it is found beforehand
-by a damped Newton's method, on periods that are like the record's but are not among its windows.
+by a damped Newton's method, on the record's own periods in another order.
 
 Its constants were chosen on weather.nc and arid.nc.
 """
@@ -90,6 +90,10 @@ def calibrate(patterns: Patterns, trial: Trial, asked: Floats) -> tuple[Floats, 
     """The (case, month, 2) tilts for such factors on wet days and on dry spells, and the (case, 2)
     ratios of what they reach over the year to what was asked. A factor of NaN is left free.
     """
+    tilts, reached = np.zeros(asked.shape), np.ones((len(asked), 2))
+    changing = np.flatnonzero((np.nan_to_num(asked, nan=1) != 1).any(axis=(1, 2)))
+    if not len(changing):
+        return tilts, reached
     n_years = len(trial.seasons) / 365
     most = _MOST_VALUES // (len(trial.seasons) * len(trial.wet))
     numbers = np.arange(max(1, min(round(_TRIAL_YEARS / n_years), most)))
@@ -108,10 +112,8 @@ def calibrate(patterns: Patterns, trial: Trial, asked: Floats) -> tuple[Floats, 
 
     plain = counts(np.zeros((12, 2)))
     scales = _Scales(_knee(counts, plain, n_guides), _STEEPEST * n_guides)
-    tilts, reached = np.zeros(asked.shape), np.ones((len(asked), 2))
-    for case, factors in enumerate(asked):
-        if (np.nan_to_num(factors, nan=1) != 1).any():
-            tilts[case], reached[case] = _solve(counts, plain, factors, scales)
+    for case in changing:
+        tilts[case], reached[case] = _solve(counts, plain, asked[case], scales)
     return tilts, reached
 
 

@@ -250,7 +250,8 @@ def _carrying_on(
         days = _days(seen, slice(0, seen.shape[1]), slice(0, n_kept), its_streams, unchanged, plan)
         return days[..., edges[1] - 1 :]
 
-    redrawn = [drawn(plan.patterns.per_year // 2 + 1, 2, n + 1) for n in range(N_REDRAWS)]
+    n_redraws = N_REDRAWS if len(recent.days) else 0  # The eve alone shows no rise or fall.
+    redrawn = [drawn(plan.patterns.per_year // 2 + 1, 2, n + 1) for n in range(n_redraws)]
     traces = Traces(drawn(like.shape[1], kept.stop + 1), redrawn, edges[1:] - edges[1] + 1, streams)
     observed, wanted = np.vstack([recent.eve, recent.days]), means
     if plan.network:
