@@ -133,6 +133,11 @@ def test_wet_steps_among_a_few_listed_zeros_or_with_short_dry_spells():
     for wet in (hours[(hours > 0) | monthly_mark], drizzly[drizzly > 0]):
         with pytest.raises(ValueError, match="absent='zero'"):
             wet.synth.kirsch(gaps="fill")
+    wet = drizzly[drizzly > 0]
+    pair = xr.concat([wet.where(wet > 1, 0), wet], pd.Index(["a", "b"], name="site"))
+    for form in (pair, pair.to_dataset(name="pr").to_dataarray().assign_attrs(pair.attrs)):
+        with pytest.raises(ValueError, match=r"^\w+ at b is hardly ever zero"):
+            form.synth.kirsch(gaps="fill")
     on_working_days = days[days.time.dt.dayofweek < 5]
     assert xsynth.Kirsch.fit(on_working_days, min_coverage=0.5, check=False)
 

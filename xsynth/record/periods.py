@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, NamedTuple
 
 import dask
@@ -386,11 +386,12 @@ def _refuse_wet_steps_only(raw: RawRecord) -> None:
         if series.kind is kinds.PRECIPITATION or (could_be_rain and like_dry_spells):
             values = raw.values(series)
             n_dry, n_rows = ((values <= 0).sum(timeline.dim), values.count(timeline.dim))
-            if (n_dry < _HARDLY_DRY * n_rows).any():
+            hardly_dry = (n_dry < _HARDLY_DRY * n_rows).transpose(*variable.numbers.dims)
+            if labels := list(compress(variable.labels, hardly_dry.to_numpy().flat)):
                 raise ValueError(
-                    f"{variable.name} is hardly ever zero, and {1 - len(gaps) / gaps.sum():.0%} of "
-                    "its steps have no row. If only wet steps are listed, pass absent='zero'; if "
-                    "the others are unknown, pass absent='gap'"
+                    f"{listing(labels, 4)} is hardly ever zero, and "
+                    f"{1 - len(gaps) / gaps.sum():.0%} of its steps have no row. If only wet steps "
+                    "are listed, pass absent='zero'; if the others are unknown, pass absent='gap'"
                 )
 
 
